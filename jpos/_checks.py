@@ -1,0 +1,96 @@
+"""Checks of the arguments that several entry points share."""
+
+import math
+import numbers
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, PRNGKeyArray, PyTree
+
+
+def is_traced(tree: PyTree) -> bool:
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def count(name: str, value: Any) -> int:
+    """`value` as a positive integer. A whole float, such as `1e5`, is one."""
+    if is_traced(value):
+        raise TypeError(
+            f"`{name}` sets the size of arrays, so it cannot be traced. Pass a Python "
+            "integer, or mark it as static in `jit`."
+        )
+    number = np.asarray(value)
+    if not (
+        number.shape == ()
+        and number.dtype.kind in "iuf"
+        and 1 <= number < 2**31
+        and number % 1 == 0
+    ):
+        raise ValueError(
+            f"`{name}` must be a positive integer below 2**31, but is {value!r}."
+        )
+    return int(number)
+
+
+def positive(name: str, value: Any) -> float:
+    if isinstance(value, jax.Array) and not is_traced(value) and value.shape == ():
+        value = value.item()
+    if isinstance(value, bool) or not isinstance(value, numbers.Real) or not value > 0:
+        raise ValueError(f"`{name}` must be a positive number, but is {value!r}.")
+    return float(value)
+
+
+def choice(name: str, value: Any, options: tuple[str, ...]) -> None:
+    if value not in options:
+        listed = ", ".join(map(repr, options))
+        raise ValueError(f"`{name}` must be one of {listed}, but is {value!r}.")
+
+
+def instance(name: str, value: Any, kind: Any, example: str) -> None:
+    if not isinstance(value, kind):
+        raise TypeError(f"`{name}` must be an object like `{example}`, not {value!r}.")
+
+
+def function(name: str, value: Any) -> None:
+    if not callable(value):
+        raise TypeError(
+            f"`{name}` must be a function `f(t, x, args)`, not {value!r}. For a "
+            "constant, write `lambda t, x, args: 1.0`."
+        )
+
+
+def key(value: Any) -> PRNGKeyArray:
+    """A typed key, from a typed or an old-style one."""
+    dtype, shape = getattr(value, "dtype", None), getattr(value, "shape", None)
+    if dtype is not None:
+        if jax.dtypes.issubdtype(dtype, jax.dtypes.prng_key) and shape == ():
+            return value
+        if dtype == np.uint32 and shape == (2,):
+            return jax.random.wrap_key_data(jnp.asarray(value), impl="threefry2x32")
+    raise TypeError(
+        f"`key` must be one JAX random key, such as `jax.random.key(0)`, not {value!r}."
+    )
+
+
+def interval(t0: Any, t1: Any) -> tuple[Array, Array]:
+    """The two times as arrays. Traced times are checked when the solver runs."""
+    for name, value in (("t0", t0), ("t1", t1)):
+        number = value if is_traced(value) else np.asarray(value)
+        if np.shape(number) != () or np.dtype(number.dtype).kind not in "iuf":
+            raise ValueError(f"`{name}` must be one real number, but is {value!r}.")
+    start, end = jnp.asarray(t0, float), jnp.asarray(t1, float)
+    if not is_traced((t0, t1)) and not -math.inf < float(t0) < float(t1) < math.inf:
+        raise ValueError(
+            f"`t1` must be finite and later than `t0`, but t0 = {t0} and t1 = {t1}."
+        )
+    return start, end
+
+
+def dynamic(tree: PyTree) -> PyTree:
+    """Make Python floats arrays, so that a new value compiles nothing again."""
+    return jax.tree.map(
+        lambda leaf: jnp.asarray(leaf) if isinstance(leaf, float | complex) else leaf,
+        tree,
+    )

@@ -1,0 +1,1 @@
+"""Schemes: how one trajectory takes one step."""

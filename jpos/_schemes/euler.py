@@ -1,0 +1,27 @@
+"""The Euler-Maruyama scheme."""
+
+from typing import ClassVar
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from .._sde import Dynamics, Noise, State, Time
+from .base import AbstractScheme
+
+
+class Euler(AbstractScheme):
+    """The Euler-Maruyama scheme, as in the paper: weak order 1."""
+
+    order: ClassVar[int] = 1
+
+    def step(
+        self,
+        dynamics: Dynamics,
+        t: Time,
+        dt: Time,
+        x: State,
+        noise: Noise,
+        auxiliary: Float[Array, " auxiliary"],
+    ) -> State:
+        kick = dynamics.apply(dynamics.diffusion(t, x), jnp.sqrt(dt) * noise)
+        return x + (dt * dynamics.drift(t, x) + kick)
