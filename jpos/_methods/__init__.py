@@ -1,0 +1,1 @@
+"""Methods: what a step's targets are, and what is moved to meet them."""

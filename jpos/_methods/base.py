@@ -1,0 +1,65 @@
+"""What a method must provide, and the step that it is handed."""
+
+import abc
+from typing import ClassVar, NamedTuple
+
+import equinox as eqx
+from jaxtyping import Array, Float
+
+from .._ensemble import Ensemble, each
+from .._noise import Stream, normals, signs, substream
+from .._observables.base import States
+from .._observables.basis import Basis
+from .._projection.noise import Diagnostics
+from .._schemes.base import AbstractScheme
+from .._sde import Dynamics, Time
+
+Noises = Float[Array, "noises samples"]
+
+# The substreams of one step's stream.
+AUXILIARY, TARGETS = 0, 1
+
+
+class Step(NamedTuple):
+    """One step of an ensemble from `states` at `t`, before any optimization."""
+
+    dynamics: Dynamics
+    scheme: AbstractScheme
+    ensemble: Ensemble
+    t: Time
+    dt: Time
+    states: States
+    noise: Noises
+    stream: Stream
+
+    def normals(self, purpose: int, count: int) -> Float[Array, "count samples"]:
+        """More normal numbers for each trajectory, independent of `noise`."""
+        stream = substream(self.stream, purpose)
+        return normals(stream, self.ensemble.indices(), count, self.states.dtype)
+
+    def signs(self, purpose: int, count: int) -> Float[Array, "count samples"]:
+        """The same for random signs."""
+        stream = substream(self.stream, purpose)
+        return signs(stream, self.ensemble.indices(), count, self.states.dtype)
+
+    def take(self, noise: Noises) -> States:
+        """The states that the scheme reaches with this noise."""
+        auxiliary = self.normals(AUXILIARY, self.scheme.num_auxiliary(self.dynamics))
+        return each(lambda *rows: self.scheme.step(self.dynamics, self.t, self.dt, *rows))(
+            self.states, noise, auxiliary
+        )
+
+
+class AbstractMethod(eqx.Module):
+    """How the trajectories of an ensemble take a step together.
+
+    Attributes:
+        default_budget: The most constraints that `observables=None` may choose; zero
+            for a method that constrains nothing.
+    """
+
+    default_budget: ClassVar[int]
+
+    @abc.abstractmethod
+    def advance(self, step: Step, basis: Basis) -> tuple[States, Diagnostics]:
+        """The states at the end of the step."""

@@ -1,0 +1,1 @@
+"""Observables: what is constrained. Every family is a set of monomials of features."""

@@ -1,0 +1,146 @@
+"""A list of blocks as one set of constraints, centred and scaled by the ensemble."""
+
+import functools
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from .._ensemble import Ensemble, Rows, each, join, rows
+from .._sde import State, Time
+from .base import Block, States
+from .spaces import Linear, Monomials, Space
+
+# Power sums are written out one by one; beyond these sizes that compiles too slowly.
+_MAX_FEATURES = 6
+_MAX_MONOMIALS = 100
+
+# The bounded map bends at this many mean absolute deviations from the centre, plus
+# this many mean steps. The second keeps the basis smooth on the scale of one step
+# when the ensemble is narrow, as it is after a point start.
+_BEND_SPREADS = 2.8
+_BEND_STEPS = 4.0
+
+
+class Constraints(NamedTuple):
+    """The functions `space` of `features`, which are of order one on the ensemble."""
+
+    features: Callable[[State], Rows]
+    space: Space
+    centre: Float[Array, " features"]
+    scale: Float[Array, " features"]
+
+    def values(self, x: State) -> Rows:
+        return self.space.values(self.features(x))
+
+
+@dataclass(frozen=True)
+class Basis:
+    """The constraints of the blocks, in order. Later ones are the first to be dropped."""
+
+    blocks: Sequence[Block]
+
+    @property
+    def count(self) -> int:
+        return sum(block.count for block in self.blocks)
+
+    @property
+    def expandable(self) -> bool:
+        return all(block.expandable for block in self.blocks)
+
+    @property
+    def affine(self) -> tuple[bool, ...]:
+        """Which features of a `Monomials` space are affine in the state."""
+        return tuple(block.affine for block in self.blocks for _ in range(block.size))
+
+    @functools.cached_property
+    def space(self) -> Space:
+        size = sum(block.size for block in self.blocks)
+        if size == self.count or size > _MAX_FEATURES or self.count > _MAX_MONOMIALS:
+            return Linear()
+        offsets = np.cumsum([0] + [block.size for block in self.blocks])
+        return Monomials(
+            tuple(
+                tuple(np.repeat(offset + np.arange(block.size), exponents).tolist())
+                for block, offset in zip(self.blocks, offsets[:-1], strict=True)
+                for exponents in block.exponents()
+            )
+        )
+
+    def fit(
+        self, t: Time, states: States, ensemble: Ensemble, previous: States | None = None
+    ) -> Constraints:
+        """The constraints at time `t` for `states`, which a step made from `previous`."""
+        parts = [block.features(t, states, ensemble) for block in self.blocks]
+
+        def raw(x: State) -> Rows:
+            return join([rows(part(x)) for part in parts])
+
+        def mean_distance(other: Callable[[State], Rows], others: States) -> Array:
+            def distance(x: State, y: State) -> Rows:
+                return jax.tree.map(lambda a, b: jnp.abs(a - b), raw(x), other(y))
+
+            return ensemble.means(each(distance)(states, others))
+
+        centre = ensemble.means(each(raw)(states))
+        # Mean absolute deviations: squares would underflow in float32 and SI units.
+        scale = mean_distance(lambda _: rows(centre), states)
+        bounded = np.concatenate([[block.bounded] * block.size for block in self.blocks])
+        if bounded.any():
+            bend = _BEND_SPREADS * scale
+            if previous is not None:
+                bend += _BEND_STEPS * mean_distance(raw, previous)
+            scale = jnp.where(bounded, bend, scale)
+        scale += 16 * jnp.finfo(scale.dtype).eps * jnp.abs(centre)
+        scale = jnp.where(scale > 0, scale, 1)
+        inverse = 1 / scale
+
+        def features(x: State) -> Rows:
+            outputs, start = [], 0
+            for block, part in zip(self.blocks, parts, strict=True):
+                own = slice(start, start := start + block.size)
+                z = jax.tree.map(
+                    _squeezed if block.bounded else _standardised,
+                    *map(rows, (part(x), centre[own], inverse[own])),
+                )
+                outputs.append(_expand(z, block) if self.space == Linear() else z)
+            return join(outputs)
+
+        return Constraints(features, self.space, centre, scale)
+
+
+def _standardised(value: Array, centre: Array, inverse_scale: Array) -> Array:
+    return (value - centre) * inverse_scale
+
+
+def _squeezed(value: Array, centre: Array, inverse_scale: Array) -> Array:
+    u = _standardised(value, centre, inverse_scale)
+    return u * _inverse_root(1 + u * u)
+
+
+@jax.custom_jvp
+def _inverse_root(x: Array) -> Array:
+    return 1 / jnp.sqrt(x)
+
+
+# Written with the value itself, derivatives of any order need no further division.
+_inverse_root.defjvps(lambda tangent, value, _: tangent * (-0.5 * value**3))
+
+
+def _expand(z: Rows, block: Block) -> Rows:
+    """The block's monomials as one array, each degree made from the one before."""
+    if block.degree == 1:
+        return z
+    exponents, first = block.exponents(), jnp.asarray(z)
+    degrees, layers = exponents.sum(axis=1), [first]
+    for degree in range(2, block.degree + 1):
+        lower = {tuple(row): m for m, row in enumerate(exponents[degrees == degree - 1])}
+        layer = exponents[degrees == degree]
+        factor = np.argmax(layer > 0, axis=1)
+        rest = [lower[tuple(row)] for row in layer - np.eye(block.size, dtype=int)[factor]]
+        layers.append(first[factor] * layers[-1][np.array(rest)])
+    return jnp.concatenate(layers)

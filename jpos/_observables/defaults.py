@@ -1,0 +1,60 @@
+"""What `observables=None` means."""
+
+import math
+from dataclasses import replace
+
+from .._sde import Dynamics
+from .._tracing import Traced
+from .base import Block, coordinates, highest_degree
+from .directions import directions_block
+from .function import function_block
+
+# With fewer trajectories than this for each constraint, bias outgrows the gain.
+_SAMPLES_PER_CONSTRAINT = 16
+# The highest degree of the bounded basis that rounding allows, by bytes per number.
+_MAX_BOUNDED_DEGREE = {4: 4, 8: 14}
+# Up to this many coordinates, all of them are constrained alike.
+_FEW_COORDINATES = 4
+
+
+def default_blocks(
+    dynamics: Dynamics, measure: Traced, num_samples: int, budget: int
+) -> list[Block]:
+    """At most `budget` constraints that suit the dimension, size, dtype and measure."""
+    layout = dynamics.layout
+    dim, budget = layout.size, min(budget, num_samples // _SAMPLES_PER_CONSTRAINT)
+    # Each further degree resolves a rarer part of the tail, and needs twice the samples.
+    bounded_degree = min(
+        int(math.log2(num_samples)) - 2, _MAX_BOUNDED_DEGREE[layout.dtype.itemsize]
+    )
+    measured = function_block(measure, layout)
+    usable = measured.expandable and measure.uses_state
+    blocks: list[Block] = []
+
+    def add(block: Block, limit: int) -> None:
+        left = budget - sum(block.count for block in blocks)
+        if degree := highest_degree(block.size, left, limit):
+            blocks.append(replace(block, degree=degree))
+
+    moments = Block(coordinates, dim, affine=True)
+    if dim == 1:
+        # The two moments cover the tails, and make linear equations exact.
+        add(moments, 2)
+        add(Block(coordinates, dim, bounded=True), bounded_degree)
+    elif dim <= _FEW_COORDINATES:
+        if usable and measured.size == 1:
+            add(moments, 2)
+            add(replace(measured, bounded=True), min(bounded_degree, 8))
+        else:
+            add(moments, 6 - dim)
+    elif measured.size == 1:
+        if usable:
+            add(measured, 2)
+        add(directions_block(dynamics, measured, 2), 4)
+    else:
+        if usable:
+            add(measured, 1)
+        add(moments, 2)
+        if not blocks:
+            add(directions_block(dynamics, measured, 2), 4)
+    return blocks

@@ -1,0 +1,76 @@
+"""Plain functions as observables, and the `observables` argument as a whole."""
+
+import functools
+from collections.abc import Sequence
+from typing import Any
+
+from jaxtyping import PyTree
+
+from .._sde import UserFunction
+from .._state import Layout, as_arrays
+from .._tracing import Traced, trace
+from .base import MAX_CONSTRAINTS, AbstractObservables, Block
+
+Observables = (
+    AbstractObservables | UserFunction | Sequence[AbstractObservables | UserFunction]
+)
+
+
+def trace_on_state(function: UserFunction, layout: Layout, args: PyTree) -> Traced:
+    """A user's `f(t, x, args)` as a function of the time and the flat state."""
+    return trace(
+        lambda t, x: as_arrays(function(t, layout.unflatten(x), args)), *layout.example()
+    )
+
+
+def function_block(traced: Traced, layout: Layout) -> Block:
+    output = Layout.of(traced.output, layout.dtype)
+
+    def features(t: Any, x: Any) -> Any:
+        return output.flatten(traced.function(t, x))
+
+    return Block(
+        lambda t, states, ensemble: functools.partial(features, t),
+        output.size,
+        expandable=traced.smooth and not traced.uses_time,
+        output=output,
+    )
+
+
+def as_list(observables: Any) -> list[Any]:
+    """The families and functions in an `observables` argument."""
+    is_list = isinstance(observables, list | tuple)
+    items = list(observables) if is_list else [observables]
+    if not items or not all(
+        isinstance(item, AbstractObservables)
+        or (callable(item) and not isinstance(item, type))
+        for item in items
+    ):
+        raise TypeError(
+            "`observables` must be `jpos.Moments(degree)`, `jpos.Spectral(degree)`, a "
+            f"function or a non-empty list of these, not {observables!r}."
+        )
+    return items
+
+
+def make_blocks(observables: Observables, layout: Layout, args: PyTree) -> list[Block]:
+    blocks = []
+    for item in as_list(observables):
+        if isinstance(item, AbstractObservables):
+            blocks.append(item.block(layout, args))
+            continue
+        traced = trace_on_state(item, layout, args)
+        shapes = Layout.of(traced.output, layout.dtype).shapes
+        if not shapes or any(len(shape) > 1 or 0 in shape for shape in shapes):
+            raise ValueError(
+                "A function in `observables` must return a scalar or a 1-D array, but "
+                f"returned the shapes {shapes}. Flatten it with `ravel()`."
+            )
+        blocks.append(function_block(traced, layout))
+    count = sum(block.count for block in blocks)
+    if count > MAX_CONSTRAINTS:
+        raise ValueError(
+            f"`observables` has {count} constraints; the limit is {MAX_CONSTRAINTS}. "
+            "Lower a `degree`, or keep the functions that bear on what you measure."
+        )
+    return blocks

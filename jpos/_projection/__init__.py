@@ -1,0 +1,1 @@
+"""Projections: moving an ensemble until its means meet their targets."""

@@ -1,0 +1,40 @@
+"""The derivative of a root, by the implicit function theorem."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from .linear import Vector, times
+
+
+def expose_closure(
+    function: Callable[[Vector], Vector], example: Vector
+) -> tuple[Callable[[Vector, list[Array]], Vector], list[Array]]:
+    """`function` with every array that it closes over as a second argument."""
+    closed = jax.make_jaxpr(function)(example)
+
+    def explicit(vector: Vector, arrays: list[Array]) -> Vector:
+        return jax.core.eval_jaxpr(closed.jaxpr, arrays, vector)[0]
+
+    return explicit, [jnp.asarray(array) for array in closed.consts]
+
+
+# Unlike `lax.custom_root`, this traces nothing unless a derivative is asked for.
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def implicit_root(
+    equation: Callable[[Vector, Any], Vector], root: Vector, data: Any
+) -> Vector:
+    """`root`, which solves `equation(root, data) = 0`, with derivatives of every order."""
+    return root
+
+
+@implicit_root.defjvp
+def _jvp(equation: Any, primals: Any, tangents: Any) -> tuple[Vector, Vector]:
+    root, data = implicit_root(equation, *primals), primals[1]
+    inverse = jnp.linalg.inv(jax.jacfwd(equation)(root, data))
+    _, change = jax.jvp(lambda data: equation(root, data), (data,), (tangents[1],))
+    return root, -times(inverse, change)

@@ -1,0 +1,52 @@
+"""The small linear algebra of a projection."""
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Float
+
+Vector = Float[Array, " constraints"]
+Matrix = Float[Array, "constraints constraints"]
+Mask = Bool[Array, " constraints"]
+
+# A direction whose Rayleigh quotient is below this many roundings is not resolved.
+_MIN_ROUNDINGS = 256
+
+
+def times(matrix: Matrix, vector: Vector) -> Vector:
+    """`matrix @ vector`, in a form that fuses and keeps full precision everywhere."""
+    return jnp.sum(matrix * vector[None], axis=1)
+
+
+def norm(vectors: Float[Array, "*batch size"]) -> Float[Array, "*batch"]:
+    return jnp.sqrt(jnp.sum(vectors * vectors, axis=-1))
+
+
+def whiten(
+    gram: Matrix, residual: Vector, usable: Mask, max_move: float = float("inf")
+) -> tuple[Matrix, Mask]:
+    """Orthonormalise the constraints in order, and skip those that cannot be met.
+
+    A constraint is skipped if it is not finite, if its gradient depends on earlier
+    ones, or if meeting it takes a move longer than `max_move`.
+
+    Returns:
+        A lower triangular `W` for which `W @ gram @ W.T` is diagonal, with ones for the
+        kept constraints and zeros for the others, and the mask of the kept ones.
+    """
+    limits = jnp.finfo(gram.dtype)
+    diagonal = jnp.diagonal(gram)
+    usable &= jnp.isfinite(residual) & jnp.isfinite(diagonal) & (diagonal > limits.tiny)
+    scale = jnp.where(usable, lax.rsqrt(jnp.where(usable, diagonal, 1)), 0)
+    gram = jnp.where(usable[:, None] & usable[None], gram, 0) * scale[:, None] * scale[None]
+    residual = jnp.where(usable, residual, 0) * scale
+
+    def add_row(m: Array, rows: Matrix) -> Matrix:
+        row = (jnp.arange(len(gram)) == m) - times(rows.T, times(rows, gram[m]))
+        square = jnp.sum(row * times(gram, row))
+        resolved = square > _MIN_ROUNDINGS * limits.eps * jnp.sum(row * row)
+        row *= lax.rsqrt(jnp.where(resolved, square, 1))
+        keep = resolved & (jnp.abs(jnp.sum(row * residual)) <= max_move)
+        return rows.at[m].set(jnp.where(keep, row, 0))
+
+    rows = lax.fori_loop(0, len(gram), add_row, jnp.zeros_like(gram))
+    return rows * scale[None], jnp.any(rows != 0, axis=1)
