@@ -1,0 +1,150 @@
+"""`solve`: the replicas of one problem, on one device or a mesh."""
+
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jax.sharding import Mesh
+from jaxtyping import Array, ArrayLike, PRNGKeyArray, PyTree
+
+from . import _checks
+from ._arguments import make_problem
+from ._ensemble import Ensemble
+from ._initial import AbstractDistribution
+from ._mesh import check_mesh, on_mesh
+from ._methods.base import AbstractMethod
+from ._noise import replica_streams
+from ._observables.function import Observables
+from ._progress import BAR
+from ._results import throw_if_failed
+from ._schemes.base import AbstractScheme
+from ._sde import SDE, UserFunction
+from ._solution import Solution, assemble
+from ._stepping import Carry, Problem, Stepper, dynamics_of
+
+
+def solve(
+    sde: SDE,
+    initial: AbstractDistribution,
+    *,
+    t1: ArrayLike,
+    num_steps: int,
+    num_samples: int,
+    key: PRNGKeyArray,
+    t0: ArrayLike = 0.0,
+    args: PyTree = None,
+    observables: Observables | None = None,
+    method: AbstractMethod | None = None,
+    scheme: AbstractScheme | None = None,
+    measure: UserFunction | None = None,
+    ts: Any = None,
+    num_replicas: int = 1,
+    save_paths: bool = False,
+    throw: bool = True,
+    progress: bool = False,
+    mesh: Mesh | None = None,
+) -> Solution:
+    """Compute the expectation of `measure` under a stochastic differential equation.
+
+    The call is compiled, and composes with `jit`, `vmap`, `grad`, `jvp` and `hessian`.
+    New functions or sizes compile again; new arrays, floats and keys do not.
+
+    Args:
+        sde: The equation.
+        initial: The distribution of the state at `t0`.
+        t1: The final time.
+        num_steps: The number of equal steps.
+        num_samples: The number of trajectories in one ensemble.
+        key: A JAX random key.
+        t0: The initial time.
+        args: Any pytree, passed to every function `f(t, x, args)`.
+        observables: What is constrained: `Moments`, `Spectral`, a function that returns
+            a scalar or a 1-D array, or a list of these, most important first. By
+            default they are chosen to suit the problem.
+        method: `Combined()` (the default), `Individual()` or `Independent()`.
+        scheme: `WeakOrder2()` (the default) or `Euler()`.
+        measure: What is reported; any pytree. By default, the state.
+        ts: Save times in `[t0, t1]`, in any order, on the step grid or not. By default,
+            `t1` alone.
+        num_replicas: The number of independent ensembles. `stderr` needs at least two.
+        save_paths: Whether to keep all states at `ts`.
+        throw: Whether a failure raises an exception, rather than only setting `result`.
+        progress: Whether to show a progress bar.
+        mesh: A mesh with one axis, over which the trajectories are split.
+    """
+    problem = make_problem(
+        sde,
+        initial,
+        t0=t0,
+        t1=t1,
+        num_samples=num_samples,
+        args=args,
+        observables=observables,
+        method=method,
+        scheme=scheme,
+        measure=measure,
+        ts=ts,
+        save_paths=save_paths,
+    )
+    solution = _solve(
+        problem,
+        _checks.key(key),
+        _checks.count("num_steps", num_steps),
+        _checks.count("num_replicas", num_replicas),
+        bool(progress),
+        check_mesh(mesh, problem.num_samples),
+    )
+    return throw_on_failure(solution) if throw else solution
+
+
+def throw_on_failure(solution: Solution) -> Solution:
+    def when(t: Any) -> str:
+        return f"It first happened at t = {float(t):.6g}. " if float(t) < jnp.inf else ""
+
+    return throw_if_failed(solution, solution.result, solution.stats["failed_at"], when)
+
+
+@eqx.filter_jit
+def _solve(
+    problem: Problem,
+    key: PRNGKeyArray,
+    num_steps: int,
+    num_replicas: int,
+    progress: bool,
+    mesh: Mesh | None,
+) -> Solution:
+    # A CPU is fastest with one ensemble in its cache; an accelerator wants them all.
+    together = jax.default_backend() != "cpu"
+
+    def run(problem: Problem, streams: Array, ensemble: Ensemble) -> Carry:
+        stepper = Stepper.of(problem, ensemble)
+
+        def replica(stream: Array, index: Any, count: int) -> Carry:
+            report = _reporter(ensemble, index, count) if progress else None
+            return stepper.run(stream, num_steps, report)
+
+        if num_replicas == 1:
+            return jax.tree.map(lambda leaf: leaf[None], replica(streams[0], 0, 1))
+        if together:
+            return jax.vmap(lambda stream: replica(stream, 0, 1))(streams)
+        # Without the checkpoint, reverse mode would hold the states of all replicas.
+        one = jax.checkpoint(lambda pair: replica(*pair, num_replicas), prevent_cse=False)
+        return lax.map(one, (streams, jnp.arange(num_replicas)))
+
+    runs = on_mesh(run, problem, replica_streams(key, num_replicas), mesh)
+    return assemble(problem, dynamics_of(problem).layout, runs, num_steps, key)
+
+
+def _reporter(ensemble: Ensemble, index: Any, count: int) -> Callable[[Array], None]:
+    """Shows the progress of replica `index` of `count`, from the first device only."""
+
+    def show(fraction: Any, first_trajectory: Any) -> None:
+        if first_trajectory == 0:
+            BAR.report(fraction)
+
+    return lambda fraction: jax.debug.callback(
+        show, (index + fraction) / count, ensemble.indices()[0]
+    )

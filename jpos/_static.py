@@ -1,0 +1,300 @@
+"""The static problem: `match` and `sample`."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, Literal
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy.special
+from jax import lax
+from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
+
+from . import _checks
+from ._arguments import check_initial
+from ._ensemble import Ensemble, each, matmul
+from ._initial import (
+    AbstractDistribution,
+    AbstractTransformed,
+    Point,
+    layout_of,
+    leading_axis,
+)
+from ._noise import normals, replica_streams
+from ._observables.base import AbstractObservables, Block, States, highest_degree
+from ._observables.basis import Basis, Constraints
+from ._observables.function import as_list, make_blocks
+from ._observables.moments import Moments
+from ._observables.spaces import Vector
+from ._observables.spectral import Spectral
+from ._projection.linear import norm
+from ._projection.static import Options, Points, least_move
+from ._results import RESULTS, throw_if_failed
+from ._start import MAX_QUADRATURE_DIM, draw, exact_means, transform_of
+from ._state import Layout, as_arrays, real_dtype
+
+# By default `sample` matches the highest even degree that needs no more constraints
+# than this, and has at least so many samples.
+_DEFAULT_BUDGET = 70
+_SAMPLES_FOR_DEGREE = {2: 4, 4: 200, 6: 1000}
+
+
+class Matched(eqx.Module):
+    """The result of `match` or `sample`.
+
+    Attributes:
+        samples: The moved samples, with the trajectories on the leading axis.
+        num_iterations: The number of Newton iterations.
+        residual: The largest relative miss of a centred and scaled observable.
+        distance: The length of the move over that of the samples: the paper's `D`.
+        result: `RESULTS.successful` or `RESULTS.not_converged`.
+    """
+
+    samples: PyTree[Array]
+    num_iterations: Int[Array, ""]
+    residual: Float[Array, ""]
+    distance: Float[Array, ""]
+    result: RESULTS
+
+
+def match(
+    samples: PyTree,
+    observables: Any,
+    targets: Any,
+    *,
+    throw: bool = True,
+    solver: Literal["gram", "pinv"] = "gram",
+    rtol: float | None = None,
+    max_iterations: int = 50,
+) -> Matched:
+    """Move `samples` as little as possible until the means of `observables` are `targets`.
+
+    Each Newton step is the shortest that meets the linearised constraints, and is
+    halved until it reduces the residual.
+
+    Args:
+        samples: An array or pytree with the trajectories on its leading axis.
+        observables: `Moments`, a function `f(x)`, or a list of these.
+        targets: One number for each observable. For `Moments`, the raw moments in
+            graded lexicographic order.
+        throw: Whether a failure raises an exception, rather than only setting `result`.
+        solver: `"gram"` solves with the small Gram matrix; `"pinv"` takes the
+            pseudo-inverse of the Jacobian, which is slower.
+        rtol: Stop once a step is this small beside the centred samples: the paper's
+            `eta`. By default, the root of the machine precision.
+        max_iterations: The iteration limit.
+    """
+    samples = as_arrays(samples)
+    leading_axis("samples", samples)
+    _checks.choice("solver", solver, ("gram", "pinv"))
+    if any(isinstance(item, Spectral) for item in as_list(observables)):
+        raise ValueError(
+            "`observables` cannot be `Spectral` in `match`: that basis follows the "
+            "ensemble, so it has no fixed `targets`. Use `Moments` or a function."
+        )
+    options = _options(real_dtype(samples), solver, rtol, max_iterations)
+    if not isinstance(targets, list | tuple):
+        targets = [targets]
+    targets = jnp.concatenate([jnp.ravel(jnp.asarray(part)) for part in targets or [[]]])
+    matched = _match(samples, _timeless(observables), targets, options)
+    return _throw(matched) if throw else matched
+
+
+def sample(
+    initial: AbstractDistribution,
+    num_samples: int,
+    *,
+    key: PRNGKeyArray,
+    observables: Any = None,
+    throw: bool = True,
+) -> Matched:
+    """Draw samples whose `observables` have their exact means under `initial`.
+
+    Args:
+        initial: `Normal` or `Uniform`. Other distributions are drawn from unchanged.
+        num_samples: The number of samples.
+        key: A JAX random key.
+        observables: `Moments`, `Spectral`, a function `f(x)`, or a list of these. In more
+            than four real dimensions, only `Moments`. By default, moments up to a
+            degree of at most 6 that suits the dimension and `num_samples`.
+        throw: Whether a failure raises an exception, rather than only setting `result`.
+    """
+    num_samples = check_initial(initial, num_samples)
+    if observables is None and isinstance(initial, AbstractTransformed):
+        limit = max([1] + [d for d, n in _SAMPLES_FOR_DEGREE.items() if num_samples >= n])
+        budget = min(_DEFAULT_BUDGET, num_samples / 2 if limit <= 2 else num_samples / 20)
+        degree = highest_degree(layout_of(initial).size, budget, limit)
+        observables = Moments(degree - degree % 2 or 1) if degree else None
+    if observables is not None and not isinstance(initial, AbstractTransformed | Point):
+        raise ValueError(
+            f"The exact means of `observables` under {type(initial).__name__} are unknown. "
+            "Leave `observables=None`, and pass the samples and your targets to `match`."
+        )
+    observables = None if observables is None else _timeless(observables)
+    matched = _sample(_checks.dynamic(initial), num_samples, _checks.key(key), observables)
+    return _throw(matched) if throw else matched
+
+
+class _Timeless(eqx.Module):
+    function: Callable[[Any], Any]
+
+    def __call__(self, t: Any, x: Any, args: Any) -> Any:
+        return self.function(x)
+
+
+def _timeless(observables: Any) -> list[Any]:
+    return [
+        item if isinstance(item, AbstractObservables) else _Timeless(_checks.dynamic(item))
+        for item in as_list(observables)
+    ]
+
+
+def _options(
+    dtype: np.dtype, solver: str = "gram", rtol: Any = None, max_iterations: Any = 50
+) -> Options:
+    rtol = float(np.finfo(dtype).eps) ** 0.5 if rtol is None else rtol
+    return Options(
+        solver,
+        _checks.positive("rtol", rtol),
+        _checks.count("max_iterations", max_iterations),
+    )
+
+
+def _throw(matched: Matched) -> Matched:
+    return throw_if_failed(
+        matched,
+        matched.result,
+        matched.residual,
+        lambda r: f"The residual is {float(r):.1e}. ",
+    )
+
+
+@eqx.filter_jit
+def _match(samples: PyTree, observables: Any, targets: Array, options: Options) -> Matched:
+    layout = Layout.of(jax.tree.map(lambda leaf: leaf[0], samples), real_dtype(samples))
+    states = jax.vmap(layout.flatten, out_axes=-1)(samples)
+    basis = Basis(make_blocks(observables, layout, None))
+    constraints = _fit(basis, states)
+    scaled = _scale_targets(targets, basis, constraints)
+    # The iteration works in units of the largest value, so that no square underflows.
+    unit = _unit(states)
+    return _finish(layout, constraints, scaled, states / unit, lambda x: x * unit, options)
+
+
+@eqx.filter_jit
+def _sample(
+    initial: AbstractDistribution, num_samples: int, key: PRNGKeyArray, observables: Any
+) -> Matched:
+    layout, ensemble = layout_of(initial), Ensemble(num_samples)
+    (stream,) = replica_streams(key, 1)
+    if observables is None or not isinstance(initial, AbstractTransformed):
+        samples = jax.vmap(layout.unflatten, -1)(draw(initial, layout, stream, ensemble))
+        zero = jnp.zeros((), layout.dtype)
+        return Matched(samples, jnp.zeros((), jnp.int32), zero, zero, RESULTS.successful)
+    basis = Basis(make_blocks(observables, layout, None))
+    if layout.size > MAX_QUADRATURE_DIM and [b.is_moments for b in basis.blocks] != [True]:
+        raise ValueError(
+            f"In more than {MAX_QUADRATURE_DIM} real dimensions, `observables` must be one "
+            "`Moments`: other exact means are unknown. Pass your own targets to `match`."
+        )
+    transform = transform_of(initial, layout)
+    latent = normals(stream, ensemble.indices(), layout.size, layout.dtype)
+    constraints = _fit(basis, each(transform)(latent))
+    targets, known = exact_means(initial, transform, basis, constraints, num_samples)
+    matched = _finish(
+        layout, constraints, targets, latent, transform, _options(layout.dtype)
+    )
+    result = RESULTS.where(jnp.all(known), matched.result, RESULTS.not_converged)
+    return eqx.tree_at(lambda matched: matched.result, matched, result)
+
+
+def _fit(basis: Basis, states: States) -> Constraints:
+    # Only a bounded basis spans other functions when its centre and scale change.
+    if not any(block.bounded for block in basis.blocks):
+        states = lax.stop_gradient(states)
+    return basis.fit(jnp.zeros((), states.dtype), states, Ensemble(states.shape[1]))
+
+
+def _unit(states: States) -> Array:
+    largest = lax.stop_gradient(jnp.max(jnp.abs(states)))
+    return 2 ** jnp.round(jnp.log2(jnp.where(largest > 0, largest, 1)))
+
+
+def _finish(
+    layout: Layout,
+    constraints: Constraints,
+    targets: Vector,
+    points: Points,
+    transform: Callable[[Array], Array],
+    options: Options,
+) -> Matched:
+    """Move `points`, which `transform` turns into states, and judge the outcome."""
+
+    def misses(point: Array) -> Vector:
+        return jnp.asarray(constraints.values(transform(point))) - targets
+
+    moved, num_iterations = least_move(misses, points, options)
+    residual = jnp.abs(jnp.mean(each(misses)(moved), axis=1)) / (1 + jnp.abs(targets))
+    residual = lax.stop_gradient(jnp.max(residual))
+    before, after = each(transform)(points), each(transform)(moved)
+    start, move = lax.stop_gradient(
+        (before / _unit(before), (after - before) / _unit(before))
+    )
+    return Matched(
+        samples=jax.vmap(layout.unflatten, -1)(after),
+        num_iterations=num_iterations,
+        residual=residual,
+        distance=norm(move.ravel()) / jnp.where(jnp.any(start), norm(start.ravel()), 1),
+        result=RESULTS.where(
+            residual <= options.rtol, RESULTS.successful, RESULTS.not_converged
+        ),
+    )
+
+
+def _scale_targets(targets: Array, basis: Basis, constraints: Constraints) -> Vector:
+    """The user's raw targets as targets of the centred and scaled constraints."""
+    counts = [
+        block.count if block.output is None else sum(map(np.prod, block.output.shapes))
+        for block in basis.blocks
+    ]
+    if len(targets) != sum(counts):
+        raise ValueError(
+            f"`targets` must hold one number for each of the {int(sum(counts))} observables, "
+            f"but holds {len(targets)}."
+        )
+    split = functools.partial(_split, sizes=[block.size for block in basis.blocks])
+    parts = zip(
+        basis.blocks,
+        _split(targets, counts),
+        split(constraints.centre),
+        split(constraints.scale),
+        strict=True,
+    )
+    return jnp.concatenate([_scale_block(*part) for part in parts])
+
+
+def _split(vector: Array, sizes: list[Any]) -> list[Array]:
+    return jnp.split(vector, np.cumsum(sizes, dtype=int)[:-1].tolist())
+
+
+def _scale_block(block: Block, targets: Array, centre: Array, scale: Array) -> Vector:
+    if (output := block.output) is not None:
+        leaves = _split(targets, [np.prod(shape) for shape in output.shapes])
+        pairs = zip(leaves, output.shapes, output.is_complex, strict=True)
+        flat = output.flatten([(v if c else v.real).reshape(s) for v, s, c in pairs])
+        return (flat - centre) / scale
+    # The binomial theorem, in each coordinate at once.
+    own = block.exponents()
+    raw = np.concatenate([np.zeros_like(own[:1]), own])
+    binomials = np.prod(scipy.special.comb(own[:, None], raw[None]), axis=2)
+    powers = jnp.stack([(-centre / scale) ** n for n in range(block.degree + 1)])
+    left_over = np.maximum(own[:, None] - raw[None], 0)
+    shifts = jnp.prod(powers[left_over, np.arange(block.size)[None, None]], axis=2)
+    moments = jnp.concatenate(
+        [jnp.ones(1, centre.dtype), targets.real.astype(centre.dtype)]
+    )
+    for n in range(block.degree):  # One factor at a time, so that no power underflows.
+        moments /= jnp.prod(jnp.where(raw > n, scale[None], 1), axis=1)
+    return matmul(binomials.astype(centre.dtype) * shifts, moments)

@@ -1,0 +1,63 @@
+"""Results as text."""
+
+import math
+from collections.abc import Iterator
+from typing import Any
+
+import jax
+import numpy as np
+from jaxtyping import PyTree
+
+_MAX_LINES = 8
+
+
+def entries(
+    tree: PyTree, leading: int = 0, default: str = "value"
+) -> Iterator[tuple[str, Any]]:
+    """Each scalar entry of a pytree with its name; `leading` axes are kept whole."""
+    for path, leaf in jax.tree.leaves_with_path(tree):
+        name, leaf = (
+            jax.tree_util.keystr(path, simple=True, separator="."),
+            np.asarray(leaf),
+        )
+        for index in np.ndindex(leaf.shape[leading:]):
+            suffix = f"[{','.join(map(str, index))}]" if index else ""
+            yield (name or default) + suffix, leaf[(slice(None),) * leading + index]
+
+
+def real_entries(
+    tree: PyTree, *others: PyTree, leading: int = 0, default: str = "value"
+) -> Iterator[tuple[Any, ...]]:
+    """The same for several trees at once, with the first one's complex entries split.
+
+    A real entry of another tree, such as an error, then applies to both parts.
+    """
+    columns = [entries(other, leading) for other in others]
+    for (name, value), *rest in zip(entries(tree, leading, default), *columns, strict=True):
+        values = [value, *(other for _, other in rest)]
+        if np.iscomplexobj(value):
+            yield f"Re {name}", *(np.real(v) for v in values)
+            yield f"Im {name}", *(v.imag if np.iscomplexobj(v) else v for v in values)
+        else:
+            yield name, *values
+
+
+def with_error(value: Any, error: Any) -> str:
+    """A value with as many digits as its error supports."""
+    if np.isnan(error):
+        return f"{value:.8g}"
+    resolved = np.isfinite(value) and 0 < error < abs(value)
+    digits = (
+        math.ceil(math.log10(abs(value) / error)) + 2 if resolved else 2 if error else 8
+    )
+    return f"{value:.{min(digits, 16)}g} ± {error:.1e}"
+
+
+def value_lines(values: PyTree, errors: PyTree) -> list[str]:
+    lines = [
+        f"    {name} = {with_error(value, error)}"
+        for (name, value), (_, error) in zip(entries(values), entries(errors), strict=True)
+    ]
+    if len(lines) > _MAX_LINES:
+        lines[_MAX_LINES:] = [f"    ... and {len(lines) - _MAX_LINES} more"]
+    return lines
