@@ -1,0 +1,1 @@
+"""`estimate`: measuring the three errors, and choosing sizes that meet a tolerance."""

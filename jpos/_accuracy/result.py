@@ -1,0 +1,59 @@
+"""What `estimate` returns."""
+
+from typing import Any
+
+import equinox as eqx
+from jaxtyping import PyTree
+
+from .. import _text
+from .._results import RESULTS, name_of
+from .._solution import Settings
+
+
+class Estimate(eqx.Module):
+    """The result of `estimate`. Values and errors are shaped like the measure.
+
+    Attributes:
+        value: The mean of `measure` at `t1`.
+        error: A 95% bound on its total error: the sum of the next three.
+        sampling_error: From the spread of the replicas, by Student's t, plus rounding.
+        step_error: From runs with a half and a quarter of the steps, on the same noise.
+        ensemble_bias: From runs with a quarter of the samples.
+        num_steps: The number of steps chosen.
+        num_samples: The size of each ensemble.
+        num_replicas: The number of ensembles.
+        result: A member of `RESULTS`. Check it: `estimate` returns its best value also
+            when it misses the tolerance.
+    """
+
+    value: PyTree
+    error: PyTree
+    sampling_error: PyTree
+    step_error: PyTree
+    ensemble_bias: PyTree
+    num_steps: int
+    num_samples: int
+    num_replicas: int
+    result: RESULTS
+    _settings: Settings
+
+    @property
+    def settings(self) -> dict[str, Any]:
+        """The tolerances, method, times and key that gave this result."""
+        return self._settings.as_dict()
+
+    def __repr__(self) -> str:
+        parts = (self.sampling_error, self.step_error, self.ensemble_bias)
+        sampling, step, bias = (max(v for _, v in _text.entries(part)) for part in parts)
+        name = name_of(self.result)
+        return "\n".join(
+            [
+                f"Estimate: {name}. {RESULTS[getattr(RESULTS, name)]}".rstrip(". "),
+                "  value ± error (95%):",
+                *_text.value_lines(self.value, self.error),
+                f"  sampling error {sampling:.1e}, step error {step:.1e}, "
+                f"ensemble bias {bias:.1e}",
+                f"  {self.num_replicas} replicas x {self.num_samples} samples, "
+                f"{self.num_steps} steps",
+            ]
+        )

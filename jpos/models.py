@@ -1,0 +1,252 @@
+"""Ready-made equations with known values.
+
+Each function returns a `Model`. Its parameters are in `model.args`, so new values
+compile nothing again, and derivatives with respect to them work.
+"""
+
+import dataclasses
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+import scipy.linalg
+from jaxtyping import Array, PyTree
+
+from . import _checks, _exact
+from ._initial import AbstractDistribution, Normal, Point
+from ._sde import SDE, UserFunction
+
+__all__ = [
+    "Model",
+    "cir",
+    "double_well",
+    "geometric_brownian_motion",
+    "heston",
+    "irregular_drift",
+    "kubo_oscillator",
+    "laser",
+    "ornstein_uhlenbeck",
+    "ring_lattice",
+    "underdamped_langevin",
+]
+
+
+@dataclasses.dataclass(frozen=True)
+class Model:
+    """An equation with its start, its parameters and what to measure.
+
+    Attributes:
+        sde: The equation.
+        initial: The distribution at time zero.
+        measure: What to report; `None` for the state.
+        args: The parameters.
+        exact: The exact mean of `measure` as a function of time, if known.
+        steady: A function of no arguments for its limit at long times, if known.
+    """
+
+    sde: SDE
+    initial: AbstractDistribution
+    measure: UserFunction | None = None
+    args: PyTree = None
+    exact: Callable[[float], PyTree] | None = None
+    steady: Callable[[], PyTree] | None = None
+
+
+def _profile(t: Any, x: Array, args: Any) -> dict[str, Array]:
+    return _exact.profile(x, jnp)
+
+
+def _two_moments(t: Any, x: Array, args: Any) -> dict[str, Array]:
+    return {"x^1": x, "x^2": x**2}
+
+
+def _intensity(t: Any, a: Array, args: Any) -> Array:
+    return jnp.abs(a) ** 2
+
+
+def _first_square(t: Any, x: Array, args: Any) -> Array:
+    return x[0] ** 2
+
+
+def _squares(t: Any, x: dict[str, Array], args: Any) -> dict[str, Array]:
+    return {"x^2": x["x"] ** 2, "v^2": x["v"] ** 2}
+
+
+def _call(t: Any, x: Array, args: dict[str, Array]) -> Array:
+    return jnp.maximum(jnp.exp(x[0]) - args["strike"], 0)
+
+
+def _b(t: Any, x: Array, args: dict[str, Array]) -> Array:
+    return args["b"]
+
+
+def _heston_drift(t: Any, x: Array, args: dict[str, Array]) -> Array:
+    return jnp.stack([-jnp.maximum(x[1], 0) / 2, args["kappa"] * (args["theta"] - x[1])])
+
+
+def _heston_diffusion(t: Any, x: Array, args: dict[str, Array]) -> Array:
+    xi, rho = args["xi"], args["rho"]
+    mixing = jnp.array([[1, 0], [xi * rho, xi * jnp.sqrt(1 - rho**2)]])
+    return jnp.sqrt(jnp.maximum(x[1], 0)) * mixing
+
+
+def _ring_drift(t: Any, x: Array, args: dict[str, Array]) -> Array:
+    return x - x**3 + args["coupling"] * (jnp.roll(x, 1) + jnp.roll(x, -1) - 2 * x)
+
+
+_LINEAR = SDE(lambda t, x, p: p["f"] - p["g"] * x, _b)
+_DOUBLE_WELL = SDE(lambda t, x, p: p["theta"] * x - x**3, _b)
+_IRREGULAR = SDE(lambda t, x, p: x * (1 - jnp.abs(x)), _b)
+_LASER = SDE(lambda t, a, p: (1 - jnp.abs(a) ** 2) * a, _b, noise="complex")
+_GEOMETRIC = SDE(lambda t, x, p: p["mu"] * x, lambda t, x, p: p["sigma"] * x)
+_CIR = SDE(
+    lambda t, v, p: p["kappa"] * (p["theta"] - v),
+    lambda t, v, p: p["xi"] * jnp.sqrt(jnp.maximum(v, 0)),
+)
+_HESTON = SDE(_heston_drift, _heston_diffusion, noise="matrix")
+_KUBO = SDE(
+    lambda t, z, p: 1j * p["omega"] * z,
+    lambda t, z, p: 1j * p["b"] * z,
+    calculus="stratonovich",
+)
+_LANGEVIN = SDE(
+    lambda t, s, p: {"x": s["v"], "v": -p["gamma"] * s["v"] - p["omega"] ** 2 * s["x"]},
+    lambda t, s, p: {"x": 0.0, "v": jnp.sqrt(2 * p["gamma"] * p["temperature"])},
+    noise="scalar",
+)
+_RING = SDE(_ring_drift, _b)
+
+
+def _args(**parameters: Any) -> dict[str, Any]:
+    return {name: value * 1.0 for name, value in parameters.items()}
+
+
+def ornstein_uhlenbeck(
+    *, f: float = 1.0, g: float = 0.2, b: float = 0.5, mean: float = 0.5, std: float = 0.1
+) -> Model:
+    """`dx = (f - g x) dt + b dW`. Measures eight moments, `exp(x)` and `abs(x)`."""
+
+    def exact(t: float) -> dict[str, float]:
+        decay = math.exp(-g * t)
+        variance = (std * decay) ** 2 + b**2 * _exact.relaxed(2 * g, t)
+        return _exact.normal_profile(mean * decay + f * _exact.relaxed(g, t), variance)
+
+    return Model(_LINEAR, Normal(mean, std), _profile, _args(f=f, g=g, b=b), exact)
+
+
+def double_well(
+    *, theta: float = 1.0, b: float = 1.0, mean: float = 0.0, std: float = 0.5**0.5
+) -> Model:
+    """`dx = (theta x - x**3) dt + b dW`. Measures eight moments, `exp(x)` and `abs(x)`."""
+
+    def steady() -> dict[str, float]:
+        reach = math.sqrt(max(theta, 0) + 16 * abs(b))
+        return _exact.symmetric_profile(lambda x: (theta * x**2 - x**4 / 2) / b**2, reach)
+
+    args = _args(theta=theta, b=b)
+    return Model(_DOUBLE_WELL, Normal(mean, std), _profile, args, steady=steady)
+
+
+def irregular_drift(*, b: float = 1.0, mean: float = 0.0, std: float = 0.5**0.5) -> Model:
+    """`dx = x (1 - abs(x)) dt + b dW`. Measures eight moments, `exp(x)` and `abs(x)`."""
+
+    def steady() -> dict[str, float]:
+        reach = 1.5 + 7 * abs(b) ** (2 / 3) + abs(b)
+        return _exact.symmetric_profile(lambda x: (x**2 - 2 * x**3 / 3) / b**2, reach)
+
+    return Model(_IRREGULAR, Normal(mean, std), _profile, _args(b=b), steady=steady)
+
+
+def laser(*, b: float = 0.32) -> Model:
+    """`da = (1 - abs(a)**2) a dt + b (dW1 + i dW2)`. Measures the photon number."""
+    start = Normal(0j, 0.5**0.5)
+    return Model(
+        _LASER, start, _intensity, _args(b=b), steady=lambda: _exact.laser_photons(b)
+    )
+
+
+def geometric_brownian_motion(
+    *, mu: float = 0.05, sigma: float = 0.5, x0: float = 1.0
+) -> Model:
+    """`dx = mu x dt + sigma x dW`. Measures two moments."""
+
+    def exact(t: float) -> dict[str, float]:
+        return {
+            "x^1": x0 * math.exp(mu * t),
+            "x^2": x0**2 * math.exp((2 * mu + sigma**2) * t),
+        }
+
+    return Model(_GEOMETRIC, Point(x0), _two_moments, _args(mu=mu, sigma=sigma), exact)
+
+
+def cir(
+    *, kappa: float = 0.5, theta: float = 0.04, xi: float = 1.0, v0: float = 0.04
+) -> Model:
+    """Cox-Ingersoll-Ross: `dv = kappa (theta - v) dt + xi sqrt(v) dW`. Measures two moments."""
+
+    def exact(t: float) -> dict[str, float]:
+        decay, span = math.exp(-kappa * t), _exact.relaxed(kappa, t)
+        mean = theta + (v0 - theta) * decay
+        variance = xi**2 * span * (v0 * decay + theta * kappa * span / 2)
+        return {"x^1": mean, "x^2": variance + mean**2}
+
+    return Model(
+        _CIR, Point(v0), _two_moments, _args(kappa=kappa, theta=theta, xi=xi), exact
+    )
+
+
+def heston(
+    *,
+    s0: float = 100.0,
+    strike: float = 100.0,
+    v0: float = 0.09,
+    kappa: float = 2.0,
+    theta: float = 0.09,
+    xi: float = 0.3,
+    rho: float = -0.7,
+) -> Model:
+    """Heston's model without interest, for `x = (log price, variance)`. Measures a call."""
+    args = _args(strike=strike, kappa=kappa, theta=theta, xi=xi, rho=rho)
+    start = Point(jnp.array([jnp.log(s0), v0]))
+    return Model(
+        _HESTON, start, _call, args, lambda t: _exact.heston_call(t, s0=s0, v0=v0, **args)
+    )
+
+
+def kubo_oscillator(*, omega: float = 0.0, b: float = 1.0) -> Model:
+    """`dz = i omega z dt + i b z o dW` (Stratonovich) from `z = 1`. Measures `z`."""
+    return Model(
+        _KUBO,
+        Point(1 + 0j),
+        args=_args(omega=omega, b=b),
+        exact=lambda t: np.exp((1j * omega - b**2 / 2) * t),
+    )
+
+
+def underdamped_langevin(
+    *, omega: float = 1.0, gamma: float = 0.5, temperature: float = 1.0, x0: float = 1.0
+) -> Model:
+    """A damped oscillator in a heat bath, with the state `{"x": ..., "v": ...}`.
+
+    It starts at rest at `x0`. Measures the mean squares of both.
+    """
+
+    def exact(t: float) -> dict[str, float]:
+        flow = scipy.linalg.expm(t * np.array([[0, 1], [-(omega**2), -gamma]]))
+        thermal = temperature * np.diag([1 / omega**2, 1])
+        second = thermal + flow @ (np.diag([x0**2, 0]) - thermal) @ flow.T
+        return {"x^2": second[0, 0], "v^2": second[1, 1]}
+
+    args = _args(omega=omega, gamma=gamma, temperature=temperature)
+    return Model(_LANGEVIN, Point({"x": x0, "v": 0.0}), _squares, args, exact)
+
+
+def ring_lattice(*, sites: int = 10, coupling: float = 0.5, b: float = 1.0) -> Model:
+    """Double wells on a ring, each coupled to its neighbours, all starting at zero.
+
+    Measures the square of the first. No exact value is known.
+    """
+    start = Point(jnp.zeros(_checks.count("sites", sites)))
+    return Model(_RING, start, _first_square, _args(coupling=coupling, b=b))

@@ -1,0 +1,137 @@
+"""Pictures of results. Each function takes an optional axes, and returns the axes used.
+
+They need matplotlib, which is imported only when one of them is called.
+"""
+
+from collections.abc import Callable, Mapping, Sequence
+from typing import TYPE_CHECKING, Any
+
+import jax
+import numpy as np
+from jaxtyping import PyTree
+
+from . import _text
+from ._accuracy.result import Estimate
+from ._solution import Solution
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+__all__ = ["distribution", "error_against_cost", "means", "newton"]
+
+_MAX_CURVES = 10
+
+
+def _axes(ax: "Axes | None") -> "Axes":
+    if ax is not None:
+        return ax
+    try:
+        import matplotlib.pyplot as plt
+    except ImportError as error:
+        raise ImportError("`jpos.plot` needs matplotlib: pip install matplotlib") from error
+    return plt.subplots(figsize=(6.4, 4), layout="constrained")[1]
+
+
+def means(
+    solution: Solution,
+    ax: "Axes | None" = None,
+    *,
+    exact: Callable[[float], PyTree] | None = None,
+) -> "Axes":
+    """The first ten means against time, with bands of two standard errors.
+
+    `exact`, a function of time shaped like the measure, is drawn dashed.
+    """
+    ax, order = _axes(ax), np.argsort(solution.ts)
+    ts = np.asarray(solution.ts)[order]
+    curves = list(_text.real_entries(solution.mean, solution.stderr, leading=1))[
+        :_MAX_CURVES
+    ]
+    for name, mean, stderr in curves:
+        mean, width = mean[order], 2 * stderr[order]
+        (line,) = ax.plot(ts, mean, marker="o" if len(ts) < 15 else None, label=name)
+        if len(ts) == 1:
+            ax.errorbar(ts, mean, width, color=line.get_color(), capsize=4)
+        ax.fill_between(
+            ts, mean - width, mean + width, color=line.get_color(), alpha=0.25, lw=0
+        )
+    if exact is not None:
+        times = np.linspace(ts[0], ts[-1], 100 if len(ts) > 1 else 1)
+        known = jax.tree.map(
+            lambda like, *values: np.array(values, like.dtype),
+            solution.mean,
+            *[exact(float(t)) for t in times],
+        )
+        style = "k--" if len(ts) > 1 else "kx"
+        for i, (_, curve) in enumerate(
+            list(_text.real_entries(known, leading=1))[:_MAX_CURVES]
+        ):
+            ax.plot(times, curve, style, lw=1, label=None if i else "exact")
+    ax.set(xlabel="t", ylabel="mean")
+    ax.legend(fontsize="small", ncols=1 + len(curves) // 6)
+    return ax
+
+
+def distribution(solution: Solution, ax: "Axes | None" = None) -> "Axes":
+    """The states at `t1`: a histogram, in the first two real coordinates at most."""
+    ax = _axes(ax)
+    coordinates = _text.real_entries(solution.samples, leading=2, default="x")
+    (name, first), *others = coordinates
+    if others:
+        ax.hexbin(first.ravel(), others[0][1].ravel(), gridsize=50, cmap="Blues", mincnt=1)
+    else:
+        ax.hist(first.ravel(), bins=80, density=True)
+    ax.set(xlabel=name, ylabel=others[0][0] if others else "density")
+    return ax
+
+
+def newton(solution: Solution, ax: "Axes | None" = None) -> "Axes":
+    """Newton iterations per step between the save times, and where steps were unmatched."""
+    ax, settings = _axes(ax), solution.settings
+    ts, first = np.unique(np.asarray(solution.ts), return_index=True)
+    later = ts > settings["t0"]
+    edges = np.concatenate([[settings["t0"]], ts[later]])
+    steps = np.diff(edges) / (settings["t1"] - settings["t0"]) * settings["num_steps"]
+    for stat, label in (
+        ("iterations_so_far", "iterations"),
+        ("unmatched_so_far", "unmatched"),
+    ):
+        counts = np.diff(np.asarray(solution.stats[stat])[first][later], prepend=0)
+        ax.stairs(counts / steps, edges, baseline=None, lw=2, label=label)
+    ax.set(xlabel="t", ylabel="count per step")
+    ax.legend()
+    return ax
+
+
+def error_against_cost(
+    results: Sequence[Solution | Estimate] | Mapping[str, Sequence[Solution | Estimate]],
+    ax: "Axes | None" = None,
+) -> "Axes":
+    """The largest error of each result against its number of trajectory steps.
+
+    The error is `stderr` for a solution and `error` for an estimate. A dictionary of
+    lists of results gives one labelled curve each.
+    """
+    ax = _axes(ax)
+    if isinstance(results, Solution | Estimate):
+        results = [results]
+    groups = results if isinstance(results, Mapping) else {None: results}
+    for label, group in groups.items():
+        costs, errors = zip(*sorted(map(_cost_and_error, group)), strict=True)
+        ax.loglog(costs, errors, "o-", label=label)
+    ax.set(xlabel="steps x samples x replicas", ylabel="error")
+    if isinstance(results, Mapping):
+        ax.legend()
+    return ax
+
+
+def _cost_and_error(result: Solution | Estimate) -> tuple[int, float]:
+    is_solution = isinstance(result, Solution)
+    sizes: Any = result.settings if is_solution else vars(result)
+    if sizes["num_replicas"] < 2:
+        raise ValueError(
+            "`results` need an error to plot. Solve with `num_replicas` above 1."
+        )
+    errors = jax.tree.leaves(result.stderr if is_solution else result.error)
+    cost = sizes["num_steps"] * sizes["num_samples"] * sizes["num_replicas"]
+    return cost, max(float(np.max(leaf)) for leaf in errors)
