@@ -3,45 +3,43 @@
 Step counts are values here, so one compilation serves every step size.
 """
 
+from collections.abc import Iterator
+from typing import Any
+
 import equinox as eqx
-import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array
 
 from ._ensemble import Ensemble
-from ._noise import Stream
 from ._stepping import Carry, Problem, Stepper
+
+# Python regains control about once in this many trajectory steps.
+_WORK_PER_PIECE = 2**21
 
 
 @eqx.filter_jit
-def begin(problem: Problem, stream: Stream) -> Carry:
+def begin(problem: Problem, stream: Any) -> Carry:
     return Stepper.of(problem, Ensemble(problem.num_samples)).begin(stream)
 
 
-def advance(
-    problem: Problem,
-    carry: Carry,
-    stream: Stream,
-    *,
-    num_steps: int,
-    num_turns: int,
-    substeps: int = 1,
-) -> Carry:
-    counts = jnp.array([num_steps, num_turns, substeps], jnp.int32)
-    return _advance(problem, carry, stream, counts)
-
-
-def is_finished(problem: Problem, carry: Carry, num_steps: int) -> bool:
-    return int(carry.num_done) == num_steps and int(carry.num_saved) == len(problem.ts)
+def pieces(
+    problem: Problem, carry: Carry, stream: Any, num_steps: int, substeps: int = 1
+) -> Iterator[Carry]:
+    """The state after each further piece, to the end of the run."""
+    most = max(1, _WORK_PER_PIECE // problem.num_samples)
+    while left := num_steps - int(carry.num_done) + len(problem.ts) - int(carry.num_saved):
+        counts = np.array([num_steps, min(left, most), substeps], np.int32)
+        carry = _advance(problem, carry, stream, counts)
+        yield carry
 
 
 @eqx.filter_jit
-def _advance(problem: Problem, carry: Carry, stream: Stream, counts: Array) -> Carry:
+def _advance(problem: Problem, carry: Carry, stream: Array, counts: Array) -> Carry:
     stepper = Stepper.of(problem, Ensemble(problem.num_samples))
     num_steps, num_turns, substeps = counts
-    return lax.fori_loop(
-        0,
-        num_turns,
-        lambda _, carry: stepper.turn(carry, stream, num_steps, substeps),
-        carry,
-    )
+
+    def turn(_: Array, carry: Carry) -> Carry:
+        return stepper.turn(carry, stream, num_steps, substeps)
+
+    return lax.fori_loop(0, num_turns, turn, carry)

@@ -44,6 +44,9 @@ class Settings(eqx.Module):
         arrays = {name: np.asarray(values[name]) for name in ("t0", "t1", "key")}
         return cls(tuple(item for item in values.items() if item[0] not in arrays), arrays)
 
+    def extended(self, **more: Any) -> "Settings":
+        return Settings(self.fixed + tuple(more.items()), self.arrays)
+
     def as_dict(self) -> dict[str, Any]:
         arrays = {name: np.asarray(value).tolist() for name, value in self.arrays.items()}
         return dict(self.fixed) | arrays

@@ -34,6 +34,9 @@ from ._tracing import Traced
 # two grid points use the numbers from `_SPLIT` on.
 _START, _NOISE, _METHOD, _SPLIT = range(4)
 
+_recomputed = functools.partial(jax.checkpoint, prevent_cse=False)
+_KEEP_ROOTS = jax.checkpoint_policies.save_only_these_names(SAVED)
+
 
 class Problem(eqx.Module):
     """The checked arguments of `solve` that define one ensemble."""
@@ -150,6 +153,8 @@ class Stepper:
         move = arrive | (unfinished & (saves[slot] > now + slack))
         end = jnp.where(save, saves[slot], grid)
 
+        # Inside the `cond`, the recomputation fuses with the backward pass.
+        @functools.partial(_recomputed, policy=_KEEP_ROOTS)
         def advance() -> tuple[States, Diagnostics]:
             split = jnp.where(carry.on_grid, 0, _SPLIT + 2 * carry.num_saved)
             step = Step(
@@ -170,6 +175,7 @@ class Stepper:
         diagnostics = carry.diagnostics.merge(diagnostics)
         time = (t0 + end).astype(dtype)
 
+        @_recomputed
         def write() -> Record:
             record = self._record(time, states, diagnostics)
             return jax.tree.map(
@@ -194,13 +200,11 @@ class Stepper:
         turns = num_steps + len(self.problem.ts)
         inner = math.isqrt(turns)
         outer = -(-turns // inner)
-        keep_roots = jax.checkpoint_policies.save_only_these_names(SAVED)
 
-        @functools.partial(jax.checkpoint, policy=keep_roots, prevent_cse=False)
         def turn(carry: Carry, _: None) -> tuple[Carry, None]:
             return self.turn(carry, stream, num_steps), None
 
-        @functools.partial(jax.checkpoint, prevent_cse=False)
+        @_recomputed
         def turns_between_checkpoints(carry: Carry) -> Carry:
             return lax.scan(turn, carry, length=inner)[0]
 

@@ -50,7 +50,7 @@ def with_error(value: Any, error: Any) -> str:
     digits = (
         math.ceil(math.log10(abs(value) / error)) + 2 if resolved else 2 if error else 8
     )
-    return f"{value:.{min(digits, 16)}g} ± {error:.1e}"
+    return f"{value:.{min(digits, 12)}g} ± {error:.1e}"
 
 
 def value_lines(values: PyTree, errors: PyTree) -> list[str]:

@@ -12,9 +12,15 @@ from jaxtyping import Array, Inexact, PyTree
 # Operations whose derivatives autodiff gets right everywhere. It misses the delta
 # function in the second derivative of `abs` or `max`, so whatever is not listed here
 # counts as having a kink.
-_SMOOTH = frozenset(
-    ["add", "add_any", "atan", "broadcast_in_dim", "complex", "concatenate", "conj", "convert_element_type", "copy", "cos", "cosh", "cumsum", "div", "dot_general", "dynamic_slice", "erf", "erfc", "exp", "exp2", "expm1", "gather", "imag", "integer_pow", "log", "log1p", "logistic", "mul", "neg", "pad", "real", "reduce_prod", "reduce_sum", "reshape", "rev", "scatter", "scatter-add", "sin", "sinh", "slice", "split", "square", "squeeze", "stack", "sub", "tanh", "tile", "transpose", "unstack"]
-)
+_SMOOTH = frozenset((
+    "add", "add_any", "atan", "broadcast_in_dim", "complex", "concatenate", "conj",
+    "convert_element_type", "copy", "cos", "cosh", "cumsum", "div", "dot_general",
+    "dynamic_slice", "erf", "erfc", "exp", "exp2", "expm1", "gather", "imag",
+    "integer_pow", "log", "log1p", "logistic", "mul", "neg", "pad", "real",
+    "reduce_prod", "reduce_sum", "reshape", "rev", "scatter", "scatter-add", "sin",
+    "sinh", "slice", "split", "square", "squeeze", "stack", "sub", "tanh", "tile",
+    "transpose", "unstack",
+))  # fmt: skip
 _MAX_UNROLLED_POWERS = 64
 
 

@@ -35,8 +35,6 @@ Memory = Callable[[str, Callable[[], np.ndarray]], np.ndarray]
 _FEWEST_REPLICAS = 4
 # Paths that blow up even with this many steps are taken to blow up for good.
 _MAX_STEPS_TO_STABILISE = 2**15
-# The clock is read about once in this many trajectory steps.
-_WORK_PER_SEGMENT = 2**21
 
 
 def estimate(
@@ -204,20 +202,12 @@ class _Runner:
         starts.append((small, _segments.begin(small, stream), 1))
         ends = []
         for problem, carry, substeps in starts:
-            num_steps = sizes.num_steps // substeps
-            while not _segments.is_finished(problem, carry, num_steps):
+            end, num_steps = carry, sizes.num_steps // substeps
+            for piece in _segments.pieces(problem, carry, stream, num_steps, substeps):
                 if self.is_late() and not patient:
                     raise TimeoutError
-                left = num_steps - int(carry.num_done)
-                carry = _segments.advance(
-                    problem,
-                    carry,
-                    stream,
-                    num_steps=num_steps,
-                    num_turns=max(1, min(left, _WORK_PER_SEGMENT // problem.num_samples)),
-                    substeps=substeps,
-                )
-            ends.append(carry)
+                end = piece
+            ends.append(end)
         means = [_ravel(end.records.mean) for end in ends]
         failed = any(np.isfinite(end.failed_at) for end in ends)
         table = np.stack([*means, _ravel(_magnitudes(large, ends[0]))])

@@ -3,14 +3,14 @@
 import functools
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._ensemble import Ensemble, Rows, each, join, rows
+from .._ensemble import Ensemble, Rows, add, each, join, rows
 from .._sde import State, Time
 from .base import Block, States
 from .spaces import Linear, Monomials, Space
@@ -118,17 +118,28 @@ def _standardised(value: Array, centre: Array, inverse_scale: Array) -> Array:
 
 
 def _squeezed(value: Array, centre: Array, inverse_scale: Array) -> Array:
-    u = _standardised(value, centre, inverse_scale)
-    return u * _inverse_root(1 + u * u)
+    return _squeeze(0, _standardised(value, centre, inverse_scale))
 
 
-@jax.custom_jvp
-def _inverse_root(x: Array) -> Array:
-    return 1 / jnp.sqrt(x)
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _squeeze(order: int, u: Array) -> Array:
+    """A derivative of `z = u / sqrt(1 + u**2)`, in closed form.
+
+    Second-order targets need four of them, which autodiff makes many times longer.
+    """
+    z = np.polynomial.Polynomial([0, 1])
+    factor = z
+    for n in range(order):
+        factor = (1 - z**2) * factor.deriv() - n * z * factor
+    inverse_root = 1 / jnp.sqrt(1 + u * u)
+    squeezed = u * inverse_root
+    terms = (float(c) * squeezed**power for power, c in enumerate(factor.coef) if c)
+    return add(terms) * inverse_root**order if order else squeezed
 
 
-# Written with the value itself, derivatives of any order need no further division.
-_inverse_root.defjvps(lambda tangent, value, _: tangent * (-0.5 * value**3))
+@_squeeze.defjvp
+def _squeeze_jvp(order: int, primals: Any, tangents: Any) -> tuple[Array, Array]:
+    return _squeeze(order, *primals), tangents[0] * _squeeze(order + 1, *primals)
 
 
 def _expand(z: Rows, block: Block) -> Rows:

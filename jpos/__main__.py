@@ -1,0 +1,5 @@
+"""`python -m jpos`."""
+
+from ._cli.main import main
+
+raise SystemExit(main())

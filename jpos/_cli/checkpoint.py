@@ -1,0 +1,77 @@
+"""The state of an unfinished run, kept on disk."""
+
+import time
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+from jaxtyping import PyTree
+
+from .._files import read_archive, write_archive
+
+_FORMAT, _VERSION = "jpos checkpoint", 1
+# Writing may take at most about this share of the run's time.
+_MAX_WRITING_SHARE = 0.1
+
+
+class Checkpoint:
+    """Named pytrees, written to `path` at intervals. Without a path, nothing is."""
+
+    def __init__(self, path: Path | None, identity: dict[str, str], interval: float):
+        self._path, self._identity, self._interval = path, identity, interval
+        self._arrays: dict[str, Any] = {}
+        self._due = 0.0
+
+    def resume(self) -> None:
+        assert self._path is not None
+        header, arrays = read_archive(self._path, _FORMAT, _VERSION)
+        before = header["identity"]
+        keys = sorted(before.keys() | self._identity.keys())
+        changed = [f"`{key}`" for key in keys if before.get(key) != self._identity.get(key)]
+        if changed:
+            raise ValueError(
+                f"The config has changed since {self._path} was written, in "
+                f"{', '.join(changed)}. Restore it, or start again with --overwrite."
+            )
+        self._arrays = arrays
+
+    def get(self, name: str, fresh: PyTree) -> PyTree:
+        """What was kept under `name`, or else `fresh`, which gives the structure."""
+        return jax.tree.map_with_path(
+            lambda path, leaf: self._arrays.get(name + jax.tree_util.keystr(path), leaf),
+            fresh,
+        )
+
+    def put(self, name: str, tree: PyTree) -> None:
+        leaves = jax.tree.leaves_with_path(tree)
+        # One assignment, so that Ctrl-C cannot leave half of a tree updated.
+        self._arrays = self._arrays | {
+            name + jax.tree_util.keystr(path): leaf for path, leaf in leaves
+        }
+        if time.monotonic() >= self._due:
+            self.write()
+
+    def remember(self, name: str, compute: Callable[[], np.ndarray]) -> np.ndarray:
+        if name not in self._arrays:
+            self.put(name, compute())
+        return self._arrays[name]
+
+    def write(self) -> None:
+        if self._path is None:
+            return
+        header = {"format": _FORMAT, "format_version": _VERSION, "identity": self._identity}
+        arrays, start = jax.device_get(self._arrays), time.monotonic()
+        write_archive(self._path, header, arrays)
+        end = time.monotonic()
+        self._due = end + max(self._interval, (end - start) / _MAX_WRITING_SHARE)
+
+    def remove_if_empty(self) -> None:
+        """A run that failed before it made progress leaves nothing in the way."""
+        if not self._arrays:
+            self.remove()
+
+    def remove(self) -> None:
+        if self._path is not None:
+            self._path.unlink(missing_ok=True)

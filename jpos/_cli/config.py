@@ -1,0 +1,153 @@
+"""Reading and checking a config file."""
+
+import codecs
+import dataclasses
+import difflib
+import re
+import tomllib
+from collections.abc import Collection
+from pathlib import Path
+from typing import Any
+
+from .. import _checks
+from .._methods.combined import Combined
+from .._methods.independent import Independent
+from .._methods.individual import Individual
+from .._observables.moments import Moments
+from .._observables.spectral import Spectral
+from .._schemes.euler import Euler
+from .._schemes.weak_order2 import WeakOrder2
+
+_METHODS = {kind.__name__: kind for kind in (Combined, Individual, Independent)}
+_SCHEMES = {kind.__name__: kind for kind in (Euler, WeakOrder2)}
+_FAMILIES = {kind.__name__: kind for kind in (Moments, Spectral)}
+
+_TOP = ("model", "name", "seed", "precision", "checkpoint_seconds", "parameters", "solver")
+_FOR_SIZES = ("num_steps", "num_samples", "num_replicas", "num_saves", "method", "scheme")
+_FOR_TOLERANCE = ("tol", "rtol", "max_seconds")
+
+# UTF-32 comes first, because its little-endian mark begins like that of UTF-16.
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+
+
+@dataclasses.dataclass(frozen=True)
+class Config:
+    """A checked config. `solver` holds arguments of `solve`, or of `estimate`."""
+
+    folder: Path
+    model: str
+    name: str
+    seed: int
+    precision: str
+    checkpoint_seconds: float
+    parameters: dict[str, Any]
+    solver: dict[str, Any]
+
+    @property
+    def asks_for_accuracy(self) -> bool:
+        return "num_steps" not in self.solver
+
+
+def read_config(path: Path) -> Config:
+    try:
+        table = tomllib.loads(_decode(path.read_bytes()))
+    except tomllib.TOMLDecodeError as error:
+        raise ValueError(f"{path} is not valid TOML: {error}") from error
+    check_names("key", table, _TOP)
+    model = _typed(table, "model", str, None)
+    precision = _typed(table, "precision", str, "float64")
+    _checks.choice("precision", precision, ("float32", "float64"))
+    seed = table.get("seed", 0)
+    if type(seed) not in (int, float) or not 0 <= seed < 2**32 or seed % 1:
+        raise ValueError(f"`seed` must be an integer from 0 to 2**32 - 1, but is {seed!r}.")
+    interval = _checks.positive("checkpoint_seconds", table.get("checkpoint_seconds", 5))
+    return Config(
+        folder=path.parent,
+        model=model,
+        name=_typed(table, "name", str, model),
+        seed=int(seed),
+        precision=precision,
+        checkpoint_seconds=interval,
+        parameters=_typed(table, "parameters", dict, {}),
+        solver=_solver(_typed(table, "solver", dict, None)),
+    )
+
+
+def check_names(kind: str, given: Collection[str], known: Collection[str]) -> None:
+    for name in given:
+        if name not in known:
+            close = difflib.get_close_matches(name, known, n=1)
+            hint = f" Did you mean `{close[0]}`?" if close else ""
+            raise ValueError(f"Unknown {kind} `{name}`.{hint} Known: {', '.join(known)}.")
+
+
+def _decode(data: bytes) -> str:
+    encoding = next((name for mark, name in _MARKS if data.startswith(mark)), "utf-8-sig")
+    if encoding == "utf-8-sig" and 0 in data[:2]:
+        encoding = "utf-16-be" if data[0] == 0 else "utf-16-le"
+    try:
+        return re.sub(r"\r\n?", "\n", data.decode(encoding))
+    except UnicodeDecodeError as error:
+        line = data[: error.start].count(b"\n") + 1
+        raise ValueError(
+            f"Line {line} of the config is not UTF-8. Save it as UTF-8."
+        ) from error
+
+
+def _typed(table: dict[str, Any], key: str, kind: type, default: Any) -> Any:
+    value = table.get(key, default)
+    if not isinstance(value, kind):
+        wanted = f"a table, `[{key}]`" if kind is dict else "text in quotes"
+        found = "is missing" if value is None else f"is {value!r}"
+        raise ValueError(f"`{key}` must be {wanted}, but {found}.")
+    return value
+
+
+def _solver(table: dict[str, Any]) -> dict[str, Any]:
+    check_names(
+        "key in [solver]", table, ("t1", "observables", *_FOR_SIZES, *_FOR_TOLERANCE)
+    )
+    accuracy = "tol" in table or "rtol" in table
+    for key in ("t1",) if accuracy else ("t1", "num_steps", "num_samples"):
+        if key not in table:
+            other = "" if key == "t1" else ", or `tol` instead of the sizes"
+            raise ValueError(f"[solver] needs `{key}`{other}.")
+    for key in _FOR_SIZES if accuracy else _FOR_TOLERANCE:
+        if key in table:
+            reason = (
+                "cannot go with `tol` or `rtol`" if accuracy else "needs `tol` or `rtol`"
+            )
+            raise ValueError(f"`{key}` {reason}. Remove it.")
+
+    defaults = {"max_seconds": 600} if accuracy else {"num_replicas": 8, "num_saves": 20}
+    solver: dict[str, Any] = {}
+    for key, value in (defaults | table).items():
+        if key == "observables":
+            items = value if isinstance(value, list) else [value]
+            solver[key] = [_family(item) for item in items]
+        elif key in ("method", "scheme"):
+            kinds = _METHODS if key == "method" else _SCHEMES
+            solver[key] = _named(key, str(value).removesuffix("()"), kinds)()
+        else:
+            check = _checks.count if key.startswith("num_") else _checks.positive
+            solver[key] = check(key, value)
+    return solver
+
+
+def _family(text: Any) -> Any:
+    found = re.fullmatch(r"\s*(\w+)\s*\(\s*(\d+)\s*\)\s*", str(text))
+    if not found:
+        raise ValueError(f'`observables` must look like "Moments(6)", but is {text!r}.')
+    return _named("observables", found[1], _FAMILIES)(int(found[2]))
+
+
+def _named(key: str, name: str, kinds: dict[str, Any]) -> Any:
+    folded = {known.lower(): known for known in kinds}
+    name = folded.get(name.strip().lower().replace("_", ""), name)
+    check_names(f"`{key}`", [name], kinds)
+    return kinds[name]

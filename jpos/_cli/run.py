@@ -1,0 +1,91 @@
+"""Running a config in pieces, between which it can be interrupted."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from .. import _segments
+from .._accuracy.plan import FIRST
+from .._accuracy.result import Estimate
+from .._accuracy.search import search
+from .._arguments import make_problem
+from .._methods.independent import Independent
+from .._noise import replica_streams
+from .._progress import BAR
+from .._solution import Solution, assemble
+from .._solve import throw_on_failure
+from .._stepping import Carry, Problem, dynamics_of
+from ..models import Model
+from .checkpoint import Checkpoint
+from .config import Config
+
+# The share of the progress bar for POS; plain Monte Carlo takes the rest.
+_POS_SHARE = 0.85
+
+
+def run(
+    config: Config, model: Model, checkpoint: Checkpoint, progress: bool
+) -> tuple[Solution | Estimate, Solution | None]:
+    """The result, and plain Monte Carlo's with the same sizes if sizes were given."""
+    solver, key = config.solver, jax.random.key(config.seed)
+    problem = make_problem(
+        model.sde,
+        model.initial,
+        t1=solver["t1"],
+        num_samples=solver.get("num_samples", FIRST.num_samples),
+        args=model.args,
+        measure=model.measure,
+        observables=solver.get("observables"),
+        method=solver.get("method"),
+        scheme=solver.get("scheme"),
+        ts=np.linspace(0, solver["t1"], solver["num_saves"] + 1)
+        if "num_saves" in solver
+        else None,
+    )
+    checkpoint.write()
+    if config.asks_for_accuracy:
+        limits = (solver.get(name) for name in ("tol", "rtol", "max_seconds"))
+        return search(problem, key, *limits, progress, checkpoint.remember), None
+
+    def solve(name: str, problem: Problem, start: float, share: float) -> Solution:
+        def report(fraction: float) -> None:
+            if progress:
+                BAR.report(start + share * fraction)
+
+        return _solve(name, problem, key, solver, checkpoint, report)
+
+    plain = dataclasses.replace(problem, method=Independent())
+    return solve("pos", problem, 0, _POS_SHARE), solve(
+        "plain", plain, _POS_SHARE, 1 - _POS_SHARE
+    )
+
+
+def _solve(
+    name: str,
+    problem: Problem,
+    key: Any,
+    solver: dict[str, Any],
+    checkpoint: Checkpoint,
+    report: Callable[[float], None],
+) -> Solution:
+    num_steps, num_replicas = solver["num_steps"], solver["num_replicas"]
+    runs = []
+    for replica, stream in enumerate(np.asarray(replica_streams(key, num_replicas))):
+        label = f"{name}/{replica}"
+        carry = checkpoint.get(label, _segments.begin(problem, stream))
+        for piece in _segments.pieces(problem, carry, stream, num_steps):
+            checkpoint.put(label, carry := piece)
+            report((replica + int(carry.num_done) / num_steps) / num_replicas)
+        runs.append(carry)
+    return throw_on_failure(_assemble(problem, runs, num_steps, key))
+
+
+@eqx.filter_jit
+def _assemble(problem: Problem, runs: list[Carry], num_steps: int, key: Any) -> Solution:
+    stacked = jax.tree.map(lambda *leaves: jnp.stack(leaves), *runs)
+    return assemble(problem, dynamics_of(problem).layout, stacked, num_steps, key)
