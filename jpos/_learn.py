@@ -154,7 +154,15 @@ def _learn(problem: Problem, num_steps: int, key: PRNGKeyArray) -> LearnedObserv
         noise = normals(own, ensemble.indices(), dynamics.num_noises, dtype)
         extra = substream(stream, index, 2)
         return Step(
-            dynamics, problem.scheme, ensemble, t0 + index * dt, dt, states, noise, extra
+            dynamics,
+            problem.scheme,
+            ensemble,
+            index,
+            t0 + index * dt,
+            dt,
+            states,
+            noise,
+            extra,
         )
 
     def forward(states: States, index: Array) -> tuple[States, States]:

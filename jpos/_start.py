@@ -16,6 +16,7 @@ from ._observables.basis import Basis, Constraints
 from ._observables.spaces import Vector
 from ._projection.linear import Mask
 from ._projection.noise import Diagnostics, project
+from ._projection.screening import Safeguards
 from ._sde import State, Time
 from ._state import Layout, as_arrays
 
@@ -57,7 +58,7 @@ def start(
         latent,
         size,
         targets,
-        known,
+        Safeguards(known),
         ensemble,
     )
     return each(transform)(latent + shift), diagnostics

@@ -53,6 +53,8 @@ class Problem(eqx.Module):
     ts: Float[Array, " times"]
     num_samples: int = eqx.field(static=True)
     save_paths: bool = eqx.field(static=True)
+    # The ensemble size that `observables=None` is chosen for, if not `num_samples`.
+    nominal_samples: int | None = eqx.field(static=True, default=None)
 
 
 def dynamics_of(problem: Problem) -> Dynamics:
@@ -99,7 +101,8 @@ class Stepper:
         if not budget:
             blocks = []
         elif problem.observables is None:
-            blocks = default_blocks(dynamics, measure, ensemble.size, budget)
+            size = problem.nominal_samples or ensemble.size
+            blocks = default_blocks(dynamics, measure, size, budget)
         else:
             blocks = make_blocks(problem.observables, dynamics.layout, problem.args)
         return cls(problem, ensemble, dynamics, measure, Basis(blocks))
@@ -161,6 +164,7 @@ class Stepper:
                 self.dynamics,
                 self.problem.scheme,
                 self.ensemble,
+                index=carry.num_done,
                 t=(t0 + now).astype(dtype),
                 dt=jnp.where(move, end - now, dt),
                 states=carry.states,

@@ -13,6 +13,8 @@ Replicas = Inexact[np.ndarray, "replicas entries"]
 SIZE_RATIO = 4
 # Extrapolation needs an observed order within this distance of the scheme's.
 _ORDER_MARGIN = 0.5
+# At the assumed order, an estimate would be too small half of the time.
+_SAFETY = 1.5
 
 
 class Runs(NamedTuple):
@@ -52,10 +54,12 @@ def measure_errors(runs: Runs, order: int, rounding: Entries) -> Errors:
     improved = runs.fine - first / factor
     # What extrapolation leaves is of a higher order. Assuming the same one is safe.
     left = improved - (runs.half - second / factor)
-    # Without a confirmed order, assume the observed one between 1/2 and 1. The coarse
-    # difference is a floor, because the fine one can vanish by accident.
+    # Without a confirmed order, assume the observed one, between 1/2 and 1.
     assumed = np.where(seen, np.clip(observed, 0.5, 1), 1)
-    plain = np.maximum(np.abs(near) / (2**assumed - 1), np.abs(far) / (2**order * factor))
+    plain = _SAFETY * np.abs(near) / (2**assumed - 1)
+    # The fine difference can be small by accident, which the coarse one shows. But the
+    # coarse one is huge if its steps are simply too long, so it counts only so far.
+    plain = np.clip(np.abs(far) / (2**order * factor), plain, 2 * plain)
     values = np.where(extrapolate, improved, runs.fine)
 
     # A bias of order 1/N is a third of this difference; half allows for a slower decay.
@@ -65,7 +69,7 @@ def measure_errors(runs: Runs, order: int, rounding: Entries) -> Errors:
         sampling=_half_width(values) + rounding,
         step=np.where(extrapolate, np.abs(left.mean(axis=0)) / factor, plain),
         bias=np.abs(smaller.mean(axis=0)) / 2,
-        step_order=np.where(extrapolate, order + 1, np.clip(observed, 1, order)),
+        step_order=np.where(extrapolate, order + 1, np.clip(observed, 1, 2 * order)),
         step_seen=np.where(
             extrapolate,
             np.abs(left.mean(axis=0)) > _half_width(left),

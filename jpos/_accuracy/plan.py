@@ -13,7 +13,7 @@ MIN_REPLICAS, _MAX_REPLICAS = 8, 64
 # An ensemble grows no further than this many real numbers.
 _MAX_NUMBERS = 2**24
 # Constants from one round are trusted only for so much growth in the next.
-_MAX_STEP_GROWTH, _MAX_SAMPLE_GROWTH = 6, 16
+_MAX_STEP_GROWTH, _MAX_SAMPLE_GROWTH = 3, 16
 # The shares of the tolerance that are aimed for, and that the ensemble bias may take.
 _AIM, _BIAS_SHARE = 0.8, 0.3
 

@@ -33,6 +33,8 @@ Memory = Callable[[str, Callable[[], np.ndarray]], np.ndarray]
 
 # A round that the clock cuts short still counts if it has this many replicas.
 _FEWEST_REPLICAS = 4
+# All ensemble sizes use the observables of this one, so that only their bias differs.
+_NOMINAL_SAMPLES = 16384
 # Paths that blow up even with this many steps are taken to blow up for good.
 _MAX_STEPS_TO_STABILISE = 2**15
 
@@ -107,6 +109,7 @@ def search(
     if _checks.is_traced((problem, key)):
         raise TypeError("`estimate` cannot run under `jit`, `grad` or `vmap`. Use `solve`.")
     deadline = time.monotonic() + _checks.positive("max_seconds", max_seconds)
+    problem = dataclasses.replace(problem, nominal_samples=_NOMINAL_SAMPLES)
     layout = dynamics_of(problem).layout
     runner = _Runner(problem, key, deadline, memory, float(np.finfo(layout.dtype).eps))
 

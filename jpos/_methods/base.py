@@ -4,7 +4,9 @@ import abc
 from typing import ClassVar, NamedTuple
 
 import equinox as eqx
-from jaxtyping import Array, Float
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int
 
 from .._ensemble import Ensemble, each
 from .._noise import Stream, normals, signs, substream
@@ -19,6 +21,9 @@ Noises = Float[Array, "noises samples"]
 # The substreams of one step's stream.
 AUXILIARY, TARGETS = 0, 1
 
+# A normal distribution has 3.
+_HEAVY_KURTOSIS = 4.5
+
 
 class Step(NamedTuple):
     """One step of an ensemble from `states` at `t`, before any optimization."""
@@ -26,6 +31,7 @@ class Step(NamedTuple):
     dynamics: Dynamics
     scheme: AbstractScheme
     ensemble: Ensemble
+    index: Int[Array, ""]
     t: Time
     dt: Time
     states: States
@@ -41,6 +47,14 @@ class Step(NamedTuple):
         """The same for random signs."""
         stream = substream(self.stream, purpose)
         return signs(stream, self.ensemble.indices(), count, self.states.dtype)
+
+    def has_heavy_tails(self) -> Bool[Array, ""]:
+        """Whether the kurtosis of any coordinate is far above a normal one's."""
+        states, mean = jax.lax.stop_gradient(self.states), self.ensemble.mean
+        deviations = states - mean(states)[:, None]
+        # Scaled first, because fourth powers of SI values underflow in float32.
+        squares = (deviations / mean(jnp.abs(deviations))[:, None]) ** 2
+        return jnp.any(mean(squares**2) > _HEAVY_KURTOSIS * mean(squares) ** 2)
 
     def take(self, noise: Noises) -> States:
         """The states that the scheme reaches with this noise."""

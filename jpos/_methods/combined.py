@@ -11,10 +11,11 @@ from .._fusion import stored
 from .._observables.base import States
 from .._observables.basis import Basis
 from .._projection.noise import Diagnostics, project
+from .._projection.screening import Safeguards
 from .._sde import Noise, State
 from .base import AbstractMethod, Step
 from .cubature import conditional_means
-from .generator import generator_targets
+from .generator import generator_targets, max_rate
 
 
 class Combined(AbstractMethod):
@@ -46,12 +47,16 @@ class Combined(AbstractMethod):
         dynamics, ensemble = step.dynamics, step.ensemble
         proposal = stored(step.take(step.noise))
         constraints = basis.fit(step.t + step.dt, proposal, ensemble, step.states)
+        # On heavy tails, a few trajectories can carry a steep constraint. Meeting it step
+        # after step would drive them outwards, at the cost of all the others.
+        fragile = step.has_heavy_tails() & basis.steep if basis.steep.any() else None
         if basis.expandable and self.targets != "cubature":
             foreign = any(block.output is not None for block in basis.blocks)
             targets, usable = generator_targets(step, constraints, proposal, foreign)
+            safeguards = Safeguards(usable, fragile, max_rate(step))
         else:
             targets = ensemble.means(conditional_means(step, constraints.values))
-            usable = jnp.ones(basis.count, bool)
+            safeguards = Safeguards(fragile=fragile)
 
         # A diffusion that ignores the state is cheaper to evaluate than to store.
         def diffusion(x: State) -> list:
@@ -69,7 +74,7 @@ class Combined(AbstractMethod):
             (proposal, kept),
             dynamics.num_noises,
             targets,
-            usable,
+            safeguards,
             ensemble,
             basis.affine,
         )

@@ -9,6 +9,7 @@ from .._observables.base import States
 from .._observables.basis import Basis
 from .._observables.spaces import Linear
 from .._projection.noise import Diagnostics, project
+from .._projection.screening import Safeguards
 from .._sde import Noise, State
 from .base import AbstractMethod, Step
 from .generator import along
@@ -50,7 +51,7 @@ class Individual(AbstractMethod):
             (step.states, step.noise),
             dynamics.num_noises,
             targets,
-            jnp.ones(len(targets), bool),
+            Safeguards(),
             ensemble,
         )
         return step.take(step.noise + shift), diagnostics

@@ -53,6 +53,17 @@ class Basis:
         return all(block.expandable for block in self.blocks)
 
     @property
+    def steep(self) -> np.ndarray:
+        """Which constraints may grow faster than a square, far from the centre."""
+        return np.concatenate(
+            [
+                ((block.exponents().sum(axis=1) > 2) | (block.output is not None))
+                & (not block.bounded)
+                for block in self.blocks
+            ]
+        )
+
+    @property
     def affine(self) -> tuple[bool, ...]:
         """Which features of a `Monomials` space are affine in the state."""
         return tuple(block.affine for block in self.blocks for _ in range(block.size))

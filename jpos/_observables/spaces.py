@@ -8,7 +8,7 @@ respect to the noise.
 import functools
 import itertools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
 import jax
@@ -46,6 +46,11 @@ class Linear:
     def gram(self, z: Rows, slopes: Slopes, ensemble: Ensemble) -> Matrix:
         return ensemble.inner(slopes, slopes)
 
+    def products(self, z: Rows, ensemble: Ensemble) -> Matrix:
+        """The mean product of each pair of constraints."""
+        columns = [[row] for row in z] if isinstance(z, tuple) else z[:, None]
+        return ensemble.inner(columns, columns)
+
     def mover(
         self, z: Rows, slopes: Slopes, evaluate: Evaluate, affine: tuple[bool, ...]
     ) -> Mover:
@@ -61,6 +66,12 @@ class Linear:
             return flat.reshape(slopes.shape[1:])
 
         return shift, lambda multipliers: evaluate(shift(multipliers))
+
+    def square_slopes(self, z: Rows, slopes: Slopes) -> Rows:
+        """Each trajectory's part of the diagonal of the Gram matrix."""
+        if isinstance(slopes, tuple):
+            return tuple(dot(row, row) for row in slopes)
+        return jnp.sum(slopes**2, axis=1)
 
     def involves(self, marked: Bool[Array, " features"]) -> Bool[Array, " constraints"]:
         """Which constraints depend on a marked feature."""
@@ -92,6 +103,15 @@ class Monomials:
         means = ensemble.means([metric[i][j] * powers[rest] for i, j, rest in sums])
         return add(coefficients.astype(means.dtype) * means[index])
 
+    def products(self, z: Rows, ensemble: Ensemble) -> Matrix:
+        pairs = [[tuple(sorted(a + b)) for b in self.factors] for a in self.factors]
+        distinct = {pair: i for i, pair in enumerate(sorted(set(itertools.chain(*pairs))))}
+        if len(distinct) > _MAX_GRAM_SUMS:
+            return Linear().products(self.values(z), ensemble)
+        powers = _Powers(z)
+        means = ensemble.means([powers[pair] for pair in distinct])
+        return means[np.array([[distinct[pair] for pair in row] for row in pairs])]
+
     def mover(
         self, z: Rows, slopes: Slopes, evaluate: Evaluate, affine: tuple[bool, ...]
     ) -> Mover:
@@ -115,6 +135,14 @@ class Monomials:
             return stored(tuple(moved))
 
         return lambda multipliers: _combine(gradient(multipliers), slopes), features
+
+    def square_slopes(self, z: Rows, slopes: Slopes) -> Rows:
+        powers, metric = _Powers(z), stored(_metric(slopes))
+        terms: list[list[Array]] = [[] for _ in self.factors]
+        for i, j, m, n, count, rest in self._slope_products():
+            if m == n:
+                terms[m].append(count * metric[i][j] * powers[rest])
+        return tuple(map(add, terms))
 
     def involves(self, marked: Bool[Array, " features"]) -> Bool[Array, " constraints"]:
         uses = np.array([[i in f for i in range(len(marked))] for f in self.factors])
@@ -151,20 +179,28 @@ class Monomials:
                 rows[m][i] = count * powers[rest]
         return rows
 
-    @functools.cached_property
-    def _gram_plan(self) -> tuple[list[tuple[int, int, Factors]], np.ndarray, np.ndarray]:
-        """The distinct weighted power sums, and how each entry is made of them."""
-        size, count = 1 + max(map(max, self.factors)), len(self.factors)
-        places: dict[tuple[int, int, Factors], int] = {}
-        index = np.zeros((size * size, count, count), np.int32)
-        coefficients = np.zeros(index.shape)
-        for pair, (i, j) in enumerate(itertools.product(range(size), repeat=2)):
+    def _slope_products(self) -> Iterator[tuple[int, int, int, int, int, Factors]]:
+        """Monomial `m` derived by feature `i`, times `n` by `j`: a factor and a monomial."""
+        for i, j in itertools.product(range(self._num_features), repeat=2):
             for (m, a, left), (n, b, right) in itertools.product(
                 self._derivative((i,)), self._derivative((j,))
             ):
-                name = (min(i, j), max(i, j), tuple(sorted(left + right)))
-                index[pair, m, n] = places.setdefault(name, len(places))
-                coefficients[pair, m, n] = a * b
+                yield i, j, m, n, a * b, tuple(sorted(left + right))
+
+    @property
+    def _num_features(self) -> int:
+        return 1 + max(map(max, self.factors))
+
+    @functools.cached_property
+    def _gram_plan(self) -> tuple[list[tuple[int, int, Factors]], np.ndarray, np.ndarray]:
+        """The distinct weighted power sums, and how each entry is made of them."""
+        size, count = self._num_features, len(self.factors)
+        places: dict[tuple[int, int, Factors], int] = {}
+        index = np.zeros((size * size, count, count), np.int32)
+        coefficients = np.zeros(index.shape)
+        for i, j, m, n, factor, rest in self._slope_products():
+            place = places.setdefault((min(i, j), max(i, j), rest), len(places))
+            index[i * size + j, m, n], coefficients[i * size + j, m, n] = place, factor
         return list(places), index, coefficients
 
 

@@ -1,5 +1,7 @@
 """The small linear algebra of a projection."""
 
+from collections.abc import Callable
+
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
@@ -22,12 +24,14 @@ def norm(vectors: Float[Array, "*batch size"]) -> Float[Array, "*batch"]:
 
 
 def whiten(
-    gram: Matrix, residual: Vector, usable: Mask, max_move: float = float("inf")
+    gram: Matrix,
+    usable: Mask,
+    admissible: Callable[[Vector], Array | bool] = lambda _: True,
 ) -> tuple[Matrix, Mask]:
     """Orthonormalise the constraints in order, and skip those that cannot be met.
 
-    A constraint is skipped if it is not finite, if its gradient depends on earlier
-    ones, or if meeting it takes a move longer than `max_move`.
+    A constraint is skipped if it is not `usable`, if its gradient is not finite or
+    depends on earlier ones, or if its orthonormal combination is not `admissible`.
 
     Returns:
         A lower triangular `W` for which `W @ gram @ W.T` is diagonal, with ones for the
@@ -35,17 +39,16 @@ def whiten(
     """
     limits = jnp.finfo(gram.dtype)
     diagonal = jnp.diagonal(gram)
-    usable &= jnp.isfinite(residual) & jnp.isfinite(diagonal) & (diagonal > limits.tiny)
+    usable &= jnp.isfinite(diagonal) & (diagonal > limits.tiny)
     scale = jnp.where(usable, lax.rsqrt(jnp.where(usable, diagonal, 1)), 0)
     gram = jnp.where(usable[:, None] & usable[None], gram, 0) * scale[:, None] * scale[None]
-    residual = jnp.where(usable, residual, 0) * scale
 
     def add_row(m: Array, rows: Matrix) -> Matrix:
         row = (jnp.arange(len(gram)) == m) - times(rows.T, times(rows, gram[m]))
         square = jnp.sum(row * times(gram, row))
         resolved = square > _MIN_ROUNDINGS * limits.eps * jnp.sum(row * row)
         row *= lax.rsqrt(jnp.where(resolved, square, 1))
-        keep = resolved & (jnp.abs(jnp.sum(row * residual)) <= max_move)
+        keep = resolved & admissible(row * scale)
         return rows.at[m].set(jnp.where(keep, row, 0))
 
     rows = lax.fori_loop(0, len(gram), add_row, jnp.zeros_like(gram))

@@ -39,6 +39,7 @@ class _Iterate(NamedTuple):
 
 def find_root(
     function: Callable[[Vector], Vector],
+    acceptable: Callable[[Vector], Bool[Array, ""]],
     residual: Vector,
     whitening: Matrix,
     active: Mask,
@@ -48,9 +49,9 @@ def find_root(
     """Solve `whitening @ function(position) = 0` by Broyden's method, from zero.
 
     The whitened Jacobian is the identity at zero, where `function` equals `residual`.
-    If an attempt fails, the last quarter of the constraints is dropped for the next,
-    down to none. Rounding may stop progress early: that is success below
-    `stall_tolerance`.
+    If an attempt finds no `acceptable` root, the last quarter of the constraints is
+    dropped for the next, down to none. Rounding may stop progress early: that is
+    success below `stall_tolerance`.
     """
 
     def point_at(position: Vector, residual: Vector, active: Mask) -> Array:
@@ -89,9 +90,10 @@ def find_root(
             done=~jnp.any(active),
         )
         last = lax.while_loop(hopeful, functools.partial(iterate, active), first)
+        found = (last.done & acceptable(last.point[0])) | ~jnp.any(active)
         rank = jnp.cumsum(active)
-        kept = active & (last.done | (4 * rank <= 3 * rank[-1]))
-        return Root(last.point[0], kept, last.point[1], total + last.count), last.done
+        kept = active & (found | (4 * rank <= 3 * rank[-1]))
+        return Root(last.point[0], kept, last.point[1], total + last.count), found
 
     zero = jnp.zeros((), jnp.int32)
     start = (Root(jnp.zeros_like(residual), active, residual, zero), jnp.array(False))

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.ad_checkpoint import checkpoint_name
-from jaxtyping import Array, Float, Int, PyTree
+from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from .._ensemble import Ensemble, Rows, each
 from .._fusion import stored
@@ -22,17 +22,13 @@ from .._sde import MAX_UNROLLED_NOISES
 from .implicit import expose_closure, implicit_root
 from .linear import Mask, Matrix, Vector, norm, times, whiten
 from .newton import Root, find_root
+from .screening import Safeguards, Screened, screen
 
 # Reverse mode keeps the arrays with this name, so that it need not iterate again.
 SAVED = "jpos_root"
 
-# Sampling error asks for a move of about 1 / sqrt(N) of the noise in each direction,
-# and the targets' step error for a little more. A much longer one means that the
-# target cannot be trusted.
-_MAX_DEVIATIONS = 5.0
-_MAX_SYSTEMATIC_MOVE = 0.15
-# With fewer trajectories than this each, the constraints would use up the noise.
-_MIN_SAMPLES_PER_CONSTRAINT = 4
+# No trajectory's noise is shifted further than it takes to cancel a large draw.
+_MAX_SINGLE_SHIFT = 5.0
 
 
 class Diagnostics(NamedTuple):
@@ -63,15 +59,15 @@ def project(
     data: PyTree,
     num_noises: int,
     targets: Vector,
-    usable: Mask,
+    safeguards: Safeguards,
     ensemble: Ensemble,
     affine: tuple[bool, ...] = (),
 ) -> tuple[Shift, Diagnostics]:
     """A small shift of the noise after which the means of `space` equal `targets`.
 
-    `features(shift, data)` is written for one trajectory. Constraints that are not
-    `usable`, or cannot be met, are left out; with none left the shift is zero.
-    `affine` may mark the features that are affine in the shift, to save work.
+    `features(shift, data)` is written for one trajectory; `affine` may mark those that
+    are affine in the shift, to save work. Constraints that cannot be met safely are
+    left out, and with none left the shift is zero.
     """
     z0, slopes = stored(_linearise(features, data, num_noises, ensemble, targets.dtype))
     shift_by, values_after = space.mover(
@@ -81,9 +77,14 @@ def project(
         lambda multipliers: space.means(values_after(multipliers), ensemble) - targets,
         targets,
     )
-    usable &= np.arange(len(targets)) < ensemble.size // _MIN_SAMPLES_PER_CONSTRAINT
-    fixed = lax.stop_gradient((z0, slopes, targets, arrays))
-    root, whitening = _iterate(space, residual, *fixed, usable, ensemble)
+    fixed_shift, shift_arrays = expose_closure(shift_by, targets)
+    constants = lax.stop_gradient((arrays, shift_arrays))
+    root, whitening = _iterate(
+        lambda multipliers: residual(multipliers, constants[0]),
+        lambda multipliers: fixed_shift(multipliers, constants[1]),
+        screen(space, *lax.stop_gradient((z0, slopes, targets)), safeguards, ensemble),
+        ensemble,
+    )
     position, active, whitening = (
         checkpoint_name(array, SAVED) for array in (root.position, root.active, whitening)
     )
@@ -128,28 +129,26 @@ def _linearise(
 
 
 def _iterate(
-    space: Space,
-    residual: Callable[[Vector, list[Array]], Vector],
-    z0: Rows,
-    slopes: Slopes,
-    targets: Vector,
-    arrays: list[Array],
-    usable: Mask,
+    residual: Callable[[Vector], Vector],
+    shift: Callable[[Vector], Shift],
+    screened: Screened,
     ensemble: Ensemble,
 ) -> tuple[Root, Matrix]:
     """The root in whitened coordinates, in which a length is a share of the noise."""
-    first, gram = space.means(z0, ensemble) - targets, space.gram(z0, slopes, ensemble)
-    sampling, eps = ensemble.size**-0.5, float(jnp.finfo(targets.dtype).eps)
-    max_move = _MAX_SYSTEMATIC_MOVE + _MAX_DEVIATIONS * sampling
-    whitening, active = whiten(gram, first, usable, max_move)
-    magnitude = jnp.where(active, jnp.abs(targets) + jnp.sqrt(jnp.diagonal(gram)), 0)
+    first, whitening, active, rounding = screened
+    eps = float(jnp.finfo(first.dtype).eps)
+
+    def acceptable(position: Vector) -> Array:
+        far = jnp.abs(shift(times(whitening.T, position))) > _MAX_SINGLE_SHIFT
+        return jnp.sum(ensemble.mean(far.astype(position.dtype))) == 0
+
     root = find_root(
-        lambda position: residual(times(whitening.T, position), arrays),
+        lambda position: residual(times(whitening.T, position)),
+        acceptable,
         first,
         whitening,
         active,
-        # Close to rounding, which whitening amplifies in ill-conditioned directions.
-        tolerance=eps**0.75 + eps * norm(times(jnp.abs(whitening), magnitude)),
-        stall_tolerance=eps**0.125 * sampling,
+        tolerance=eps**0.75 + rounding,
+        stall_tolerance=eps**0.125 / ensemble.size**0.5,
     )
     return root, jnp.where(root.active[:, None], whitening, 0)

@@ -83,8 +83,7 @@ def _iterate(misses: Any, options: Options, arrays: Any, state: _Iterate) -> _It
     jacobian = each(jax.jacfwd(lambda x: misses(x, arrays)))(points)
     jacobian = jacobian.reshape(len(residual), -1)
     gram = matmul(jacobian, jacobian.T) / size
-    everything = jnp.ones(len(residual), bool)
-    whitening, active = whiten(*lax.stop_gradient((gram, residual)), everything)
+    whitening, active = whiten(lax.stop_gradient(gram), jnp.isfinite(residual))
     if options.solver == "pinv":
         eps = float(jnp.finfo(points.dtype).eps)
         move = -size * matmul(jnp.linalg.pinv(jacobian, rtol=eps**0.75), residual)
