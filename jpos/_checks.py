@@ -5,6 +5,7 @@ import numbers
 from typing import Any
 
 import jax
+import jax.core
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PRNGKeyArray, PyTree
@@ -37,7 +38,11 @@ def count(name: str, value: Any) -> int:
 def positive(name: str, value: Any) -> float:
     if isinstance(value, jax.Array) and not is_traced(value) and value.shape == ():
         value = value.item()
-    if isinstance(value, bool) or not isinstance(value, numbers.Real) or not value > 0:
+    if (
+        isinstance(value, bool)
+        or not isinstance(value, numbers.Real)
+        or not float(value) > 0
+    ):
         raise ValueError(f"`{name}` must be a positive number, but is {value!r}.")
     return float(value)
 
@@ -65,7 +70,7 @@ def key(value: Any) -> PRNGKeyArray:
     """A typed key, from a typed or an old-style one."""
     dtype, shape = getattr(value, "dtype", None), getattr(value, "shape", None)
     if dtype is not None:
-        if jax.dtypes.issubdtype(dtype, jax.dtypes.prng_key) and shape == ():
+        if jnp.issubdtype(dtype, jax.dtypes.prng_key) and shape == ():
             return value
         if dtype == np.uint32 and shape == (2,):
             return jax.random.wrap_key_data(jnp.asarray(value), impl="threefry2x32")

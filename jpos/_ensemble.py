@@ -5,6 +5,8 @@ Short vectors are kept as tuples of such rows: XLA fuses work on separate rows, 
 stores a stacked array.
 """
 
+import functools
+import operator
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -99,8 +101,7 @@ class Ensemble:
 
 def add(terms: Any) -> Array:
     """Add up arrays elementwise. Unlike a reduction, this fuses with its consumer."""
-    first, *rest = terms
-    return sum(rest, start=first)
+    return functools.reduce(operator.add, terms)
 
 
 def dot(left: Any, right: Any) -> Array:

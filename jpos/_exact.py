@@ -62,7 +62,7 @@ def heston_call(
     xi: float,
     rho: float,
 ) -> float:
-    """The call price without interest, by Lewis's integral of the characteristic function."""
+    """The call price without interest, from the characteristic function (Lewis)."""
     if t == 0:
         return max(s0 - strike, 0.0)
 

@@ -142,8 +142,8 @@ def _learn(problem: Problem, num_steps: int, key: PRNGKeyArray) -> LearnedObserv
     measured = function_block(stepper.measure, dynamics.layout)
     if measured.size > _MAX_OUTPUTS:
         raise ValueError(
-            f"`measure` returns {measured.size} real numbers; at most {_MAX_OUTPUTS} can be "
-            "learned. Learn on those that matter most."
+            f"`measure` returns {measured.size} real numbers; at most {_MAX_OUTPUTS} can "
+            "be learned. Learn on those that matter most."
         )
     path_key, network_key = jax.random.split(key)
     (stream,) = replica_streams(path_key, 1)

@@ -35,7 +35,7 @@ def pieces(
 
 
 @eqx.filter_jit
-def _advance(problem: Problem, carry: Carry, stream: Array, counts: Array) -> Carry:
+def _advance(problem: Problem, carry: Carry, stream: Array, counts: Any) -> Carry:
     stepper = Stepper.of(problem, Ensemble(problem.num_samples))
     num_steps, num_turns, substeps = counts
 

@@ -131,7 +131,9 @@ def _solve(
         if together:
             return jax.vmap(lambda stream: replica(stream, 0, 1))(streams)
         # Without the checkpoint, reverse mode would hold the states of all replicas.
-        one = jax.checkpoint(lambda pair: replica(*pair, num_replicas), prevent_cse=False)
+        one = jax.checkpoint(
+            lambda pair: replica(pair[0], pair[1], num_replicas), prevent_cse=False
+        )
         return lax.map(one, (streams, jnp.arange(num_replicas)))
 
     runs = on_mesh(run, problem, replica_streams(key, num_replicas), mesh)

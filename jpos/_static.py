@@ -261,8 +261,8 @@ def _scale_targets(targets: Array, basis: Basis, constraints: Constraints) -> Ve
     ]
     if len(targets) != sum(counts):
         raise ValueError(
-            f"`targets` must hold one number for each of the {int(sum(counts))} observables, "
-            f"but holds {len(targets)}."
+            f"`targets` must hold one number for each of the {int(sum(counts))} "
+            f"observables, but holds {len(targets)}."
         )
     split = functools.partial(_split, sizes=[block.size for block in basis.blocks])
     parts = zip(

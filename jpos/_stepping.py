@@ -164,7 +164,7 @@ class Stepper:
                 self.dynamics,
                 self.problem.scheme,
                 self.ensemble,
-                index=carry.num_done,
+                number=carry.num_done,
                 t=(t0 + now).astype(dtype),
                 dt=jnp.where(move, end - now, dt),
                 states=carry.states,
@@ -183,7 +183,9 @@ class Stepper:
         def write() -> Record:
             record = self._record(time, states, diagnostics)
             return jax.tree.map(
-                lambda rows, row: rows.at[slot].set(row), carry.records, record
+                lambda rows, row: lax.dynamic_update_index_in_dim(rows, row, slot, 0),
+                carry.records,
+                record,
             )
 
         return carry._replace(

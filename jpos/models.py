@@ -184,7 +184,7 @@ def geometric_brownian_motion(
 def cir(
     *, kappa: float = 0.5, theta: float = 0.04, xi: float = 1.0, v0: float = 0.04
 ) -> Model:
-    """Cox-Ingersoll-Ross: `dv = kappa (theta - v) dt + xi sqrt(v) dW`. Measures two moments."""
+    """CIR: `dv = kappa (theta - v) dt + xi sqrt(v) dW`. Measures two moments."""
 
     def exact(t: float) -> dict[str, float]:
         decay, span = math.exp(-kappa * t), _exact.relaxed(kappa, t)

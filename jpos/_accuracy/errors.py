@@ -1,4 +1,4 @@
-"""The three errors of a result, from replicas at three step sizes and two ensemble sizes."""
+"""The three errors of a result, from runs at three step sizes and two ensemble sizes."""
 
 from typing import NamedTuple
 

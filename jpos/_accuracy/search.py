@@ -36,7 +36,7 @@ _FEWEST_REPLICAS = 4
 # All ensemble sizes use the observables of this one, so that only their bias differs.
 _NOMINAL_SAMPLES = 16384
 # Paths that blow up even with this many steps are taken to blow up for good.
-_MAX_STEPS_TO_STABILISE = 2**15
+_MAX_STEPS_TO_STABILISE = 2**13
 
 
 def estimate(
@@ -63,8 +63,8 @@ def estimate(
     Args:
         tol: The absolute error allowed in each entry of the measure, at 95% confidence.
         rtol: The relative error allowed. With both, the bound is `tol + rtol * abs(value)`.
-        max_seconds: When to stop and return the best value so far. Compilation and a
-            first small round are always finished.
+        max_seconds: When to stop and return the best value so far. Compilation and
+            the first small round with finite values are always finished.
     """
     problem = make_problem(
         sde,
@@ -119,7 +119,7 @@ def search(
         if errors is None:
             break
         if not np.all(np.isfinite(errors.total)):
-            if runner.is_late() or sizes.num_steps >= _MAX_STEPS_TO_STABILISE:
+            if sizes.num_steps >= _MAX_STEPS_TO_STABILISE:
                 if best is None:
                     result, best = RESULTS.nonfinite, (np.inf, sizes, errors)
                 break
@@ -150,7 +150,9 @@ def search(
     _, sizes, errors = best
     parts = (errors.value, errors.total, errors.sampling, errors.step, errors.bias)
     value, error, sampling, step, bias = (_unravel(part, output) for part in parts)
-    return Estimate(value, error, sampling, step, bias, *sizes, result, settings)
+    return Estimate(
+        value, error, sampling, step, bias, *sizes, result=result, _settings=settings
+    )
 
 
 @dataclasses.dataclass
@@ -190,7 +192,7 @@ class _Runner:
         if len(rows) < _FEWEST_REPLICAS:
             return sizes, None, np.zeros(0)
         *runs, magnitudes = np.stack(rows, axis=1)
-        rounding = self.eps * num_steps**0.5 * magnitudes.real.mean(axis=0)
+        rounding = self.eps * num_steps**0.5 * np.real(magnitudes).mean(axis=0)
         errors = measure_errors(Runs(*runs), self.problem.scheme.order, rounding)
         if np.all(np.isfinite(errors.total)):
             sizes = sizes._replace(num_replicas=len(rows))

@@ -86,9 +86,7 @@ def _run(config: Config, out: Path | None, resume: bool, overwrite: bool) -> int
     else:
         sizes = "{num_replicas} x {num_samples} samples, {num_steps} steps"
         print(f"{config.name}: {sizes.format(**result.settings)}", end=", ")
-        print(
-            f"{int(result.stats['unmatched_steps'])} unmatched (± is the sampling error alone)"
-        )
+        print(f"{int(result.stats['unmatched_steps'])} unmatched (± is sampling error)")
     print(f"\n{report.as_text(rows)}")
     if out is not None:
         checkpoint.write()
@@ -124,7 +122,8 @@ def _prepare(out: Path, checkpoint: Checkpoint, resume: bool, overwrite: bool) -
     elif present and not overwrite:
         other = "--resume to continue that run, " if _CHECKPOINT in present else ""
         raise FileExistsError(
-            f"{out / present[0]} exists. Pass {other}--overwrite to replace it, or another --out."
+            f"{out / present[0]} exists. Pass {other}--overwrite to replace it, "
+            "or another --out."
         )
     elif resume:
         print(

@@ -49,8 +49,8 @@ def run(
     )
     checkpoint.write()
     if config.asks_for_accuracy:
-        limits = (solver.get(name) for name in ("tol", "rtol", "max_seconds"))
-        return search(problem, key, *limits, progress, checkpoint.remember), None
+        tol, rtol, seconds = (solver.get(name) for name in ("tol", "rtol", "max_seconds"))
+        return search(problem, key, tol, rtol, seconds, progress, checkpoint.remember), None
 
     def solve(name: str, problem: Problem, start: float, share: float) -> Solution:
         def report(fraction: float) -> None:

@@ -31,7 +31,7 @@ class Step(NamedTuple):
     dynamics: Dynamics
     scheme: AbstractScheme
     ensemble: Ensemble
-    index: Int[Array, ""]
+    number: Int[Array, ""]
     t: Time
     dt: Time
     states: States

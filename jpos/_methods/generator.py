@@ -30,11 +30,11 @@ _MAX_GROWTH = 1.25
 # The expansion is an explicit step of the means, so it is unstable for a function that
 # relaxes by more than about this many e-foldings in a step. Instability takes time to
 # grow, and a narrow start soon widens, so the first few steps are allowed more.
-_MAX_RATE, _MAX_EARLY_RATE, _EARLY_STEPS = 1.2, 4.0, 3
+_MAX_RATE, _FIRST_MAX_RATE = 1.2, 4.0
 
 
 def max_rate(step: Step) -> Array:
-    rate = jnp.where(step.index < _EARLY_STEPS, _MAX_EARLY_RATE, _MAX_RATE)
+    rate = jnp.maximum(_MAX_RATE, _FIRST_MAX_RATE / (1 + step.number / 3))
     return rate.astype(step.dt.dtype)
 
 

@@ -1,18 +1,22 @@
 """The paper's individual method."""
 
-from typing import ClassVar
+from collections.abc import Callable
+from typing import ClassVar, NamedTuple
 
+import jax
 import jax.numpy as jnp
 
 from .._ensemble import MAX_ROWS, Rows, each
-from .._observables.base import States
+from .._observables.base import Features, States
 from .._observables.basis import Basis
-from .._observables.spaces import Linear
+from .._observables.spaces import Linear, Monomials, Space, Vector
 from .._projection.noise import Diagnostics, project
 from .._projection.screening import Safeguards
 from .._sde import Noise, State
 from .base import AbstractMethod, Step
 from .generator import along
+
+Kick = Callable[[State, Noise], State]
 
 
 class Individual(AbstractMethod):
@@ -29,32 +33,66 @@ class Individual(AbstractMethod):
         dynamics, ensemble = step.dynamics, step.ensemble
 
         def kick(x: State, noise: Noise) -> State:
-            return dynamics.apply(dynamics.diffusion(step.t, x), jnp.sqrt(step.dt) * noise)
+            diffusion = dynamics.diffusion(step.t, x)
+            return dynamics.apply(diffusion, jnp.sqrt(step.dt) * noise)
 
         # The kick gives the ensemble a width even at a point start.
         kicked = step.states + each(kick)(step.states, step.noise)
-        values = basis.fit(step.t + step.dt, kicked, ensemble, step.states).values
-
-        def terms(shift: Noise, data: tuple[State, Noise]) -> Rows:
-            x, noise = data
-            first, second = along(values, x, kick(x, noise + shift))
-            return _interleave(first, second)
-
-        def trace(x: State) -> Rows:
-            return dynamics.sum_over_noises(lambda u: along(values, x, kick(x, u))[1])
-
-        second = ensemble.means(each(trace)(step.states))
-        targets = jnp.asarray(_interleave(jnp.zeros_like(second), second))
+        constraints = basis.fit(step.t + step.dt, kicked, ensemble, step.states)
+        if basis.affine == (True,):
+            terms = _power_terms(step, constraints.features, basis.count, kick)
+        else:
+            terms = _general_terms(step, constraints.values, kick)
         shift, diagnostics = project(
-            Linear(),
-            terms,
+            terms.space,
+            lambda shift, data: terms.features(data[0], data[1] + shift),
             (step.states, step.noise),
             dynamics.num_noises,
-            targets,
+            terms.targets,
             Safeguards(),
             ensemble,
+            terms.affine,
         )
         return step.take(step.noise + shift), diagnostics
+
+
+class _Terms(NamedTuple):
+    """The constrained terms, as functions of the state and the noise."""
+
+    space: Space
+    features: Callable[[State, Noise], Rows]
+    targets: Vector
+    affine: tuple[bool, ...] = ()
+
+
+def _general_terms(step: Step, values: Features, kick: Kick) -> _Terms:
+    def trace(x: State) -> Rows:
+        return step.dynamics.sum_over_noises(lambda u: along(values, x, kick(x, u))[1])
+
+    second = step.ensemble.means(each(trace)(step.states))
+    return _Terms(
+        Linear(),
+        lambda x, noise: _interleave(*along(values, x, kick(x, noise))),
+        jnp.asarray(_interleave(jnp.zeros_like(second), second)),
+    )
+
+
+def _power_terms(step: Step, feature: Features, degree: int, kick: Kick) -> _Terms:
+    """For powers of one affine feature `z` with the kick `v`: `z**j v` and `z**j v**2`."""
+
+    def features(x: State, noise: Noise) -> Rows:
+        (z,), (v,) = jax.jvp(feature, (x,), (kick(x, noise),))
+        return z, v
+
+    def ideal(x: State) -> Rows:
+        variance = step.dynamics.sum_over_noises(lambda u: features(x, u)[1] ** 2)
+        return tuple(feature(x)[0] ** j * variance for j in range(degree))
+
+    pairs = [(m - n, n) for m in range(1, degree + 1) for n in (1, 2) if n <= m]
+    second = step.ensemble.means(each(ideal)(step.states))
+    targets = jnp.stack([second[j] * (n - 1) for j, n in pairs])
+    space = Monomials(tuple((0,) * j + (1,) * n for j, n in pairs), fixed=(0,))
+    return _Terms(space, features, targets, (False, True))
 
 
 def _interleave(first: Rows, second: Rows) -> Rows:

@@ -80,9 +80,10 @@ class Linear:
 
 @dataclass(frozen=True)
 class Monomials:
-    """Products of the features. With each product, all its divisors are listed."""
+    """Products of the features, of which the noise does not move the `fixed` ones."""
 
     factors: tuple[Factors, ...]
+    fixed: tuple[int, ...] = ()
 
     def values(self, z: Rows) -> Rows:
         powers = _Powers(z)
@@ -120,21 +121,25 @@ class Monomials:
                 _horner(
                     {rest: n * multipliers[m] for m, n, rest in self._derivative((i,))}, z
                 )
-                for i in range(len(z))
+                for i in moving
             ]
             return stored(rows) if len(rows) > 1 else rows
 
-        metric = stored(_metric(slopes)) if any(affine) else []
+        moving = [i for i in range(len(z)) if i not in self.fixed]
+        directions = tuple(slopes[i] for i in moving)
+        metric = stored(_metric(directions)) if any(affine) else []
 
         def features(multipliers: Vector) -> Rows:
             weights = gradient(multipliers)
-            moved = list(evaluate(_combine(weights, slopes)))
+            shifted = evaluate(_combine(weights, directions))
+            moved = {i: shifted[i] for i in moving}
             # An affine feature needs only its row of the metric, not the whole shift.
-            for i in np.flatnonzero(affine):
-                moved[i] = z[i] + dot(metric[i], weights)
-            return stored(tuple(moved))
+            for i, row in zip(moving, metric, strict=False):
+                if affine[i]:
+                    moved[i] = z[i] + dot(row, weights)
+            return tuple((dict(enumerate(z)) | stored(moved)).values())
 
-        return lambda multipliers: _combine(gradient(multipliers), slopes), features
+        return lambda multipliers: _combine(gradient(multipliers), directions), features
 
     def square_slopes(self, z: Rows, slopes: Slopes) -> Rows:
         powers, metric = _Powers(z), stored(_metric(slopes))
@@ -164,7 +169,7 @@ class Monomials:
         for m, factors in enumerate(self.factors):
             orders = {i: derivative.count(i) for i in derivative}
             count = math.prod(math.perm(factors.count(i), n) for i, n in orders.items())
-            if count:
+            if count and not set(derivative) & set(self.fixed):
                 rest = list(factors)
                 for i in derivative:
                     rest.remove(i)
@@ -180,7 +185,7 @@ class Monomials:
         return rows
 
     def _slope_products(self) -> Iterator[tuple[int, int, int, int, int, Factors]]:
-        """Monomial `m` derived by feature `i`, times `n` by `j`: a factor and a monomial."""
+        """Monomial `m` derived by feature `i`, times `n` by `j`: a factor, a monomial."""
         for i, j in itertools.product(range(self._num_features), repeat=2):
             for (m, a, left), (n, b, right) in itertools.product(
                 self._derivative((i,)), self._derivative((j,))

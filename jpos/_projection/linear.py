@@ -23,6 +23,11 @@ def norm(vectors: Float[Array, "*batch size"]) -> Float[Array, "*batch"]:
     return jnp.sqrt(jnp.sum(vectors * vectors, axis=-1))
 
 
+def diagonal_of(matrix: Matrix) -> Vector:
+    # A strided slice fuses with its consumers, unlike `jnp.diagonal`.
+    return lax.slice(matrix.ravel(), (0,), (matrix.size,), (len(matrix) + 1,))
+
+
 def whiten(
     gram: Matrix,
     usable: Mask,
@@ -38,18 +43,19 @@ def whiten(
         kept constraints and zeros for the others, and the mask of the kept ones.
     """
     limits = jnp.finfo(gram.dtype)
-    diagonal = jnp.diagonal(gram)
+    diagonal = diagonal_of(gram)
     usable &= jnp.isfinite(diagonal) & (diagonal > limits.tiny)
     scale = jnp.where(usable, lax.rsqrt(jnp.where(usable, diagonal, 1)), 0)
     gram = jnp.where(usable[:, None] & usable[None], gram, 0) * scale[:, None] * scale[None]
 
     def add_row(m: Array, rows: Matrix) -> Matrix:
-        row = (jnp.arange(len(gram)) == m) - times(rows.T, times(rows, gram[m]))
+        unit = jnp.arange(len(gram)) == m
+        row = unit - times(rows.T, times(rows, gram[m]))
         square = jnp.sum(row * times(gram, row))
         resolved = square > _MIN_ROUNDINGS * limits.eps * jnp.sum(row * row)
         row *= lax.rsqrt(jnp.where(resolved, square, 1))
         keep = resolved & admissible(row * scale)
-        return rows.at[m].set(jnp.where(keep, row, 0))
+        return jnp.where(keep & unit[:, None], row[None], rows)
 
     rows = lax.fori_loop(0, len(gram), add_row, jnp.zeros_like(gram))
-    return rows * scale[None], jnp.any(rows != 0, axis=1)
+    return rows * scale[None], diagonal_of(rows) != 0

@@ -33,7 +33,7 @@ class _Iterate(NamedTuple):
     inverse: Matrix
     rejections: Int[Array, ""]
     damping: Float[Array, ""]
-    count: Int[Array, ""]
+    iterations: Int[Array, ""]
     done: Bool[Array, ""]
 
 
@@ -71,12 +71,14 @@ def find_root(
             inverse=_broyden(old.inverse, step, change, size < 2 * old_size),
             rejections=old.rejections + ~better,
             damping=jnp.where(better, jnp.minimum(1, 2 * old.damping), old.damping / 2),
-            count=old.count + 1,
+            iterations=old.iterations + 1,
             done=(better & (size <= tolerance)) | stalled,
         )
 
     def hopeful(state: _Iterate) -> Array:
-        tired = (state.count >= _MAX_ITERATIONS) | (state.rejections >= _MAX_REJECTIONS)
+        tired = (state.iterations >= _MAX_ITERATIONS) | (
+            state.rejections >= _MAX_REJECTIONS
+        )
         return ~(state.done | tired)
 
     def attempt(carry: tuple[Root, Array]) -> tuple[Root, Array]:
@@ -86,14 +88,14 @@ def find_root(
             inverse=jnp.eye(len(residual), dtype=residual.dtype),
             rejections=zero,
             damping=jnp.ones((), residual.dtype),
-            count=zero,
+            iterations=zero,
             done=~jnp.any(active),
         )
         last = lax.while_loop(hopeful, functools.partial(iterate, active), first)
         found = (last.done & acceptable(last.point[0])) | ~jnp.any(active)
-        rank = jnp.cumsum(active)
+        rank = times(jnp.tri(len(active), dtype=int), active)
         kept = active & (found | (4 * rank <= 3 * rank[-1]))
-        return Root(last.point[0], kept, last.point[1], total + last.count), found
+        return Root(last.point[0], kept, last.point[1], total + last.iterations), found
 
     zero = jnp.zeros((), jnp.int32)
     start = (Root(jnp.zeros_like(residual), active, residual, zero), jnp.array(False))

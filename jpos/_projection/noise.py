@@ -13,14 +13,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.ad_checkpoint import checkpoint_name
-from jaxtyping import Array, Bool, Float, Int, PyTree
+from jaxtyping import Array, Float, Int, PyTree
 
 from .._ensemble import Ensemble, Rows, each
 from .._fusion import stored
 from .._observables.spaces import Shift, Slopes, Space
 from .._sde import MAX_UNROLLED_NOISES
 from .implicit import expose_closure, implicit_root
-from .linear import Mask, Matrix, Vector, norm, times, whiten
+from .linear import Matrix, Vector, norm, times
 from .newton import Root, find_root
 from .screening import Safeguards, Screened, screen
 

@@ -8,7 +8,7 @@ from jaxtyping import Array, Float
 
 from .._ensemble import Ensemble, Rows
 from .._observables.spaces import Slopes, Space
-from .linear import Mask, Matrix, Vector, norm, times, whiten
+from .linear import Mask, Matrix, Vector, diagonal_of, norm, times, whiten
 
 # Sampling error asks for a move of about 1 / sqrt(N) of the noise in each direction,
 # and the targets' step error for a little more. A much longer one means that the
@@ -53,7 +53,7 @@ def screen(
     ensemble: Ensemble,
 ) -> Screened:
     means, gram = space.means(z, ensemble), space.gram(z, slopes, ensemble)
-    residual, diagonal = means - targets, jnp.diagonal(gram)
+    residual, diagonal = means - targets, diagonal_of(gram)
     usable = jnp.arange(len(targets)) < ensemble.size // _MIN_SAMPLES_PER_CONSTRAINT
     usable &= safeguards.usable
     if safeguards.fragile is not None:

@@ -27,7 +27,7 @@ class Options(NamedTuple):
 
 class _Iterate(NamedTuple):
     points: Points
-    count: Int[Array, ""]
+    iterations: Int[Array, ""]
     done: Bool[Array, ""]
 
 
@@ -43,11 +43,11 @@ def least_move(
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
 def _least_move(misses: Any, options: Options, points: Points, arrays: Any) -> Any:
     last = lax.while_loop(
-        lambda state: ~state.done & (state.count < options.max_iterations),
+        lambda state: ~state.done & (state.iterations < options.max_iterations),
         functools.partial(_iterate, misses, options, arrays),
         _first(points),
     )
-    return last.points, last.count.astype(points.dtype)
+    return last.points, last.iterations.astype(points.dtype)
 
 
 @_least_move.defjvp
@@ -65,8 +65,11 @@ def _jvp(misses: Any, options: Options, primals: Any, tangents: Any) -> Any:
 
         return lax.scan(body, _first(points), length=options.max_iterations)[0].points
 
-    moved, count = _least_move(misses, options, *primals)
-    return (moved, count), (jax.jvp(replay, primals, tangents)[1], jnp.zeros_like(count))
+    moved, iterations = _least_move(misses, options, *primals)
+    return (moved, iterations), (
+        jax.jvp(replay, primals, tangents)[1],
+        jnp.zeros_like(iterations),
+    )
 
 
 def _first(points: Points) -> _Iterate:
@@ -108,4 +111,4 @@ def _iterate(misses: Any, options: Options, arrays: Any, state: _Iterate) -> _It
 
     length = lax.while_loop(too_long, halve, jnp.ones((), points.dtype))
     moved = jnp.where(length > 0, points + length * move, points)
-    return _Iterate(moved, state.count + 1, small | (length == 0))
+    return _Iterate(moved, state.iterations + 1, small | (length == 0))
