@@ -8,7 +8,7 @@ demo: $(VENV)/.base
 	$(BIN)/jpos run configs/double_well.toml
 
 test: $(VENV)/.test
-	$(BIN)/pytest -n 2
+	$(BIN)/pytest -n 2 --dist loadfile
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .

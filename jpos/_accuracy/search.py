@@ -35,6 +35,8 @@ Memory = Callable[[str, Callable[[], np.ndarray]], np.ndarray]
 _FEWEST_REPLICAS = 4
 # All ensemble sizes use the observables of this one, so that only their bias differs.
 _NOMINAL_SAMPLES = 16384
+# A tolerance below rounding cannot be met, so it is worth only so many rounds.
+_MAX_HOPELESS_ROUNDS = 2
 # Paths that blow up even with this many steps are taken to blow up for good.
 _MAX_STEPS_TO_STABILISE = 2**13
 
@@ -114,6 +116,7 @@ def search(
     runner = _Runner(problem, key, deadline, memory, float(np.finfo(layout.dtype).eps))
 
     sizes, best, result, shown = FIRST, None, RESULTS.max_seconds_reached, 0.0
+    hopeless_rounds = 0
     while True:
         sizes, errors, rounding = runner.round(sizes, must_finish=best is None)
         if errors is None:
@@ -133,8 +136,8 @@ def search(
         if np.all(errors.total <= tolerance):
             result = RESULTS.successful
         elif np.any((errors.total > tolerance) & (tolerance < reachable)):
-            result = RESULTS.precision_limit
-        if shortfall <= 1 or runner.is_late():
+            result, hopeless_rounds = RESULTS.precision_limit, hopeless_rounds + 1
+        if shortfall <= 1 or hopeless_rounds >= _MAX_HOPELESS_ROUNDS or runner.is_late():
             break
         if progress:
             BAR.report(shown := max(shown, 0.99 / shortfall))
@@ -192,7 +195,7 @@ class _Runner:
         if len(rows) < _FEWEST_REPLICAS:
             return sizes, None, np.zeros(0)
         *runs, magnitudes = np.stack(rows, axis=1)
-        rounding = self.eps * num_steps**0.5 * np.real(magnitudes).mean(axis=0)
+        rounding = 4 * self.eps * num_steps**0.5 * np.real(magnitudes).mean(axis=0)
         errors = measure_errors(Runs(*runs), self.problem.scheme.order, rounding)
         if np.all(np.isfinite(errors.total)):
             sizes = sizes._replace(num_replicas=len(rows))

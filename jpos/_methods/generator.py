@@ -23,9 +23,9 @@ from .base import TARGETS, Step
 # A differential operator: the coefficient of each mixed derivative.
 Operator = dict[Factors, Array]
 
-# Subtracting a feature's conditional mean from its increment can only shrink the mean
-# square. If it grows by this factor, the feature is too sharp to expand over one step.
-_MAX_GROWTH = 1.25
+# Subtracting a feature's conditional mean from its increment shrinks the mean square,
+# up to chance. If it grows by this factor, the feature is too sharp to expand.
+_MAX_GROWTH = 4.0
 
 # The expansion is an explicit step of the means, so it is unstable for a function that
 # relaxes by more than about this many e-foldings in a step. Instability takes time to

@@ -101,11 +101,13 @@ class Basis:
         # Mean absolute deviations: squares would underflow in float32 and SI units.
         scale = mean_distance(lambda _: rows(centre), states)
         bounded = np.concatenate([[block.bounded] * block.size for block in self.blocks])
-        if bounded.any():
-            bend = _BEND_SPREADS * scale
-            if previous is not None:
-                bend += _BEND_STEPS * mean_distance(raw, previous)
-            scale = jnp.where(bounded, bend, scale)
+        steps = jnp.zeros_like(scale)
+        if previous is not None and (bounded.any() or len(scale) > 1):
+            steps = mean_distance(raw, previous)
+        # A coordinate that moves without spreading has only its steps to scale it.
+        scale = jnp.where(
+            bounded, _BEND_SPREADS * scale + _BEND_STEPS * steps, scale + steps
+        )
         scale += 16 * jnp.finfo(scale.dtype).eps * jnp.abs(centre)
         scale = jnp.where(scale > 0, scale, 1)
         inverse = 1 / scale

@@ -1,0 +1,133 @@
+import re
+import socket
+import subprocess
+import sys
+from pathlib import Path
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from helpers import DOUBLE_WELL, KEY, QUICK, START, assert_close, solve, square
+
+import jpos
+
+WELL = jpos.SDE(lambda t, x, theta: theta * x - x**3, lambda t, x, theta: 1.0)
+
+
+def mesh(size):
+    return jax.make_mesh(
+        (size,),
+        ("samples",),
+        (jax.sharding.AxisType.Explicit,),
+        devices=jax.devices()[:size],
+    )
+
+
+def test_the_number_of_devices_changes_nothing():
+    def run(mesh):
+        return solve(
+            DOUBLE_WELL, START, ts=[0.33, 1.0], save_paths=True, mesh=mesh, **QUICK
+        )
+
+    alone = run(None)
+    for size in (1, 2, 4):
+        split = run(mesh(size))
+        assert len(split.samples.sharding.device_set) == size
+        assert_close(split.mean, alone.mean, atol=1e-10)
+        assert_close(split.paths, alone.paths, atol=1e-9)
+
+
+def test_gradients_on_a_mesh():
+    def gradient(mesh):
+        def function(theta):
+            start = jpos.Samples(theta * jnp.linspace(-1, 1, 1024))
+            return solve(
+                WELL,
+                start,
+                args=theta,
+                measure=square,
+                mesh=mesh,
+                **QUICK,
+            ).mean[-1]
+
+        return jax.grad(function)(1.0)
+
+    assert_close(gradient(mesh(4)), gradient(None), atol=1e-10)
+
+
+def test_only_small_sums_cross_devices():
+    def run(key):
+        return solve(
+            DOUBLE_WELL,
+            START,
+            key=key,
+            observables=jpos.Moments(6),
+            mesh=mesh(4),
+            throw=False,
+        )
+
+    text = jax.jit(run).lower(KEY).compile().as_text()
+    assert not re.search(
+        r" (all-gather|all-to-all|collective-permute|reduce-scatter)", text
+    )
+    results = re.findall(r"= (.*?) all-reduce(?:-start)?\(", text)
+    shapes = [shape for result in results for shape in re.findall(r"\[([\d,]*)\]", result)]
+    assert (
+        6 <= max(np.prod([int(n) for n in shape.split(",") if n]) for shape in shapes) <= 36
+    )
+
+
+def test_samples_must_divide():
+    with pytest.raises(ValueError, match=r"`num_samples` = 1022 .* Use 1024"):
+        solve(DOUBLE_WELL, START, num_samples=1022, mesh=mesh(4))
+
+
+@pytest.mark.parametrize("transform", [lambda f: f, jax.grad], ids=["solve", "gradient"])
+def test_lowering_for_accelerators(transform):
+    def function(theta):
+        start = jpos.Normal(0.5, 0.5)
+        return solve(WELL, start, args=theta, key=jax.random.key(0), throw=False).mean[-1]
+
+    with jax.enable_x64(False):
+        export = jax.export.export(jax.jit(transform(function)), platforms=("cuda", "tpu"))
+        text = export(jnp.float32(1)).mlir_module()
+    assert not re.search(r"[<x]f64>|callback", re.sub(r"#loc.*", "", text))
+    products = [line for line in text.splitlines() if "stablehlo.dot_general" in line]
+    assert products
+    assert all("HIGHEST" in line for line in products)
+
+
+def launch(count, fate="live"):
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        port = probe.getsockname()[1]
+    script = Path(__file__).with_name("processes.py")
+    processes = [
+        subprocess.Popen(
+            [sys.executable, script, str(port), str(rank), str(count), fate],
+            stdout=subprocess.PIPE,
+            text=True,
+        )
+        for rank in range(count)
+    ]
+    try:
+        outputs = [process.communicate(timeout=180)[0] for process in processes]
+    finally:
+        for process in processes:
+            process.kill()
+    means = [[float(x) for x in re.findall(r"mean (\S+)", output)] for output in outputs]
+    return [process.returncode for process in processes], means
+
+
+def test_two_processes_equal_one():
+    (_, (alone,)), (codes, means) = launch(1), launch(2)
+    assert codes == [0, 0]
+    assert len(alone) == 2
+    assert_close(means, [alone, alone], atol=1e-12)
+
+
+def test_the_survivor_of_a_death_ends_with_an_error():
+    codes, means = launch(2, "die")
+    assert codes[0] != 0
+    assert len(means[0]) <= 1

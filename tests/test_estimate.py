@@ -1,0 +1,138 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from helpers import BROWNIAN, DOUBLE_WELL, KEY, START, W1, assert_close, keys, rms, square
+
+import jpos
+from jpos import models
+from jpos._accuracy.errors import Runs, measure_errors
+
+
+def estimate(sde=DOUBLE_WELL, initial=START, **settings):
+    return jpos.estimate(
+        sde, initial, **{"t1": 4.0, "measure": square, "key": KEY} | settings
+    )
+
+
+def test_w1_meets_its_tolerance():
+    found = estimate(tol=1e-5)
+    assert found.result == jpos.RESULTS.successful
+    assert abs(found.value - W1) < found.error <= 1e-5
+    assert_close(
+        found.error,
+        found.sampling_error + found.step_error + found.ensemble_bias,
+        rtol=1e-12,
+    )
+    for word in (
+        "0.89342",
+        "sampling error",
+        "step error",
+        "ensemble bias",
+        f"{found.num_steps} steps",
+    ):
+        assert word in repr(found)
+
+
+def kink(t, x, args):
+    return jnp.abs(x)
+
+
+def test_the_error_covers_and_is_tight_for_a_kink():
+    model = models.ornstein_uhlenbeck(f=0.0, std=0.0)
+    settings = {
+        "t1": 1.0,
+        "args": model.args,
+        "measure": kink,
+        "observables": jpos.Moments(4),
+    }
+    found = [
+        estimate(model.sde, jpos.Point(0.5), tol=2e-3, key=key, **settings)
+        for key in keys(30)
+    ]
+    misses = np.array([abs(one.value - model.exact(1.0)["abs(x)"]) for one in found])
+    errors = np.array([one.error for one in found])
+    assert np.mean(misses <= errors) >= 0.9
+    assert np.median(errors) < 10 * rms(misses)
+
+
+def test_a_complex_pytree_to_a_relative_tolerance(capfd):
+    model = models.kubo_oscillator(omega=1.0)
+    found = estimate(
+        model.sde,
+        model.initial,
+        t1=1.0,
+        args=model.args,
+        rtol=1e-3,
+        observables=jpos.Moments(1),
+        progress=True,
+        measure=lambda t, z, args: {"z": z, "parts": jnp.stack([z.real, z.imag])},
+    )
+    exact = model.exact(1.0)
+    assert abs(found.value["z"] - exact) <= found.error["z"] <= 1e-3 * abs(exact)
+    assert found.value["parts"].dtype == float
+    assert_close(found.value["parts"], np.array([exact.real, exact.imag]), rtol=1e-3)
+    assert "100%" in capfd.readouterr().err
+
+
+def test_running_out_of_time_gives_an_honest_error():
+    with pytest.warns(RuntimeWarning, match="max_seconds"):
+        found = estimate(tol=1e-9, max_seconds=1e-3)
+    assert found.result == jpos.RESULTS.max_seconds_reached
+    assert abs(found.value - W1) < found.error < 0.1
+
+
+def test_a_tolerance_below_rounding_says_so():
+    with pytest.warns(RuntimeWarning, match="rounding"):
+        found = estimate(
+            BROWNIAN, jpos.Point(jnp.float32(1)), tol=1e-12, observables=jpos.Moments(2)
+        )
+    assert found.result == jpos.RESULTS.precision_limit
+    assert abs(found.value - 5) < found.error < 1e-3
+
+
+def test_a_true_blow_up_is_reported():
+    with pytest.warns(RuntimeWarning, match="not finite"):
+        found = estimate(
+            jpos.SDE(square, square),
+            jpos.Point(np.nan),
+            tol=1.0,
+            observables=jpos.Moments(1),
+        )
+    assert found.result == jpos.RESULTS.nonfinite
+
+
+@pytest.mark.parametrize(
+    ("name", "value"),
+    [("tol", 0), ("tol", -1.0), ("tol", np.nan), ("tol", None), ("rtol", 0.0)],
+)
+def test_a_bad_tolerance_is_named(name, value):
+    with pytest.raises(ValueError, match=f"`{name}`"):
+        estimate(**{name: value})
+
+
+def test_it_refuses_to_be_traced():
+    with pytest.raises(TypeError, match="Use `solve`"):
+        jax.grad(lambda t1: estimate(t1=t1, tol=1.0).value)(1.0)
+
+
+@pytest.mark.parametrize("order", [1, 2])
+def test_optimal_sizes_beat_a_search(order):
+    steps, samples = jpos.optimal_sizes(
+        1e-4, step_constant=0.5, sampling_constant=2.0, order=order
+    )
+    assert 0.5 / steps**order + 2 / samples**0.5 <= 1e-4
+    tried = np.arange(1, 100_000.0)
+    room = 1e-4 - 0.5 / tried**order
+    assert steps * samples < 1.01 * np.min(tried[room > 0] * (2 / room[room > 0]) ** 2)
+
+
+@pytest.mark.parametrize("order", [0.5, 1, 2])
+def test_each_error_is_found_in_made_up_runs(order):
+    noise = 1e-6 * np.random.default_rng(0).normal(size=(4, 16, 1))
+    steps, bias = 1e-3 * np.array([1, 2, 4, 1]) ** order, 1e-4 * np.array([1, 1, 1, 4])
+    errors = measure_errors(Runs(*((steps + bias)[:, None, None] + noise)), 2, np.zeros(1))
+    assert 1e-4 < errors.bias < 2e-4
+    assert abs(errors.value) < errors.total < 4 * abs(errors.value)
+    if order == 2:
+        assert_close(errors.value, 1e-4, atol=2e-6)
