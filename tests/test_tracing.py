@@ -38,6 +38,7 @@ def test_tracing_keeps_values_and_derivatives_and_finds_kinks(function, smooth):
 @pytest.mark.parametrize("root", [jnp.sqrt, lambda v: v**0.5, lambda v: v**0.75])
 @pytest.mark.parametrize("v", [-1.0, 0.0])
 def test_roots_are_flat_at_zero(root, v):
+    v = jnp.asarray(v)
     function = trace(lambda t, v: root(jnp.maximum(v, 0)), 0.0, v).function
     assert function(0.0, v) == jax.grad(function, 1)(0.0, v) == 0
     assert jax.hessian(function, 1)(0.0, v) == 0
