@@ -24,10 +24,16 @@ class Runs(NamedTuple):
     half: Replicas
     quarter: Replicas
     small: Replicas
+    # Whether steps so long cost many more constraints than the fine ones did.
+    half_degraded: bool = False
+    quarter_degraded: bool = False
 
 
 class Errors(NamedTuple):
-    """A value and its errors. One that is not `seen` is mostly sampling noise."""
+    """A value and its errors. One that is not `seen` is mostly sampling noise.
+
+    If `overstated`, the step error is that of a comparison run that was too coarse.
+    """
 
     value: Inexact[np.ndarray, " entries"]
     sampling: Entries
@@ -36,6 +42,7 @@ class Errors(NamedTuple):
     step_order: Entries
     step_seen: Bool[np.ndarray, " entries"]
     bias_seen: Bool[np.ndarray, " entries"]
+    overstated: bool
 
     @property
     def total(self) -> Entries:
@@ -60,6 +67,10 @@ def measure_errors(runs: Runs, order: int, rounding: Entries) -> Errors:
     # The fine difference can be small by accident, which the coarse one shows. But the
     # coarse one is huge if its steps are simply too long, so it counts only so far.
     plain = np.clip(np.abs(far) / (2**order * factor), plain, 2 * plain)
+    if runs.quarter_degraded:
+        # Then it says nothing about the order, unless the error falls slowly anyway.
+        fast = np.abs(far) > 2 ** (order + 1) * np.abs(near)
+        plain = np.where(fast, _SAFETY * np.abs(near) / factor, plain)
     values = np.where(extrapolate, improved, runs.fine)
 
     # A bias of order 1/N is a third of this difference; half allows for a slower decay.
@@ -76,6 +87,7 @@ def measure_errors(runs: Runs, order: int, rounding: Entries) -> Errors:
             seen | (np.abs(far) > _half_width(second) + rounding),
         ),
         bias_seen=np.abs(smaller.mean(axis=0)) > _half_width(smaller) + rounding,
+        overstated=runs.half_degraded,
     )
 
 

@@ -37,6 +37,8 @@ _FEWEST_REPLICAS = 4
 _NOMINAL_SAMPLES = 16384
 # A tolerance below rounding cannot be met, so it is worth only so many rounds.
 _MAX_HOPELESS_ROUNDS = 2
+# A coarse run is degraded if this much more of its steps are unmatched.
+_DEGRADED_SHARE = 0.25
 # Paths that blow up even with this many steps are taken to blow up for good.
 _MAX_STEPS_TO_STABILISE = 2**13
 
@@ -116,7 +118,7 @@ def search(
     runner = _Runner(problem, key, deadline, memory, float(np.finfo(layout.dtype).eps))
 
     sizes, best, result, shown = FIRST, None, RESULTS.max_seconds_reached, 0.0
-    hopeless_rounds = 0
+    hopeless_rounds, sharpened = 0, False
     while True:
         sizes, errors, rounding = runner.round(sizes, must_finish=best is None)
         if errors is None:
@@ -131,12 +133,18 @@ def search(
         tolerance = tol + rtol * np.abs(errors.value)
         reachable = np.maximum(np.maximum(tolerance, 4 * rounding), np.finfo(float).tiny)
         shortfall = float(np.max(errors.total / reachable))
+        if sharpened and shortfall > 1:
+            break
         if best is None or shortfall <= max(best[0], 1):
             best = (shortfall, sizes, errors)
         if np.all(errors.total <= tolerance):
             result = RESULTS.successful
         elif np.any((errors.total > tolerance) & (tolerance < reachable)):
             result, hopeless_rounds = RESULTS.precision_limit, hopeless_rounds + 1
+        if shortfall <= 1 and errors.overstated and not sharpened:
+            # One more round keeps the stated error near the true one.
+            sizes, sharpened = sizes._replace(num_steps=2 * sizes.num_steps), True
+            continue
         if shortfall <= 1 or hopeless_rounds >= _MAX_HOPELESS_ROUNDS or runner.is_late():
             break
         if progress:
@@ -194,15 +202,20 @@ class _Runner:
                 break
         if len(rows) < _FEWEST_REPLICAS:
             return sizes, None, np.zeros(0)
-        *runs, magnitudes = np.stack(rows, axis=1)
+        fine, half, quarter, small, magnitudes, *lost = np.stack(rows, axis=1)
+        degraded = (bool(np.real(share).mean() > _DEGRADED_SHARE) for share in lost)
         rounding = 4 * self.eps * num_steps**0.5 * np.real(magnitudes).mean(axis=0)
-        errors = measure_errors(Runs(*runs), self.problem.scheme.order, rounding)
+        errors = measure_errors(
+            Runs(fine, half, quarter, small, *degraded), self.problem.scheme.order, rounding
+        )
         if np.all(np.isfinite(errors.total)):
             sizes = sizes._replace(num_replicas=len(rows))
         return sizes, errors, rounding
 
     def _replica(self, sizes: Sizes, stream: Any, patient: bool) -> np.ndarray:
-        """The four means of `Runs`, then the mean magnitude of the measure."""
+        """The four means of `Runs`, the mean magnitude of the measure, and the extra
+        shares of unmatched steps in the two coarse runs.
+        """
         large = dataclasses.replace(self.problem, num_samples=sizes.num_samples)
         small = dataclasses.replace(large, num_samples=sizes.num_samples // SIZE_RATIO)
         first = _segments.begin(large, stream)
@@ -218,7 +231,11 @@ class _Runner:
             ends.append(end)
         means = [_ravel(end.records.mean) for end in ends]
         failed = any(np.isfinite(end.failed_at) for end in ends)
-        table = np.stack([*means, _ravel(_magnitudes(large, ends[0]))])
+        shares = [
+            int(ends[i].diagnostics.unmatched) * 2**i / sizes.num_steps for i in range(3)
+        ]
+        lost = [np.full_like(means[0], share - shares[0]) for share in shares[1:]]
+        table = np.stack([*means, _ravel(_magnitudes(large, ends[0])), *lost])
         return table * np.nan if failed else table
 
 

@@ -1,0 +1,193 @@
+"""Other ways to compute the workloads, each written for speed and without jpos."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import diffrax
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy.fft
+import scipy.special
+import scipy.stats.qmc
+from jax import lax
+
+
+class Equation(NamedTuple):
+    """An equation for a whole ensemble, with the trajectories on the last axis."""
+
+    start: Callable[[Any], Any]  # From normal numbers, `(noises, samples)`.
+    drift: Callable[[Any], Any]
+    kick: Callable[[Any, Any], Any]  # From the state and the Wiener increments.
+    measure: Callable[[Any], Any]
+    num_noises: int
+    random_start: bool = True
+
+
+def double_well(theta: Any = 1.0) -> Equation:
+    return Equation(
+        lambda z: 0.5 + 0.5 * z[0],
+        lambda x: theta * x - x**3,
+        lambda x, w: w[0],
+        jnp.square,
+        1,
+    )
+
+
+def _laser_drift(x: Any) -> Any:
+    gain = 1 - x[0] ** 2 - x[1] ** 2
+    return gain * x[0], gain * x[1]
+
+
+def _heston_kick(x: Any, w: Any) -> Any:
+    root = jnp.sqrt(jnp.maximum(x[1], 0))
+    return root * w[0], 0.3 * root * (-0.7 * w[0] + 0.51**0.5 * w[1])
+
+
+LASER = Equation(
+    lambda z: tuple(0.5**0.5 * z),
+    _laser_drift,
+    lambda x, w: tuple(0.32 * w),
+    lambda x: x[0] ** 2 + x[1] ** 2,
+    2,
+)
+HESTON = Equation(
+    lambda z: (jnp.full_like(z[0], np.log(100)), jnp.full_like(z[0], 0.09)),
+    lambda x: (-jnp.maximum(x[1], 0) / 2, 2 * (0.09 - x[1])),
+    _heston_kick,
+    lambda x: jnp.maximum(jnp.exp(x[0]) - 100, 0),
+    2,
+    random_start=False,
+)
+
+
+def ring(sites: int) -> Equation:
+    def drift(x: Any) -> Any:
+        return x - x**3 + (jnp.roll(x, 1, 0) + jnp.roll(x, -1, 0) - 2 * x) / 2
+
+    return Equation(
+        jnp.zeros_like, drift, lambda x, w: w, lambda x: x[0] ** 2, sites, False
+    )
+
+
+def _step(equation: Equation, x: Any, dt: float, normals: Any) -> Any:
+    kick = equation.kick(x, dt**0.5 * normals)
+    return jax.tree.map(lambda x, a, b: x + dt * a + b, x, equation.drift(x), kick)
+
+
+def euler_values(
+    equation: Equation, t1: float, steps: int, size: int, key: Any, antithetic: bool = False
+) -> Any:
+    """The measure on each trajectory of a hand-written Euler scan."""
+
+    def normals(key: Any) -> Any:
+        draws = jax.random.normal(key, (equation.num_noises, size // (1 + antithetic)))
+        return jnp.concatenate([draws, -draws], axis=1) if antithetic else draws
+
+    keys = jax.random.split(key, steps + 1)
+    start = equation.start(normals(keys[0]))
+    end, _ = lax.scan(
+        lambda x, k: (_step(equation, x, t1 / steps, normals(k)), None), start, keys[1:]
+    )
+    return equation.measure(end)
+
+
+def euler(
+    equation: Equation, t1: float, steps: int, size: int, antithetic: bool = False
+) -> Any:
+    return jax.jit(
+        lambda key: euler_values(equation, t1, steps, size, key, antithetic).mean()
+    )
+
+
+class _Increments(diffrax.AbstractPath):
+    """Fresh normal numbers for each step: diffrax's fastest noise with a reverse mode."""
+
+    key: Any
+    dt: float
+    shape: tuple[int, int]
+    t0: float = -np.inf
+    t1: float = np.inf
+
+    def evaluate(self, t0: Any, t1: Any = None, left: bool = True, **_: Any) -> Any:
+        index = jnp.round(lax.stop_gradient(t0) / self.dt).astype(int)
+        return self.dt**0.5 * jax.random.normal(
+            jax.random.fold_in(self.key, index), self.shape
+        )
+
+
+class _NoiseTerm(diffrax.AbstractTerm):
+    """Applies the diffusion without forming its matrix."""
+
+    kick: Callable[[Any, Any], Any]
+    path: _Increments
+
+    def vf(self, t: Any, y: Any, args: Any) -> Any:
+        return y
+
+    def contr(self, t0: Any, t1: Any, **_: Any) -> Any:
+        return self.path.evaluate(t0, t1)
+
+    def prod(self, vf: Any, control: Any) -> Any:
+        return self.kick(vf, control)
+
+
+def diffrax_mean(equation: Equation, t1: float, steps: int, size: int, key: Any) -> Any:
+    """Euler in diffrax, with the whole ensemble as one state."""
+    first, second = jax.random.split(key)
+    shape = (equation.num_noises, size)
+    terms = diffrax.MultiTerm(
+        diffrax.ODETerm(lambda t, x, args: equation.drift(x)),
+        _NoiseTerm(equation.kick, _Increments(second, t1 / steps, shape)),
+    )
+    start = equation.start(jax.random.normal(first, shape))
+    solution = diffrax.diffeqsolve(
+        terms, diffrax.Euler(), 0, t1, t1 / steps, start, max_steps=steps + 1
+    )
+    return equation.measure(jax.tree.map(lambda leaf: leaf[-1], solution.ys)).mean()
+
+
+def diffrax_euler(equation: Equation, t1: float, steps: int, size: int) -> Any:
+    return jax.jit(lambda key: diffrax_mean(equation, t1, steps, size, key))
+
+
+def sobol(equation: Equation, t1: float, steps: int, size: int) -> Any:
+    """Scrambled Sobol points, with Brownian motion built from its principal components."""
+    rows = steps + equation.random_start
+
+    @jax.jit
+    def run(first: Any, normals: Any) -> Any:
+        def step(x: Any, normals: Any) -> Any:
+            return _step(equation, x, t1 / steps, normals), None
+
+        return equation.measure(lax.scan(step, equation.start(first), normals)[0]).mean()
+
+    def estimate(key: Any) -> Any:
+        seed = np.random.default_rng(np.asarray(jax.random.key_data(key)))
+        points = scipy.stats.qmc.Sobol(rows * equation.num_noises, seed=seed).random(size)
+        normals = scipy.special.ndtri(points + 2.0**-31).reshape(size, rows, -1)
+        # The increments of the principal components are cosines.
+        increments = scipy.fft.dct(normals[:, -steps:], 4, axis=1, norm="ortho", workers=-1)
+        return run(normals[:, 0].T, increments.transpose(1, 2, 0))
+
+    return estimate
+
+
+def array_rqmc(equation: Equation, t1: float, steps: int, size: int) -> Any:
+    """In one dimension: sort the states, then drive them by a shifted, folded lattice."""
+    lattice = np.arange(size) * (round(size * (5**0.5 - 1) / 2) | 1) % size / size
+
+    def estimate(key: Any) -> Any:
+        shifts = np.asarray(jax.random.uniform(key, (steps + 1,)))
+
+        def normals(shift: float) -> Any:
+            return scipy.special.ndtri(1 - np.abs(2 * ((lattice + shift) % 1) - 1))[None]
+
+        # NumPy's sort is many times faster than XLA's on a CPU.
+        x = equation.start(scipy.special.ndtri((np.arange(size) + shifts[0]) / size)[None])
+        for shift in shifts[1:]:
+            x = np.sort(np.asarray(step(x, normals(shift))))
+        return equation.measure(x).mean()
+
+    step = jax.jit(lambda x, normals: _step(equation, x, t1 / steps, normals))
+    return estimate

@@ -1,0 +1,29 @@
+site_name: jpos
+theme: readthedocs
+nav:
+  - index.md
+  - method.md
+  - choosing.md
+  - accuracy.md
+  - gradients.md
+  - diffrax.md
+  - devices.md
+  - files.md
+  - api.md
+  - benchmarks.md
+  - paper.md
+  - architecture.md
+validation:
+  anchors: warn
+  omitted_files: warn
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          options:
+            heading_level: 3
+            show_root_heading: true
+            show_source: false
+            show_bases: false
+            members: false
