@@ -107,6 +107,7 @@ def study(full: bool) -> Findings:
             against(
                 f, long_steps, {"D": plateau}, xlabel="dt", ylabel="mean D, N = 1,000,000"
             )
+            f.set_ylim(1e-3, 1e-1)
         yield (
             f"{name}: median error, orders 1 to 6",
             float(np.median(usual["after"][:, :6])),

@@ -204,7 +204,7 @@ class _Runner:
             return sizes, None, np.zeros(0)
         fine, half, quarter, small, magnitudes, *lost = np.stack(rows, axis=1)
         degraded = (bool(np.real(share).mean() > _DEGRADED_SHARE) for share in lost)
-        rounding = 4 * self.eps * num_steps**0.5 * np.real(magnitudes).mean(axis=0)
+        rounding = 4 * self.eps * num_steps**0.5 * np.abs(magnitudes).mean(axis=0)
         errors = measure_errors(
             Runs(fine, half, quarter, small, *degraded), self.problem.scheme.order, rounding
         )
