@@ -256,6 +256,6 @@ def _unravel(flat: np.ndarray, like: PyTree) -> PyTree:
     leaves, structure = jax.tree.flatten(like)
     parts = np.split(flat, np.cumsum([leaf.size for leaf in leaves])[:-1])
     return structure.unflatten(
-        (part if leaf.dtype.kind == "c" else part.real).reshape(leaf.shape)[()]
+        (part if leaf.dtype.kind == "c" else np.real(part)).reshape(leaf.shape)[()]
         for part, leaf in zip(parts, leaves, strict=True)
     )
