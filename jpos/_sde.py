@@ -31,7 +31,7 @@ class SDE(eqx.Module):
     Both functions are written for one trajectory. The state `x` is a scalar, an array
     or a pytree of arrays. It becomes complex if either function returns complex values.
 
-    Args:
+    Attributes:
         drift: Returns a scalar or the shape of `x`.
         diffusion: Returns what `noise` asks for. It is never conjugated.
         noise: `"diagonal"`: one real Wiener process per component. `"scalar"`: one for

@@ -21,7 +21,7 @@ from .generator import generator_targets, max_rate
 class Combined(AbstractMethod):
     """Take a step, then move it until the observables have their ideal means.
 
-    Args:
+    Attributes:
         targets: Where the ideal means come from. `"generator"` expands them by Itô's
             formula to the order of the scheme; with `Euler` these are the paper's
             targets. `"cubature"` averages the scheme's own step over the noise, which
