@@ -77,7 +77,7 @@ def test_a_user_model_with_a_tolerance(tmp_path):
         "import jpos\n"
         "def decay(rate):\n"
         "    sde = jpos.SDE(lambda t, x, args: -rate * x, lambda t, x, args: 1.0)\n"
-        "    return jpos.models.Model(sde, jpos.Point(1.0))\n"
+        "    return jpos.models.Model(sde, jpos.Samples([1.0] * 3))\n"
     )
     text = (
         'model = "mine.py:decay"\nparameters.rate = 2\n'

@@ -72,7 +72,7 @@ def estimate(
     """
     problem = make_problem(
         sde,
-        _resampled(initial),
+        resampled(initial),
         t0=t0,
         t1=t1,
         num_samples=FIRST.num_samples,
@@ -92,7 +92,8 @@ class _Resampled(AbstractDistribution):
         return self.samples.sample(key)
 
 
-def _resampled(initial: Any) -> Any:
+def resampled(initial: Any) -> Any:
+    """`initial` in a form that `search` can draw any number of samples from."""
     return _Resampled(initial) if isinstance(initial, Samples) else initial
 
 

@@ -12,7 +12,7 @@ import numpy as np
 from .. import _segments
 from .._accuracy.plan import FIRST
 from .._accuracy.result import Estimate
-from .._accuracy.search import search
+from .._accuracy.search import resampled, search
 from .._arguments import make_problem
 from .._methods.independent import Independent
 from .._noise import replica_streams
@@ -35,7 +35,7 @@ def run(
     solver, key = config.solver, jax.random.key(config.seed)
     problem = make_problem(
         model.sde,
-        model.initial,
+        resampled(model.initial) if config.asks_for_accuracy else model.initial,
         t1=solver["t1"],
         num_samples=solver.get("num_samples", FIRST.num_samples),
         args=model.args,
