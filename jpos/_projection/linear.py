@@ -6,8 +6,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-Vector = Float[Array, " constraints"]
-Matrix = Float[Array, "constraints constraints"]
+from .._observables.spaces import Matrix, Vector
+
 Mask = Bool[Array, " constraints"]
 
 # A direction whose Rayleigh quotient is below this many roundings is not resolved.
