@@ -32,6 +32,7 @@ def cases() -> dict[str, tuple[models.Model, float, float, float]]:
     rates = 2 - np.cos(2 * np.pi * np.arange(10) / 10)
     ring_model = models.Model(ring, jpos.Point(jnp.zeros(10)), lambda t, x, args: x[0] ** 2)
     return {
+        "double well, x^2": (W1.model, W1.t1, W1.value, 3e-4),
         "linear, abs(x)": (
             _with(linear, lambda t, x, args: jnp.abs(x)),
             1.0,
