@@ -29,8 +29,11 @@ def atomic(path: Path) -> Iterator[IO[bytes]]:
 
 def write_archive(path: Path, header: dict[str, Any], arrays: dict[str, Any]) -> None:
     """An `.npz` file of `arrays`, with `header` as JSON text in the entry `header`."""
-    with atomic(path) as file:
-        np.savez(file, header=np.array(json.dumps(header)), **arrays, allow_pickle=False)
+    # Not `np.savez`: before NumPy 2.2 it takes `allow_pickle` for one more array.
+    with atomic(path) as file, zipfile.ZipFile(file, "w") as archive:
+        for name, array in ({"header": json.dumps(header)} | arrays).items():
+            with archive.open(f"{name}.npy", "w", force_zip64=True) as entry:
+                np.lib.format.write_array(entry, np.asarray(array), allow_pickle=False)
 
 
 def read_archive(
