@@ -5,9 +5,9 @@ optimized sampling for stochastic equations".
 """
 
 from . import models, plot
+from ._accuracy.estimate import estimate
 from ._accuracy.plan import optimal_sizes
 from ._accuracy.result import Estimate
-from ._accuracy.search import estimate
 from ._cumulants import cumulants
 from ._initial import AbstractDistribution, Normal, Point, Samples, Uniform
 from ._learn import learn_observables

@@ -11,11 +11,11 @@ from ._initial import AbstractDistribution, Samples, leading_axis
 from ._methods.base import AbstractMethod
 from ._methods.combined import Combined
 from ._observables.function import as_list
+from ._problem import Problem
 from ._schemes.base import AbstractScheme
 from ._schemes.weak_order2 import WeakOrder2
 from ._sde import SDE
 from ._solution import times_are_valid
-from ._stepping import Problem
 
 
 def _state(t: Any, x: PyTree, args: PyTree) -> PyTree:
@@ -59,6 +59,8 @@ def make_problem(
         ts=end[None] if ts is None else _save_times(ts, t0, t1),
         num_samples=num_samples,
         save_paths=bool(save_paths),
+        times_vary=_checks.is_traced((t0, t1, ts, sde.breakpoints))
+        and (ts is not None or sde.breakpoints is not None),
     )
     return _checks.dynamic(problem)
 

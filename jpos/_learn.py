@@ -19,14 +19,17 @@ from ._arguments import make_problem
 from ._ensemble import Ensemble, each, matmul
 from ._initial import AbstractDistribution, Samples, leading_axis
 from ._methods.base import Step
-from ._methods.cubature import conditional_means
+from ._methods.cubature import sum_over_nodes
 from ._methods.independent import Independent
-from ._noise import normals, replica_streams, substream
+from ._noise import replica_streams
 from ._observables.base import States
 from ._observables.function import function_block
+from ._problem import Problem
+from ._promotion import standard_promotion
 from ._sde import SDE, State, UserFunction
 from ._state import Layout
-from ._stepping import Problem, Stepper
+from ._stepping import Stepper
+from ._timeline import Span
 
 _NUM_PILOT_PATHS = 4096
 _MAX_OUTPUTS = 16
@@ -92,6 +95,7 @@ class LearnedObservables(eqx.Module):
         return jax.tree.map(lambda leaf: leaf[index], self.fits)(self.layout.flatten(x))
 
 
+@standard_promotion
 def learn_observables(
     sde: SDE,
     initial: AbstractDistribution,
@@ -150,27 +154,14 @@ def _learn(problem: Problem, num_steps: int, key: PRNGKeyArray) -> LearnedObserv
     t0, dt = problem.t0.astype(dtype), ((problem.t1 - problem.t0) / num_steps).astype(dtype)
 
     def step_from(states: States, index: Array) -> Step:
-        own = substream(stream, index, 1)
-        noise = normals(own, ensemble.indices(), dynamics.num_noises, dtype)
-        extra = substream(stream, index, 2)
-        return Step(
-            dynamics,
-            problem.scheme,
-            ensemble,
-            index,
-            t0 + index * dt,
-            dt,
-            states,
-            noise,
-            extra,
-        )
+        return stepper.step(states, Span(t0 + index * dt, dt, index), stream)
 
     def forward(states: States, index: Array) -> tuple[States, States]:
         step = step_from(states, index)
         return step.take(step.noise), states
 
     indices = jnp.arange(num_steps, dtype=jnp.int32)
-    final, paths = lax.scan(forward, stepper.begin(stream).states, indices)
+    final, paths = lax.scan(forward, stepper.start(stream)[0], indices)
     values = each(measured.features(problem.t1.astype(dtype), final, ensemble))(final)
     centre, scale = _frame(jnp.asarray(values))
     network = _Network.random(len(final), measured.size, dtype, network_key)
@@ -179,7 +170,9 @@ def _learn(problem: Problem, num_steps: int, key: PRNGKeyArray) -> LearnedObserv
     )
 
     def backward(later: _Fit, pair: tuple[States, Array]) -> tuple[_Fit, _Fit]:
-        targets = jnp.asarray(conditional_means(step_from(*pair), later))
+        targets = sum_over_nodes(
+            step_from(*pair), lambda states, weights: each(later)(states) * weights[None]
+        )
         fit = _fit(later.network, pair[0], targets, _ITERATIONS)
         return fit, fit
 

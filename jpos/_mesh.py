@@ -10,7 +10,8 @@ from jaxtyping import Array
 
 from . import _checks
 from ._ensemble import Ensemble
-from ._stepping import Carry, Problem, Record
+from ._problem import Problem
+from ._stepping import Carry, Record
 
 
 def check_mesh(mesh: Any, num_samples: int) -> Mesh | None:

@@ -69,6 +69,14 @@ def signs(
     return (2 * flags.astype(dtype) - 1).reshape(-1, len(indices))[:count]
 
 
+def chi_squared_2(
+    stream: Stream, indices: UInt32[Array, " samples"], dtype: Any
+) -> Float[Array, " samples"]:
+    """The same for one sum of two squared normal numbers, which is exponential."""
+    level = (_words(stream, indices, 1)[0] >> 9).astype(jnp.float32)
+    return -2 * jnp.log((level + 0.5) * 2.0**-23).astype(dtype)
+
+
 def _words(stream: Stream, indices: Array, count: int) -> UInt32[Array, "count samples"]:
     counters = jnp.broadcast_arrays(indices[None], jnp.arange(count)[:, None])
     return stored(threefry(stored(stream), *counters)[0])

@@ -1,5 +1,6 @@
 """Outcomes, and how a failure becomes an exception, also under `jit`."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -7,7 +8,8 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, PyTree
+from equinox.internal import unvmap_any
+from jaxtyping import Array, Bool, PyTree
 
 from . import _checks
 
@@ -32,6 +34,11 @@ class RESULTS(eqx.Enumeration):
         "The tolerance is below the rounding error. `error` is what was reached; float32 "
         'users can set `jax.config.update("jax_enable_x64", True)`.'
     )
+    unreliable = (
+        "The error could not be bounded: a few paths carry the measure, the steps do not "
+        "resolve the equation, or its Stratonovich diffusion jumps. Try a measure with "
+        "lighter tails, `breakpoints` or `min_steps`, or a smooth diffusion."
+    )
 
 
 NAMES = (
@@ -41,6 +48,7 @@ NAMES = (
     "not_converged",
     "max_seconds_reached",
     "precision_limit",
+    "unreliable",
 )
 
 
@@ -56,21 +64,57 @@ def throw_if_failed(
     def check(result: Any, detail: Any) -> np.bool_:
         name = name_of(result)
         if name != "successful":
-            raise RuntimeError(
-                f"{RESULTS[getattr(RESULTS, name)]} {describe(detail)}With `throw=False` "
-                f"this is returned as `RESULTS.{name}`."
-            )
+            raise RuntimeError(_failure_message(name, describe(detail)))
         return np.True_
 
     if not _checks.is_traced((result, detail)):
         check(result, detail)
         return output
-    passed = jax.pure_callback(
-        check,
-        jax.ShapeDtypeStruct((), bool),
-        result,
-        jax.lax.stop_gradient(detail),
-        vmap_method="sequential",
-    )
+    if _callback_would_defeat_the_cache():
+        passed = _refuse_failure(result)
+    else:
+        passed = jax.pure_callback(
+            check,
+            jax.ShapeDtypeStruct((), bool),
+            result,
+            jax.lax.stop_gradient(detail),
+            vmap_method="sequential",
+        )
     # Every output depends on the check, so the compiler cannot remove it.
     return jax.tree.map(lambda leaf: jnp.where(passed, leaf, jnp.zeros_like(leaf)), output)
+
+
+def _callback_would_defeat_the_cache() -> bool:
+    """JAX's persistent cache stores no program that calls back into Python."""
+    values = jax.config.values
+    is_on = values["jax_enable_compilation_cache"] and values["jax_compilation_cache_dir"]
+    return bool(is_on) and jax.default_backend() == "cpu"
+
+
+def _refuse_failure(result: Any) -> Bool[Array, ""]:
+    """True, or an exception that needs no callback.
+
+    XLA has no operation that raises. But it checks a call to LAPACK only on reaching it,
+    and then quotes the name of any attribute that does not belong: here, the message.
+    """
+    matrix = jnp.ones((1, 1), jnp.float32)
+    outputs = [matrix, np.zeros(1, np.int32), np.zeros((), np.int32)]
+    call = jax.ffi.ffi_call(
+        "lapack_sgetrf_ffi", [jax.ShapeDtypeStruct(a.shape, a.dtype) for a in outputs]
+    )
+
+    def refuse(name: str) -> Bool[Array, ""]:
+        return call(matrix, **{_failure_message(name): True})[2] == 0
+
+    # Under `vmap` a condition on each element would run all its branches.
+    failed = [unvmap_any(result == getattr(RESULTS, name)) for name in NAMES]
+    first_failure = jnp.argmax(jnp.stack([jnp.array(False), *failed[1:]]))
+    refusals = [functools.partial(refuse, name) for name in NAMES[1:]]
+    return jax.lax.switch(first_failure, [lambda: jnp.array(True), *refusals])
+
+
+def _failure_message(name: str, detail: str = "") -> str:
+    return (
+        f"{RESULTS[getattr(RESULTS, name)]} {detail}With `throw=False` this is returned "
+        f"as `RESULTS.{name}`."
+    )

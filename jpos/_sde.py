@@ -8,6 +8,7 @@ from typing import Any, Literal
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float, PyTree
 
 from . import _checks
@@ -20,9 +21,29 @@ Time = Float[Array, ""]
 State = Float[Array, " dim"]
 Noise = Float[Array, " noises"]
 Diffusion = list[Array]
+# The earliest and the latest time that the coefficients are evaluated at.
+Window = tuple[Time, Time]
 
 # Up to this many Wiener processes, sums over them are written out so that they fuse.
 MAX_UNROLLED_NOISES = 3
+
+
+def _as_times(breakpoints: Any) -> Any:
+    if breakpoints is None:
+        return None
+    # NumPy keeps all digits, whether or not float64 is switched on yet.
+    traced = _checks.is_traced(breakpoints)
+    times: Any = jnp.asarray(breakpoints) if traced else np.asarray(breakpoints)
+    if (
+        times.ndim != 1
+        or times.dtype.kind not in "iuf"
+        or not (traced or np.all(np.isfinite(times)))
+    ):
+        raise ValueError(
+            "`breakpoints` must be a list or 1-D array of finite times, such as `[0.5]`, "
+            f"not {breakpoints!r}."
+        )
+    return (times if times.dtype.kind == "f" else times * 1.0) if times.size else None
 
 
 class SDE(eqx.Module):
@@ -39,6 +60,9 @@ class SDE(eqx.Module):
             `diffusion` returns a scalar or the shape of `x`. `"matrix"`: `k` real
             processes, and `diffusion` returns the shape `x.shape + (k,)`.
         calculus: `"ito"` or `"stratonovich"`.
+        breakpoints: Times at which `drift` or `diffusion` jumps or has a kink. Steps are
+            split there, and each side sees its own one-sided value, so `<` and `<=` give
+            the same result. Any order will do, and so will times outside a run.
     """
 
     drift: UserFunction
@@ -49,6 +73,7 @@ class SDE(eqx.Module):
     calculus: Literal["ito", "stratonovich"] = eqx.field(
         static=True, default="ito", kw_only=True
     )
+    breakpoints: Any = eqx.field(default=None, kw_only=True, converter=_as_times)
 
     def __check_init__(self) -> None:
         _checks.function("drift", self.drift)
@@ -62,12 +87,17 @@ class Dynamics:
     """An Itô equation for one real vector, driven by `num_noises` real processes.
 
     `diffusion` keeps the compact form of its noise kind; only `apply` can read it.
+    `kinkless` says that no coefficient is known to have a kink, or to lack a derivative,
+    and `may_jump` that the diffusion has a switch that the state operates.
     """
 
     layout: Layout
     noise: str
     num_noises: int
     additive: bool
+    kinkless: bool
+    may_jump: bool
+    uses_time: bool
     drift: Callable[[Time, State], State]
     diffusion: Callable[[Time, State], Diffusion]
 
@@ -82,6 +112,27 @@ class Dynamics:
         structure = jax.tree.structure(diffusion)
         parts = Layout(structure, shapes, is_complex, self.layout.dtype).unflatten(noise)
         return self.layout.flatten(jax.tree.map(jnp.multiply, diffusion, parts))
+
+    def within(self, window: Window | None) -> "Dynamics":
+        """These dynamics, with any time outside `window` moved to its nearer end."""
+        if window is None or not self.uses_time:
+            return self
+
+        def inside(t: Time) -> Time:
+            # The move is one of rounding, so derivatives by the time do not see it.
+            fixed = jax.lax.stop_gradient(t)
+            return jnp.clip(fixed, *window) + (t - fixed)
+
+        return replace(
+            self,
+            drift=lambda t, x: self.drift(inside(t), x),
+            diffusion=lambda t, x: self.diffusion(inside(t), x),
+        )
+
+    def kick(self, t: Time, dt: Time, x: State) -> Callable[[Noise], State]:
+        """What standard normal noise adds to `x` in the time `dt`, to first order."""
+        diffusion = self.diffusion(t, x)
+        return lambda noise: self.apply(diffusion, jnp.sqrt(dt) * noise)
 
     def sum_over_noises(self, function: Callable[[Noise], PyTree]) -> PyTree:
         """Add up `function(unit)` over the unit vectors of the noise."""
@@ -133,7 +184,10 @@ def make_dynamics(sde: SDE, layout: Layout, args: PyTree) -> Dynamics:
         layout,
         sde.noise,
         num_noises,
-        additive=not diffusion.uses_state,
+        additive=not diffusion.structure.uses_state,
+        kinkless=drift.structure.kinkless and diffusion.structure.kinkless,
+        may_jump=diffusion.structure.may_jump,
+        uses_time=drift.structure.uses_time or diffusion.structure.uses_time,
         drift=lambda t, x: layout.flatten(drift.function(t, x)),
         diffusion=diffusion.function,
     )

@@ -1,4 +1,4 @@
-"""A run in pieces, driven from Python, for `estimate` and for checkpoints.
+"""A run in pieces, driven from Python, so that checkpoints can be written between.
 
 Step counts are values here, so one compilation serves every step size.
 """
@@ -12,10 +12,11 @@ from jax import lax
 from jaxtyping import Array
 
 from ._ensemble import Ensemble
-from ._stepping import Carry, Problem, Stepper
+from ._problem import Problem
+from ._stepping import Carry, Stepper
 
 # Python regains control about once in this many trajectory steps.
-_WORK_PER_PIECE = 2**21
+WORK_PER_PIECE = 2**21
 
 
 @eqx.filter_jit
@@ -23,13 +24,11 @@ def begin(problem: Problem, stream: Any) -> Carry:
     return Stepper.of(problem, Ensemble(problem.num_samples)).begin(stream)
 
 
-def pieces(
-    problem: Problem, carry: Carry, stream: Any, num_steps: int, substeps: int = 1
-) -> Iterator[Carry]:
+def pieces(problem: Problem, carry: Carry, stream: Any, num_steps: int) -> Iterator[Carry]:
     """The state after each further piece, to the end of the run."""
-    most = max(1, _WORK_PER_PIECE // problem.num_samples)
+    most = max(1, WORK_PER_PIECE // problem.num_samples)
     while left := num_steps - int(carry.num_done) + len(problem.ts) - int(carry.num_saved):
-        counts = np.array([num_steps, min(left, most), substeps], np.int32)
+        counts = np.array([num_steps, min(left, most)], np.int32)
         carry = _advance(problem, carry, stream, counts)
         yield carry
 
@@ -37,9 +36,9 @@ def pieces(
 @eqx.filter_jit
 def _advance(problem: Problem, carry: Carry, stream: Array, counts: Any) -> Carry:
     stepper = Stepper.of(problem, Ensemble(problem.num_samples))
-    num_steps, num_turns, substeps = counts
+    num_steps, num_turns = counts
 
     def turn(_: Array, carry: Carry) -> Carry:
-        return stepper.turn(carry, stream, num_steps, substeps)
+        return stepper.turn(carry, stream, num_steps)
 
     return lax.fori_loop(0, num_turns, turn, carry)

@@ -1,5 +1,6 @@
 """What `solve` returns, and how it is made from the runs of the replicas."""
 
+import dataclasses
 import functools
 from typing import Any
 
@@ -12,9 +13,11 @@ from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 from . import _checks, _text
 from ._observables.base import AbstractObservables
 from ._observables.function import as_list
-from ._results import RESULTS, name_of
+from ._problem import Problem
+from ._projection.diagnostics import LOSSES
+from ._results import RESULTS, name_of, throw_if_failed
 from ._state import Layout
-from ._stepping import Carry, Problem
+from ._stepping import Carry
 from ._tracing import safe_sqrt
 
 
@@ -71,7 +74,12 @@ class Solution(eqx.Module):
         result: A member of `RESULTS`.
         stats: Diagnostics, each for the worst replica. `"unmatched_steps"`: steps
             whose constraints were not all met. `"unmatched_start"`: whether that was so
-            at `t0`. `"num_iterations"`: Newton iterations in all steps. `"residual"`:
+            at `t0`. `"dropped_degenerate"`, `"dropped_tail"`, `"dropped_sharp"`,
+            `"dropped_distant"` and `"dropped_unsolved"`: the unmatched steps by
+            [reason](method.md#what-is-given-up). `"generator_steps"` and
+            `"generator_rejected"`: steps in which `targets="auto"` tried the generator's
+            targets, and took or refused them. `"num_iterations"`: Newton
+            iterations in all steps. `"residual"`:
             the largest relative miss of a scaled constraint. `"distance"`: the mean
             move of a step as a share of its noise. `"iterations_so_far"` and
             `"unmatched_so_far"`: the two counts up to each of `ts`. `"failed_at"`: when
@@ -113,7 +121,7 @@ class Solution(eqx.Module):
 def assemble(
     problem: Problem, layout: Layout, runs: Carry, num_steps: int, key: PRNGKeyArray
 ) -> Solution:
-    """Combine finished runs, stacked along a leading axis of replicas."""
+    """Combine finished runs, stacked along a leading axis of replicas; then `finish`."""
     ts, num_replicas = problem.ts, len(runs.states)
     rank = jnp.argsort(jnp.argsort(ts)) if len(ts) > 1 else slice(None)
     records = jax.tree.map(lambda leaf: leaf[:, rank], runs.records)
@@ -127,20 +135,27 @@ def assemble(
     )
     result = RESULTS.where(failed_at < jnp.inf, RESULTS.nonfinite, RESULTS.successful)
     valid = times_are_valid(problem.t0, problem.t1, ts)
+    if problem.sde.breakpoints is not None:
+        valid &= ~jnp.any(jnp.isnan(problem.sde.breakpoints))
     result = RESULTS.where(valid, result, RESULTS.invalid_times)
 
     worst = functools.partial(jnp.max, axis=0)
+    losses = zip(LOSSES, worst(runs.diagnostics.losses), strict=True)
+    taken, refused = worst(runs.diagnostics.choices)
     unflatten = jax.vmap(jax.vmap(layout.unflatten, in_axes=-1))
     return Solution(
         ts=ts,
         mean=mean,
-        stderr=jax.tree.map(_standard_error, records.mean),
+        stderr=jax.tree.map(_standard_error, records.mean) if num_replicas > 1 else None,
         samples=unflatten(runs.states),
         paths=jax.vmap(unflatten, 1)(records.states) if problem.save_paths else None,
         result=result,
         stats={
             "unmatched_steps": worst(runs.diagnostics.unmatched),
             "unmatched_start": worst(runs.start.unmatched) > 0,
+            **{f"dropped_{loss.name}": count for loss, count in losses},
+            "generator_steps": taken,
+            "generator_rejected": refused,
             "num_iterations": worst(runs.diagnostics.num_iterations),
             "residual": worst(runs.diagnostics.residual),
             "distance": worst(runs.diagnostics.distance) / num_steps,
@@ -158,6 +173,25 @@ def assemble(
     )
 
 
+def finish(solution: Solution, throw: bool) -> Solution:
+    """The last touches to what `assemble` made, outside of compiled code."""
+
+    def when(t: Any) -> str:
+        return f"It first happened at t = {float(t):.6g}. " if float(t) < jnp.inf else ""
+
+    def unknown(mean: Array) -> Array:
+        # From NumPy, because `jax_debug_nans` stops at any NaN that JAX computes.
+        return jax.device_put(np.full(mean.shape, np.nan, np.finfo(mean.dtype).dtype))
+
+    if throw:
+        solution = throw_if_failed(
+            solution, solution.result, solution.stats["failed_at"], when
+        )
+    if solution.stderr is None:
+        return dataclasses.replace(solution, stderr=jax.tree.map(unknown, solution.mean))
+    return solution
+
+
 def times_are_valid(t0: Any, t1: Any, ts: Any) -> Any:
     """Whether `ts` lies between `t0` and a later `t1`, up to rounding."""
     slack = 4 * np.finfo(ts.dtype).eps * (abs(t0) + abs(t1))
@@ -166,8 +200,6 @@ def times_are_valid(t0: Any, t1: Any, ts: Any) -> Any:
 
 def _standard_error(means: Array) -> Array:
     count = len(means)
-    if count == 1:
-        return jnp.full_like(means[0].real, jnp.nan)
     deviations = means - jnp.mean(means, axis=0, keepdims=True)
     # Scaled first, because the squares of small SI values underflow in float32.
     scale = jax.lax.stop_gradient(jnp.max(jnp.abs(deviations), axis=0))

@@ -12,20 +12,23 @@ from jaxtyping import Array, ArrayLike, PRNGKeyArray, PyTree
 
 from . import _checks
 from ._arguments import make_problem
+from ._continuity import warn_of_jumps
 from ._ensemble import Ensemble
 from ._initial import AbstractDistribution
 from ._mesh import check_mesh, on_mesh
 from ._methods.base import AbstractMethod
 from ._noise import replica_streams
 from ._observables.function import Observables
+from ._problem import Problem, dynamics_of
 from ._progress import BAR
-from ._results import throw_if_failed
+from ._promotion import standard_promotion
 from ._schemes.base import AbstractScheme
 from ._sde import SDE, UserFunction
-from ._solution import Solution, assemble
-from ._stepping import Carry, Problem, Stepper, dynamics_of
+from ._solution import Solution, assemble, finish
+from ._stepping import Carry, Stepper
 
 
+@standard_promotion
 def solve(
     sde: SDE,
     initial: AbstractDistribution,
@@ -97,14 +100,8 @@ def solve(
         bool(progress),
         check_mesh(mesh, problem.num_samples),
     )
-    return throw_on_failure(solution) if throw else solution
-
-
-def throw_on_failure(solution: Solution) -> Solution:
-    def when(t: Any) -> str:
-        return f"It first happened at t = {float(t):.6g}. " if float(t) < jnp.inf else ""
-
-    return throw_if_failed(solution, solution.result, solution.stats["failed_at"], when)
+    warn_of_jumps(problem, solution.samples)
+    return finish(solution, throw)
 
 
 @eqx.filter_jit

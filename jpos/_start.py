@@ -14,17 +14,16 @@ from ._noise import Stream, normals, threefry
 from ._observables.base import Block, States, coordinates, highest_degree
 from ._observables.basis import Basis, Constraints
 from ._observables.spaces import Vector
-from ._projection.linear import Mask
-from ._projection.noise import Diagnostics, project
-from ._projection.screening import Safeguards
+from ._projection.diagnostics import Diagnostics
+from ._projection.noise import project
+from ._projection.screening import Targets
+from ._safeguards import Mask, Safeguards, is_known
 from ._sde import State, Time
 from ._state import Layout, as_arrays
 
 # Nodes per coordinate of the tensor quadrature, by the number of real coordinates.
 _NODES = {1: 1024, 2: 64, 3: 20, 4: 10}
 MAX_QUADRATURE_DIM = max(_NODES)
-# A mean is known if a coarser rule changes it by under this share of sampling error.
-_QUADRATURE_SHARE = 0.1
 # The most moments matched in more dimensions than that, unless the user names them.
 _MOMENT_BUDGET = 120
 
@@ -57,7 +56,7 @@ def start(
         lambda shift, latent: constraints.features(transform(latent + shift)),
         latent,
         size,
-        targets,
+        Targets(targets),
         Safeguards(known),
         ensemble,
     )
@@ -119,9 +118,7 @@ def exact_means(
     values, check = jnp.split(values, [len(fine[1])], axis=1)
     means = matmul(values, fine[1])
     variance = matmul((values - means[:, None]) ** 2, fine[1])
-    allowed = _QUADRATURE_SHARE * jnp.sqrt(variance / num_samples)
-    allowed += 64 * jnp.finfo(dtype).eps * (1 + jnp.abs(means))
-    return means, jnp.abs(matmul(check, coarse[1]) - means) <= allowed
+    return means, is_known(matmul(check, coarse[1]) - means, variance, means, num_samples)
 
 
 def _moments_only(basis: Basis, dim: int, num_samples: int) -> Basis:

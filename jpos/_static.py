@@ -31,6 +31,7 @@ from ._observables.spaces import Vector
 from ._observables.spectral import Spectral
 from ._projection.linear import norm
 from ._projection.static import Options, Points, least_move
+from ._promotion import standard_promotion
 from ._results import RESULTS, throw_if_failed
 from ._start import MAX_QUADRATURE_DIM, draw, exact_means, transform_of
 from ._state import Layout, as_arrays, real_dtype
@@ -59,6 +60,7 @@ class Matched(eqx.Module):
     result: RESULTS
 
 
+@standard_promotion
 def match(
     samples: PyTree,
     observables: Any,
@@ -102,6 +104,7 @@ def match(
     return _throw(matched) if throw else matched
 
 
+@standard_promotion
 def sample(
     initial: AbstractDistribution,
     num_samples: int,

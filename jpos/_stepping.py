@@ -1,8 +1,4 @@
-"""One ensemble's way from `t0` to `t1`, a turn at a time.
-
-A turn goes to the next grid point or the next save time, whichever comes first. A save
-time inside a step thus splits it, and is as accurate as any other.
-"""
+"""One ensemble's way from `t0` to `t1`."""
 
 import functools
 import math
@@ -10,55 +6,34 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Bool, Float, Int, PyTree
+from jaxtyping import Array, Bool, Int, PyTree
 
 from ._ensemble import Ensemble, each
-from ._initial import AbstractDistribution, layout_of
-from ._methods.base import AbstractMethod, Noises, Step
+from ._methods.base import Noises, Step
 from ._noise import Stream, normals, substream
 from ._observables.base import States
 from ._observables.basis import Basis
 from ._observables.defaults import default_blocks
-from ._observables.function import Observables, make_blocks, trace_on_state
-from ._projection.noise import SAVED, Diagnostics
-from ._schemes.base import AbstractScheme
-from ._sde import SDE, Dynamics, Time, UserFunction, make_dynamics
+from ._observables.function import make_blocks, trace_on_state
+from ._observables.undefined import zero_where_undefined
+from ._problem import Problem, dynamics_of
+from ._projection.diagnostics import Diagnostics
+from ._projection.noise import SAVED
+from ._rates import with_rate
+from ._sde import Dynamics, Time
 from ._start import start
+from ._timeline import Place, Span, Turn
 from ._tracing import Traced
 
-# The second counter of a replica's substreams. Steps that begin at a save time between
-# two grid points use the numbers from `_SPLIT` on.
-_START, _NOISE, _METHOD, _SPLIT = range(4)
+# The second counter of a replica's substreams. Each further part of a split step takes
+# the next two numbers.
+_START, _NOISE, _METHOD = range(3)
 
 _recomputed = functools.partial(jax.checkpoint, prevent_cse=False)
 _KEEP_ROOTS = jax.checkpoint_policies.save_only_these_names(SAVED)
-
-
-class Problem(eqx.Module):
-    """The checked arguments of `solve` that define one ensemble."""
-
-    sde: SDE
-    initial: AbstractDistribution
-    args: PyTree
-    observables: Observables | None
-    method: AbstractMethod
-    scheme: AbstractScheme
-    measure: UserFunction
-    t0: Time
-    t1: Time
-    ts: Float[Array, " times"]
-    num_samples: int = eqx.field(static=True)
-    save_paths: bool = eqx.field(static=True)
-    # The ensemble size that `observables=None` is chosen for, if not `num_samples`.
-    nominal_samples: int | None = eqx.field(static=True, default=None)
-
-
-def dynamics_of(problem: Problem) -> Dynamics:
-    return make_dynamics(problem.sde, layout_of(problem.initial), problem.args)
 
 
 class Record(NamedTuple):
@@ -70,7 +45,7 @@ class Record(NamedTuple):
 
 
 class Carry(NamedTuple):
-    """All that is needed to continue a run."""
+    """All that is needed to continue a run. Checkpoints store it under these names."""
 
     elapsed: Time
     states: States
@@ -81,6 +56,10 @@ class Carry(NamedTuple):
     start: Diagnostics
     diagnostics: Diagnostics
     records: Record
+
+    @property
+    def place(self) -> Place:
+        return Place(self.elapsed, self.num_done, self.num_saved, self.on_grid)
 
 
 @dataclass(frozen=True)
@@ -101,25 +80,58 @@ class Stepper:
         if not budget:
             blocks = []
         elif problem.observables is None:
-            size = problem.nominal_samples or ensemble.size
-            blocks = default_blocks(dynamics, measure, size, budget)
+            blocks = default_blocks(dynamics, measure, ensemble.size, budget)
         else:
             blocks = make_blocks(problem.observables, dynamics.layout, problem.args)
-        return cls(problem, ensemble, dynamics, measure, Basis(blocks))
+        blocks = [zero_where_undefined(block) for block in blocks]
+        basis = Basis(blocks, named=problem.observables is not None)
+        return cls(problem, ensemble, dynamics, measure, basis)
+
+    def start(self, stream: Stream) -> tuple[States, Diagnostics]:
+        problem, layout = self.problem, self.dynamics.layout
+        t0, own = problem.t0.astype(layout.dtype), substream(stream, 0, _START)
+        return start(problem.initial, layout, self.basis, t0, own, self.ensemble)
+
+    def noise(self, stream: Stream, number: Any, part: Any = 0) -> Noises:
+        own, dynamics = substream(stream, number, _NOISE + 2 * part), self.dynamics
+        return normals(
+            own, self.ensemble.indices(), dynamics.num_noises, dynamics.layout.dtype
+        )
+
+    def step(
+        self, states: States, span: Span, stream: Stream, noise: Noises | None = None
+    ) -> Step:
+        """The step over `span`, with its own noise unless that is given."""
+        return Step(
+            self.dynamics.within(span.window),
+            self.problem.scheme,
+            self.ensemble,
+            number=span.number,
+            t=span.t,
+            dt=span.dt,
+            states=states,
+            noise=self.noise(stream, span.number, span.part) if noise is None else noise,
+            stream=substream(stream, span.number, _METHOD + 2 * span.part),
+        )
+
+    def advance(self, step: Step) -> tuple[States, Diagnostics]:
+        return self.problem.method.advance(step, self.basis)
+
+    def values(self, t: Time, states: States) -> PyTree:
+        """The measure on each trajectory, as floating-point numbers."""
+
+        def inexact(leaf: Array) -> Array:
+            return leaf if jnp.issubdtype(leaf.dtype, jnp.inexact) else leaf.astype(t.dtype)
+
+        return jax.tree.map(
+            inexact, each(functools.partial(self.measure.function, t))(states)
+        )
 
     def begin(self, stream: Stream) -> Carry:
-        problem, layout = self.problem, self.dynamics.layout
-        t0 = problem.t0.astype(layout.dtype)
-        states, diagnostics = start(
-            problem.initial,
-            layout,
-            self.basis,
-            t0,
-            substream(stream, 0, _START),
-            self.ensemble,
-        )
-        nothing, zero = Diagnostics.none(layout.dtype), jnp.zeros((), jnp.int32)
-        record = jax.eval_shape(self._record, t0, states, nothing)
+        problem, dtype = self.problem, self.dynamics.layout.dtype
+        states, diagnostics = self.start(stream)
+        t0, zero = problem.t0.astype(dtype), jnp.zeros((), jnp.int32)
+        record = jax.eval_shape(self._record, t0, states, diagnostics)
         return Carry(
             elapsed=jnp.zeros_like(t0),
             states=states,
@@ -128,82 +140,36 @@ class Stepper:
             on_grid=jnp.array(True),
             failed_at=self._failed_at(jnp.full_like(t0, jnp.inf), t0, states),
             start=diagnostics,
-            diagnostics=nothing,
+            diagnostics=Diagnostics.none(dtype),
             records=jax.tree.map(
                 lambda leaf: jnp.zeros(problem.ts.shape + leaf.shape, leaf.dtype), record
             ),
         )
 
-    def turn(
-        self, carry: Carry, stream: Stream, num_steps: Any, substeps: Any = None
-    ) -> Carry:
-        """One turn. After at most `num_steps + len(ts)` of them, the rest do nothing.
-
-        With `substeps`, the noise is that of a run with so many times more steps.
-        """
-        dtype = carry.elapsed.dtype
-        t0, t1, ts = self.problem.t0, self.problem.t1, jnp.sort(self.problem.ts)
-        dt = ((t1 - t0) / num_steps).astype(dtype)
-        # Times are measured from `t0`, so that a distant origin costs no precision.
-        saves = (ts - t0).astype(dtype)
-        slack = self._slack(dt)
-        slot = jnp.minimum(carry.num_saved, len(ts) - 1)
-        now = carry.elapsed
-        grid = (carry.num_done + 1) * dt
-        unfinished = carry.num_done < num_steps
-        save = (carry.num_saved < len(ts)) & ((saves[slot] <= grid + slack) | ~unfinished)
-        arrive = unfinished & (~save | (saves[slot] >= grid - slack))
-        move = arrive | (unfinished & (saves[slot] > now + slack))
-        end = jnp.where(save, saves[slot], grid)
+    def turn(self, carry: Carry, stream: Stream, num_steps: Any) -> Carry:
+        turn, place = self.problem.timeline.turn(carry.place, num_steps)
+        nothing = Diagnostics.none(carry.elapsed.dtype)
 
         # Inside the `cond`, the recomputation fuses with the backward pass.
         @functools.partial(_recomputed, policy=_KEEP_ROOTS)
         def advance() -> tuple[States, Diagnostics]:
-            split = jnp.where(carry.on_grid, 0, _SPLIT + 2 * carry.num_saved)
-            step = Step(
-                self.dynamics,
-                self.problem.scheme,
-                self.ensemble,
-                number=carry.num_done,
-                t=(t0 + now).astype(dtype),
-                dt=jnp.where(move, end - now, dt),
-                states=carry.states,
-                noise=self._noise(stream, carry.num_done, _NOISE + split, substeps),
-                stream=substream(stream, carry.num_done, _METHOD + split),
-            )
-            return self.problem.method.advance(step, self.basis)
+            return self.advance(self.step(carry.states, turn.span, stream))
 
-        states, diagnostics = lax.cond(
-            move, advance, lambda: (carry.states, Diagnostics.none(dtype))
-        )
-        diagnostics = carry.diagnostics.merge(diagnostics)
-        time = (t0 + end).astype(dtype)
-
-        @_recomputed
-        def write() -> Record:
-            record = self._record(time, states, diagnostics)
-            return jax.tree.map(
-                lambda rows, row: lax.dynamic_update_index_in_dim(rows, row, slot, 0),
-                carry.records,
-                record,
-            )
-
-        return carry._replace(
-            elapsed=jnp.where(move, end, now),
+        states, diagnostics = lax.cond(turn.moves, advance, lambda: (carry.states, nothing))
+        carry = carry._replace(
+            **place._asdict(),
             states=states,
-            num_done=carry.num_done + arrive,
-            num_saved=carry.num_saved + save,
-            on_grid=jnp.where(move, arrive, carry.on_grid),
-            failed_at=self._failed_at(carry.failed_at, time, states),
-            diagnostics=diagnostics,
-            records=lax.cond(save, write, lambda: carry.records),
+            failed_at=self._failed_at(carry.failed_at, turn.time, states),
+            diagnostics=carry.diagnostics.merge(diagnostics),
         )
+        write = _recomputed(lambda: self._write(carry, turn, stream, num_steps))
+        return carry._replace(records=lax.cond(turn.saves, write, lambda: carry.records))
 
     def run(
         self, stream: Stream, num_steps: int, report: Callable[[Array], None] | None
     ) -> Carry:
         """The whole run. Reverse mode stores states for about `2 sqrt(turns)` turns."""
-        turns = num_steps + len(self.problem.ts)
+        turns = num_steps + self.problem.timeline.num_stops
         inner = math.isqrt(turns)
         outer = -(-turns // inner)
 
@@ -222,38 +188,21 @@ class Stepper:
 
         return lax.scan(segment, self.begin(stream), jnp.arange(outer))[0]
 
-    def _slack(self, dt: Time) -> Time:
-        """Times closer than this differ only by rounding."""
-        t0, t1 = self.problem.t0, self.problem.t1
-        rounding = jnp.finfo(dt.dtype).eps * (t1 - t0)
-        rounding += jnp.finfo(self.problem.ts.dtype).eps * (jnp.abs(t0) + jnp.abs(t1))
-        return lax.stop_gradient(jnp.minimum(4 * rounding.astype(dt.dtype), dt / 4))
-
-    def _noise(self, stream: Stream, index: Array, purpose: Array, substeps: Any) -> Noises:
-        def draw(index: Array) -> Noises:
-            return normals(
-                substream(stream, index, purpose),
-                self.ensemble.indices(),
-                self.dynamics.num_noises,
-                self.dynamics.layout.dtype,
-            )
-
-        if substeps is None:
-            return draw(index)
-        zero = jnp.zeros_like(jax.eval_shape(draw, index))
-        total = lax.fori_loop(
-            0, substeps, lambda i, s: s + draw(index * substeps + i), zero
+    def _write(self, carry: Carry, turn: Turn, stream: Stream, num_steps: Any) -> Record:
+        record = self._record(turn.time, carry.states, carry.diagnostics)
+        if self.problem.times_vary:
+            ahead = self.problem.timeline.turn(carry.place, num_steps)[0].span
+            step = self.step(carry.states, ahead, stream)
+            record = record._replace(mean=with_rate(record.mean, turn, step, self.values))
+        return jax.tree.map(
+            lambda rows, row: lax.dynamic_update_index_in_dim(rows, row, turn.slot, 0),
+            carry.records,
+            record,
         )
-        return total / jnp.sqrt(jnp.asarray(substeps, total.dtype))
 
     def _record(self, t: Time, states: States, diagnostics: Diagnostics) -> Record:
-        def mean(values: Array) -> Array:
-            inexact = jnp.issubdtype(values.dtype, jnp.inexact)
-            return self.ensemble.mean(values if inexact else values.astype(t.dtype))
-
-        values = each(functools.partial(self.measure.function, t))(states)
-        kept = states if self.problem.save_paths else None
-        return Record(jax.tree.map(mean, values), diagnostics, kept)
+        mean = jax.tree.map(self.ensemble.mean, self.values(t, states))
+        return Record(mean, diagnostics, states if self.problem.save_paths else None)
 
     def _failed_at(self, earlier: Time, t: Time, states: States) -> Time:
         """The first time at which a state was not finite; infinite until then."""

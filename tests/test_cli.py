@@ -1,9 +1,11 @@
 import csv
 import os
+import shutil
 import signal
 import subprocess
 import sys
 import time
+import zipfile
 from pathlib import Path
 
 import jax
@@ -161,6 +163,45 @@ def test_a_resumed_run_equals_an_uninterrupted_one(tmp_path, capsys, how):
         jpos.load(broken / "result.npz").samples, jpos.load(whole / "result.npz").samples
     )
     assert (broken / "table.csv").read_bytes() == (whole / "table.csv").read_bytes()
+
+
+def resume_version_1(kind, out):
+    data = Path(__file__).parent / "data"
+    shutil.copy(data / f"checkpoint_{kind}_v1.npz", out / "checkpoint.npz")
+    config = str(data / f"checkpoint_{kind}_v1.toml")
+    assert main(["run", config, "--out", str(out), "--resume"]) == 0
+    return jpos.load(out / "result.npz"), np.load(data / f"checkpoint_{kind}_v1.npz")
+
+
+def test_a_version_1_checkpoint_keeps_its_finished_replica(tmp_path):
+    solution, checkpoint = resume_version_1("sizes", tmp_path)
+    with checkpoint:
+        assert checkpoint["pos/0.num_done"] == 40_000 > checkpoint["pos/1.num_done"]
+        assert_close(solution.samples[0], checkpoint["pos/0.states"][0])
+    exact = jpos.models.ornstein_uhlenbeck().exact(1.0)["x^2"]
+    assert_close(solution.mean["x^2"][-1], exact, atol=1e-4)
+
+
+def test_a_version_1_checkpoint_of_a_tolerance_resumes(tmp_path):
+    found, checkpoint = resume_version_1("tolerance", tmp_path)
+    checkpoint.close()
+    assert_close(found.value["x^2"], np.exp(0.35), atol=1e-4)
+
+
+def test_a_checkpoint_written_with_numpy_2_1_resumes(tmp_path):
+    # There, `savez` stored its `allow_pickle` argument as one more array.
+    path = tmp_path / "checkpoint.npz"
+    Checkpoint(path, {}, 1.0).put("x", np.ones(3))
+    with (
+        zipfile.ZipFile(path, "a") as archive,
+        archive.open("allow_pickle.npy", "w") as entry,
+    ):
+        np.save(entry, False)
+    checkpoint = Checkpoint(path, {}, 1.0)
+    checkpoint.resume()
+    checkpoint.write()
+    checkpoint.resume()
+    assert_close(checkpoint.get("x", np.zeros(3)), np.ones(3))
 
 
 def test_a_failed_write_keeps_the_last_checkpoint(tmp_path, monkeypatch):

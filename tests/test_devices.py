@@ -56,6 +56,22 @@ def test_gradients_on_a_mesh():
     assert_close(gradient(mesh(4)), gradient(None), atol=1e-10)
 
 
+def test_a_mesh_that_is_set_and_samples_that_are_sharded():
+    def run(samples, mesh=None):
+        return solve(DOUBLE_WELL, jpos.Samples(samples), mesh=mesh, **QUICK).mean
+
+    samples, four = np.linspace(-1, 2, 1024), mesh(4)
+    sharded = jax.device_put(samples, jax.NamedSharding(four, jax.P("samples")))
+    expected = run(samples)
+    assert_close(run(sharded, four), expected, atol=1e-10)
+    assert_close(run(sharded), expected, atol=1e-10)
+    with jax.set_mesh(four):
+        assert_close(run(samples, four), expected, atol=1e-10)
+        assert_close(run(sharded), expected, atol=1e-10)
+        slope = jax.jit(jax.grad(lambda a: run(a * sharded, four)[-1]))(1.0)
+    assert_close(slope, jax.grad(lambda a: run(a * samples)[-1])(1.0), atol=1e-10)
+
+
 def test_only_small_sums_cross_devices():
     def run(key):
         return solve(
@@ -84,15 +100,22 @@ def test_samples_must_divide():
 
 
 @pytest.mark.parametrize("transform", [lambda f: f, jax.grad], ids=["solve", "gradient"])
-def test_lowering_for_accelerators(transform):
-    def function(theta):
-        start = jpos.Normal(0.5, 0.5)
-        return solve(WELL, start, args=theta, key=jax.random.key(0), throw=False).mean[-1]
+def test_lowering_for_accelerators(transform, monkeypatch):
+    # A new equation, so that no trace made for the CPU is reused.
+    sde = jpos.SDE(lambda t, x, theta: theta * x - x**3, lambda t, x, theta: 1.0)
 
+    def function(theta):
+        settings = {"key": jax.random.key(0), "num_replicas": 3, "throw": False}
+        return solve(sde, jpos.Normal(0.5, 0.5), args=theta, **settings).mean[-1]
+
+    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
     with jax.enable_x64(False):
         export = jax.export.export(jax.jit(transform(function)), platforms=("cuda", "tpu"))
         text = export(jnp.float32(1)).mlir_module()
     assert not re.search(r"[<x]f64>|callback", re.sub(r"#loc.*", "", text))
+    # The replicas run side by side, and nothing is kept from fusing.
+    assert "tensor<3x1x1024xf32>" in text
+    assert "inlineable" not in text
     products = [line for line in text.splitlines() if "stablehlo.dot_general" in line]
     assert products
     assert all("HIGHEST" in line for line in products)

@@ -6,7 +6,7 @@ from helpers import BROWNIAN, DOUBLE_WELL, KEY, START, W1, assert_close, keys, r
 
 import jpos
 from jpos import models
-from jpos._accuracy.errors import Runs, measure_errors
+from jpos._accuracy.errors import Replicas, measure_errors
 
 
 def estimate(sde=DOUBLE_WELL, initial=START, **settings):
@@ -93,13 +93,14 @@ def test_a_tolerance_below_rounding_says_so():
 
 def test_a_true_blow_up_is_reported():
     with pytest.warns(RuntimeWarning, match="not finite"):
-        found = estimate(
-            jpos.SDE(square, square),
-            jpos.Point(np.nan),
-            tol=1.0,
-            observables=jpos.Moments(1),
-        )
+        # Without noise the solution would be 1 / (1 - t).
+        sde = jpos.SDE(square, lambda t, x, args: 0.1)
+        found = estimate(sde, jpos.Point(1.0), tol=1.0, observables=jpos.Moments(1))
+    assert np.isnan(found.value)
+    assert found.num_steps > 10_000
     assert found.result == jpos.RESULTS.nonfinite
+    early = estimate(sde, jpos.Point(1.0), t1=0.25, tol=1e-2, observables=jpos.Moments(1))
+    assert_close(early.value, 16 / 9, atol=0.03)
 
 
 @pytest.mark.parametrize(
@@ -109,6 +110,12 @@ def test_a_true_blow_up_is_reported():
 def test_a_bad_tolerance_is_named(name, value):
     with pytest.raises(ValueError, match=f"`{name}`"):
         estimate(**{name: value})
+
+
+@pytest.mark.parametrize(("name", "value"), [("min_steps", 0), ("ts", [5.0])])
+def test_a_bad_argument_is_named(name, value):
+    with pytest.raises(ValueError, match=f"`{name}`"):
+        estimate(tol=1.0, **{name: value})
 
 
 def test_it_refuses_to_be_traced():
@@ -127,12 +134,27 @@ def test_optimal_sizes_beat_a_search(order):
     assert steps * samples < 1.01 * np.min(tried[room > 0] * (2 / room[room > 0]) ** 2)
 
 
-@pytest.mark.parametrize("order", [0.5, 1, 2])
-def test_each_error_is_found_in_made_up_runs(order):
+def made_up_errors(steps, bias, earlier_shift=None):
+    """From runs whose true value is zero, and in which many paths carry the measure."""
     noise = 1e-6 * np.random.default_rng(0).normal(size=(4, 16, 1))
-    steps, bias = 1e-3 * np.array([1, 2, 4, 1]) ** order, 1e-4 * np.array([1, 1, 1, 4])
-    errors = measure_errors(Runs(*((steps + bias)[:, None, None] + noise)), 2, np.zeros(1))
-    assert 1e-4 < errors.bias < 2e-4
-    assert abs(errors.value) < errors.total < 4 * abs(errors.value)
+    means = (np.append(steps, steps[1]) + bias)[:, None, None] + noise
+    summary = np.array([1, 1, 3, 0, 0, 0.1])[:, None, None] * np.ones((16, 1))
+    replicas = Replicas(*means, *summary)
+    return measure_errors(replicas, (23, 11, 6), 2, 1024, np.zeros(1), earlier_shift)
+
+
+@pytest.mark.parametrize("order", [0.5, 1, 2])
+def test_the_step_error_is_found_in_made_up_runs(order):
+    errors = made_up_errors(1e-3 * (23 / np.array([23, 11, 6])) ** order, 0)
     if order == 2:
-        assert_close(errors.value, 1e-4, atol=2e-6)
+        assert abs(errors.value) < 2e-6 < errors.step.size < 1e-4
+    else:
+        assert abs(errors.value) < errors.step.size < 4 * abs(errors.value)
+
+
+@pytest.mark.parametrize("decay", [1.6, 2, 4])
+def test_the_decay_of_the_bias_is_measured(decay):
+    bias = 1e-4 * np.array([1, 1, 1, decay])
+    measured = made_up_errors(np.zeros(3), bias, 1e-4 * np.array([decay**2 - decay]))
+    assert 0.95e-4 < measured.bias.size < 1.6e-4
+    assert measured.bias.size < made_up_errors(np.zeros(3), bias).bias.size

@@ -120,6 +120,46 @@ def test_cir_at_zero_with_dropped_constraints():
     assert_close(slope, 0.99**50, atol=1e-9)  # Euler's exact value.
 
 
+@pytest.mark.parametrize(
+    "diffusion",
+    [lambda x, d: jnp.sqrt(2 * d), lambda x, d: (d * (1 + x * x) / 2) ** 0.5],
+    ids=["alone", "as a factor"],
+)
+def test_the_root_of_a_parameter_at_zero_is_not_flat(diffusion):
+    sde = jpos.SDE(lambda t, x, p: p["push"], lambda t, x, p: diffusion(x, p["d"]))
+
+    def function(p):
+        return solve(sde, jpos.Point(0.0), args=p, measure=square, **QUICK).mean[-1]
+
+    slopes = jax.grad(function)({"push": 1.0, "d": 0.0})
+    assert not np.isfinite(slopes["d"])
+    assert_close(slopes["push"], 2.0, atol=1e-12)
+
+
+@pytest.mark.parametrize(("dim", "start"), [(2, 0.0), (5, -1.0)])
+def test_a_measure_that_is_undefined_at_first(dim, start):
+    sde = jpos.SDE(lambda t, x, p: jnp.eye(dim)[0] * (p[0] - start), lambda t, x, p: 0.1)
+
+    def function(p):
+        initial = jpos.Point(start * jnp.eye(dim)[0])
+        return solve(
+            sde, initial, args=p, measure=lambda t, x, p: p[1] * jnp.log(x[0])
+        ).mean[-1]
+
+    # The means of 1 / x and of log(x) for x from N(1, 0.01).
+    assert_close(jax.grad(function)(jnp.ones(2)), np.array([1.01032, -0.00508]), atol=5e-4)
+
+
+def test_save_times_at_the_start_and_repeated():
+    sde = jpos.SDE(lambda t, x, args: -x, lambda t, x, args: 1.0)
+
+    def function(ts):
+        return solve(sde, jpos.Point(2.0), ts=ts, measure=square, **TWO).mean
+
+    ts = np.array([0.33, 0.0, 1.0, 0.33, 0.5, 0.0, 1.0, 0.5])
+    assert_close(jax.jacrev(function)(ts), np.diag(-7 * np.exp(-2 * ts)), atol=1e-2)
+
+
 def test_gradients_share_the_variance_reduction():
     def error(**settings):
         def function(theta, key):

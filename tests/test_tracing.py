@@ -26,9 +26,9 @@ X = jnp.array([0.3, 1.7])
 )
 def test_tracing_keeps_values_and_derivatives_and_finds_kinks(function, smooth):
     traced = trace(lambda t, x: function(x), 0.0, X)
-    assert traced.smooth == smooth
-    assert traced.uses_state
-    assert not traced.uses_time
+    assert traced.structure.smooth == smooth
+    assert traced.structure.uses_state
+    assert not traced.structure.uses_time
     np.testing.assert_allclose(traced.function(0.0, X), function(X), rtol=1e-14)
     np.testing.assert_allclose(
         jax.jacfwd(traced.function, 1)(0.0, X), jax.jacfwd(function)(X), rtol=1e-13

@@ -1,99 +1,185 @@
-"""The three errors of a result, from runs at three step sizes and two ensemble sizes."""
+"""The three errors of a result, from runs on three grids and at two ensemble sizes."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.special
 from jaxtyping import Bool, Float, Inexact
 
 Entries = Float[np.ndarray, " entries"]
-Replicas = Inexact[np.ndarray, "replicas entries"]
+Flags = Bool[np.ndarray, " entries"]
+Table = Inexact[np.ndarray, "replicas entries"]
 
 # The smaller ensemble has this many times fewer samples.
 SIZE_RATIO = 4
 # Extrapolation needs an observed order within this distance of the scheme's.
 _ORDER_MARGIN = 0.5
+# Terms that extrapolation leaves can cancel by accident, so it is trusted only to
+# remove all but this share of the step error.
+_LEFT_AT_LEAST = 0.03
 # At the assumed order, an estimate would be too small half of the time.
 _SAFETY = 1.5
+# The factor by which the bias falls from one ensemble size to the next. It is 4 for a
+# bias of order 1/N. Until a bias has been seen at two sizes, it is taken to fall slowly.
+_SLOW_DECAY, _FAST_DECAY = 1.5, 3.0
+# With fewer carriers than this, the next path may outweigh all that have been seen.
+_FEW_CARRIERS = 10
 
 
-class Runs(NamedTuple):
-    """The means of each replica. Runs in the same row share their noise."""
+class Replicas(NamedTuple):
+    """A row for each replica.
 
-    fine: Replicas
-    half: Replicas
-    quarter: Replicas
-    small: Replicas
-    # Whether steps so long cost many more constraints than the fine ones did.
-    half_degraded: bool = False
-    quarter_degraded: bool = False
+    The first four are its means on the three grids, and on the middle one with fewer
+    samples. The next are the fine run's `Summary`, and the last how far the ensembles of
+    the two finer grids are apart.
+    """
+
+    fine: Table
+    middle: Table
+    coarse: Table
+    fewer: Table
+    magnitude: Table
+    spread: Table
+    peak: Table
+    rare: Table
+    reach: Table
+    mismatch: Table
+
+    @classmethod
+    def of(cls, tables: np.ndarray) -> "Replicas":
+        return cls(*tables[:4], *np.real(tables[4:]))
+
+
+class Part(NamedTuple):
+    """An error. Where it is not `seen`, it is mostly sampling noise."""
+
+    size: Entries
+    seen: Flags
 
 
 class Errors(NamedTuple):
-    """A value and its errors. One that is not `seen` is mostly sampling noise.
+    """A value and its errors, each infinite where it has no bound.
 
-    If `overstated`, the step error is that of a comparison run that was too coarse.
+    Attributes:
+        order: The power of the step size with which `step` falls.
+        mismatch: Above one, the steps are too long for `step` to be known.
+        tail: The bias that a tail may cause which the ensembles hardly sample.
+        shift: The least that the value changed by from the smaller ensemble to this one.
     """
 
     value: Inexact[np.ndarray, " entries"]
     sampling: Entries
-    step: Entries
-    bias: Entries
-    step_order: Entries
-    step_seen: Bool[np.ndarray, " entries"]
-    bias_seen: Bool[np.ndarray, " entries"]
-    overstated: bool
+    rounding: Entries
+    step: Part
+    order: Entries
+    mismatch: Entries
+    bias: Part
+    tail: Entries
+    shift: Entries
 
     @property
     def total(self) -> Entries:
-        return self.sampling + self.step + self.bias
+        return self.sampling + self.step.size + self.bias.size + self.tail
 
 
-def measure_errors(runs: Runs, order: int, rounding: Entries) -> Errors:
-    first, second = runs.half - runs.fine, runs.quarter - runs.half
-    near, far = first.mean(axis=0), second.mean(axis=0)
-    seen = np.abs(near) > _half_width(first) + rounding
-    with np.errstate(all="ignore"):
-        observed = np.nan_to_num(np.log2((far / near).real), nan=0.0)
-    extrapolate = seen & (np.abs(observed - order) <= _ORDER_MARGIN)
-
-    factor = 2.0**order - 1
-    improved = runs.fine - first / factor
-    # What extrapolation leaves is of a higher order. Assuming the same one is safe.
-    left = improved - (runs.half - second / factor)
-    # Without a confirmed order, assume the observed one, between 1/2 and 1.
-    assumed = np.where(seen, np.clip(observed, 0.5, 1), 1)
-    plain = _SAFETY * np.abs(near) / (2**assumed - 1)
-    # The fine difference can be small by accident, which the coarse one shows. But the
-    # coarse one is huge if its steps are simply too long, so it counts only so far.
-    plain = np.clip(np.abs(far) / (2**order * factor), plain, 2 * plain)
-    if runs.quarter_degraded:
-        # Then it says nothing about the order, unless the error falls slowly anyway.
-        fast = np.abs(far) > 2 ** (order + 1) * np.abs(near)
-        plain = np.where(fast, _SAFETY * np.abs(near) / factor, plain)
-    values = np.where(extrapolate, improved, runs.fine)
-
-    # A bias of order 1/N is a third of this difference; half allows for a slower decay.
-    smaller = runs.small - runs.fine
+def measure_errors(
+    replicas: Replicas,
+    divisions: tuple[int, int, int],
+    order: int,
+    num_samples: int,
+    rounding: Entries,
+    earlier_shift: Entries | None = None,
+) -> Errors:
+    """`earlier_shift` is the `shift` that was found for the smaller ensemble, if any."""
+    values, step, step_order = _step_error(
+        replicas, 1 / np.array(divisions), order, rounding
+    )
+    mismatch = np.median(replicas.mismatch, axis=0)
+    shifts = replicas.fewer - replicas.middle
+    change, seen = _significant(shifts, rounding)
+    measured = 0 if earlier_shift is None else earlier_shift / np.where(seen, change, 1)
+    decay = np.where(seen, np.clip(measured, _SLOW_DECAY, _FAST_DECAY), _FAST_DECAY)
     return Errors(
         value=values.mean(axis=0),
-        sampling=_half_width(values) + rounding,
-        step=np.where(extrapolate, np.abs(left.mean(axis=0)) / factor, plain),
-        bias=np.abs(smaller.mean(axis=0)) / 2,
-        step_order=np.where(extrapolate, order + 1, np.clip(observed, 1, 2 * order)),
-        step_seen=np.where(
-            extrapolate,
-            np.abs(left.mean(axis=0)) > _half_width(left),
-            seen | (np.abs(far) > _half_width(second) + rounding),
-        ),
-        bias_seen=np.abs(smaller.mean(axis=0)) > _half_width(smaller) + rounding,
-        overstated=runs.half_degraded,
+        sampling=half_width(values) + rounding,
+        rounding=rounding,
+        step=step._replace(size=np.where(mismatch > 1, np.inf, step.size)),
+        order=step_order,
+        mismatch=mismatch,
+        bias=Part(change / (decay - 1), seen),
+        tail=_tail_error(replicas, num_samples, rounding),
+        shift=np.maximum(change - half_width(shifts), 0),
     )
 
 
-def _half_width(replicas: Replicas) -> Entries:
-    """Half the 95% confidence interval of the mean, by Student's t."""
-    count = len(replicas)
+def _step_error(
+    replicas: Replicas, steps: np.ndarray, order: int, rounding: Entries
+) -> tuple[Table, Part, Entries]:
+    """The best value of each replica, its step error, and the order of that error."""
+    first, second = replicas.middle - replicas.fine, replicas.coarse - replicas.middle
+    (near, seen), (far, far_seen) = (_significant(d, rounding) for d in (first, second))
+
+    def gaps(power: Any) -> np.ndarray:
+        """The two differences between grids for an error of this order, in fine errors."""
+        return np.diff(np.power.outer(steps / steps[0], power), axis=0)
+
+    powers = np.linspace(0.25, 8, 32)
+    with np.errstate(all="ignore"):
+        ratio = np.nan_to_num((second.mean(axis=0) / first.mean(axis=0)).real)
+    observed = np.interp(ratio, gaps(powers)[1] / gaps(powers)[0], powers)
+    confirmed = seen & (np.abs(observed - order) <= _ORDER_MARGIN)
+
+    # Richardson's extrapolation. What it leaves may be of first order, as at a kink, and
+    # is then about as large as its change from the coarser pair of grids to the finer.
+    near_gap, far_gap = gaps(order)
+    improved = replicas.fine - first / near_gap
+    rougher = replicas.middle - second * (1 + near_gap) / far_gap
+    left, left_seen = _significant(rougher - improved, rounding)
+    floor = _LEFT_AT_LEAST * near / near_gap
+
+    # Without a confirmed order, assume the observed one, between 1/2 and 1. The finer
+    # difference can be small by accident, which the coarser one shows.
+    assumed = np.where(seen, np.clip(observed, 0.5, 1), 1)
+    plain = _SAFETY * np.maximum(near / gaps(assumed)[0], far / far_gap)
     return (
-        scipy.special.stdtrit(count - 1, 0.975) * replicas.std(axis=0, ddof=1) / count**0.5
+        np.where(confirmed, improved, replicas.fine),
+        Part(
+            np.where(confirmed, left + floor, plain),
+            np.where(confirmed, left_seen | (floor > left), seen | far_seen),
+        ),
+        np.where(confirmed, order + (left > floor), np.clip(observed, 1, 2 * order)),
     )
+
+
+def _tail_error(replicas: Replicas, num_samples: int, rounding: Entries) -> Entries:
+    """The bias to allow for when few paths carry the measure.
+
+    The *carriers* are how many paths as far out as the furthest would make up all the
+    deviations from the mean. Optimization moves the outermost paths most. So with few
+    carriers, the bias is as large as the spread of the replicas, and barely falls with N.
+    """
+    varies = replicas.spread > rounding
+    shares = replicas.spread / np.where(varies, replicas.peak, 1)
+    carriers = np.maximum(np.mean(np.where(varies, num_samples * shares, 0), axis=0), 1)
+    carriers = np.where(np.any(varies | (replicas.reach > 0), axis=0), carriers, np.inf)
+    bias = 2 * _FEW_CARRIERS / carriers * replicas.fine.std(axis=0, ddof=1)
+    # An event that N paths all missed has a chance below 3 / N, at 95%. A heavy tail
+    # has no such bound.
+    rare = np.mean(replicas.rare, axis=0) > 0.5
+    unseen = np.where(rare, 3 * replicas.reach.max(axis=0) / num_samples, np.inf)
+    return np.where(carriers < _FEW_CARRIERS, np.maximum(bias, unseen), bias)
+
+
+def _significant(differences: Table, rounding: Entries) -> tuple[Entries, Flags]:
+    """The size of the mean, and whether it is more than noise."""
+    size = np.abs(differences.mean(axis=0))
+    return size, size > half_width(differences) + rounding
+
+
+def student(num_replicas: Any) -> Any:
+    """Half the 95% confidence interval of a mean, in standard deviations of a replica."""
+    return scipy.special.stdtrit(num_replicas - 1, 0.975) / np.sqrt(num_replicas)
+
+
+def half_width(replicas: Table) -> Entries:
+    return student(len(replicas)) * replicas.std(axis=0, ddof=1)

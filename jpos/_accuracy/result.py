@@ -14,12 +14,14 @@ class Estimate(eqx.Module):
     """The result of `estimate`. Values and errors are shaped like the measure.
 
     Attributes:
-        value: The mean of `measure` at `t1`.
-        error: A 95% bound on its total error: the sum of the next three.
+        value: The mean of `measure` at `t1` or, along a leading axis, at each of `ts`.
+        error: A 95% bound on its total error: the sum of the next three. It is infinite
+            where no bound was found.
         sampling_error: From the spread of the replicas, by Student's t, plus rounding.
-        step_error: From runs with a half and a quarter of the steps, on the same noise.
-        ensemble_bias: From runs with a quarter of the samples.
-        num_steps: The number of steps chosen.
+        step_error: From runs with about a half and a quarter of the steps.
+        ensemble_bias: From runs with a quarter of the samples, and from how many paths
+            carry the measure.
+        num_steps: The number of steps of the finest runs.
         num_samples: The size of each ensemble.
         num_replicas: The number of ensembles.
         result: A member of `RESULTS`. Check it: `estimate` returns its best value also
@@ -39,16 +41,20 @@ class Estimate(eqx.Module):
 
     @property
     def settings(self) -> dict[str, Any]:
-        """The tolerances, method, times and key that gave this result."""
+        """The tolerances, method, times and key that gave this result.
+
+        If it is `unreliable`, `"reason"` says why, and what to try.
+        """
         return self._settings.as_dict()
 
     def __repr__(self) -> str:
         parts = (self.sampling_error, self.step_error, self.ensemble_bias)
         sampling, step, bias = (max(v for _, v in _text.entries(part)) for part in parts)
         name = name_of(self.result)
+        message = self.settings.get("reason", RESULTS[getattr(RESULTS, name)])
         return "\n".join(
             [
-                f"Estimate: {name}. {RESULTS[getattr(RESULTS, name)]}".rstrip(". "),
+                f"Estimate: {name}. {message}".rstrip(". "),
                 "  value ± error (95%):",
                 *_text.value_lines(self.value, self.error),
                 f"  sampling error {sampling:.1e}, step error {step:.1e}, "

@@ -24,7 +24,7 @@ _FAMILIES = {kind.__name__: kind for kind in (Moments, Spectral)}
 
 _TOP = ("model", "name", "seed", "precision", "checkpoint_seconds", "parameters", "solver")
 _FOR_SIZES = ("num_steps", "num_samples", "num_replicas", "num_saves", "method", "scheme")
-_FOR_TOLERANCE = ("tol", "rtol", "max_seconds")
+_FOR_TOLERANCE = ("tol", "rtol", "max_seconds", "min_steps")
 
 # UTF-32 comes first, because its little-endian mark begins like that of UTF-16.
 _MARKS = (
@@ -134,7 +134,8 @@ def _solver(table: dict[str, Any]) -> dict[str, Any]:
             kinds = _METHODS if key == "method" else _SCHEMES
             solver[key] = _named(key, str(value).removesuffix("()"), kinds)()
         else:
-            check = _checks.count if key.startswith("num_") else _checks.positive
+            is_count = key.startswith(("num_", "min_"))
+            check = _checks.count if is_count else _checks.positive
             solver[key] = check(key, value)
     return solver
 

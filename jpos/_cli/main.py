@@ -4,7 +4,6 @@ import argparse
 import dataclasses
 import sys
 import traceback
-import warnings
 from collections.abc import Sequence
 from pathlib import Path
 
@@ -49,9 +48,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         command.error("--resume and --overwrite need --out DIR")
     try:
         config = read_config(options.config)
-        with jax.enable_x64(config.precision == "float64"), warnings.catch_warnings():
-            # The printed result says so when a tolerance is missed.
-            warnings.filterwarnings("ignore", category=RuntimeWarning, module="jpos")
+        with jax.enable_x64(config.precision == "float64"):
             return _run(config, options.out, options.resume, options.overwrite)
     except KeyboardInterrupt:
         BAR.close()

@@ -10,16 +10,17 @@ import jax.numpy as jnp
 import numpy as np
 
 from .. import _segments
-from .._accuracy.plan import FIRST
+from .._accuracy.estimate import estimate_problem, resampled
+from .._accuracy.plan import FIRST_SAMPLES
 from .._accuracy.result import Estimate
-from .._accuracy.search import resampled, search
 from .._arguments import make_problem
+from .._continuity import warn_of_jumps
 from .._methods.independent import Independent
 from .._noise import replica_streams
+from .._problem import Problem, dynamics_of
 from .._progress import BAR
-from .._solution import Solution, assemble
-from .._solve import throw_on_failure
-from .._stepping import Carry, Problem, dynamics_of
+from .._solution import Solution, assemble, finish
+from .._stepping import Carry
 from ..models import Model
 from .checkpoint import Checkpoint
 from .config import Config
@@ -37,7 +38,7 @@ def run(
         model.sde,
         resampled(model.initial) if config.asks_for_accuracy else model.initial,
         t1=solver["t1"],
-        num_samples=solver.get("num_samples", FIRST.num_samples),
+        num_samples=solver.get("num_samples", FIRST_SAMPLES),
         args=model.args,
         measure=model.measure,
         observables=solver.get("observables"),
@@ -49,8 +50,11 @@ def run(
     )
     checkpoint.write()
     if config.asks_for_accuracy:
-        tol, rtol, seconds = (solver.get(name) for name in ("tol", "rtol", "max_seconds"))
-        return search(problem, key, tol, rtol, seconds, progress, checkpoint.remember), None
+        limits = (solver.get(name) for name in ("tol", "rtol", "max_seconds", "min_steps"))
+        found = estimate_problem(
+            problem, key, *limits, progress=progress, memory=checkpoint.remember
+        )
+        return found, None
 
     def solve(name: str, problem: Problem, start: float, share: float) -> Solution:
         def report(fraction: float) -> None:
@@ -60,9 +64,9 @@ def run(
         return _solve(name, problem, key, solver, checkpoint, report)
 
     plain = dataclasses.replace(problem, method=Independent())
-    return solve("pos", problem, 0, _POS_SHARE), solve(
-        "plain", plain, _POS_SHARE, 1 - _POS_SHARE
-    )
+    solution = solve("pos", problem, 0, _POS_SHARE)
+    warn_of_jumps(problem, solution.samples)
+    return solution, solve("plain", plain, _POS_SHARE, 1 - _POS_SHARE)
 
 
 def _solve(
@@ -82,7 +86,7 @@ def _solve(
             checkpoint.put(label, carry := piece)
             report((replica + int(carry.num_done) / num_steps) / num_replicas)
         runs.append(carry)
-    return throw_on_failure(_assemble(problem, runs, num_steps, key))
+    return finish(_assemble(problem, runs, num_steps, key), throw=True)
 
 
 @eqx.filter_jit

@@ -4,15 +4,13 @@ import abc
 from typing import ClassVar, NamedTuple
 
 import equinox as eqx
-import jax
-import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Float, Int
 
 from .._ensemble import Ensemble, each
-from .._noise import Stream, normals, signs, substream
+from .._noise import Stream, chi_squared_2, normals, signs, substream
 from .._observables.base import States
 from .._observables.basis import Basis
-from .._projection.noise import Diagnostics
+from .._projection.diagnostics import Diagnostics
 from .._schemes.base import AbstractScheme
 from .._sde import Dynamics, Time
 
@@ -20,9 +18,6 @@ Noises = Float[Array, "noises samples"]
 
 # The substreams of one step's stream.
 AUXILIARY, TARGETS = 0, 1
-
-# A normal distribution has 3.
-_HEAVY_KURTOSIS = 4.5
 
 
 class Step(NamedTuple):
@@ -48,13 +43,10 @@ class Step(NamedTuple):
         stream = substream(self.stream, purpose)
         return signs(stream, self.ensemble.indices(), count, self.states.dtype)
 
-    def has_heavy_tails(self) -> Bool[Array, ""]:
-        """Whether the kurtosis of any coordinate is far above a normal one's."""
-        states, mean = jax.lax.stop_gradient(self.states), self.ensemble.mean
-        deviations = states - mean(states)[:, None]
-        # Scaled first, because fourth powers of SI values underflow in float32.
-        squares = (deviations / mean(jnp.abs(deviations))[:, None]) ** 2
-        return jnp.any(mean(squares**2) > _HEAVY_KURTOSIS * mean(squares) ** 2)
+    def chi_squared_2(self, purpose: int) -> Float[Array, " samples"]:
+        """The same for one sum of two squared normal numbers."""
+        stream = substream(self.stream, purpose)
+        return chi_squared_2(stream, self.ensemble.indices(), self.states.dtype)
 
     def take(self, noise: Noises) -> States:
         """The states that the scheme reaches with this noise."""

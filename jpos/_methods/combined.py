@@ -3,30 +3,37 @@
 from typing import ClassVar, Literal
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 
-from .. import _checks
+from .. import _checks, _safeguards
 from .._ensemble import each
 from .._fusion import stored
 from .._observables.base import States
-from .._observables.basis import Basis
-from .._projection.noise import Diagnostics, project
-from .._projection.screening import Safeguards
-from .._sde import Noise, State
+from .._observables.basis import Basis, Constraints
+from .._projection.diagnostics import Diagnostics
+from .._projection.noise import project
+from .._projection.screening import Targets
+from .._safeguards import Safeguards
+from .._sde import MAX_UNROLLED_NOISES, Noise, State
+from .._structure import can_trace
 from .base import AbstractMethod, Step
-from .cubature import conditional_means
-from .generator import generator_targets, max_rate
+from .cubature import cubature_targets
+from .generator import generator_targets
+from .mirror import mirror_targets
 
 
 class Combined(AbstractMethod):
     """Take a step, then move it until the observables have their ideal means.
 
     Attributes:
-        targets: Where the ideal means come from. `"generator"` expands them by Itô's
-            formula to the order of the scheme; with `Euler` these are the paper's
-            targets. `"cubature"` averages the scheme's own step over the noise, which
-            is right for any observable. `"auto"` takes the generator unless an
-            observable has a kink or depends on the time.
+        targets: Where the ideal means come from. `"cubature"` averages the scheme's own
+            step over the noise, which is right for any equation and observable.
+            `"generator"` expands them by Itô's formula to the order of the scheme; with
+            `Euler` these are the paper's targets. They have no step error in a smooth
+            steady state, but can be far off elsewhere, and nothing checks them.
+            `"auto"` takes the scheme's mean, and the generator's in those steps where
+            the two are too close for the difference to do harm.
     """
 
     targets: Literal["auto", "generator", "cubature"] = eqx.field(
@@ -38,25 +45,10 @@ class Combined(AbstractMethod):
         _checks.choice("targets", self.targets, ("auto", "generator", "cubature"))
 
     def advance(self, step: Step, basis: Basis) -> tuple[States, Diagnostics]:
-        if self.targets == "generator" and not basis.expandable:
-            raise ValueError(
-                '`targets="generator"` needs observables that are smooth and do not '
-                "depend on the time: autodiff misses the curvature at a kink such as "
-                'that of `abs` or `maximum`. Use `targets="auto"`.'
-            )
         dynamics, ensemble = step.dynamics, step.ensemble
         proposal = stored(step.take(step.noise))
         constraints = basis.fit(step.t + step.dt, proposal, ensemble, step.states)
-        # On heavy tails, a few trajectories can carry a steep constraint. Meeting it step
-        # after step would drive them outwards, at the cost of all the others.
-        fragile = step.has_heavy_tails() & basis.steep if basis.steep.any() else None
-        if basis.expandable and self.targets != "cubature":
-            foreign = any(block.output is not None for block in basis.blocks)
-            targets, usable = generator_targets(step, constraints, proposal, foreign)
-            safeguards = Safeguards(usable, fragile, max_rate(step))
-        else:
-            targets = ensemble.means(conditional_means(step, constraints.values))
-            safeguards = Safeguards(fragile=fragile)
+        targets, safeguards = self._targets(step, basis, constraints, proposal)
 
         # A diffusion that ignores the state is cheaper to evaluate than to store.
         def diffusion(x: State) -> list:
@@ -74,8 +66,58 @@ class Combined(AbstractMethod):
             (proposal, kept),
             dynamics.num_noises,
             targets,
-            safeguards,
+            safeguards._replace(fragile=basis.fragile(step.states, ensemble)),
             ensemble,
             basis.affine,
         )
         return each(moved)(shift, (proposal, kept)), diagnostics
+
+    def _targets(
+        self, step: Step, basis: Basis, constraints: Constraints, proposal: States
+    ) -> tuple[Targets, Safeguards]:
+        max_rate = _safeguards.max_rate(step.number, step.dt.dtype)
+        if self.targets == "generator":
+            _check_expandable(step, basis)
+            means, resolved = generator_targets(step, constraints, proposal)
+            unchecked = _safeguards.UNCHECKED_MOVE
+            return Targets(means), Safeguards(resolved, None, max_rate, unchecked)
+        if self.targets == "cubature" or not basis.expandable:
+            return Targets(cubature_targets(step, constraints)), Safeguards()
+        if step.dynamics.num_noises > MAX_UNROLLED_NOISES:
+            means, resolved = mirror_targets(step, constraints, proposal)
+            return Targets(means), Safeguards(resolved, max_rate=max_rate)
+        safe = cubature_targets(step, constraints)
+        if not self._offers_generator(step):
+            return Targets(safe), Safeguards()
+        preferred, _ = generator_targets(step, constraints, proposal)
+        allowance = _safeguards.allowance(basis.named)
+        return Targets(safe, preferred, allowance), Safeguards(max_rate=max_rate)
+
+    def _offers_generator(self, step: Step) -> bool:
+        # Beyond first order it differentiates the coefficients, and would miss a kink.
+        return step.scheme.order == 1 or step.dynamics.kinkless
+
+
+class SchemeMeans(Combined):
+    """`Combined` without the generator, so that the step error is the scheme's alone."""
+
+    def _offers_generator(self, step: Step) -> bool:
+        return False
+
+
+def _check_expandable(step: Step, basis: Basis) -> None:
+    if not basis.expandable:
+        raise ValueError(
+            '`targets="generator"` needs observables that are smooth and do not '
+            "depend on the time: autodiff misses the curvature at a kink such as "
+            'that of `abs` or `maximum`. Use `targets="auto"`.'
+        )
+    dynamics = step.dynamics
+    slopes = jax.jacfwd(lambda *at: (dynamics.drift(*at), dynamics.diffusion(*at)), (0, 1))
+    if step.scheme.order > 1 and not (
+        dynamics.kinkless or can_trace(slopes, *dynamics.layout.example())
+    ):
+        raise ValueError(
+            '`targets="generator"` needs forward derivatives of `drift` and `diffusion`, '
+            'which a callback or `custom_vjp` does not have. Use `targets="auto"`.'
+        )

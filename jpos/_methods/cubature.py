@@ -10,20 +10,36 @@ from collections.abc import Callable
 import jax
 import jax.numpy as jnp
 from jax import lax
+from jaxtyping import Array, Float, PyTree
 
-from .._ensemble import Rows, dot, each
+from .._ensemble import dot, each
 from .._fusion import stored
 from .._noise import substream
-from .._sde import Noise, State
-from .base import TARGETS, Noises, Step
+from .._observables.base import States
+from .._observables.basis import Constraints
+from .._observables.spaces import Vector
+from .._sde import Noise
+from .base import TARGETS, Step
+
+Weights = Float[Array, " samples"]
 
 
-def conditional_means(step: Step, function: Callable[[State], Rows]) -> Rows:
-    """For each trajectory, an estimate of the mean of `function` after the step."""
+def cubature_targets(step: Step, constraints: Constraints) -> Vector:
+    def term(states: States, weights: Weights) -> Vector:
+        z = stored(each(constraints.features)(states))
+        return constraints.space.means(z, step.ensemble, weights)
+
+    return sum_over_nodes(step, term)
+
+
+def sum_over_nodes(step: Step, term: Callable[[States, Weights], PyTree]) -> PyTree:
+    """Add up `term` over the nodes, given the states that each leads to and its weights."""
     count, dtype = step.dynamics.num_noises, step.states.dtype
-    draws = step.normals(TARGETS, count + 2)
-    square = dot(draws, draws)
-    mirror = draws[:count] * lax.rsqrt(dot(draws[:count], draws[:count]))[None]
+    # The squared length must be chi-squared with k + 2 degrees of freedom. The step's
+    # own noise supplies k of them and a direction, which saves drawing more.
+    own = dot(step.noise, step.noise)
+    square = stored(own + step.chi_squared_2(TARGETS))
+    mirror = step.noise * lax.rsqrt(jnp.maximum(own, jnp.finfo(dtype).tiny))[None]
 
     # In one or two dimensions a random mirror alone makes each axis uniform.
     axes = jnp.eye(count, dtype=dtype)
@@ -33,20 +49,18 @@ def conditional_means(step: Step, function: Callable[[State], Rows]) -> Rows:
         with jax.default_matmul_precision("highest"):
             axes = jax.random.orthogonal(key, count, dtype=dtype)
 
-    def values(noise: Noises) -> Rows:
-        return each(function)(stored(step.take(stored(noise))))
-
-    centre = values(jnp.zeros_like(step.noise))
-
-    @each
-    def add_node(total: Rows, node: Rows, centre: Rows, square: jax.Array) -> Rows:
-        return jax.tree.map(lambda s, a, b: s + (a - b) / (2 * square), total, node, centre)
+    @jax.jit  # Traced once, for its shapes and for the loop.
+    def at_node(axis: Noise) -> PyTree:
+        direction = axis[:, None]
+        if count > 1:
+            direction -= 2 * mirror * dot(direction, mirror)[None]
+        weights = jnp.where(jnp.any(axis != 0), 1 / (2 * square), 1 - count / square)
+        return term(*stored((step.take(jnp.sqrt(square)[None] * direction), weights)))
 
     @jax.checkpoint
-    def visit(total: Rows, axis: Noise) -> tuple[Rows, None]:
-        reflected = axis[:, None] - 2 * mirror * dot(axis[:, None], mirror)[None]
-        return add_node(
-            total, values(jnp.sqrt(square)[None] * reflected), centre, square
-        ), None
+    def visit(total: PyTree, axis: Noise) -> tuple[PyTree, None]:
+        return jax.tree.map(jnp.add, total, at_node(axis)), None
 
-    return lax.scan(visit, centre, jnp.concatenate([axes, -axes]))[0]
+    nodes = jnp.concatenate([jnp.zeros_like(axes[:1]), axes, -axes])
+    zero = jax.tree.map(jnp.zeros_like, at_node.eval_shape(nodes[0]))
+    return lax.scan(visit, zero, nodes)[0]

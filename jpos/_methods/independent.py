@@ -4,7 +4,7 @@ from typing import ClassVar
 
 from .._observables.base import States
 from .._observables.basis import Basis
-from .._projection.noise import Diagnostics
+from .._projection.diagnostics import Diagnostics
 from .base import AbstractMethod, Step
 
 

@@ -5,16 +5,19 @@ from typing import ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from .._ensemble import MAX_ROWS, Rows, each
 from .._observables.base import Features, States
 from .._observables.basis import Basis
 from .._observables.spaces import Linear, Monomials, Space, Vector
-from .._projection.noise import Diagnostics, project
-from .._projection.screening import Safeguards
+from .._projection.diagnostics import Diagnostics
+from .._projection.noise import project
+from .._projection.screening import Targets
+from .._safeguards import Safeguards
 from .._sde import Noise, State
 from .base import AbstractMethod, Step
-from .generator import along
+from .operators import along
 
 Kick = Callable[[State, Noise], State]
 
@@ -33,8 +36,7 @@ class Individual(AbstractMethod):
         dynamics, ensemble = step.dynamics, step.ensemble
 
         def kick(x: State, noise: Noise) -> State:
-            diffusion = dynamics.diffusion(step.t, x)
-            return dynamics.apply(diffusion, jnp.sqrt(step.dt) * noise)
+            return dynamics.kick(step.t, step.dt, x)(noise)
 
         # The kick gives the ensemble a width even at a point start.
         kicked = step.states + each(kick)(step.states, step.noise)
@@ -43,13 +45,14 @@ class Individual(AbstractMethod):
             terms = _power_terms(step, constraints.features, basis.count, kick)
         else:
             terms = _general_terms(step, constraints.values, kick)
+        fragile = basis.fragile(step.states, ensemble)
         shift, diagnostics = project(
             terms.space,
             lambda shift, data: terms.features(data[0], data[1] + shift),
             (step.states, step.noise),
             dynamics.num_noises,
-            terms.targets,
-            Safeguards(),
+            Targets(terms.targets),
+            Safeguards(fragile=None if fragile is None else fragile[terms.owners]),
             ensemble,
             terms.affine,
         )
@@ -57,11 +60,15 @@ class Individual(AbstractMethod):
 
 
 class _Terms(NamedTuple):
-    """The constrained terms, as functions of the state and the noise."""
+    """The constrained terms, as functions of the state and the noise.
+
+    `owners` holds the place of the observable that each belongs to.
+    """
 
     space: Space
     features: Callable[[State, Noise], Rows]
     targets: Vector
+    owners: np.ndarray
     affine: tuple[bool, ...] = ()
 
 
@@ -74,6 +81,7 @@ def _general_terms(step: Step, values: Features, kick: Kick) -> _Terms:
         Linear(),
         lambda x, noise: _interleave(*along(values, x, kick(x, noise))),
         jnp.asarray(_interleave(jnp.zeros_like(second), second)),
+        np.repeat(np.arange(len(second)), 2),
     )
 
 
@@ -92,7 +100,8 @@ def _power_terms(step: Step, feature: Features, degree: int, kick: Kick) -> _Ter
     second = step.ensemble.means(each(ideal)(step.states))
     targets = jnp.stack([second[j] * (n - 1) for j, n in pairs])
     space = Monomials(tuple((0,) * j + (1,) * n for j, n in pairs), fixed=(0,))
-    return _Terms(space, features, targets, (False, True))
+    owners = np.array([j + n - 1 for j, n in pairs])
+    return _Terms(space, features, targets, owners, (False, True))
 
 
 def _interleave(first: Rows, second: Rows) -> Rows:

@@ -31,6 +31,7 @@ class Block:
         affine: Whether the features are affine in the state, which saves work.
         expandable: Whether the features are smooth and ignore the time, so that Itô's
             formula can be trusted on them.
+        total: Whether the features are known to be defined for every state.
         output: The layout that a user's function returns; `None` for the coordinates.
     """
 
@@ -40,6 +41,7 @@ class Block:
     bounded: bool = False
     affine: bool = False
     expandable: bool = True
+    total: bool = True
     output: Layout | None = None
 
     @property

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from .. import _safeguards
 from .._ensemble import Ensemble, Rows, add, each, join, rows
 from .._sde import State, Time
 from .base import Block, States
@@ -40,9 +41,13 @@ class Constraints(NamedTuple):
 
 @dataclass(frozen=True)
 class Basis:
-    """The constraints of the blocks, in order. Later ones are the first to be dropped."""
+    """The constraints of the blocks, in order. Later ones are the first to be dropped.
+
+    `named` says whether the user chose them.
+    """
 
     blocks: Sequence[Block]
+    named: bool = True
 
     @property
     def count(self) -> int:
@@ -52,16 +57,15 @@ class Basis:
     def expandable(self) -> bool:
         return all(block.expandable for block in self.blocks)
 
-    @property
-    def steep(self) -> np.ndarray:
-        """Which constraints may grow faster than a square, far from the centre."""
-        return np.concatenate(
-            [
-                ((block.exponents().sum(axis=1) > 2) | (block.output is not None))
-                & (not block.bounded)
-                for block in self.blocks
-            ]
-        )
+    def fragile(self, states: States, ensemble: Ensemble) -> _safeguards.Mask | None:
+        """Which constraints must not rest on a few of `states`."""
+        unbounded, steep = [], []
+        for block in self.blocks:
+            unbounded += [not block.bounded] * block.count
+            # These may grow faster than a square, far from the centre.
+            steep += list((block.exponents().sum(axis=1) > 2) | (block.output is not None))
+        masks = np.array(unbounded), np.array(unbounded) & np.array(steep)
+        return _safeguards.fragile(*masks, self.named, states, ensemble)
 
     @property
     def affine(self) -> tuple[bool, ...]:

@@ -1,18 +1,15 @@
 """What `observables=None` means."""
 
-import math
 from dataclasses import replace
 
+from .. import _safeguards
 from .._sde import Dynamics
 from .._tracing import Traced
 from .base import Block, coordinates, highest_degree
 from .directions import directions_block
 from .function import function_block
+from .undefined import zero_where_undefined
 
-# With fewer trajectories than this for each constraint, bias outgrows the gain.
-_SAMPLES_PER_CONSTRAINT = 16
-# The highest degree of the bounded basis that rounding allows, by bytes per number.
-_MAX_BOUNDED_DEGREE = {4: 4, 8: 14}
 # Up to this many coordinates, all of them are constrained alike.
 _FEW_COORDINATES = 4
 
@@ -22,13 +19,10 @@ def default_blocks(
 ) -> list[Block]:
     """At most `budget` constraints that suit the dimension, size, dtype and measure."""
     layout = dynamics.layout
-    dim, budget = layout.size, min(budget, num_samples // _SAMPLES_PER_CONSTRAINT)
-    # Each further degree resolves a rarer part of the tail, and needs twice the samples.
-    bounded_degree = min(
-        int(math.log2(num_samples)) - 2, _MAX_BOUNDED_DEGREE[layout.dtype.itemsize]
-    )
-    measured = function_block(measure, layout)
-    usable = measured.expandable and measure.uses_state
+    dim, budget = layout.size, min(budget, _safeguards.affordable(num_samples, named=False))
+    bounded_degree = _safeguards.bounded_degree(num_samples, layout.dtype)
+    measured = zero_where_undefined(function_block(measure, layout))
+    usable = measured.expandable and measure.structure.uses_state
     blocks: list[Block] = []
 
     def add(block: Block, limit: int) -> None:

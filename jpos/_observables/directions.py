@@ -13,6 +13,7 @@ from jaxtyping import Array
 
 from .._ensemble import Ensemble, each, matmul
 from .._sde import Dynamics, State, Time
+from .._structure import can_trace
 from .._tracing import safe_sqrt
 from .base import Block, Features, States
 
@@ -26,6 +27,8 @@ def directions_block(dynamics: Dynamics, measure: Block, size: int) -> Block:
 
         def gradients(function: Features, weights: Array) -> States:
             gradient = jax.grad(lambda x: jnp.sum(weights * jnp.asarray(function(x))))
+            if not can_trace(gradient, centre):  # Then there is no such direction.
+                return jnp.zeros_like(states)
             return each(gradient)(states) * spread[:, None]
 
         ones = jnp.ones(measure.size, states.dtype)

@@ -32,7 +32,8 @@ def function_block(traced: Traced, layout: Layout) -> Block:
     return Block(
         lambda t, states, ensemble: functools.partial(features, t),
         output.size,
-        expandable=traced.smooth and not traced.uses_time,
+        expandable=traced.structure.smooth and not traced.structure.uses_time,
+        total=traced.structure.total,
         output=output,
     )
 

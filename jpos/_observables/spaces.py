@@ -40,7 +40,9 @@ class Linear:
     def values(self, z: Rows) -> Rows:
         return z
 
-    def means(self, z: Rows, ensemble: Ensemble) -> Vector:
+    def means(self, z: Rows, ensemble: Ensemble, weights: Array | None = None) -> Vector:
+        if weights is not None:
+            z = jax.tree.map(lambda row: row * jnp.broadcast_to(weights, row.shape), z)
         return ensemble.means(z)
 
     def gram(self, z: Rows, slopes: Slopes, ensemble: Ensemble) -> Matrix:
@@ -90,9 +92,9 @@ class Monomials:
         values = tuple(powers[factors] for factors in self.factors)
         return values if len(values) <= MAX_ROWS else jnp.stack(values)
 
-    def means(self, z: Rows, ensemble: Ensemble) -> Vector:
+    def means(self, z: Rows, ensemble: Ensemble, weights: Array | None = None) -> Vector:
         powers = _Powers(z)
-        return ensemble.means([powers[factors] for factors in self.factors])
+        return Linear().means(tuple(powers[f] for f in self.factors), ensemble, weights)
 
     def gram(self, z: Rows, slopes: Slopes, ensemble: Ensemble) -> Matrix:
         sums, index, coefficients = self._gram_plan

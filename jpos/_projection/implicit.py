@@ -9,6 +9,7 @@ import jax.core
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from .._promotion import standard_promotion
 from .linear import Vector, times
 
 
@@ -34,6 +35,7 @@ def implicit_root(
 
 
 @implicit_root.defjvp
+@standard_promotion
 def _jvp(equation: Any, primals: Any, tangents: Any) -> tuple[Vector, Vector]:
     root, data = implicit_root(equation, *primals), primals[1]
     inverse = jnp.linalg.inv(jax.jacfwd(equation)(root, data))

@@ -4,14 +4,10 @@ from collections.abc import Callable
 
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Float, Int
 
 from .._observables.spaces import Matrix, Vector
-
-Mask = Bool[Array, " constraints"]
-
-# A direction whose Rayleigh quotient is below this many roundings is not resolved.
-_MIN_ROUNDINGS = 256
+from .._safeguards import Verdict, Verdicts, is_independent
 
 
 def times(matrix: Matrix, vector: Vector) -> Vector:
@@ -30,32 +26,37 @@ def diagonal_of(matrix: Matrix) -> Vector:
 
 def whiten(
     gram: Matrix,
-    usable: Mask,
-    admissible: Callable[[Vector], Array | bool] = lambda _: True,
-) -> tuple[Matrix, Mask]:
+    doubts: Verdicts,
+    judge: Callable[[Vector], Int[Array, ""] | int] = lambda _: int(Verdict.kept),
+) -> tuple[Matrix, Verdicts]:
     """Orthonormalise the constraints in order, and skip those that cannot be met.
 
-    A constraint is skipped if it is not `usable`, if its gradient is not finite or
-    depends on earlier ones, or if its orthonormal combination is not `admissible`.
+    A constraint is skipped if there are `doubts` about it, if its gradient is not finite
+    or depends on earlier ones, or if `judge` refuses its orthonormal combination.
 
     Returns:
         A lower triangular `W` for which `W @ gram @ W.T` is diagonal, with ones for the
-        kept constraints and zeros for the others, and the mask of the kept ones.
+        kept constraints and zeros for the others, and the verdict on each.
     """
-    limits = jnp.finfo(gram.dtype)
-    diagonal = diagonal_of(gram)
-    usable &= jnp.isfinite(diagonal) & (diagonal > limits.tiny)
+    diagonal, degenerate = diagonal_of(gram), int(Verdict.degenerate)
+    moves = jnp.isfinite(diagonal) & (diagonal > jnp.finfo(gram.dtype).tiny)
+    doubts = jnp.where(moves, doubts, degenerate).astype(jnp.int32)
+    usable = doubts == Verdict.kept
     scale = jnp.where(usable, lax.rsqrt(jnp.where(usable, diagonal, 1)), 0)
     gram = jnp.where(usable[:, None] & usable[None], gram, 0) * scale[:, None] * scale[None]
 
-    def add_row(m: Array, rows: Matrix) -> Matrix:
+    def add_row(m: Array, carry: tuple[Matrix, Verdicts]) -> tuple[Matrix, Verdicts]:
+        rows, verdicts = carry
         unit = jnp.arange(len(gram)) == m
-        row = unit - times(rows.T, times(rows, gram[m]))
+        row = unit.astype(gram.dtype) - times(rows.T, times(rows, gram[m]))
         square = jnp.sum(row * times(gram, row))
-        resolved = square > _MIN_ROUNDINGS * limits.eps * jnp.sum(row * row)
-        row *= lax.rsqrt(jnp.where(resolved, square, 1))
-        keep = resolved & admissible(row * scale)
-        return jnp.where(keep & unit[:, None], row[None], rows)
+        independent = is_independent(square, jnp.sum(row * row))
+        row *= lax.rsqrt(jnp.where(independent, square, 1))
+        verdict = jnp.where(independent, judge(row * scale), degenerate).astype(jnp.int32)
+        return (
+            jnp.where((verdict == Verdict.kept) & unit[:, None], row[None], rows),
+            jnp.where(unit & usable, verdict, verdicts),
+        )
 
-    rows = lax.fori_loop(0, len(gram), add_row, jnp.zeros_like(gram))
-    return rows * scale[None], diagonal_of(rows) != 0
+    rows, verdicts = lax.fori_loop(0, len(gram), add_row, (jnp.zeros_like(gram), doubts))
+    return rows * scale[None], verdicts

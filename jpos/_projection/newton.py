@@ -8,13 +8,12 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from .linear import Mask, Matrix, Vector, norm, times
+from .._safeguards import MAX_MOVE, Mask, after_failure
+from .linear import Matrix, Vector, norm, times
 
 # An attempt ends after this many iterations, or this many that made things worse.
 _MAX_ITERATIONS = 30
 _MAX_REJECTIONS = 5
-# A root further away than this is a spurious one: the noise would no longer be noise.
-_MAX_MOVE = 1.0
 
 
 class Root(NamedTuple):
@@ -49,9 +48,9 @@ def find_root(
     """Solve `whitening @ function(position) = 0` by Broyden's method, from zero.
 
     The whitened Jacobian is the identity at zero, where `function` equals `residual`.
-    If an attempt finds no `acceptable` root, the last quarter of the constraints is
-    dropped for the next, down to none. Rounding may stop progress early: that is
-    success below `stall_tolerance`.
+    If an attempt finds no `acceptable` root, some constraints are dropped for the next,
+    down to none. Rounding may stop progress early: that is success below
+    `stall_tolerance`.
     """
 
     def point_at(position: Vector, residual: Vector, active: Mask) -> Array:
@@ -63,7 +62,7 @@ def find_root(
         position = old.point[0] + step
         trial = point_at(position, function(position), active)
         (move, _, size), (_, _, old_size) = norm(jnp.stack([trial, old.point]))
-        better = (size < old_size) & (move <= _MAX_MOVE)
+        better = (size < old_size) & (move <= MAX_MOVE)
         stalled = (old_size <= stall_tolerance) & ~(size < 0.9 * old_size)
         change = trial[2] - old.point[2]
         return _Iterate(
@@ -93,8 +92,7 @@ def find_root(
         )
         last = lax.while_loop(hopeful, functools.partial(iterate, active), first)
         found = (last.done & acceptable(last.point[0])) | ~jnp.any(active)
-        rank = times(jnp.tri(len(active), dtype=int), active)
-        kept = active & (found | (4 * rank <= 3 * rank[-1]))
+        kept = jnp.where(found, active, after_failure(active))
         return Root(last.point[0], kept, last.point[1], total + last.iterations), found
 
     zero = jnp.zeros((), jnp.int32)

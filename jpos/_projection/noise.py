@@ -6,51 +6,28 @@ theorem gives the exact derivative without going through the iteration.
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple, Self
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.ad_checkpoint import checkpoint_name
-from jaxtyping import Array, Float, Int, PyTree
+from jaxtyping import Array, Float, PyTree
 
 from .._ensemble import Ensemble, Rows, each
 from .._fusion import stored
 from .._observables.spaces import Shift, Slopes, Space
+from .._safeguards import MAX_SINGLE_SHIFT, Safeguards, Verdict
 from .._sde import MAX_UNROLLED_NOISES
+from .diagnostics import LOSSES, Diagnostics
 from .implicit import expose_closure, implicit_root
 from .linear import Matrix, Vector, norm, times
 from .newton import Root, find_root
-from .screening import Safeguards, Screened, screen
+from .screening import Screened, Targets, screen
 
 # Reverse mode keeps the arrays with this name, so that it need not iterate again.
 SAVED = "jpos_root"
-
-# No trajectory's noise is shifted further than it takes to cancel a large draw.
-_MAX_SINGLE_SHIFT = 5.0
-
-
-class Diagnostics(NamedTuple):
-    """How one projection went or, merged, several."""
-
-    num_iterations: Int[Array, ""]
-    residual: Float[Array, ""]
-    distance: Float[Array, ""]
-    unmatched: Int[Array, ""]
-
-    @classmethod
-    def none(cls, dtype: Any) -> Self:
-        integer, real = jnp.zeros((), jnp.int32), jnp.zeros((), dtype)
-        return cls(integer, real, real, integer)
-
-    def merge(self, other: "Diagnostics") -> "Diagnostics":
-        return Diagnostics(
-            self.num_iterations + other.num_iterations,
-            jnp.maximum(self.residual, other.residual),
-            self.distance + other.distance,
-            self.unmatched + other.unmatched,
-        )
 
 
 def project(
@@ -58,7 +35,7 @@ def project(
     features: Callable[[Float[Array, " noises"], PyTree], Rows],
     data: PyTree,
     num_noises: int,
-    targets: Vector,
+    targets: Targets,
     safeguards: Safeguards,
     ensemble: Ensemble,
     affine: tuple[bool, ...] = (),
@@ -69,20 +46,27 @@ def project(
     are affine in the shift, to save work. Constraints that cannot be met safely are
     left out, and with none left the shift is zero.
     """
-    z0, slopes = stored(_linearise(features, data, num_noises, ensemble, targets.dtype))
+    z0, slopes = stored(
+        _linearise(features, data, num_noises, ensemble, targets.safe.dtype)
+    )
+    fixed = jax.tree.map(lax.stop_gradient, (z0, slopes, targets.safe, targets.preferred))
+    screened = screen(
+        space, *fixed[:2], Targets(*fixed[2:], targets.allowance), safeguards, ensemble
+    )
+    means = targets.chosen(checkpoint_name(screened.prefer, SAVED))
     shift_by, values_after = space.mover(
         z0, slopes, lambda shift: each(features)(shift, data), affine
     )
     residual, arrays = expose_closure(
-        lambda multipliers: space.means(values_after(multipliers), ensemble) - targets,
-        targets,
+        lambda multipliers: space.means(values_after(multipliers), ensemble) - means,
+        means,
     )
-    fixed_shift, shift_arrays = expose_closure(shift_by, targets)
+    fixed_shift, shift_arrays = expose_closure(shift_by, means)
     constants = lax.stop_gradient((arrays, shift_arrays))
     root, whitening = _iterate(
         lambda multipliers: residual(multipliers, constants[0]),
         lambda multipliers: fixed_shift(multipliers, constants[1]),
-        screen(space, *lax.stop_gradient((z0, slopes, targets)), safeguards, ensemble),
+        screened,
         ensemble,
     )
     position, active, whitening = (
@@ -98,13 +82,18 @@ def project(
     # A gradient that is not finite leaves no constraint active, and must not spread.
     shift = jnp.where(jnp.any(active), shift_by(times(whitening.T, position)), 0)
 
-    error = jnp.abs(root.residual) / (1 + jnp.abs(lax.stop_gradient(targets)))
-    met = root.active | (error <= jnp.finfo(error.dtype).eps ** (2 / 3))
+    error = jnp.abs(root.residual) / (1 + jnp.abs(lax.stop_gradient(means)))
+    unmet = ~root.active & ~(error <= jnp.finfo(error.dtype).eps ** (2 / 3))
+    kept, prefer = screened.verdicts == Verdict.kept, screened.prefer
+    verdicts = jnp.where(kept, int(Verdict.unsolved), screened.verdicts)
+    losses = (verdicts[None] == np.array(LOSSES, np.int32)[:, None]) & unmet[None]
     return shift, Diagnostics(
         root.num_iterations,
         jnp.max(jnp.where(jnp.isnan(error), jnp.inf, error)),
         norm(root.position) / num_noises**0.5,
-        jnp.any(~met).astype(jnp.int32),
+        jnp.any(unmet).astype(jnp.int32),
+        jnp.any(losses, axis=1).astype(jnp.int32),
+        jnp.stack([prefer, ~prefer & (targets.preferred is not None)]).astype(jnp.int32),
     )
 
 
@@ -135,11 +124,11 @@ def _iterate(
     ensemble: Ensemble,
 ) -> tuple[Root, Matrix]:
     """The root in whitened coordinates, in which a length is a share of the noise."""
-    first, whitening, active, rounding = screened
+    first, whitening, verdicts, _, rounding = screened
     eps = float(jnp.finfo(first.dtype).eps)
 
     def acceptable(position: Vector) -> Array:
-        far = jnp.abs(shift(times(whitening.T, position))) > _MAX_SINGLE_SHIFT
+        far = jnp.abs(shift(times(whitening.T, position))) > MAX_SINGLE_SHIFT
         return jnp.sum(ensemble.mean(far.astype(position.dtype))) == 0
 
     root = find_root(
@@ -147,7 +136,7 @@ def _iterate(
         acceptable,
         first,
         whitening,
-        active,
+        verdicts == Verdict.kept,
         tolerance=eps**0.75 + rounding,
         stall_tolerance=eps**0.125 / ensemble.size**0.5,
     )

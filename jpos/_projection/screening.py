@@ -1,46 +1,38 @@
-"""Deciding which constraints a projection attempts."""
+"""The sums that decide which constraints a projection attempts, and on which targets."""
 
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 
+from .. import _safeguards
 from .._ensemble import Ensemble, Rows
 from .._observables.spaces import Slopes, Space
-from .linear import Mask, Matrix, Vector, diagonal_of, norm, times, whiten
-
-# Sampling error asks for a move of about 1 / sqrt(N) of the noise in each direction,
-# and the targets' step error for a little more. A much longer one means that the
-# target cannot be trusted.
-_MAX_DEVIATIONS = 5.0
-_MAX_SYSTEMATIC_MOVE = 0.15
-# With fewer trajectories than this each, the constraints would use up the noise.
-_MIN_SAMPLES_PER_CONSTRAINT = 4
-# The fewest trajectories, in effect, that must share a fragile constraint.
-_MIN_CARRIERS = 8
+from .._safeguards import Flag, Safeguards, Verdict, Verdicts
+from .linear import Matrix, Vector, diagonal_of, norm, times, whiten
 
 
-class Safeguards(NamedTuple):
-    """Reasons, known beforehand, to leave constraints out.
+class Targets(NamedTuple):
+    """The means to meet: `preferred` if it is harmless within `allowance`, else `safe`."""
 
-    Attributes:
-        usable: The constraints whose targets can be trusted.
-        fragile: Those that are to go if few trajectories carry them.
-        max_rate: The most that a constraint may relax in one step, in e-foldings.
-    """
+    safe: Vector
+    preferred: Vector | None = None
+    allowance: float = 0.0
 
-    usable: Mask | bool = True
-    fragile: Mask | None = None
-    max_rate: Float[Array, ""] | None = None
+    def chosen(self, prefer: Flag) -> Vector:
+        if self.preferred is None:
+            return self.safe
+        return jnp.where(prefer, self.preferred, self.safe)
 
 
 class Screened(NamedTuple):
-    """The residuals before any move, and orthonormal directions for the `active` ones."""
+    """The residuals before any move, and orthonormal directions for the kept ones."""
 
     residual: Vector
     whitening: Matrix
-    active: Mask
+    verdicts: Verdicts
+    prefer: Flag
     rounding: Float[Array, ""]
 
 
@@ -48,38 +40,56 @@ def screen(
     space: Space,
     z: Rows,
     slopes: Slopes,
-    targets: Vector,
+    targets: Targets,
     safeguards: Safeguards,
     ensemble: Ensemble,
 ) -> Screened:
     means, gram = space.means(z, ensemble), space.gram(z, slopes, ensemble)
-    residual, diagonal = means - targets, diagonal_of(gram)
-    usable = jnp.arange(len(targets)) < ensemble.size // _MIN_SAMPLES_PER_CONSTRAINT
-    usable &= safeguards.usable
+    residual, diagonal, size = means - targets.safe, diagonal_of(gram), ensemble.size
+
+    shared = True
     if safeguards.fragile is not None:
         fourth = ensemble.means(jax.tree.map(jnp.square, space.square_slopes(z, slopes)))
-        usable &= ~safeguards.fragile | (
-            ensemble.size * diagonal**2 >= _MIN_CARRIERS * fourth
-        )
+        shared = ~safeguards.fragile | _safeguards.is_shared(diagonal, fourth, size)
+    affordable = jnp.arange(len(means)) < _safeguards.affordable(size, named=True)
+    doubts = _first_failed(
+        (affordable & jnp.isfinite(residual), Verdict.degenerate),
+        (shared, Verdict.tail),
+        (safeguards.resolved, Verdict.sharp),
+    )
 
-    covariance = None
-    if safeguards.max_rate is not None:
+    covariance = jnp.zeros_like(gram)
+    if safeguards.max_rate is not None or targets.preferred is not None:
         products = space.products(z, ensemble) - jnp.outer(means, means)
         covariance = jnp.where(jnp.isfinite(products), products, 0)
 
-    def admissible(row: Vector) -> Array:
-        move = jnp.sum(row * jnp.where(row != 0, residual, 0))
-        short = jnp.abs(move) <= _MAX_SYSTEMATIC_MOVE + _MAX_DEVIATIONS / ensemble.size**0.5
-        if covariance is None or safeguards.max_rate is None:
-            return short
-        # The noise adds a variance of one to this function in a step, so it relaxes at
-        # the rate 1 / (2 variance).
-        return short & (
-            2 * safeguards.max_rate * jnp.sum(row * times(covariance, row)) >= 1
+    def variance(weights: Vector) -> Array:
+        return jnp.sum(weights * times(covariance, weights))
+
+    def judge(row: Vector) -> Int[Array, ""]:
+        move, rate = jnp.sum(row * jnp.where(row != 0, residual, 0)), safeguards.max_rate
+        return _first_failed(
+            (rate is None or _safeguards.is_slow(variance(row), rate), Verdict.sharp),
+            (_safeguards.is_near(move, size, safeguards.systematic_move), Verdict.distant),
         )
 
-    whitening, active = whiten(gram, usable & jnp.isfinite(residual), admissible)
-    magnitude = jnp.where(active, jnp.abs(targets) + jnp.sqrt(diagonal), 0)
+    whitening, verdicts = whiten(gram, doubts, judge)
+    kept, prefer = verdicts == Verdict.kept, jnp.array(False)
+    if targets.preferred is not None:
+        move = times(whitening, jnp.where(kept, targets.preferred - targets.safe, 0))
+        spread = variance(times(whitening.T, move))
+        prefer = _safeguards.is_harmless(spread, size, targets.allowance)
+
+    chosen = targets.chosen(prefer)
+    magnitude = jnp.where(kept, jnp.abs(chosen) + jnp.sqrt(diagonal), 0)
     # Whitening amplifies rounding in ill-conditioned directions.
     rounding = jnp.finfo(gram.dtype).eps * norm(times(jnp.abs(whitening), magnitude))
-    return Screened(residual, whitening, active, rounding)
+    return Screened(means - chosen, whitening, verdicts, prefer, rounding)
+
+
+def _first_failed(*checks: tuple[Array | bool, Verdict]) -> Int[Array, "*shape"]:
+    """The verdict of the first check that did not pass."""
+    verdicts = jnp.int32(Verdict.kept)
+    for passed, verdict in reversed(checks):
+        verdicts = verdicts if passed is True else jnp.where(passed, verdicts, int(verdict))
+    return verdicts

@@ -10,6 +10,8 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from .._ensemble import each, matmul
+from .._promotion import standard_promotion
+from .._safeguards import Verdict
 from .implicit import expose_closure
 from .linear import Vector, norm, times, whiten
 
@@ -51,6 +53,7 @@ def _least_move(misses: Any, options: Options, points: Points, arrays: Any) -> A
 
 
 @_least_move.defjvp
+@standard_promotion
 def _jvp(misses: Any, options: Options, primals: Any, tangents: Any) -> Any:
     # The limit depends on the path taken, so it is not the root of any one equation.
     # The iterations are replayed in a loop that has a reverse mode.
@@ -86,13 +89,15 @@ def _iterate(misses: Any, options: Options, arrays: Any, state: _Iterate) -> _It
     jacobian = each(jax.jacfwd(lambda x: misses(x, arrays)))(points)
     jacobian = jacobian.reshape(len(residual), -1)
     gram = matmul(jacobian, jacobian.T) / size
-    whitening, active = whiten(lax.stop_gradient(gram), jnp.isfinite(residual))
+    doubts = jnp.where(jnp.isfinite(residual), int(Verdict.kept), int(Verdict.degenerate))
+    whitening, verdicts = whiten(lax.stop_gradient(gram), doubts)
     if options.solver == "pinv":
         eps = float(jnp.finfo(points.dtype).eps)
         move = -size * matmul(jnp.linalg.pinv(jacobian, rtol=eps**0.75), residual)
     else:
         # This matrix is the identity, but its derivative is not zero.
-        whitened = matmul(matmul(whitening, gram), whitening.T) + jnp.diag(~active)
+        skipped = jnp.diag(verdicts != Verdict.kept).astype(gram.dtype)
+        whitened = matmul(matmul(whitening, gram), whitening.T) + skipped
         position = times(jnp.linalg.inv(whitened), times(whitening, residual))
         move = -matmul(times(whitening.T, position), jacobian)
     move = move.reshape(points.shape)

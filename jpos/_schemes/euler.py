@@ -2,7 +2,6 @@
 
 from typing import ClassVar
 
-import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from .._sde import Dynamics, Noise, State, Time
@@ -23,5 +22,4 @@ class Euler(AbstractScheme):
         noise: Noise,
         auxiliary: Float[Array, " auxiliary"],
     ) -> State:
-        kick = dynamics.apply(dynamics.diffusion(t, x), jnp.sqrt(dt) * noise)
-        return x + (dt * dynamics.drift(t, x) + kick)
+        return x + (dt * dynamics.drift(t, x) + dynamics.kick(t, dt, x)(noise))

@@ -1,0 +1,217 @@
+"""`estimate`: its arguments, its preparation and its result."""
+
+import dataclasses
+import time
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+from jaxtyping import ArrayLike, PRNGKeyArray, PyTree
+
+from .. import _checks, _continuity
+from .._arguments import make_problem
+from .._initial import AbstractDistribution, Samples
+from .._methods.combined import SchemeMeans
+from .._observables.function import Observables, trace_on_state
+from .._problem import Problem, dynamics_of
+from .._promotion import standard_promotion
+from .._results import RESULTS
+from .._sde import SDE, UserFunction
+from .._solution import Settings
+from .knots import MAX_KNOTS, find_knots
+from .plan import FIRST_COARSE_STEPS, FIRST_SAMPLES, Sizes
+from .replicas import Memory, Runner
+from .result import Estimate
+from .schedule import Schedule, divisions
+from .search import Goal, Search
+
+_NUM_PROBED_STATES = 16
+_TOO_MANY_KNOTS = (
+    f"`drift` or `diffusion` turns or jumps more than {MAX_KNOTS} times, too often to be "
+    "found. List the jumps in `breakpoints`, or treat shorter times."
+)
+
+
+@standard_promotion
+def estimate(
+    sde: SDE,
+    initial: AbstractDistribution,
+    *,
+    t1: ArrayLike,
+    measure: UserFunction,
+    tol: float | None = None,
+    key: PRNGKeyArray,
+    rtol: float | None = None,
+    t0: ArrayLike = 0.0,
+    args: PyTree = None,
+    observables: Observables | None = None,
+    ts: Any = None,
+    min_steps: int | None = None,
+    max_seconds: float = 600.0,
+    progress: bool = False,
+) -> Estimate:
+    """The mean of `measure` to a given accuracy, with its total error.
+
+    Steps, samples and replicas are chosen from pilot runs. This is a Python loop, so it
+    cannot be compiled or differentiated. If it misses the tolerance, it warns and says
+    why in `result`. The arguments not listed are those of `solve`.
+
+    Args:
+        tol: The absolute error allowed in each entry of the measure, at 95% confidence.
+        rtol: The relative error allowed. With both, the bound is `tol + rtol * abs(value)`.
+        ts: Times in `[t0, t1]`, in any order. With them, the value and the errors gain a
+            leading axis, and each meets the tolerance. By default, `t1` alone.
+        min_steps: No run takes a step longer than `(t1 - t0) / min_steps`. Use it for a
+            narrow feature in the state, which longer steps could all jump over.
+        max_seconds: When to stop and return the best value so far. Compilation and
+            the first small round with finite values are always finished.
+    """
+    problem = make_problem(
+        sde,
+        resampled(initial),
+        t0=t0,
+        t1=t1,
+        num_samples=FIRST_SAMPLES,
+        args=args,
+        observables=observables,
+        measure=measure,
+        ts=ts,
+    )
+    limits = (tol, rtol, max_seconds, min_steps)
+    found = estimate_problem(
+        problem,
+        key,
+        *limits,
+        progress=progress,
+        memory=_memory(),
+        keep_times=ts is not None,
+    )
+    if found.result != RESULTS.successful:
+        message = found.settings.get("reason", RESULTS[found.result])
+        warnings.warn(message, RuntimeWarning, stacklevel=3)
+    return found
+
+
+class _Resampled(AbstractDistribution):
+    """Draws from given samples with replacement, so that any ensemble size will do."""
+
+    samples: Samples
+
+    def sample(self, key: PRNGKeyArray) -> PyTree:
+        return self.samples.sample(key)
+
+
+def resampled(initial: Any) -> Any:
+    """`initial` in a form that any number of samples can be drawn from."""
+    return _Resampled(initial) if isinstance(initial, Samples) else initial
+
+
+def _memory() -> Memory:
+    known: dict[str, np.ndarray] = {}
+
+    def remember(name: str, compute: Callable[[], np.ndarray]) -> np.ndarray:
+        if name not in known:
+            known[name] = compute()
+        return known[name]
+
+    return remember
+
+
+def estimate_problem(
+    problem: Problem,
+    key: Any,
+    tol: Any,
+    rtol: Any,
+    max_seconds: Any,
+    min_steps: Any,
+    *,
+    progress: bool,
+    memory: Memory,
+    keep_times: bool = False,
+) -> Estimate:
+    if tol is None and rtol is None:
+        raise ValueError("Give `tol`, `rtol` or both: the accuracy to reach.")
+    tol = 0.0 if tol is None else _checks.positive("tol", tol)
+    rtol = 0.0 if rtol is None else _checks.positive("rtol", rtol)
+    max_seconds, key = _checks.positive("max_seconds", max_seconds), _checks.key(key)
+    if _checks.is_traced((problem, key)):
+        raise TypeError("`estimate` cannot run under `jit`, `grad` or `vmap`. Use `solve`.")
+    given: dict[str, Any] = {"tol": tol, "rtol": rtol, "max_seconds": max_seconds}
+    if min_steps is not None:
+        given["min_steps"] = _checks.count("min_steps", min_steps)
+    if keep_times:
+        given["ts"] = tuple(np.asarray(problem.ts).tolist())
+    goal = Goal(tol, rtol, time.monotonic() + max_seconds)
+
+    layout = dynamics_of(problem).layout
+    coarsest = max(FIRST_COARSE_STEPS, given.get("min_steps", 1))
+    runner, doubt = _prepare(problem, key, memory, coarsest)
+    search = Search(runner, goal, layout, doubt)
+    (sizes, errors), result, reason = search.run(_first_sizes(runner, coarsest), progress)
+
+    output = trace_on_state(problem.measure, layout, problem.args).output
+    parts = (
+        errors.total,
+        errors.sampling,
+        errors.step.size,
+        errors.bias.size + errors.tail,
+    )
+    value, error, sampling, step, bias = (
+        _unravel(part.reshape(-1 if not keep_times else (len(problem.ts), -1)), output)
+        for part in (errors.value, *parts)
+    )
+    return Estimate(
+        *(value, error, sampling, step, bias),
+        num_steps=runner.schedule.num_units * divisions(sizes.fineness)[0],
+        num_samples=sizes.num_samples,
+        num_replicas=sizes.num_replicas,
+        result=result,
+        _settings=Settings.of(
+            problem, key, **given, **({"reason": reason} if reason else {})
+        ),
+    )
+
+
+def _first_sizes(runner: Runner, coarsest: int) -> Sizes:
+    return Sizes(runner.schedule.fineness_for(coarsest), FIRST_SAMPLES)
+
+
+def _prepare(
+    problem: Problem, key: PRNGKeyArray, memory: Memory, coarsest: int
+) -> tuple[Runner, str | None]:
+    """A runner whose grids follow the coefficients, and any reason to doubt them all."""
+    # Step errors can be extrapolated only if every grid has the same kind of target.
+    problem = dataclasses.replace(problem, method=SchemeMeans())
+    dynamics, (t0, t1) = dynamics_of(problem), map(float, (problem.t0, problem.t1))
+    breakpoints = np.asarray([] if (given := problem.sde.breakpoints) is None else given)
+    edges = np.unique(np.clip(np.append(breakpoints, [t0, t1]), t0, t1))
+    rounding = float(problem.timeline.rounding(dynamics.layout.dtype))
+
+    def runner_with(knots: np.ndarray) -> Runner:
+        schedule = Schedule.of(
+            np.union1d(edges, knots), np.asarray(problem.ts, float), rounding
+        )
+        return Runner(problem, schedule, key, memory)
+
+    runner = runner_with(edges)
+    if not dynamics.uses_time and problem.sde.calculus == "ito":
+        return runner, None
+    states = runner.some_states(_first_sizes(runner, coarsest), _NUM_PROBED_STATES)
+    if _continuity.has_jump(problem, states):
+        return runner, _continuity.MESSAGE.format("jumps")
+    knots = find_knots(problem, states, edges) if dynamics.uses_time else edges
+    return (runner, _TOO_MANY_KNOTS) if knots is None else (runner_with(knots), None)
+
+
+def _unravel(flat: np.ndarray, like: PyTree) -> PyTree:
+    """From entries on the last axis to the measure's pytree."""
+    leaves, structure = jax.tree.flatten(like)
+    parts = np.split(flat, np.cumsum([leaf.size for leaf in leaves])[:-1], axis=-1)
+    return structure.unflatten(
+        (part if leaf.dtype.kind == "c" else np.real(part)).reshape(
+            flat.shape[:-1] + leaf.shape
+        )[()]
+        for part, leaf in zip(parts, leaves, strict=True)
+    )

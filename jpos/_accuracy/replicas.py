@@ -1,0 +1,132 @@
+"""The four runs of each replica, which all share their noise."""
+
+import dataclasses
+import functools
+import time
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+from jaxtyping import PRNGKeyArray
+
+from .._noise import replica_streams
+from .._problem import Problem
+from . import runs
+from .errors import SIZE_RATIO, Replicas
+from .plan import PILOT_REPLICAS, Sizes
+from .schedule import Schedule, divisions
+
+# Given a name and a function, returns the function's array or one kept from earlier.
+Memory = Callable[[str, Callable[[], np.ndarray]], np.ndarray]
+
+# The states of two grids agree if they differ by less than the width of the ensemble or,
+# should that be very narrow, than this share of their size.
+_NARROW = 1e-3
+
+
+@dataclasses.dataclass(frozen=True)
+class Runner:
+    problem: Problem
+    schedule: Schedule
+    key: PRNGKeyArray
+    memory: Memory
+
+    def replicas(self, sizes: Sizes, deadline: float) -> Replicas | None:
+        """As many as are done by the `deadline`; `None` if too few for an error."""
+        tables = []
+        for replica, stream in enumerate(self._streams(sizes)):
+            name = f"runs/{sizes.fineness}-{sizes.num_samples}-{replica}"
+            compute = functools.partial(self._table, sizes, stream, deadline)
+            try:
+                tables.append(self.memory(name, compute))
+            except TimeoutError:
+                break
+            if not np.all(np.isfinite(tables[-1])):
+                tables = [np.full_like(tables[-1], np.nan)] * PILOT_REPLICAS
+                break
+        return (
+            Replicas.of(np.stack(tables, axis=1)) if len(tables) >= PILOT_REPLICAS else None
+        )
+
+    def some_states(self, sizes: Sizes, count: int) -> np.ndarray:
+        """Up to `count` states from the start and the end of a short run, in rows. They
+        are evenly spaced in their distance from the centre, and include the furthest."""
+        stream, chosen = self._streams(sizes)[0], []
+        small = self._sized(sizes.num_samples // SIZE_RATIO)
+        first = runs.begin(small, stream)
+        for run in (first, self._finish(small, first, stream, sizes, 0, np.inf)):
+            rows = np.asarray(run.states).T
+            # Paths that blew up give way to their starts.
+            rows = np.where(np.isfinite(rows), rows, np.asarray(first.states).T)
+            with np.errstate(all="ignore"):
+                order = np.argsort(np.abs(rows - np.median(rows, axis=0)).sum(axis=1))
+            chosen.append(rows[order[np.linspace(0, len(rows) - 1, count // 2, dtype=int)]])
+        return np.concatenate(chosen[::-1])
+
+    def _streams(self, sizes: Sizes) -> np.ndarray:
+        # New sizes get new noise, so that a lucky pilot cannot carry over.
+        key = functools.reduce(jax.random.fold_in, sizes[:2], self.key)
+        # Each length of the array compiles again, so it is rounded up.
+        count = max(64, 1 << sizes.num_replicas.bit_length())
+        return np.asarray(replica_streams(key, count))[: sizes.num_replicas]
+
+    def _sized(self, num_samples: int) -> Problem:
+        return dataclasses.replace(self.problem, num_samples=num_samples)
+
+    def _finish(
+        self,
+        problem: Problem,
+        run: runs.Run,
+        stream: Any,
+        sizes: Sizes,
+        grid: int,
+        deadline: float,
+    ) -> runs.Run:
+        cells = self.schedule.cells(sizes.fineness, divisions(sizes.fineness)[grid])
+        for piece in runs.pieces(problem, run, stream, cells):
+            if time.monotonic() > deadline:
+                raise TimeoutError
+            run = piece
+        return run
+
+    def _table(self, sizes: Sizes, stream: Any, deadline: float) -> np.ndarray:
+        """One row for each field of `Replicas`."""
+        large, small = (self._sized(sizes.num_samples // n) for n in (1, SIZE_RATIO))
+        first, slots = runs.begin(large, stream), self.schedule.slots()
+        plan = [(large, first, 2), (large, first, 1), (large, first, 0)]
+        ends = []
+        # The coarse grid comes first, because it is the first to blow up.
+        for problem, run, grid in [*plan, (small, runs.begin(small, stream), 1)]:
+            ends.append(self._finish(problem, run, stream, sizes, grid, deadline))
+            if ends[-1].failed:
+                shape = (len(Replicas._fields), first.summaries.mean.size)
+                return np.full(shape, np.nan)
+        coarse, middle, fine, fewer = (
+            runs.Summary(*(np.asarray(field)[slots] for field in end.summaries))
+            for end in ends
+        )
+        mismatch = _mismatch(
+            fine, middle, np.minimum(*(np.asarray(e.extent) for e in ends[1:3]))
+        )
+        row = Replicas(
+            *(run.mean for run in (fine, middle, coarse, fewer)),
+            *(fine.magnitude, fine.spread, fine.peak, fine.rare, fine.reach),
+            mismatch=np.broadcast_to(mismatch[:, None], fine.mean.shape),
+        )
+        table = np.stack([field.ravel() for field in row])
+        return table.astype(np.promote_types(table.dtype, np.float64))
+
+
+def _mismatch(fine: runs.Summary, middle: runs.Summary, extent: np.ndarray) -> np.ndarray:
+    """At each save time, how far apart two grids put the ensemble; up to one is near.
+
+    Grids that all put it far from where it belongs can still agree on a measure, such as
+    on a probability of zero.
+    """
+    limits = np.finfo(extent.dtype)
+    near = np.minimum(fine.width, middle.width) + _NARROW * extent
+    near += 1e3 * limits.eps * np.max(extent) + limits.tiny
+    with np.errstate(over="ignore"):
+        apart = np.abs(fine.centre - middle.centre) + np.abs(fine.width - middle.width)
+        return np.max(apart / near, axis=1)

@@ -1,0 +1,35 @@
+"""How a projection went."""
+
+from typing import Any, NamedTuple, Self
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Int
+
+from .._safeguards import Verdict
+
+LOSSES = tuple(verdict for verdict in Verdict if verdict != Verdict.kept)
+
+
+class Diagnostics(NamedTuple):
+    """How one projection went or, merged, several.
+
+    `losses` counts those that left a constraint unmet for each of `LOSSES`, and `choices`
+    those that took, and that refused, the preferred targets.
+    """
+
+    num_iterations: Int[Array, ""]
+    residual: Float[Array, ""]
+    distance: Float[Array, ""]
+    unmatched: Int[Array, ""]
+    losses: Int[Array, " losses"]
+    choices: Int[Array, "2"]
+
+    @classmethod
+    def none(cls, dtype: Any) -> Self:
+        integer, real = jnp.zeros((), jnp.int32), jnp.zeros((), dtype)
+        losses, choices = (jnp.zeros(size, jnp.int32) for size in (len(LOSSES), 2))
+        return cls(integer, real, real, integer, losses, choices)
+
+    def merge(self, other: "Diagnostics") -> "Diagnostics":
+        sums = Diagnostics(*(a + b for a, b in zip(self, other, strict=True)))
+        return sums._replace(residual=jnp.maximum(self.residual, other.residual))
