@@ -1,0 +1,10 @@
+"""Seeded problems with known answers, on which the two guarantees are checked.
+
+The equations of a family differ only in `args`, so each family compiles once.
+"""
+
+from . import answers
+from .families import FAMILIES, draw
+from .trials import error_ratios, estimate
+
+__all__ = ["FAMILIES", "answers", "draw", "error_ratios", "estimate"]

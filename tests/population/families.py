@@ -1,0 +1,259 @@
+"""The families of equations, and how a member of each is drawn."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+
+import jpos
+
+from . import answers
+
+
+class Case(NamedTuple):
+    """A problem on the times 0 to 1, with the mean and variance of each measure."""
+
+    family: str
+    sde: jpos.SDE
+    start: tuple[Any, Any]  # The mean and the standard deviation.
+    args: dict[str, Any]
+    measure: Callable[..., Any]
+    kinds: tuple[str, ...]
+    exact: np.ndarray
+    variance: np.ndarray
+    float64: bool = True
+
+
+def decades(rng, low, high):
+    return float(np.exp(rng.uniform(np.log(low), np.log(high))))
+
+
+def point_or_wide(rng, low, high):
+    return 0.0 if rng.random() < 0.5 else decades(rng, low, high)
+
+
+def of_first(t, x, p):
+    return answers.measures(jnp.ravel(x)[0], p, jnp)
+
+
+def square_sum(t, x, p):
+    return jnp.sum(x**2)[None]
+
+
+def _case(sde, start, args, moments, measure=of_first, kinds=answers.KINDS):
+    exact, squares = np.split(moments, 2)
+    return Case("", sde, start, args, measure, kinds, exact, squares - exact**2)
+
+
+def _gaussian(rng, sde, start, p, mean, variance):
+    width, level = float(np.sqrt(variance)), rng.uniform(-2, 2)
+    p = p | {"centre": float(mean), "width": width, "level": float(mean + level * width)}
+    return _case(sde, start, p, answers.of_normal(lambda z: mean + width * z, level, p))
+
+
+def _forced(rng, force, noise, p, corners=()):
+    """`dx = (force(t) - g x) dt + noise(t) dW`, whose solution is normal."""
+    g, start = p["g"], (rng.normal(), point_or_wide(rng, 0.03, 3))
+    mean = start[0] * np.exp(-g) + answers.filtered(
+        lambda t: force(t, p, np), g, 1, corners
+    )
+    variance = (start[1] * np.exp(-g)) ** 2
+    variance += answers.filtered(lambda t: noise(t, p, np) ** 2, 2 * g, 1, corners)
+    return _gaussian(rng, _forced_sde(force, noise), start, p, mean, variance)
+
+
+@functools.cache
+def _forced_sde(force, noise):
+    return jpos.SDE(
+        lambda t, x, p: force(t, p, jnp) - p["g"] * x, lambda t, x, p: noise(t, p, jnp)
+    )
+
+
+def _steady_force(t, p, xp):
+    return p["f"]
+
+
+def _steady_noise(t, p, xp):
+    return p["b"]
+
+
+def transport(rng):
+    b = decades(rng, 0.1, 3)
+    p = {"f": b * decades(rng, 0.1, 300), "g": decades(rng, 0.03, 40), "b": b}
+    return _forced(rng, _steady_force, _steady_noise, p)
+
+
+def _waves(t, p, xp):
+    return p["f"] * xp.cos(p["omega"] * t) + p["rise"] * xp.tanh((t - p["at"]) / p["over"])
+
+
+def _breathing(t, p, xp):
+    return p["b"] * (1 + xp.sin(p["omega"] * t / 2) / 2)
+
+
+def periodic(rng):
+    # Whole numbers of periods and round times are what grids alias and share.
+    periods, at = 2.0 ** rng.integers(0, 7), rng.choice([0.5, rng.uniform(0.1, 0.9)])
+    p = {"f": decades(rng, 0.3, 30), "omega": 2 * np.pi * periods, "at": float(at)}
+    p |= {"rise": decades(rng, 0.1, 10), "over": decades(rng, 1e-4, 0.1)}
+    p |= {"g": decades(rng, 0.1, 10), "b": decades(rng, 0.1, 1)}
+    corners = at + p["over"] * np.arange(-20, 21, 2)
+    return _forced(rng, _waves, _breathing, p, corners)
+
+
+def _pulse(t, p, xp):
+    return xp.where((t > p["on"]) & (t < p["off"]), p["f"], 0)
+
+
+def _switch(t, p, xp):
+    return xp.where(t < p["at"], p["b"], p["later"])
+
+
+def pulses(rng):
+    on, length = rng.uniform(0.05, 0.7), decades(rng, 1e-3, 0.25)
+    p = {"on": on, "off": on + length, "f": decades(rng, 0.1, 3) / length}
+    p |= {"at": rng.uniform(0.1, 0.95), "g": decades(rng, 0.1, 5)}
+    p |= {"b": decades(rng, 0.05, 1), "later": decades(rng, 0.05, 1)}
+    return _forced(rng, _pulse, _switch, p, (p["on"], p["off"], p["at"]))
+
+
+_LINEAR = jpos.SDE(
+    lambda t, x, p: p["matrix"] @ x, lambda t, x, p: p["noise"], noise="matrix"
+)
+
+
+def _linear(rng, matrix, noise, measure):
+    size = len(matrix)
+    scale = np.abs(noise).max()
+    start = (scale * decades(rng, 0.3, 30) * rng.normal(size=size), np.zeros(size))
+    start[1][:] = scale * point_or_wide(rng, 0.03, 3)
+    mean, covariance = answers.linear_moments(
+        matrix, noise, start[0], np.diag(start[1] ** 2), 1
+    )
+    p = {"matrix": matrix, "noise": noise}
+    if measure is of_first:
+        return _gaussian(rng, _LINEAR, start, p, mean[0], covariance[0, 0])
+    exact = mean @ mean + np.trace(covariance)
+    variance = 2 * np.sum(covariance**2) + 4 * mean @ covariance @ mean
+    moments = np.array([exact, variance + exact**2])
+    return _case(_LINEAR, start, p, moments, square_sum, ("smooth",))
+
+
+def oscillator(rng, measure):
+    """A position without noise of its own, and a velocity."""
+    omega, gamma = decades(rng, 0.3, 20), decades(rng, 0.01, 10)
+    matrix = np.array([[0, omega], [-omega, -gamma]])
+    return _linear(rng, matrix, np.array([[0], [decades(rng, 0.1, 3)]]), measure)
+
+
+def chain(rng, measure):
+    """Six components that turn into each other, driven by five mixed noises."""
+    turn = rng.normal(size=(6, 6)) * decades(rng, 0.1, 4)
+    matrix = turn - turn.T - np.diag([decades(rng, 0.1, 30) for _ in range(6)])
+    noise = np.eye(6, 5, k=-rng.integers(2)) + 0.2 * rng.normal(size=(6, 5))
+    return _linear(rng, matrix, noise, measure)
+
+
+_GEOMETRIC = jpos.SDE(lambda t, x, p: p["mu"] * x, lambda t, x, p: p["sigma"] * x)
+
+
+def geometric(rng):
+    mu, sigma, level = rng.normal(), decades(rng, 0.1, 3), rng.uniform(-2, 2.5)
+
+    def transform(z):
+        return 100 * np.exp(mu - sigma**2 / 2 + sigma * z)
+
+    p = {"mu": mu, "sigma": sigma, "level": float(transform(level))}
+    p |= {"centre": float(transform(0)), "width": float(transform(1) - transform(0))}
+    return _case(_GEOMETRIC, (100.0, 0.0), p, answers.of_normal(transform, level, p))
+
+
+@functools.cache
+def _nonlinear_sde(drift, diffusion):
+    return jpos.SDE(lambda t, x, p: drift(x, p, jnp), lambda t, x, p: diffusion(x, p, jnp))
+
+
+def _on_grid(rng, drift, diffusion, p, fine, reach):
+    start = (rng.uniform(-1, 1), point_or_wide(rng, 0.03, 0.6))
+    backward = answers.Backward(
+        lambda x: drift(x, p, np), lambda x: diffusion(x, p, np), 1, *start, fine, reach
+    )
+    mean, square = backward.means(lambda x: np.stack([x, x * x]))
+    width = min(float(np.sqrt(square - mean**2)), 1.0)
+    level = backward.node_near(mean + width * rng.uniform(-1.2, 1.2))
+    p = p | {"centre": float(mean), "width": width, "level": level}
+    return _case(_nonlinear_sde(drift, diffusion), start, p, backward.of_measures(p))
+
+
+def _well(x, p, xp):
+    return p["rate"] * (p["a"] * x - x**3 - p["pull"] * xp.tanh(x / p["over"]))
+
+
+def _even_noise(x, p, xp):
+    return p["b"]
+
+
+def wells(rng):
+    """Smooth, but with a central force that may switch within a thousandth."""
+    rate = decades(rng, 0.3, 5)
+    p = {"rate": rate, "a": rng.uniform(-1, 2), "pull": decades(rng, 0.01, 1)}
+    p |= {"over": decades(rng, 1e-3, 1), "b": decades(rng, 0.2, 1.2) * rate**0.5}
+    return _on_grid(rng, _well, _even_noise, p, fine=min(3 * p["over"], 0.3), reach=6)
+
+
+def _friction(x, p, xp):
+    return -p["pull"] * xp.sign(x) - p["g"] * x
+
+
+def _cone(x, p, xp):
+    return p["b"] * (1 + p["slope"] * xp.minimum(xp.abs(x), 2))
+
+
+def kinks(rng):
+    b = decades(rng, 0.3, 2)
+    p = {"pull": b * decades(rng, 0.1, 4), "g": decades(rng, 0.1, 5), "b": b}
+    p["slope"] = decades(rng, 0.02, 1)
+    return _on_grid(rng, _friction, _cone, p, fine=0.2, reach=60)
+
+
+def _relaxation(x, p, xp):
+    return -p["g"] * x
+
+
+def _student_noise(x, p, xp):
+    return xp.sqrt(p["b"] ** 2 + (p["sigma"] * x) ** 2)
+
+
+def heavy_tails(rng):
+    """Student's distribution in the long run, with 2 to 20 degrees of freedom."""
+    sigma = decades(rng, 0.3, 1.5)
+    p = {"sigma": sigma, "g": sigma**2 * decades(rng, 0.5, 10), "b": decades(rng, 0.2, 1)}
+    return _on_grid(rng, _relaxation, _student_noise, p, fine=0.2, reach=1e12)
+
+
+def _in_float32(family):
+    return lambda rng: family(rng)._replace(float64=False)
+
+
+FAMILIES = {
+    "transport": transport,
+    "periodic": periodic,
+    "pulses": pulses,
+    "oscillator": functools.partial(oscillator, measure=of_first),
+    "oscillator's energy": functools.partial(oscillator, measure=square_sum),
+    "chain": functools.partial(chain, measure=of_first),
+    "chain's energy": functools.partial(chain, measure=square_sum),
+    "geometric": geometric,
+    "wells": wells,
+    "kinks": kinks,
+    "heavy tails": heavy_tails,
+    "transport, float32": _in_float32(transport),
+    "wells, float32": _in_float32(wells),
+}
+
+
+def draw(family, seed, number):
+    rng = np.random.default_rng([seed, list(FAMILIES).index(family), number])
+    return FAMILIES[family](rng)._replace(family=family)
