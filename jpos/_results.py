@@ -94,17 +94,16 @@ def _callback_would_defeat_the_cache() -> bool:
 def _refuse_failure(result: Any) -> Bool[Array, ""]:
     """True, or an exception that needs no callback.
 
-    XLA has no operation that raises. But it checks a call to LAPACK only on reaching it,
-    and then quotes the name of any attribute that does not belong: here, the message.
+    XLA has no operation that raises. But on reaching a call whose attribute has the wrong
+    name, it refuses to make the call and quotes that name: here, the message.
     """
     matrix = jnp.ones((1, 1), jnp.float32)
-    outputs = [matrix, np.zeros(1, np.int32), np.zeros((), np.int32)]
-    call = jax.ffi.ffi_call(
-        "lapack_sgetrf_ffi", [jax.ShapeDtypeStruct(a.shape, a.dtype) for a in outputs]
-    )
+    outputs = [jax.ShapeDtypeStruct((1, 1), np.float32), jax.ShapeDtypeStruct((), np.int32)]
+    # Exported programs name this target, so JAX keeps it stable. It requires `uplo`.
+    call = jax.ffi.ffi_call("lapack_spotrf_ffi", outputs)
 
     def refuse(name: str) -> Bool[Array, ""]:
-        return call(matrix, **{_failure_message(name): True})[2] == 0
+        return call(matrix, **{_failure_message(name): True})[1] == 0
 
     # Under `vmap` a condition on each element would run all its branches.
     failed = [unvmap_any(result == getattr(RESULTS, name)) for name in NAMES]

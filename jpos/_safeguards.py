@@ -153,7 +153,7 @@ def allowance(named: bool) -> float:
     The defaults promise to do no harm. Named observables ask for the paper's method,
     whose targets differ from the scheme's by a step error that the user has accepted.
     """
-    return 2.0 if named else 0.8
+    return 5.0 if named else 0.8
 
 
 def is_harmless(variance: Scalar, num_samples: int, allowance: float) -> Flag:

@@ -119,7 +119,7 @@ def my_solve(rate):
 rates, events = jax.device_put(jax.numpy.array([-1.0, -1.0])), []
 jax.monitoring.register_event_listener(lambda event, **_: events.append(event))
 print(round(float(jax.device_get(my_solve(rates))[0, 0]), 1))
-print(sum("cache_misses" in event for event in events), sum("cache_hits" in event for event in events))
+print(*(sum(kind in event for event in events) for kind in ("cache_misses", "cache_hits")))
 try:
     my_solve(rates.at[1].set(2.0)).block_until_ready()
 except Exception as error:

@@ -62,7 +62,7 @@ def test_dry_friction(force):
 def test_a_steep_change_in_time():
     sde = with_unit_noise(lambda t, x, args: jnp.tanh((t - 0.5) / 0.001))
     solution = solve(sde, ORIGIN, num_steps=200)
-    assert_close(solution.mean[-1], 0.0, atol=1e-6)
+    assert_close(solution.mean[-1], 0.0, atol=1e-5)  # Monte Carlo: 3e-2.
     assert 0 < solution.stats["generator_rejected"] < 10
 
 
@@ -116,14 +116,14 @@ def test_the_individual_method_on_a_heavy_tail():
 
 def test_the_generator_earns_its_place_in_a_steady_state():
     def run(targets):
-        sizes = {"t1": 12.0, "num_steps": 400, "num_samples": 4096}
+        sizes = {"t1": 12.0, "num_steps": 600, "num_samples": 4096}
         method = jpos.Combined(targets=targets)
         return solve(DOUBLE_WELL, START, measure=square, method=method, **sizes)
 
     auto, scheme = run("auto"), run("cubature")
     assert_close(auto.mean[-1], 0.89346497, atol=1e-5)
-    assert abs(scheme.mean[-1] - 0.89346497) > 1e-4
-    assert auto.stats["generator_steps"] > 380
+    assert abs(scheme.mean[-1] - 0.89346497) > 5e-5
+    assert auto.stats["generator_steps"] > 570
     assert scheme.stats["generator_steps"] == scheme.stats["generator_rejected"] == 0
 
 

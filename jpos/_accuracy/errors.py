@@ -22,8 +22,9 @@ _SAFETY = 1.5
 # The factor by which the bias falls from one ensemble size to the next. It is 4 for a
 # bias of order 1/N. Until a bias has been seen at two sizes, it is taken to fall slowly.
 _SLOW_DECAY, _FAST_DECAY = 1.5, 3.0
-# With fewer carriers than this, the next path may outweigh all that have been seen.
-_FEW_CARRIERS = 10
+# With few carriers, the next path may outweigh all that have been seen. Only with many
+# is the bias believed to go on falling fast.
+_FEW_CARRIERS, _MANY_CARRIERS = 10, 200
 
 
 class Replicas(NamedTuple):
@@ -98,7 +99,11 @@ def measure_errors(
     shifts = replicas.fewer - replicas.middle
     change, seen = _significant(shifts, rounding)
     measured = 0 if earlier_shift is None else earlier_shift / np.where(seen, change, 1)
-    decay = np.where(seen, np.clip(measured, _SLOW_DECAY, _FAST_DECAY), _FAST_DECAY)
+    carriers = _carriers(replicas, num_samples, rounding)
+    fastest = np.interp(
+        carriers, [_FEW_CARRIERS, _MANY_CARRIERS], [_SLOW_DECAY, _FAST_DECAY]
+    )
+    decay = np.where(seen, np.clip(measured, _SLOW_DECAY, fastest), _FAST_DECAY)
     return Errors(
         value=values.mean(axis=0),
         sampling=half_width(values) + rounding,
@@ -107,7 +112,7 @@ def measure_errors(
         order=step_order,
         mismatch=mismatch,
         bias=Part(change / (decay - 1), seen),
-        tail=_tail_error(replicas, num_samples, rounding),
+        tail=_tail_error(replicas, num_samples, carriers),
         shift=np.maximum(change - half_width(shifts), 0),
     )
 
@@ -151,17 +156,21 @@ def _step_error(
     )
 
 
-def _tail_error(replicas: Replicas, num_samples: int, rounding: Entries) -> Entries:
-    """The bias to allow for when few paths carry the measure.
-
-    The *carriers* are how many paths as far out as the furthest would make up all the
-    deviations from the mean. Optimization moves the outermost paths most. So with few
-    carriers, the bias is as large as the spread of the replicas, and barely falls with N.
-    """
+def _carriers(replicas: Replicas, num_samples: int, rounding: Entries) -> Entries:
+    """How many paths as far out as the furthest would make up all the deviations from
+    the mean. A measure that is constant, however far the paths go, lacks none."""
     varies = replicas.spread > rounding
     shares = replicas.spread / np.where(varies, replicas.peak, 1)
     carriers = np.maximum(np.mean(np.where(varies, num_samples * shares, 0), axis=0), 1)
-    carriers = np.where(np.any(varies | (replicas.reach > 0), axis=0), carriers, np.inf)
+    return np.where(np.any(varies | (replicas.reach > 0), axis=0), carriers, np.inf)
+
+
+def _tail_error(replicas: Replicas, num_samples: int, carriers: Entries) -> Entries:
+    """The bias to allow for when few paths carry the measure.
+
+    Optimization moves the outermost paths most. So with few carriers, the bias is as
+    large as the spread of the replicas, and barely falls with N.
+    """
     bias = 2 * _FEW_CARRIERS / carriers * replicas.fine.std(axis=0, ddof=1)
     # An event that N paths all missed has a chance below 3 / N, at 95%. A heavy tail
     # has no such bound.
