@@ -7,6 +7,7 @@ import numpy as np
 from jaxtyping import Array, PyTree
 
 from . import _checks
+from ._explicit import gathered
 from ._initial import AbstractDistribution, Samples, leading_axis
 from ._methods.base import AbstractMethod
 from ._methods.combined import Combined
@@ -62,7 +63,7 @@ def make_problem(
         times_vary=_checks.is_traced((t0, t1, ts, sde.breakpoints))
         and (ts is not None or sde.breakpoints is not None),
     )
-    return _checks.dynamic(problem)
+    return gathered(_checks.dynamic(problem))
 
 
 def check_initial(initial: Any, num_samples: Any) -> int:

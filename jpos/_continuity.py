@@ -13,6 +13,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, PyTree
 
 from . import _checks
+from ._explicit import gathered
 from ._problem import Problem, dynamics_of
 from ._sde import State, Time
 
@@ -77,7 +78,7 @@ def has_jump(problem: Problem, states: Float[Array, "count dim"]) -> Bool[Array,
 
     keys = jax.random.split(jax.random.key(0), _NUM_LINES)
     starts = jax.vmap(lambda key: layout.flatten(problem.initial.sample(key)))(keys)
-    ends = states[jnp.arange(_NUM_LINES) % len(states)]
+    ends = gathered(states)[jnp.arange(_NUM_LINES) % len(states)]
     lines = jnp.stack([1.7 * starts - 0.7 * ends, 1.6 * ends - 0.6 * starts], axis=1)
     times = jnp.linspace(problem.t0, problem.t1, _NUM_LINES, dtype=layout.dtype)
     return jnp.any(lax.map(lambda pair: jumps(*pair), (times, lines)))

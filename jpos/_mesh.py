@@ -25,8 +25,7 @@ def check_mesh(mesh: Any, num_samples: int) -> Mesh | None:
             f"`num_samples` = {num_samples} is not divisible by the {mesh.size} devices of "
             f"`mesh`. Use {num_samples + -num_samples % mesh.size}."
         )
-    # Explicit axes would make the user's code name a sharding for each operation.
-    return Mesh(mesh.devices, mesh.axis_names, axis_types=(AxisType.Auto,))
+    return mesh
 
 
 def on_mesh(
@@ -47,10 +46,14 @@ def on_mesh(
     specs = Carry(*[whole] * len(Carry._fields))._replace(
         states=states, records=Record(whole, whole, paths)
     )
+    # A program has one type of axis. An explicit one makes `samples` awkward to work
+    # with, so it is kept only for a caller who has chosen that.
+    explicit = jax.sharding.get_abstract_mesh().explicit_axes
+    kind = AxisType.Explicit if explicit else AxisType.Auto
     # Each decision in a run is made from summed values, so all devices agree on it.
     return jax.shard_map(
         lambda arrays, streams: run(eqx.combine(arrays, rest), streams, ensemble),
-        mesh=mesh,
+        mesh=Mesh(mesh.devices, mesh.axis_names, axis_types=(kind,)),
         in_specs=whole,
         out_specs=specs,
         check_vma=False,

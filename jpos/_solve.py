@@ -14,6 +14,7 @@ from . import _checks
 from ._arguments import make_problem
 from ._continuity import warn_of_jumps
 from ._ensemble import Ensemble
+from ._explicit import mesh_in_use
 from ._initial import AbstractDistribution
 from ._mesh import check_mesh, on_mesh
 from ._methods.base import AbstractMethod
@@ -133,8 +134,9 @@ def _solve(
         )
         return lax.map(one, (streams, jnp.arange(num_replicas)))
 
-    runs = on_mesh(run, problem, replica_streams(key, num_replicas), mesh)
-    return assemble(problem, dynamics_of(problem).layout, runs, num_steps, key)
+    with jax.sharding.use_abstract_mesh(mesh_in_use((problem, key))):
+        runs = on_mesh(run, problem, replica_streams(key, num_replicas), mesh)
+        return assemble(problem, dynamics_of(problem).layout, runs, num_steps, key)
 
 
 def _reporter(ensemble: Ensemble, index: Any, count: int) -> Callable[[Array], None]:

@@ -15,6 +15,7 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
 from . import _checks
 from ._arguments import check_initial
 from ._ensemble import Ensemble, each, matmul
+from ._explicit import gathered
 from ._initial import (
     AbstractDistribution,
     AbstractTransformed,
@@ -88,7 +89,7 @@ def match(
             `eta`. By default, the root of the machine precision.
         max_iterations: The iteration limit.
     """
-    samples = as_arrays(samples)
+    samples = gathered(as_arrays(samples))
     leading_axis("samples", samples)
     _checks.choice("solver", solver, ("gram", "pinv"))
     if any(isinstance(item, Spectral) for item in as_list(observables)):

@@ -64,7 +64,10 @@ def test_a_mesh_that_is_set_and_samples_that_are_sharded():
     sharded = jax.device_put(samples, jax.NamedSharding(four, jax.P("samples")))
     expected = run(samples)
     assert_close(run(sharded, four), expected, atol=1e-10)
-    assert_close(run(sharded), expected, atol=1e-10)
+    assert_close(jax.jit(run)(sharded), expected, atol=1e-10)
+    assert_close(
+        jpos.match(sharded, jpos.Moments(1), 0.0).samples, samples - 0.5, atol=1e-9
+    )
     with jax.set_mesh(four):
         assert_close(run(samples, four), expected, atol=1e-10)
         assert_close(run(sharded), expected, atol=1e-10)

@@ -1,0 +1,28 @@
+"""Working beside JAX's explicit mesh axes, which are part of an array's type."""
+
+from typing import Any
+
+import jax
+from jax.sharding import AbstractMesh
+from jaxtyping import PyTree
+
+
+def gathered(tree: PyTree) -> PyTree:
+    """Whole copies of arrays that are split over explicit axes. Otherwise all code, the
+    user's too, would have to name a sharding to index or multiply them."""
+
+    def whole(leaf: Any) -> Any:
+        if not (isinstance(leaf, jax.Array) and any(jax.typeof(leaf).sharding.spec)):
+            return leaf
+        sharding: Any = getattr(leaf, "sharding", jax.typeof(leaf).sharding)
+        return jax.reshard(leaf, jax.NamedSharding(sharding.mesh, jax.P()))
+
+    return jax.tree.map(whole, tree)
+
+
+def mesh_in_use(tree: PyTree) -> AbstractMesh:
+    """The mesh that is set or, failing that, the explicit one of an array in `tree`."""
+    context = jax.sharding.get_abstract_mesh()
+    arrays = (leaf for leaf in jax.tree.leaves(tree) if isinstance(leaf, jax.Array))
+    meshes = (jax.typeof(array).sharding.mesh for array in arrays)
+    return next((mesh for mesh in meshes if context.empty and mesh.explicit_axes), context)
