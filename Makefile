@@ -25,7 +25,7 @@ wheel: $(VENV)/.dev
 	bash .ci/check-install $(BIN)/python
 
 benchmarks: $(VENV)/.test
-	for name in speed gain gradients robustness coverage devices paper; do \
+	for name in speed gain gradients robustness population coverage overhead devices paper; do \
 		$(BIN)/python -m benchmarks.$$name || exit 1; \
 	done
 

@@ -102,6 +102,7 @@ def contest(name: str, size: int, observables: Any) -> dict[str, tuple[float, ..
         others["Array-RQMC"] = rivals.array_rqmc(*peer)
     if moments is not None:
         paper = {
+            "method": jpos.Combined(targets="generator"),
             "scheme": jpos.Euler(),
             "observables": moments,
             "num_steps": workload.peer_steps,
@@ -162,18 +163,8 @@ def one_dimensional(
     return W1._replace(model=model, t1=t1, value=value), equation, None
 
 
-def variations() -> Iterator[tuple[Any, ...]]:
-    heston = models.heston(strike=120, v0=0.04, theta=0.06, kappa=1.0, xi=0.3, rho=-0.7)
-    other = W3._replace(model=heston, value=heston.exact(1.0))
-    other_equation = rivals.HESTON._replace(
-        start=lambda z: (jnp.full_like(z[0], np.log(100)), jnp.full_like(z[0], 0.04)),
-        drift=lambda x: (-jnp.maximum(x[1], 0) / 2, 0.06 - x[1]),
-        measure=lambda x: jnp.maximum(jnp.exp(x[0]) - 120, 0),
-    )
-    cases = {
-        "double well from a point, `x^2` at t = 1": one_dimensional(
-            lambda x: x - x**3, lambda x: 1.0, lambda x: x**2, 1.0, 0.5, 0.0
-        ),
+def multiplicative() -> dict[str, Any]:
+    return {
         "`(1 - x - 0.3 x^3) dt + 0.6 sqrt(1 + x^2/2) dW`, `x^2` at t = 2": one_dimensional(
             lambda x: 1 - x - 0.3 * x**3,
             lambda x: 0.6 * (1 + x * x / 2) ** 0.5,
@@ -190,6 +181,22 @@ def variations() -> Iterator[tuple[Any, ...]]:
             0.3,
             0.4,
         ),
+    }
+
+
+def variations() -> Iterator[tuple[Any, ...]]:
+    heston = models.heston(strike=120, v0=0.04, theta=0.06, kappa=1.0, xi=0.3, rho=-0.7)
+    other = W3._replace(model=heston, value=heston.exact(1.0))
+    other_equation = rivals.HESTON._replace(
+        start=lambda z: (jnp.full_like(z[0], np.log(100)), jnp.full_like(z[0], 0.04)),
+        drift=lambda x: (-jnp.maximum(x[1], 0) / 2, 0.06 - x[1]),
+        measure=lambda x: jnp.maximum(jnp.exp(x[0]) - 120, 0),
+    )
+    cases = {
+        "double well from a point, `x^2` at t = 1": one_dimensional(
+            lambda x: x - x**3, lambda x: 1.0, lambda x: x**2, 1.0, 0.5, 0.0
+        ),
+        **multiplicative(),
         "Heston, strike 120, `v0` 0.04, `theta` 0.06, `kappa` 1, learned": (
             other,
             other_equation,

@@ -9,7 +9,7 @@ import jpos
 from jpos import models
 
 from ..common import keys
-from .shared import LABELS, NAMES, PAPER, Findings, against, picture, slope, span
+from .shared import COMBINED, LABELS, NAMES, PAPER, Findings, against, picture, slope, span
 
 
 def final_means(model: models.Model, runs: int, **settings: Any) -> Any:
@@ -51,7 +51,7 @@ def equations(full: bool) -> Findings:
                     )
                     for size in sizes
                 ]
-                for method in (jpos.Independent(), jpos.Combined(), jpos.Individual())
+                for method in (jpos.Independent(), COMBINED, jpos.Individual())
             }
             for method, by_size in results.items():
                 a.semilogy(LABELS, by_size[-1][0], "o-", label=method)
@@ -104,7 +104,7 @@ def laser(full: bool) -> Findings:
                 for model in (models.laser(b=float(b)) for b in noises)
             ]
         )
-        for method in (jpos.Independent(), jpos.Combined())
+        for method in (jpos.Independent(), COMBINED)
     }
     with picture("laser", 1, 1) as ((ax,),):
         against(

@@ -10,7 +10,7 @@ import numpy as np
 import jpos
 
 from ..common import keys
-from .shared import PAPER, Findings, against, error_histograms, picture, slope
+from .shared import COMBINED, PAPER, Findings, against, error_histograms, picture, slope
 
 SDE = jpos.SDE(lambda t, x, args: 0.5, lambda t, x, args: 0.5)
 SIZES = np.array([16, 32, 100, 1000, 10_000])
@@ -83,7 +83,7 @@ def errors(runs: list[dict[str, Any]]) -> dict[str, Any]:
 
 def study(full: bool) -> Findings:
     count = 10_000 if full else 500
-    for method, dt in ((jpos.Combined(), 1e-4), (jpos.Individual(), 0.1)):
+    for method, dt in ((COMBINED, 1e-4), (jpos.Individual(), 0.1)):
         name = type(method).__name__
         by_size = [trials(method, size, dt, count) for size in SIZES]
         by_step = [trials(method, 1000, step, count) for step in STEPS]

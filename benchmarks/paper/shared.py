@@ -15,6 +15,7 @@ Findings = Iterator[tuple[str, Any]]
 
 LABELS = [*map(str, range(1, 9)), "exp", "abs"]
 NAMES = [*(f"x^{m}" for m in range(1, 9)), "exp(x)", "abs(x)"]
+COMBINED = jpos.Combined(targets="generator")
 PAPER = {"scheme": jpos.Euler(), "observables": jpos.Moments(6)}
 
 

@@ -12,6 +12,8 @@ Table = Inexact[np.ndarray, "replicas entries"]
 
 # The smaller ensemble has this many times fewer samples.
 SIZE_RATIO = 4
+# Fewer replicas than this give too uncertain a spread, so it is widened.
+FULL_REPLICAS, _WIDENING = 8, 3
 # Extrapolation needs an observed order within this distance of the scheme's.
 _ORDER_MARGIN = 0.5
 # Terms that extrapolation leaves can cancel by accident, so it is trusted only to
@@ -52,10 +54,14 @@ class Replicas(NamedTuple):
 
 
 class Part(NamedTuple):
-    """An error. Where it is not `seen`, it is mostly sampling noise."""
+    """An error, and the `least` that it can be if the rest of it is sampling noise."""
 
     size: Entries
-    seen: Flags
+    least: Entries
+
+    @property
+    def seen(self) -> Flags:
+        return self.least > 0
 
 
 class Errors(NamedTuple):
@@ -63,6 +69,7 @@ class Errors(NamedTuple):
 
     Attributes:
         order: The power of the step size with which `step` falls.
+        noise_order: That with which the spread of the replicas falls.
         mismatch: Above one, the steps are too long for `step` to be known.
         tail: The bias that a tail may cause which the ensembles hardly sample.
         shift: The least that the value changed by from the smaller ensemble to this one.
@@ -73,6 +80,7 @@ class Errors(NamedTuple):
     rounding: Entries
     step: Part
     order: Entries
+    noise_order: Entries
     mismatch: Entries
     bias: Part
     tail: Entries
@@ -96,24 +104,29 @@ def measure_errors(
         replicas, 1 / np.array(divisions), order, rounding
     )
     mismatch = np.median(replicas.mismatch, axis=0)
-    shifts = replicas.fewer - replicas.middle
-    change, seen = _significant(shifts, rounding)
-    measured = 0 if earlier_shift is None else earlier_shift / np.where(seen, change, 1)
+    shift = _size_of(replicas.fewer - replicas.middle, rounding)
+    earlier = 0 if earlier_shift is None else earlier_shift
+    measured = earlier / np.where(shift.seen, shift.size, 1)
     carriers = _carriers(replicas, num_samples, rounding)
     fastest = np.interp(
         carriers, [_FEW_CARRIERS, _MANY_CARRIERS], [_SLOW_DECAY, _FAST_DECAY]
     )
-    decay = np.where(seen, np.clip(measured, _SLOW_DECAY, fastest), _FAST_DECAY)
+    decay = np.where(shift.seen, np.clip(measured, _SLOW_DECAY, fastest), _FAST_DECAY)
+    coarse, fine = (
+        table.std(axis=0) + rounding for table in (replicas.coarse, replicas.fine)
+    )
+    noisier = np.nan_to_num(coarse / fine, nan=1)
     return Errors(
         value=values.mean(axis=0),
-        sampling=half_width(values) + rounding,
+        sampling=widening(len(values)) * half_width(values) + rounding,
         rounding=rounding,
         step=step._replace(size=np.where(mismatch > 1, np.inf, step.size)),
         order=step_order,
+        noise_order=np.log(noisier) / np.log(divisions[0] / divisions[2]),
         mismatch=mismatch,
-        bias=Part(change / (decay - 1), seen),
+        bias=Part(shift.size / (decay - 1), shift.least / (decay - 1)),
         tail=_tail_error(replicas, num_samples, carriers),
-        shift=np.maximum(change - half_width(shifts), 0),
+        shift=shift.least,
     )
 
 
@@ -122,7 +135,7 @@ def _step_error(
 ) -> tuple[Table, Part, Entries]:
     """The best value of each replica, its step error, and the order of that error."""
     first, second = replicas.middle - replicas.fine, replicas.coarse - replicas.middle
-    (near, seen), (far, far_seen) = (_significant(d, rounding) for d in (first, second))
+    near, far = _size_of(first, rounding), _size_of(second, rounding)
 
     def gaps(power: Any) -> np.ndarray:
         """The two differences between grids for an error of this order, in fine errors."""
@@ -132,27 +145,29 @@ def _step_error(
     with np.errstate(all="ignore"):
         ratio = np.nan_to_num((second.mean(axis=0) / first.mean(axis=0)).real)
     observed = np.interp(ratio, gaps(powers)[1] / gaps(powers)[0], powers)
-    confirmed = seen & (np.abs(observed - order) <= _ORDER_MARGIN)
+    confirmed = near.seen & (np.abs(observed - order) <= _ORDER_MARGIN)
 
     # Richardson's extrapolation. What it leaves may be of first order, as at a kink, and
     # is then about as large as its change from the coarser pair of grids to the finer.
     near_gap, far_gap = gaps(order)
     improved = replicas.fine - first / near_gap
     rougher = replicas.middle - second * (1 + near_gap) / far_gap
-    left, left_seen = _significant(rougher - improved, rounding)
-    floor = _LEFT_AT_LEAST * near / near_gap
+    left = _size_of(rougher - improved, rounding)
+    floor = _LEFT_AT_LEAST * np.array(near) / near_gap
 
     # Without a confirmed order, assume the observed one, between 1/2 and 1. The finer
     # difference can be small by accident, which the coarser one shows.
-    assumed = np.where(seen, np.clip(observed, 0.5, 1), 1)
-    plain = _SAFETY * np.maximum(near / gaps(assumed)[0], far / far_gap)
+    assumed = np.where(near.seen, np.clip(observed, 0.5, 1), 1)
+    plain = _SAFETY * np.maximum(np.array(near) / gaps(assumed)[0], np.array(far) / far_gap)
+    size, least = np.where(confirmed, np.array(left) + floor, plain)
+    # A remainder that is mostly noise stays noise, however sure its floor is.
+    is_noise = confirmed & ~left.seen & (left.size > floor[0])
     return (
         np.where(confirmed, improved, replicas.fine),
-        Part(
-            np.where(confirmed, left + floor, plain),
-            np.where(confirmed, left_seen | (floor > left), seen | far_seen),
+        Part(size, np.where(is_noise, 0, least)),
+        np.where(
+            confirmed, order + (left.size > floor[0]), np.clip(observed, 1, 2 * order)
         ),
-        np.where(confirmed, order + (left > floor), np.clip(observed, 1, 2 * order)),
     )
 
 
@@ -179,10 +194,13 @@ def _tail_error(replicas: Replicas, num_samples: int, carriers: Entries) -> Entr
     return np.where(carriers < _FEW_CARRIERS, np.maximum(bias, unseen), bias)
 
 
-def _significant(differences: Table, rounding: Entries) -> tuple[Entries, Flags]:
-    """The size of the mean, and whether it is more than noise."""
+def _size_of(differences: Table, rounding: Entries) -> Part:
     size = np.abs(differences.mean(axis=0))
-    return size, size > half_width(differences) + rounding
+    return Part(size, np.maximum(size - half_width(differences) - rounding, 0))
+
+
+def widening(num_replicas: int) -> int:
+    return 1 if num_replicas >= FULL_REPLICAS else _WIDENING
 
 
 def student(num_replicas: Any) -> Any:

@@ -6,11 +6,10 @@ from typing import NamedTuple
 import numpy as np
 
 from .. import _checks
-from .errors import SIZE_RATIO, Entries, Errors, student
+from .errors import FULL_REPLICAS, SIZE_RATIO, Entries, Errors, student, widening
 
-# New sizes are tried on a few replicas. Only more than that can meet a tolerance, because
-# the spread of so few is too uncertain. With many, a larger ensemble does better.
-PILOT_REPLICAS, MIN_REPLICAS, _MAX_REPLICAS = 4, 8, 32
+# New sizes are tried on a few replicas. With many, a larger ensemble does better.
+PILOT_REPLICAS, _MAX_REPLICAS = 4, 32
 FIRST_SAMPLES, FIRST_COARSE_STEPS = 1024, 6
 # An ensemble grows no further than this many real numbers, or than so many samples in
 # the mere hope of taming a tail.
@@ -18,9 +17,12 @@ _MAX_NUMBERS, _MAX_SAMPLES_FOR_TAIL = 2**24, 2**18
 # Steps that are far too long even when the coarse grid has so many will remain so.
 _MAX_COARSE_STEPS = 2**12
 # Constants from one round are trusted only for so much growth in the next.
-_MAX_STEP_GROWTH, _MAX_REPLICA_GROWTH = 4, 16
-# The shares of the tolerance that are aimed for: in all, and for step error and bias.
-_AIM, _STEP_SHARE, _BIAS_SHARE = 0.85, 0.3, 0.3
+_MIN_STEP_GROWTH, _MAX_STEP_GROWTH, _MAX_REPLICA_GROWTH = 1.25, 4, 16
+# The shares of the tolerance that are aimed for: in all, and for each kind of error.
+_AIM, _STEP_SHARE, _BIAS_SHARE, _NOISE_SHARE = 0.85, 0.3, 0.3, 0.4
+# Noise falls as the root of the samples. If it falls clearly faster than that with the
+# step size, shorter steps are the cheaper remedy.
+_FAST_NOISE_ORDER = 0.75
 
 
 class Sizes(NamedTuple):
@@ -66,7 +68,8 @@ def next_sizes(
         return np.minimum(error, 1e9 * tolerance) / tolerance
 
     step, bias = errors.step, errors.bias
-    noise = share(errors.sampling + step.size * ~step.seen + bias.size * ~bias.seen)
+    sampling = errors.sampling / widening(sizes.num_replicas)
+    noise = share(sampling + step.size * ~step.seen + bias.size * ~bias.seen)
     step, bias = share(step.size * step.seen), share(bias.size * bias.seen + errors.tail)
 
     def replicas_for(step: Entries, bias: Entries) -> float:
@@ -74,8 +77,8 @@ def next_sizes(
         room = np.where(noise + step + bias <= 1, 1, _AIM) - step - bias
         if np.any(room <= 0):
             return math.inf
-        excess = np.max(noise / room) * student(MIN_REPLICAS) / student(sizes.num_replicas)
-        return MIN_REPLICAS * max(1, float(excess) ** 2)
+        excess = np.max(noise / room) * student(FULL_REPLICAS) / student(sizes.num_replicas)
+        return FULL_REPLICAS * max(1, float(excess) ** 2)
 
     def more(count: float) -> Sizes:
         count = np.clip(
@@ -87,14 +90,17 @@ def next_sizes(
     if (count := replicas_for(step, bias)) <= _MAX_REPLICAS:
         return more(count)
 
-    new, too_long = sizes, step > _STEP_SHARE
-    if too_long.any():
-        growth = np.max(
-            (1.25 * step / _STEP_SHARE) ** (1 / errors.order), where=too_long, initial=1
-        )
-        new = sizes.finer(growth)
-        if growth > _MAX_STEP_GROWTH:
-            return new  # Steps that are far too long also inflate the other errors.
+    too_long = step > _STEP_SHARE
+    noisy = (noise > _NOISE_SHARE) & (errors.noise_order > _FAST_NOISE_ORDER)
+    # Steps never get longer again, so only what is surely step error counts.
+    for_step = (1.25 * share(errors.step.least) / _STEP_SHARE) ** (1 / errors.order)
+    for_noise = (noise / _NOISE_SHARE) ** (1 / errors.noise_order)
+    growth = np.max(
+        [for_step, for_noise], where=[too_long, noisy], initial=_MIN_STEP_GROWTH
+    )
+    new = sizes.finer(growth) if too_long.any() else sizes
+    if noisy.any() or growth > _MAX_STEP_GROWTH:
+        return sizes.finer(growth)  # Steps that are far too long inflate all errors.
     rest = replicas_for(np.minimum(step, _STEP_SHARE), np.minimum(bias, _BIAS_SHARE))
     if rest <= _MAX_REPLICAS and np.all(bias <= _BIAS_SHARE):
         return new

@@ -11,7 +11,7 @@ from .._progress import BAR
 from .._results import RESULTS
 from .._state import Layout
 from .errors import SIZE_RATIO, Entries, Errors, Flags, measure_errors
-from .plan import MIN_REPLICAS, Sizes, next_sizes
+from .plan import Sizes, next_sizes
 from .replicas import Runner
 from .schedule import divisions
 
@@ -125,8 +125,7 @@ class Search:
         )
 
     def _is_enough(self, round: Round) -> bool:
-        is_full = round.sizes.num_replicas >= MIN_REPLICAS
-        return is_full and self.goal.shortfall(round.errors) <= 1
+        return self.goal.shortfall(round.errors) <= 1
 
     def _best(self) -> Round:
         """The round with the least error, of those that no later one has put in doubt."""
