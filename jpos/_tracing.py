@@ -140,7 +140,7 @@ def _repaired(eqn: Any, inputs: Sequence[_Node]) -> Sequence[Any]:
         case "sqrt":
             return [_root(safe_sqrt(inputs[0].value), inputs[0], 0.5)]
         case "pow":
-            return [power(*inputs)]
+            return [power(inputs[0], inputs[1])]
         case "integer_pow":
             return [power(inputs[0], _Node(eqn.params["y"]))]
         case "square":

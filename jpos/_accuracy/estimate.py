@@ -7,6 +7,7 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import ArrayLike, PRNGKeyArray, PyTree
 
@@ -199,7 +200,7 @@ def _prepare(
     if not dynamics.uses_time and problem.sde.calculus == "ito":
         return runner, None
     states = runner.some_states(_first_sizes(runner, coarsest), _NUM_PROBED_STATES)
-    if _continuity.has_jump(problem, states):
+    if _continuity.has_jump(problem, jnp.asarray(states)):
         return runner, _continuity.MESSAGE.format("jumps")
     knots = find_knots(problem, states, edges) if dynamics.uses_time else edges
     return (runner, _TOO_MANY_KNOTS) if knots is None else (runner_with(knots), None)

@@ -112,7 +112,7 @@ class Runner:
         row = Replicas(
             *(run.mean for run in (fine, middle, coarse, fewer)),
             *(fine.magnitude, fine.spread, fine.peak, fine.rare, fine.reach),
-            mismatch=np.broadcast_to(mismatch[:, None], fine.mean.shape),
+            np.broadcast_to(mismatch[:, None], fine.mean.shape),
         )
         table = np.stack([field.ravel() for field in row])
         return table.astype(np.promote_types(table.dtype, np.float64))

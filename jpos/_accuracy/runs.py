@@ -142,7 +142,10 @@ def _summarise(stepper: Stepper, t: Time, states: States) -> Summary:
         found = jnp.max(jnp.where(jnp.isfinite(far), far, 0), axis=1) / factor**2
         return jnp.where(reach > 0, reach, found.astype(reach.dtype)), None
 
-    nothing, factors = jnp.zeros_like(deviations[:, 0]), _STRETCHES.astype(states.dtype)
+    nothing, factors = (
+        jnp.zeros_like(deviations[:, 0]),
+        jnp.asarray(_STRETCHES, states.dtype),
+    )
     return Summary(
         mean=mean[:, 0],
         magnitude=jnp.mean(jnp.abs(values), axis=1),

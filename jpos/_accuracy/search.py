@@ -116,7 +116,7 @@ class Search:
 
     def _is_over(self) -> bool:
         last, goal = self.rounds[-1], self.goal
-        hopeless = sum(goal.hopeless(round.errors).any() for round in self.rounds)
+        hopeless = sum(bool(goal.hopeless(round.errors).any()) for round in self.rounds)
         return last.is_finite and (
             self._is_enough(last)
             or self.doubt is not None

@@ -49,10 +49,10 @@ def project(
     z0, slopes = stored(
         _linearise(features, data, num_noises, ensemble, targets.safe.dtype)
     )
-    fixed = jax.tree.map(lax.stop_gradient, (z0, slopes, targets.safe, targets.preferred))
-    screened = screen(
-        space, *fixed[:2], Targets(*fixed[2:], targets.allowance), safeguards, ensemble
-    )
+    safe, preferred = lax.stop_gradient((targets.safe, targets.preferred))
+    fixed = Targets(safe, preferred, targets.allowance)
+    fixed_z, fixed_slopes = lax.stop_gradient((z0, slopes))
+    screened = screen(space, fixed_z, fixed_slopes, fixed, safeguards, ensemble)
     means = targets.chosen(checkpoint_name(screened.prefer, SAVED))
     shift_by, values_after = space.mover(
         z0, slopes, lambda shift: each(features)(shift, data), affine
