@@ -110,9 +110,16 @@ class Runner:
             fine, middle, np.minimum(*(np.asarray(e.extent) for e in ends[1:3]))
         )
         row = Replicas(
-            *(run.mean for run in (fine, middle, coarse, fewer)),
-            *(fine.magnitude, fine.spread, fine.peak, fine.rare, fine.reach),
-            np.broadcast_to(mismatch[:, None], fine.mean.shape),
+            fine=fine.mean,
+            middle=middle.mean,
+            coarse=coarse.mean,
+            fewer=fewer.mean,
+            magnitude=fine.magnitude,
+            spread=fine.spread,
+            peak=fine.peak,
+            rare=fine.rare,
+            reach=fine.reach,
+            mismatch=np.broadcast_to(mismatch[:, None], fine.mean.shape),
         )
         table = np.stack([field.ravel() for field in row])
         return table.astype(np.promote_types(table.dtype, np.float64))
