@@ -117,7 +117,7 @@ def main() -> None:
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--count", type=int, default=16, help="problems of each family")
     parser.add_argument("--minutes", type=float, default=20, help="for all of `estimate`")
-    parser.add_argument("--max-seconds", type=float, default=60, help="for one `estimate`")
+    parser.add_argument("--max-seconds", type=float, default=120, help="for each one")
     options = parser.parse_args()
     machine()
     for part in options.parts:

@@ -15,6 +15,8 @@ from jpos._accuracy.knots import find_knots
 from jpos._accuracy.schedule import Schedule, divisions
 from jpos._arguments import make_problem
 
+pytestmark = pytest.mark.statistical
+
 ORIGIN = jpos.Point(0.0)
 TWO = {"observables": jpos.Moments(2)}
 

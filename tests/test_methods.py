@@ -21,6 +21,8 @@ from helpers import (
 import jpos
 from jpos import models
 
+pytestmark = pytest.mark.statistical
+
 PAPER = {"observables": jpos.Moments(6), "scheme": jpos.Euler()}
 ORDERS = np.arange(1, 7)[:, None]
 

@@ -20,6 +20,8 @@ from helpers import (
 import jpos
 from jpos import models
 
+pytestmark = pytest.mark.statistical
+
 NAMES = ("x^2", "x^4", "x^6", "x^8", "exp(x)", "abs(x)")
 
 

@@ -23,6 +23,8 @@ from hypothesis import strategies as st
 
 import jpos
 
+pytestmark = pytest.mark.statistical
+
 SCALED = jpos.SDE(
     lambda t, x, u: u["length"] / u["time"] * ((y := x / u["length"] - u["origin"]) - y**3),
     lambda t, x, u: u["length"] / jnp.sqrt(u["time"]),
