@@ -214,3 +214,12 @@ def test_a_sample_of_the_population(family):
         assert found.result == jpos.RESULTS.successful
         misses.append(abs(found.value - case.exact[number]) / found.error)
     assert max(misses) < 1
+
+
+def test_a_boundary_that_lowers_the_order():
+    model = jpos.models.cir()
+    for key in jax.random.split(jax.random.key(0), 8):
+        found = estimate(
+            model.sde, model.initial, args=model.args, measure=square, tol=1e-3, key=key
+        )
+        assert_holds(found, model.exact(1.0)["x^2"], 1e-3)

@@ -152,6 +152,13 @@ def test_the_step_error_is_found_in_made_up_runs(order):
         assert abs(errors.value) < errors.step.size < 4 * abs(errors.value)
 
 
+def test_a_first_order_that_looks_nearly_like_the_second():
+    steps = 23 / np.array([23, 11, 6])
+    for cubic in np.linspace(0, 0.04, 9):
+        errors = made_up_errors(1e-3 * (steps + cubic * steps**3), 0)
+        assert abs(errors.value) < errors.step.size
+
+
 @pytest.mark.parametrize("decay", [1.6, 2, 4])
 def test_the_decay_of_the_bias_is_measured(decay):
     bias = 1e-4 * np.array([1, 1, 1, decay])

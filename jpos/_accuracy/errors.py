@@ -145,7 +145,8 @@ def _step_error(
     with np.errstate(all="ignore"):
         ratio = np.nan_to_num((second.mean(axis=0) / first.mean(axis=0)).real)
     observed = np.interp(ratio, gaps(powers)[1] / gaps(powers)[0], powers)
-    confirmed = near.seen & (np.abs(observed - order) <= _ORDER_MARGIN)
+    distance = np.abs(observed - order) / _ORDER_MARGIN
+    confirmed = near.seen & (distance <= 1)
 
     # Richardson's extrapolation. What it leaves may be of first order, as at a kink, and
     # is then about as large as its change from the coarser pair of grids to the finer.
@@ -159,7 +160,9 @@ def _step_error(
     # difference can be small by accident, which the coarser one shows.
     assumed = np.where(near.seen, np.clip(observed, 0.5, 1), 1)
     plain = _SAFETY * np.maximum(np.array(near) / gaps(assumed)[0], np.array(far) / far_gap)
-    size, least = np.where(confirmed, np.array(left) + floor, plain)
+    # Terms of higher order can hide one of lower order, and mimic the scheme's. So trust
+    # in the extrapolation fades as the observed order nears the margin.
+    size, least = np.where(confirmed, np.array(left) + floor + distance**3 * plain, plain)
     # A remainder that is mostly noise stays noise, however sure its floor is.
     is_noise = confirmed & ~left.seen & (left.size > floor[0])
     return (
