@@ -7,23 +7,23 @@ optimized sampling for stochastic equations".
 from . import models, plot
 from ._accuracy.estimate import estimate
 from ._accuracy.plan import optimal_sizes
-from ._accuracy.result import Estimate
-from ._cumulants import cumulants
-from ._initial import AbstractDistribution, Normal, Point, Samples, Uniform
+from ._equation.initial import AbstractDistribution, Normal, Point, Samples, Uniform
+from ._equation.sde import SDE
 from ._learn import learn_observables
 from ._methods.combined import Combined
 from ._methods.independent import Independent
 from ._methods.individual import Individual
 from ._observables.moments import Moments
 from ._observables.spectral import Spectral
-from ._results import RESULTS
+from ._results.cumulants import cumulants
+from ._results.estimate import Estimate
+from ._results.outcomes import RESULTS
+from ._results.solution import Solution
+from ._results.storage import load, save
 from ._schemes.euler import Euler
 from ._schemes.weak_order2 import WeakOrder2
-from ._sde import SDE
-from ._solution import Solution
 from ._solve import solve
 from ._static import Matched, match, sample
-from ._storage import load, save
 
 __all__ = [
     "RESULTS",

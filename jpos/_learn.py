@@ -15,21 +15,22 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray, PyTree
 
 from . import _checks
-from ._arguments import make_problem
-from ._ensemble import Ensemble, each, matmul
-from ._initial import AbstractDistribution, Samples, leading_axis
+from ._ensemble.random import replica_streams
+from ._ensemble.sums import Ensemble, each, matmul
+from ._equation.dynamics import State
+from ._equation.initial import AbstractDistribution, Samples, leading_axis
+from ._equation.sde import SDE, UserFunction
+from ._equation.state import Layout
 from ._methods.base import Step
 from ._methods.cubature import sum_over_nodes
 from ._methods.independent import Independent
-from ._noise import replica_streams
 from ._observables.base import States
 from ._observables.function import function_block
-from ._problem import Problem
 from ._promotion import standard_promotion
-from ._sde import SDE, State, UserFunction
-from ._state import Layout
-from ._stepping import Stepper
-from ._timeline import Span
+from ._run.arguments import make_problem
+from ._run.problem import Problem
+from ._run.stepper import Stepper
+from ._run.timeline import Span
 
 _NUM_PILOT_PATHS = 4096
 _MAX_OUTPUTS = 16

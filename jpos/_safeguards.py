@@ -16,7 +16,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from ._ensemble import Ensemble
+from ._ensemble.sums import Ensemble
 
 Mask = Bool[Array, " constraints"]
 Scalar = Float[Array, ""]

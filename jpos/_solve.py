@@ -11,22 +11,22 @@ from jax.sharding import Mesh
 from jaxtyping import Array, ArrayLike, PRNGKeyArray, PyTree
 
 from . import _checks
-from ._arguments import make_problem
-from ._continuity import warn_of_jumps
-from ._ensemble import Ensemble
-from ._explicit import mesh_in_use
-from ._initial import AbstractDistribution
-from ._mesh import check_mesh, on_mesh
+from ._ensemble.explicit import mesh_in_use
+from ._ensemble.random import replica_streams
+from ._ensemble.sums import Ensemble
+from ._equation.initial import AbstractDistribution
+from ._equation.sde import SDE, UserFunction
 from ._methods.base import AbstractMethod
-from ._noise import replica_streams
 from ._observables.function import Observables
-from ._problem import Problem, dynamics_of
-from ._progress import BAR
 from ._promotion import standard_promotion
+from ._results.solution import Solution, assemble, finish
+from ._run.arguments import make_problem
+from ._run.continuity import warn_of_jumps
+from ._run.mesh import check_mesh, on_mesh
+from ._run.problem import Problem, dynamics_of
+from ._run.progress import BAR
+from ._run.stepper import Carry, Stepper
 from ._schemes.base import AbstractScheme
-from ._sde import SDE, UserFunction
-from ._solution import Solution, assemble, finish
-from ._stepping import Carry, Stepper
 
 
 @standard_promotion

@@ -13,29 +13,29 @@ from jax import lax
 from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
 
 from . import _checks
-from ._arguments import check_initial
-from ._ensemble import Ensemble, each, matmul
-from ._explicit import gathered
-from ._initial import (
+from ._ensemble.explicit import gathered
+from ._ensemble.random import normals, replica_streams
+from ._ensemble.sums import Ensemble, each, matmul
+from ._equation.initial import (
     AbstractDistribution,
     AbstractTransformed,
     Point,
     layout_of,
     leading_axis,
 )
-from ._noise import normals, replica_streams
+from ._equation.state import Layout, as_arrays, real_dtype
 from ._observables.base import AbstractObservables, Block, States, highest_degree
 from ._observables.basis import Basis, Constraints
 from ._observables.function import as_list, make_blocks
 from ._observables.moments import Moments
-from ._observables.spaces import Vector
 from ._observables.spectral import Spectral
+from ._projection.least_move import Options, Points, least_move
 from ._projection.linear import norm
-from ._projection.static import Options, Points, least_move
+from ._projection.spaces import Vector
 from ._promotion import standard_promotion
-from ._results import RESULTS, throw_if_failed
-from ._start import MAX_QUADRATURE_DIM, draw, exact_means, transform_of
-from ._state import Layout, as_arrays, real_dtype
+from ._results.outcomes import RESULTS, throw_if_failed
+from ._run.arguments import check_initial
+from ._run.start import MAX_QUADRATURE_DIM, draw, exact_means, transform_of
 
 # By default `sample` matches the highest even degree that needs no more constraints
 # than this, and has at least so many samples.

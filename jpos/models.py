@@ -15,8 +15,8 @@ import scipy.linalg
 from jaxtyping import Array, PyTree
 
 from . import _checks, _exact
-from ._initial import AbstractDistribution, Normal, Point
-from ._sde import SDE, UserFunction
+from ._equation.initial import AbstractDistribution, Normal, Point
+from ._equation.sde import SDE, UserFunction
 
 __all__ = [
     "Model",

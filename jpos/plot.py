@@ -10,9 +10,9 @@ import jax
 import numpy as np
 from jaxtyping import PyTree
 
-from . import _text
-from ._accuracy.result import Estimate
-from ._solution import Solution
+from ._results import text
+from ._results.estimate import Estimate
+from ._results.solution import Solution
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -44,7 +44,7 @@ def means(
     """
     ax, order = _axes(ax), np.argsort(solution.ts)
     ts = np.asarray(solution.ts)[order]
-    curves = list(_text.real_entries(solution.mean, solution.stderr, leading=1))[
+    curves = list(text.real_entries(solution.mean, solution.stderr, leading=1))[
         :_MAX_CURVES
     ]
     for name, mean, stderr in curves:
@@ -64,7 +64,7 @@ def means(
         )
         style = "k--" if len(ts) > 1 else "kx"
         for i, (_, curve) in enumerate(
-            list(_text.real_entries(known, leading=1))[:_MAX_CURVES]
+            list(text.real_entries(known, leading=1))[:_MAX_CURVES]
         ):
             ax.plot(times, curve, style, lw=1, label=None if i else "exact")
     ax.set(xlabel="t", ylabel="mean")
@@ -75,7 +75,7 @@ def means(
 def distribution(solution: Solution, ax: "Axes | None" = None) -> "Axes":
     """The states at `t1`: a histogram, in the first two real coordinates at most."""
     ax = _axes(ax)
-    coordinates = _text.real_entries(solution.samples, leading=2, default="x")
+    coordinates = text.real_entries(solution.samples, leading=2, default="x")
     (name, first), *others = coordinates
     if others:
         ax.hexbin(first.ravel(), others[0][1].ravel(), gridsize=50, cmap="Blues", mincnt=1)

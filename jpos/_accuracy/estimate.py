@@ -11,20 +11,21 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import ArrayLike, PRNGKeyArray, PyTree
 
-from .. import _checks, _continuity
-from .._arguments import make_problem
-from .._initial import AbstractDistribution, Samples
+from .. import _checks
+from .._equation.initial import AbstractDistribution, Samples
+from .._equation.sde import SDE, UserFunction
 from .._methods.combined import SchemeMeans
 from .._observables.function import Observables, trace_on_state
-from .._problem import Problem, dynamics_of
 from .._promotion import standard_promotion
-from .._results import RESULTS
-from .._sde import SDE, UserFunction
-from .._solution import Settings
+from .._results.estimate import Estimate
+from .._results.outcomes import RESULTS
+from .._results.solution import Settings
+from .._run import continuity
+from .._run.arguments import make_problem
+from .._run.problem import Problem, dynamics_of
 from .knots import MAX_KNOTS, find_knots
 from .plan import FIRST_COARSE_STEPS, FIRST_SAMPLES, Sizes
 from .replicas import Memory, Runner
-from .result import Estimate
 from .schedule import Schedule, divisions
 from .search import Goal, Search
 
@@ -200,8 +201,8 @@ def _prepare(
     if not dynamics.uses_time and problem.sde.calculus == "ito":
         return runner, None
     states = runner.some_states(_first_sizes(runner, coarsest), _NUM_PROBED_STATES)
-    if _continuity.has_jump(problem, jnp.asarray(states)):
-        return runner, _continuity.MESSAGE.format("jumps")
+    if continuity.has_jump(problem, jnp.asarray(states)):
+        return runner, continuity.MESSAGE.format("jumps")
     knots = find_knots(problem, states, edges) if dynamics.uses_time else edges
     return (runner, _TOO_MANY_KNOTS) if knots is None else (runner_with(knots), None)
 

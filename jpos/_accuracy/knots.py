@@ -18,8 +18,8 @@ import numpy as np
 from jaxtyping import Array, Float
 from numpy.polynomial import chebyshev
 
-from .._problem import Problem, dynamics_of
-from .._sde import State, Time
+from .._equation.dynamics import State, Time
+from .._run.problem import Problem, dynamics_of
 
 Times = Float[np.ndarray, " times"]
 

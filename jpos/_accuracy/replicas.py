@@ -10,8 +10,8 @@ import jax
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
-from .._noise import replica_streams
-from .._problem import Problem
+from .._ensemble.random import replica_streams
+from .._run.problem import Problem
 from . import runs
 from .errors import SIZE_RATIO, Replicas
 from .plan import PILOT_REPLICAS, Sizes

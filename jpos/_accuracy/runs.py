@@ -10,14 +10,14 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Inexact
 
-from .._ensemble import Ensemble
+from .._ensemble.sums import Ensemble
+from .._equation.dynamics import State, Time
 from .._methods.base import Noises
 from .._observables.base import States
-from .._problem import Problem
-from .._sde import State, Time
-from .._segments import WORK_PER_PIECE
-from .._stepping import Stepper
-from .._timeline import Span
+from .._run.problem import Problem
+from .._run.segments import WORK_PER_PIECE
+from .._run.stepper import Stepper
+from .._run.timeline import Span
 from .schedule import Cells
 
 # Compiled code takes the cells in tables of this length, so one serves every grid.

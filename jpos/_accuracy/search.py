@@ -7,9 +7,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._progress import BAR
-from .._results import RESULTS
-from .._state import Layout
+from .._equation.state import Layout
+from .._results.outcomes import RESULTS
+from .._run.progress import BAR
 from .errors import SIZE_RATIO, Entries, Errors, Flags, measure_errors
 from .plan import Sizes, next_sizes
 from .replicas import Runner

@@ -9,7 +9,7 @@ import jax
 import numpy as np
 from jaxtyping import PyTree
 
-from .._files import read_archive, write_archive
+from .._results.files import read_archive, write_archive
 
 _FORMAT, _VERSION = "jpos checkpoint", 1
 # Writing may take at most about this share of the run's time.

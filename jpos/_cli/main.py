@@ -9,10 +9,10 @@ from pathlib import Path
 
 import jax
 
-from .._accuracy.result import Estimate
-from .._progress import BAR
-from .._results import RESULTS
-from .._storage import save, versions
+from .._results.estimate import Estimate
+from .._results.outcomes import RESULTS
+from .._results.storage import save, versions
+from .._run.progress import BAR
 from . import report
 from .checkpoint import Checkpoint
 from .config import Config, read_config

@@ -9,10 +9,11 @@ import jax
 import numpy as np
 from jaxtyping import PyTree
 
-from .. import _text, plot
-from .._accuracy.result import Estimate
-from .._files import atomic
-from .._solution import Solution
+from .. import plot
+from .._results import text
+from .._results.estimate import Estimate
+from .._results.files import atomic
+from .._results.solution import Solution
 from ..models import Model
 
 
@@ -51,7 +52,7 @@ def tabulate(
         unknown if model.exact is None else over_time([model.exact(t) for t in ts]),
         unknown if model.steady is None else over_time([model.steady()] * len(ts)),
     )
-    entries = list(_text.real_entries(value, *columns, leading=1))
+    entries = list(text.real_entries(value, *columns, leading=1))
     return [
         Row(name, t, *(float(column[i]) for column in numbers))
         for i, t in enumerate(ts)
@@ -63,9 +64,9 @@ def as_text(rows: list[Row]) -> str:
     """The rows of the last time, side by side."""
     rows = [row for row in rows if row.t == rows[-1].t]
     columns = {f"t = {rows[0].t:g}": [row.quantity for row in rows]}
-    columns["POS"] = [_text.with_error(row.value, row.error) for row in rows]
+    columns["POS"] = [text.with_error(row.value, row.error) for row in rows]
     if not np.isnan(rows[0].plain_value):
-        plain = [_text.with_error(row.plain_value, row.plain_error) for row in rows]
+        plain = [text.with_error(row.plain_value, row.plain_error) for row in rows]
         columns["plain Monte Carlo"] = plain
     for field, title in (("exact", "exact"), ("steady", "exact (steady state)")):
         if not np.isnan(getattr(rows[0], field)):

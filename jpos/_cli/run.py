@@ -9,18 +9,18 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .. import _segments
 from .._accuracy.estimate import estimate_problem, resampled
 from .._accuracy.plan import FIRST_SAMPLES
-from .._accuracy.result import Estimate
-from .._arguments import make_problem
-from .._continuity import warn_of_jumps
+from .._ensemble.random import replica_streams
 from .._methods.independent import Independent
-from .._noise import replica_streams
-from .._problem import Problem, dynamics_of
-from .._progress import BAR
-from .._solution import Solution, assemble, finish
-from .._stepping import Carry
+from .._results.estimate import Estimate
+from .._results.solution import Solution, assemble, finish
+from .._run import segments
+from .._run.arguments import make_problem
+from .._run.continuity import warn_of_jumps
+from .._run.problem import Problem, dynamics_of
+from .._run.progress import BAR
+from .._run.stepper import Carry
 from ..models import Model
 from .checkpoint import Checkpoint
 from .config import Config
@@ -81,8 +81,8 @@ def _solve(
     runs = []
     for replica, stream in enumerate(np.asarray(replica_streams(key, num_replicas))):
         label = f"{name}/{replica}"
-        carry = checkpoint.get(label, _segments.begin(problem, stream))
-        for piece in _segments.pieces(problem, carry, stream, num_steps):
+        carry = checkpoint.get(label, segments.begin(problem, stream))
+        for piece in segments.pieces(problem, carry, stream, num_steps):
             checkpoint.put(label, carry := piece)
             report((replica + int(carry.num_done) / num_steps) / num_replicas)
         runs.append(carry)

@@ -6,13 +6,13 @@ from typing import ClassVar, NamedTuple
 import equinox as eqx
 from jaxtyping import Array, Float, Int
 
-from .._ensemble import Ensemble, each
-from .._noise import Stream, chi_squared_2, normals, signs, substream
+from .._ensemble.random import Stream, chi_squared_2, normals, signs, substream
+from .._ensemble.sums import Ensemble, each
+from .._equation.dynamics import Dynamics, Time
 from .._observables.base import States
 from .._observables.basis import Basis
 from .._projection.diagnostics import Diagnostics
 from .._schemes.base import AbstractScheme
-from .._sde import Dynamics, Time
 
 Noises = Float[Array, "noises samples"]
 

@@ -7,16 +7,16 @@ import jax
 import jax.numpy as jnp
 
 from .. import _checks, _safeguards
-from .._ensemble import each
-from .._fusion import stored
+from .._ensemble.fusion import stored
+from .._ensemble.sums import MAX_UNROLLED_NOISES, each
+from .._equation.dynamics import Noise, State
+from .._equation.structure import can_trace
 from .._observables.base import States
 from .._observables.basis import Basis, Constraints
 from .._projection.diagnostics import Diagnostics
-from .._projection.noise import project
 from .._projection.screening import Targets
+from .._projection.shift import project
 from .._safeguards import Safeguards
-from .._sde import MAX_UNROLLED_NOISES, Noise, State
-from .._structure import can_trace
 from .base import AbstractMethod, Step
 from .cubature import cubature_targets
 from .generator import generator_targets

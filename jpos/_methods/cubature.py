@@ -12,13 +12,13 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, PyTree
 
-from .._ensemble import dot, each
-from .._fusion import stored
-from .._noise import substream
+from .._ensemble.fusion import stored
+from .._ensemble.random import substream
+from .._ensemble.sums import dot, each
+from .._equation.dynamics import Noise
 from .._observables.base import States
 from .._observables.basis import Constraints
-from .._observables.spaces import Vector
-from .._sde import Noise
+from .._projection.spaces import Vector
 from .base import TARGETS, Step
 
 Weights = Float[Array, " samples"]

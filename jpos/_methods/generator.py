@@ -4,12 +4,12 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from .._ensemble import Rows, each
+from .._ensemble.sums import MAX_UNROLLED_NOISES, Rows, each
+from .._equation.dynamics import Dynamics, Noise, State, Time
 from .._observables.base import Features, States
 from .._observables.basis import Constraints
-from .._observables.spaces import Linear, Vector
+from .._projection.spaces import Linear, Vector
 from .._safeguards import Mask
-from .._sde import MAX_UNROLLED_NOISES, Dynamics, Noise, State, Time
 from .base import TARGETS, Step
 from .operators import (
     Operator,

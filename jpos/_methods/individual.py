@@ -7,15 +7,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._ensemble import MAX_ROWS, Rows, each
+from .._ensemble.sums import MAX_ROWS, Rows, each
+from .._equation.dynamics import Noise, State
 from .._observables.base import Features, States
 from .._observables.basis import Basis
-from .._observables.spaces import Linear, Monomials, Space, Vector
 from .._projection.diagnostics import Diagnostics
-from .._projection.noise import project
 from .._projection.screening import Targets
+from .._projection.shift import project
+from .._projection.spaces import Linear, Monomials, Space, Vector
 from .._safeguards import Safeguards
-from .._sde import Noise, State
 from .base import AbstractMethod, Step
 from .operators import along
 

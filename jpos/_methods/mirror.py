@@ -8,13 +8,13 @@ mean. That correction has mean zero however poor the expansion is, so there is n
 import jax
 import jax.numpy as jnp
 
-from .._ensemble import Rows, each
-from .._fusion import stored
+from .._ensemble.fusion import stored
+from .._ensemble.sums import Rows, each
+from .._equation.dynamics import Noise, State
 from .._observables.base import States
 from .._observables.basis import Constraints
-from .._observables.spaces import Linear, Vector
+from .._projection.spaces import Linear, Vector
 from .._safeguards import Mask
-from .._sde import Noise, State
 from .base import Step
 from .operators import (
     Operator,

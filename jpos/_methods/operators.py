@@ -12,11 +12,11 @@ import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
 from .. import _safeguards
-from .._ensemble import Ensemble, Rows, add, dot
+from .._ensemble.sums import MAX_UNROLLED_NOISES, Ensemble, Rows, add, dot
+from .._equation.dynamics import Dynamics, Noise, State
 from .._observables.base import Features
-from .._observables.spaces import Factors, Linear, Space, Vector
+from .._projection.spaces import Factors, Linear, Space, Vector
 from .._safeguards import Mask
-from .._sde import MAX_UNROLLED_NOISES, Dynamics, Noise, State
 
 # The coefficient of each mixed derivative.
 Operator = dict[Factors, Array]

@@ -10,9 +10,9 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Array, Float, PyTree
 
-from .._ensemble import Ensemble, Rows
-from .._sde import State, Time
-from .._state import Layout
+from .._ensemble.sums import Ensemble, Rows
+from .._equation.dynamics import State, Time
+from .._equation.state import Layout
 
 Features = Callable[[State], Rows]
 States = Float[Array, "dim samples"]

@@ -11,10 +11,10 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from .. import _safeguards
-from .._ensemble import Ensemble, Rows, add, each, join, rows
-from .._sde import State, Time
+from .._ensemble.sums import Ensemble, Rows, add, each, join, rows
+from .._equation.dynamics import State, Time
+from .._projection.spaces import Linear, Monomials, Space
 from .base import Block, States
-from .spaces import Linear, Monomials, Space
 
 # Power sums are written out one by one; beyond these sizes that compiles too slowly.
 _MAX_FEATURES = 6

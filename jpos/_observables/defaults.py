@@ -3,8 +3,8 @@
 from dataclasses import replace
 
 from .. import _safeguards
-from .._sde import Dynamics
-from .._tracing import Traced
+from .._equation.dynamics import Dynamics
+from .._equation.tracing import Traced
 from .base import Block, coordinates, highest_degree
 from .directions import directions_block
 from .function import function_block

@@ -11,10 +11,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from .._ensemble import Ensemble, each, matmul
-from .._sde import Dynamics, State, Time
-from .._structure import can_trace
-from .._tracing import safe_sqrt
+from .._ensemble.sums import Ensemble, each, matmul
+from .._equation.dynamics import Dynamics, State, Time
+from .._equation.structure import can_trace
+from .._equation.tracing import safe_sqrt
 from .base import Block, Features, States
 
 

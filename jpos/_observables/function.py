@@ -6,9 +6,9 @@ from typing import Any
 
 from jaxtyping import PyTree
 
-from .._sde import UserFunction
-from .._state import Layout, as_arrays
-from .._tracing import Traced, trace
+from .._equation.sde import UserFunction
+from .._equation.state import Layout, as_arrays
+from .._equation.tracing import Traced, trace
 from .base import MAX_CONSTRAINTS, AbstractObservables, Block
 
 Observables = (

@@ -11,9 +11,9 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
-from .._ensemble import Ensemble, each
+from .._ensemble.sums import Ensemble, each
+from .._equation.dynamics import State, Time
 from .._projection.implicit import expose_closure
-from .._sde import State, Time
 from .base import Block, Features, States
 
 

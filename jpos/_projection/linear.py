@@ -6,8 +6,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from .._observables.spaces import Matrix, Vector
 from .._safeguards import Verdict, Verdicts, is_independent
+from .spaces import Matrix, Vector
 
 
 def times(matrix: Matrix, vector: Vector) -> Vector:

@@ -7,10 +7,10 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
 from .. import _safeguards
-from .._ensemble import Ensemble, Rows
-from .._observables.spaces import Slopes, Space
+from .._ensemble.sums import Ensemble, Rows
 from .._safeguards import Flag, Safeguards, Verdict, Verdicts
 from .linear import Matrix, Vector, diagonal_of, norm, times, whiten
+from .spaces import Slopes, Space
 
 
 class Targets(NamedTuple):

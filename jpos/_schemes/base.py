@@ -6,7 +6,7 @@ from typing import ClassVar
 import equinox as eqx
 from jaxtyping import Array, Float
 
-from .._sde import Dynamics, Noise, State, Time
+from .._equation.dynamics import Dynamics, Noise, State, Time
 
 
 class AbstractScheme(eqx.Module):

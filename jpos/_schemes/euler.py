@@ -4,7 +4,7 @@ from typing import ClassVar
 
 from jaxtyping import Array, Float
 
-from .._sde import Dynamics, Noise, State, Time
+from .._equation.dynamics import Dynamics, Noise, State, Time
 from .base import AbstractScheme
 
 

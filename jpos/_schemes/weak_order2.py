@@ -5,7 +5,7 @@ from typing import ClassVar
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from .._sde import Dynamics, Noise, State, Time
+from .._equation.dynamics import Dynamics, Noise, State, Time
 from .base import AbstractScheme
 
 

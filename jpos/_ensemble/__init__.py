@@ -1,0 +1,1 @@
+"""Arrays of trajectories: their sums, their random numbers and their place in memory."""

@@ -1,0 +1,93 @@
+"""Gaussian noise addressed by trajectory, so that it is the same on any device.
+
+This is JAX's own generator, Threefry-2x32 (Salmon et al., 2011), written out: on a CPU
+`jax.random` runs it as a loop that nothing can fuse with, and takes no offset for a
+device's share of the trajectories.
+"""
+
+import functools
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float, PRNGKeyArray, UInt32
+
+from .fusion import stored
+
+Stream = UInt32[Array, "2"]
+
+_ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
+_PARITY = np.uint32(0x1BD11BDA)
+
+
+@jax.jit  # Traced once for each shape, not at every use.
+def threefry(stream: Stream, first: Any, second: Any) -> tuple[Array, Array]:
+    """Two random words for each pair of counters."""
+    keys = (stream[0], stream[1], stream[0] ^ stream[1] ^ _PARITY)
+    a = jnp.asarray(first).astype(jnp.uint32) + keys[0]
+    b = jnp.asarray(second).astype(jnp.uint32) + keys[1]
+    for block in range(5):
+        for bits in _ROTATIONS[block % 2]:
+            a = lax.add(a, b)
+            left, right = np.uint32(bits), np.uint32(32 - bits)
+            rotated = lax.shift_left(b, left) | lax.shift_right_logical(b, right)
+            b = lax.bitwise_xor(rotated, a)
+        a = lax.add(a, keys[(block + 1) % 3])
+        b = lax.add(b, keys[(block + 2) % 3] + np.uint32(block + 1))
+    return a, b
+
+
+def substream(stream: Stream, first: Any, second: Any = 0) -> Stream:
+    """An independent stream for each pair of integers."""
+    return jnp.stack(threefry(stream, first, second))
+
+
+def replica_streams(key: PRNGKeyArray, num_replicas: int) -> UInt32[Array, "replicas 2"]:
+    """One stream for each replica, the same however many there are."""
+    words = jax.random.key_data(key).reshape(-1, 2)
+    root = functools.reduce(lambda stream, pair: substream(stream, *pair), words)
+    replicas = jnp.arange(num_replicas)
+    return substream(root, replicas, jnp.zeros_like(replicas)).T
+
+
+def normals(
+    stream: Stream, indices: UInt32[Array, " samples"], count: int, dtype: Any
+) -> Float[Array, "count samples"]:
+    """`count` standard normal numbers for each of the trajectories `indices`."""
+    return stored(to_normal(_words(stream, indices, count)).astype(dtype))
+
+
+def signs(
+    stream: Stream, indices: UInt32[Array, " samples"], count: int, dtype: Any
+) -> Float[Array, "count samples"]:
+    """The same for numbers that are -1 or 1, of which one word holds 32."""
+    bits = jnp.arange(32, dtype=jnp.uint32)[None, :, None]
+    flags = (_words(stream, indices, -(-count // 32))[:, None] >> bits) & 1
+    return (2 * flags.astype(dtype) - 1).reshape(-1, len(indices))[:count]
+
+
+def chi_squared_2(
+    stream: Stream, indices: UInt32[Array, " samples"], dtype: Any
+) -> Float[Array, " samples"]:
+    """The same for one sum of two squared normal numbers, which is exponential."""
+    level = (_words(stream, indices, 1)[0] >> 9).astype(jnp.float32)
+    return -2 * jnp.log((level + 0.5) * 2.0**-23).astype(dtype)
+
+
+def _words(stream: Stream, indices: Array, count: int) -> UInt32[Array, "count samples"]:
+    counters = jnp.broadcast_arrays(indices[None], jnp.arange(count)[:, None])
+    return stored(threefry(stored(stream), *counters)[0])
+
+
+def to_normal(words: UInt32[Array, "*shape"]) -> Float[Array, "*shape"]:
+    """Invert the normal distribution at one of 2**24 evenly spaced probabilities.
+
+    Float32 is several times faster here, and enough: the values reach 5.4 standard
+    deviations and their variance is within 1e-6 of one.
+    """
+    level = (words >> 8).astype(jnp.int32) - 2**23
+    uniform = (level.astype(jnp.float32) + 0.5) * 2.0**-23
+    return lax.erf_inv(uniform) * math.sqrt(2)

@@ -1,0 +1,133 @@
+"""Sums over trajectories: the only place where they meet, on one device or many.
+
+Arrays keep the trajectories on their last axis, so that each component is contiguous.
+Short vectors are kept as tuples of such rows: XLA fuses work on separate rows, but
+stores a stacked array.
+"""
+
+import functools
+import operator
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float, Inexact, UInt32
+
+# Partial sums of 64 terms can be shared between threads and limit rounding.
+_BLOCK = 64
+# Beyond this many outputs XLA's CPU back end stops fusing a reduction with its inputs.
+_MAX_FUSED = 48
+# Beyond this many products a matrix multiplication beats fused sums.
+_MAX_UNROLLED_PRODUCTS = 160
+MAX_ROWS = 16
+# Up to this many Wiener processes, sums over them are written out so that they fuse.
+MAX_UNROLLED_NOISES = 3
+
+# A vector, for one trajectory or all: a tuple of its entries if short, else an array.
+Rows = tuple[Array, ...] | Array
+
+
+def rows(vector: Rows) -> Rows:
+    return tuple(vector) if len(vector) <= MAX_ROWS else vector
+
+
+def join(parts: Sequence[Rows]) -> Rows:
+    if sum(map(len, parts)) <= MAX_ROWS:
+        return tuple(row for part in parts for row in part)
+    return jnp.concatenate([jnp.asarray(part) for part in parts])
+
+
+def each(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Apply a function written for one trajectory to all of them."""
+    return jax.vmap(function, in_axes=-1, out_axes=-1)
+
+
+def matmul(a: Array, b: Array) -> Array:
+    """`a @ b` at full precision, which GPUs and TPUs do not give by default."""
+    return jnp.matmul(a, b, precision=lax.Precision.HIGHEST)
+
+
+@dataclass(frozen=True)
+class Ensemble:
+    """`size` trajectories, split evenly over the devices of the mesh axis `axis`."""
+
+    size: int
+    axis: Any = None
+    num_devices: int = 1
+
+    def indices(self) -> UInt32[Array, " samples"]:
+        """The place in the whole ensemble of each trajectory on this device."""
+        count = self.size // self.num_devices
+        local = jnp.arange(count, dtype=jnp.uint32)
+        if self.axis is None:
+            return local
+        return local + lax.axis_index(self.axis).astype(jnp.uint32) * count
+
+    def mean(self, values: Inexact[Array, "*shape samples"]) -> Inexact[Array, "*shape"]:
+        return self._combine(jnp.sum(values, axis=-1))
+
+    def means(self, terms: Sequence[Array] | Array) -> Float[Array, " terms"]:
+        """Many means in few passes, so that the terms need never be stored."""
+        if not isinstance(terms, Sequence):
+            return self.mean(terms)
+        groups = -(-len(terms) // _MAX_FUSED)
+        size = -(-len(terms) // groups)
+        sums = [_sums(list(terms[i : i + size])) for i in range(0, len(terms), size)]
+        return self._combine(jnp.concatenate(sums))
+
+    def inner(self, left: Any, right: Any) -> Float[Array, "count count"]:
+        """The mean inner product of each of `left` with each of `right`.
+
+        Each is an array `(count, width, samples)`, or the same as nested sequences.
+        """
+        count, width = len(left), len(left[0])
+        if count * count * width > _MAX_UNROLLED_PRODUCTS:
+            a, b = (jnp.asarray(side).reshape(count, -1) for side in (left, right))
+            return self._combine(matmul(a, b.T))
+        pairs = [
+            (min(i, j), max(i, j)) if left is right else (i, j)
+            for i in range(count)
+            for j in range(count)
+        ]
+        distinct = sorted(set(pairs))
+        means = self.means([dot(left[i], right[j]) for i, j in distinct])
+        return means[np.array([distinct.index(p) for p in pairs])].reshape(count, count)
+
+    def _combine(self, sums: Array) -> Array:
+        return (sums if self.axis is None else lax.psum(sums, self.axis)) / self.size
+
+
+def add(terms: Any) -> Array:
+    """Add up arrays elementwise. Unlike a reduction, this fuses with its consumer."""
+    return functools.reduce(operator.add, terms)
+
+
+def dot(left: Any, right: Any) -> Array:
+    """The inner product over the leading axis."""
+    if len(left) > MAX_ROWS:
+        return jnp.sum(jnp.asarray(left) * jnp.asarray(right), axis=0)
+    return add(a * b for a, b in zip(left, right, strict=True))
+
+
+@jax.custom_jvp
+def _sums(terms: list[Array]) -> Array:
+    padding = -terms[0].shape[0] % _BLOCK
+    if padding:
+        terms = [jnp.pad(term, (0, padding)) for term in terms]
+    partial = lax.reduce(
+        [term.reshape(-1, _BLOCK) for term in terms],
+        [jnp.zeros((), term.dtype) for term in terms],
+        lambda left, right: [a + b for a, b in zip(left, right, strict=True)],
+        dimensions=(1,),
+    )
+    return jnp.sum(jnp.stack(partial), axis=1)
+
+
+@_sums.defjvp
+def _sums_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    # A variadic reduction cannot be transposed; separate sums can.
+    return _sums(*primals), jnp.stack([jnp.sum(term) for term in tangents[0]])

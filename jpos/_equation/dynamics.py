@@ -1,0 +1,183 @@
+"""The equation in the real Itô form that the solver uses."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, PyTree
+
+from .._ensemble.sums import MAX_UNROLLED_NOISES, add
+from .sde import SDE, UserFunction
+from .state import Layout, as_arrays
+from .tracing import trace
+
+Time = Float[Array, ""]
+State = Float[Array, " dim"]
+Noise = Float[Array, " noises"]
+Diffusion = list[Array]
+# The earliest and the latest time that the coefficients are evaluated at.
+Window = tuple[Time, Time]
+
+
+@dataclass(frozen=True)
+class Dynamics:
+    """An Itô equation for one real vector, driven by `num_noises` real processes.
+
+    `diffusion` keeps the compact form of its noise kind; only `apply` can read it.
+    `kinkless` says that no coefficient is known to have a kink, or to lack a derivative,
+    and `may_jump` that the diffusion has a switch that the state operates.
+    """
+
+    layout: Layout
+    noise: str
+    num_noises: int
+    additive: bool
+    kinkless: bool
+    may_jump: bool
+    uses_time: bool
+    drift: Callable[[Time, State], State]
+    diffusion: Callable[[Time, State], Diffusion]
+
+    def apply(self, diffusion: Diffusion, noise: Noise) -> State:
+        """The increment `b dW` of the state for the increment `dW` of the noise."""
+        if self.noise == "scalar":
+            return self.layout.flatten([leaf * noise[0] for leaf in diffusion])
+        if self.noise == "matrix":
+            return self.layout.flatten([_contract(leaf, noise) for leaf in diffusion])
+        shapes = self.layout.shapes
+        is_complex = (self.noise == "complex",) * len(shapes)
+        structure = jax.tree.structure(diffusion)
+        parts = Layout(structure, shapes, is_complex, self.layout.dtype).unflatten(noise)
+        return self.layout.flatten(jax.tree.map(jnp.multiply, diffusion, parts))
+
+    def within(self, window: Window | None) -> "Dynamics":
+        """These dynamics, with any time outside `window` moved to its nearer end."""
+        if window is None or not self.uses_time:
+            return self
+
+        def inside(t: Time) -> Time:
+            # The move is one of rounding, so derivatives by the time do not see it.
+            fixed = jax.lax.stop_gradient(t)
+            return jnp.clip(fixed, *window) + (t - fixed)
+
+        return replace(
+            self,
+            drift=lambda t, x: self.drift(inside(t), x),
+            diffusion=lambda t, x: self.diffusion(inside(t), x),
+        )
+
+    def kick(self, t: Time, dt: Time, x: State) -> Callable[[Noise], State]:
+        """What standard normal noise adds to `x` in the time `dt`, to first order."""
+        diffusion = self.diffusion(t, x)
+        return lambda noise: self.apply(diffusion, jnp.sqrt(dt) * noise)
+
+    def sum_over_noises(self, function: Callable[[Noise], PyTree]) -> PyTree:
+        """Add up `function(unit)` over the unit vectors of the noise."""
+        units = jnp.eye(self.num_noises, dtype=self.layout.dtype)
+        if self.num_noises <= MAX_UNROLLED_NOISES:
+            terms = [function(unit) for unit in units]
+            return jax.tree.map(lambda *leaves: add(leaves), *terms)
+
+        def accumulate(total: PyTree, unit: Noise) -> tuple[PyTree, None]:
+            return jax.tree.map(jnp.add, total, function(unit)), None
+
+        zero = jax.tree.map(jnp.zeros_like, jax.eval_shape(function, units[0]))
+        return jax.lax.scan(accumulate, zero, units)[0]
+
+
+def _contract(matrix: Array, noise: Noise) -> Array:
+    if len(noise) <= MAX_UNROLLED_NOISES:
+        return add(matrix[..., j] * noise[j] for j in range(len(noise)))
+    return jnp.sum(matrix * jnp.broadcast_to(noise, matrix.shape), axis=-1)
+
+
+def make_dynamics(sde: SDE, layout: Layout, args: PyTree) -> Dynamics:
+    """Check the equation against the state's layout and put it in real Itô form."""
+    if sde.noise == "complex":
+        layout = layout.widened([True] * len(layout.shapes))
+
+    def traced(name: str, function: UserFunction, is_matrix: bool) -> Any:
+        def leaves(t: Time, x: State) -> list[Array]:
+            value = function(t, layout.unflatten(x), args)
+            return _fit(name, value, layout, is_matrix)
+
+        return trace(leaves, *layout.example())
+
+    drift = traced("drift", sde.drift, False)
+    diffusion = traced("diffusion", sde.diffusion, sde.noise == "matrix")
+    outputs = zip(drift.output, diffusion.output, strict=True)
+    wider = layout.widened([a.dtype.kind == "c" or b.dtype.kind == "c" for a, b in outputs])
+    if wider != layout:
+        return make_dynamics(sde, wider, args)
+
+    components = sum(math.prod(shape) for shape in layout.shapes)
+    if sde.noise == "matrix":
+        num_noises = diffusion.output[0].shape[-1]
+    else:
+        num_noises = {"diagonal": components, "scalar": 1, "complex": 2 * components}[
+            sde.noise
+        ]
+    dynamics = Dynamics(
+        layout,
+        sde.noise,
+        num_noises,
+        additive=not diffusion.structure.uses_state,
+        kinkless=drift.structure.kinkless and diffusion.structure.kinkless,
+        may_jump=diffusion.structure.may_jump,
+        uses_time=drift.structure.uses_time or diffusion.structure.uses_time,
+        drift=lambda t, x: layout.flatten(drift.function(t, x)),
+        diffusion=diffusion.function,
+    )
+    if sde.calculus == "ito" or dynamics.additive:
+        return dynamics
+    return _to_ito(dynamics)
+
+
+def _to_ito(dynamics: Dynamics) -> Dynamics:
+    """Add half the derivative of each column of the diffusion along itself."""
+
+    def drift(t: Time, x: State) -> State:
+        def correction(unit: Noise) -> State:
+            def column(x: State) -> State:
+                return dynamics.apply(dynamics.diffusion(t, x), unit)
+
+            return jax.jvp(column, (x,), (column(x),))[1]
+
+        return dynamics.drift(t, x) + dynamics.sum_over_noises(correction) / 2
+
+    return replace(dynamics, drift=drift)
+
+
+def _fit(name: str, value: PyTree, layout: Layout, is_matrix: bool) -> list[Array]:
+    """One array for each leaf of the state, or an error if `value` does not fit."""
+    if jax.tree_util.treedef_is_leaf(layout.structure) and isinstance(value, list | tuple):
+        value = jnp.asarray(value)
+    leaves, structure = jax.tree.flatten(as_arrays(value))
+    if jax.tree_util.treedef_is_leaf(structure) and leaves and leaves[0].ndim == 0:
+        leaves = leaves * len(layout.shapes)
+    elif structure != layout.structure:
+        raise ValueError(
+            f"`{name}` must return the structure of the state, {layout.structure}, but "
+            f"returned {structure}."
+        )
+    for leaf, shape in zip(leaves, layout.shapes, strict=True):
+        if not is_matrix and leaf.shape not in ((), shape):
+            hint = ' For a matrix, set noise="matrix".' if name == "diffusion" else ""
+            raise ValueError(
+                f"`{name}` must return a scalar or the shape of the state, {shape}, but "
+                f"returned the shape {leaf.shape}.{hint}"
+            )
+        if is_matrix and (leaf.ndim == 0 or leaf.shape != shape + leaves[0].shape[-1:]):
+            raise ValueError(
+                f'With noise="matrix", `{name}` must return the shape {shape} + (k,), '
+                f"with the same k throughout, but returned the shape {leaf.shape}. For "
+                'one Wiener process per component, set noise="diagonal".'
+            )
+    complex_dtype = jnp.promote_types(layout.dtype, jnp.complex64)
+    return [
+        leaf.astype(complex_dtype if jnp.iscomplexobj(leaf) else layout.dtype)
+        for leaf in leaves
+    ]

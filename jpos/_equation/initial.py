@@ -1,0 +1,200 @@
+"""Initial distributions."""
+
+import abc
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy.special
+from jaxtyping import Array, Float, PRNGKeyArray, PyTree
+
+from .. import _checks
+from .state import Layout, as_arrays, real_dtype
+
+
+class AbstractDistribution(eqx.Module):
+    """The distribution of the initial state. Subclass it and define `sample`.
+
+    The exact means of such a distribution are unknown, so its ensemble starts as a
+    plain random sample; every later step is still optimized.
+    """
+
+    @abc.abstractmethod
+    def sample(self, key: PRNGKeyArray) -> PyTree[Array]:
+        """Draw the initial state of one trajectory."""
+
+
+class Point(AbstractDistribution):
+    """Every trajectory starts at `x0`."""
+
+    x0: PyTree[Array]
+
+    def __init__(self, x0: Any):
+        self.x0 = _parameter("x0", x0)
+
+    def sample(self, key: PRNGKeyArray) -> PyTree[Array]:
+        return self.x0
+
+
+class Samples(AbstractDistribution):
+    """Trajectory `n` of every replica starts at `array[n]`, unchanged.
+
+    `stderr` therefore leaves out any sampling error in `array` itself.
+    """
+
+    array: PyTree[Array]
+
+    def __init__(self, array: Any):
+        self.array = _parameter("array", array)
+        leading_axis("array", self.array)
+
+    def sample(self, key: PRNGKeyArray) -> PyTree[Array]:
+        row = jax.random.randint(key, (), 0, leading_axis("array", self.array))
+        return jax.tree.map(lambda leaf: leaf[row], self.array)
+
+
+class AbstractTransformed(AbstractDistribution):
+    """Independent real coordinates, each a function of one standard normal number.
+
+    The static step moves those numbers, so the states never leave the support.
+    """
+
+    @abc.abstractmethod
+    def _layout(self) -> Layout: ...
+
+    @abc.abstractmethod
+    def _transform(self, latent: Float[Array, " dim"]) -> Float[Array, " dim"]: ...
+
+    @abc.abstractmethod
+    def _rule(self, size: int) -> tuple[np.ndarray, np.ndarray]:
+        """Latent nodes and relative weights that integrate over one coordinate."""
+
+    def sample(self, key: PRNGKeyArray) -> PyTree[Array]:
+        layout = self._layout()
+        latent = jax.random.normal(key, (layout.size,), layout.dtype)
+        return layout.unflatten(self._transform(latent))
+
+
+class Normal(AbstractTransformed):
+    """Independent normal components.
+
+    If `mean` is complex, the real and the imaginary part each have the standard
+    deviation `std`. A complex `std` gives the two parts their own.
+    """
+
+    mean: PyTree[Array]
+    std: PyTree[Array]
+
+    def __init__(self, mean: Any, std: Any):
+        self.mean, self.std = _broadcast(mean=mean, std=std)
+        if _is_negative(std):
+            raise ValueError(f"`std` must not be negative, but is {std!r}.")
+
+    def _layout(self) -> Layout:
+        return _common_layout(self.mean, self.std)
+
+    def _transform(self, latent: Float[Array, " dim"]) -> Float[Array, " dim"]:
+        layout = self._layout()
+        std = [
+            leaf * (1 + 1j) if is_complex and not jnp.iscomplexobj(leaf) else leaf
+            for leaf, is_complex in zip(
+                jax.tree.leaves(self.std), layout.is_complex, strict=True
+            )
+        ]
+        return layout.flatten(self.mean) + layout.flatten(std) * latent
+
+    def _rule(self, size: int) -> tuple[np.ndarray, np.ndarray]:
+        # Gauss-Hermite nodes spread too far to resolve a kink when there are many.
+        if size < 48:
+            return scipy.special.roots_hermitenorm(size)
+        nodes = np.linspace(-10, 10, size)
+        return nodes, np.exp(-(nodes**2) / 2)
+
+
+class Uniform(AbstractTransformed):
+    """Independent uniform components. Complex bounds are the corners of a rectangle."""
+
+    low: PyTree[Array]
+    high: PyTree[Array]
+
+    def __init__(self, low: Any, high: Any):
+        self.low, self.high = _broadcast(low=low, high=high)
+        if _is_negative(jax.tree.map(jnp.subtract, self.high, self.low)):
+            raise ValueError(f"`high` = {high!r} must not be below `low` = {low!r}.")
+
+    def _layout(self) -> Layout:
+        return _common_layout(self.low, self.high)
+
+    def _transform(self, latent: Float[Array, " dim"]) -> Float[Array, " dim"]:
+        low, high = map(self._layout().flatten, (self.low, self.high))
+        return low + (high - low) * jax.lax.erfc(-latent * 0.5**0.5) / 2
+
+    def _rule(self, size: int) -> tuple[np.ndarray, np.ndarray]:
+        nodes, weights = scipy.special.roots_legendre(size)
+        return scipy.special.ndtri((nodes + 1) / 2), weights
+
+
+def layout_of(initial: AbstractDistribution) -> Layout:
+    """The layout of the states that `initial` draws."""
+    if isinstance(initial, AbstractTransformed):
+        return initial._layout()
+    state = jax.eval_shape(lambda: as_arrays(initial.sample(jax.random.key(0))))
+    return Layout.of(state, real_dtype(state))
+
+
+def leading_axis(name: str, tree: PyTree[Array]) -> int:
+    """The number of trajectories in a pytree that has them on its leading axis."""
+    shapes = [leaf.shape for leaf in jax.tree.leaves(tree)]
+    lengths = {shape[0] if shape else 0 for shape in shapes}
+    if len(lengths) != 1 or 0 in lengths:
+        raise ValueError(
+            f"`{name}` needs one leading axis of trajectories, but has the shapes {shapes}."
+        )
+    return lengths.pop()
+
+
+def _parameter(name: str, value: Any) -> PyTree[Array]:
+    try:
+        tree = as_arrays(value)
+    except (TypeError, ValueError) as error:
+        raise TypeError(
+            f"`{name}` must be a number, an array or a pytree of these, not {value!r}."
+        ) from error
+    if not sum(leaf.size for leaf in jax.tree.leaves(tree)):
+        raise ValueError(f"`{name}` must hold at least one number, but is {value!r}.")
+    # Integers become weakly typed floats, so `1` and `1.0` share compiled code.
+    return jax.tree.map(lambda x: x if x.dtype.kind in "fc" else x * 1.0, tree)
+
+
+def _broadcast(**pair: Any) -> tuple[PyTree[Array], PyTree[Array]]:
+    """Two parameters with one structure and one shape."""
+    first, second = (_parameter(name, value) for name, value in pair.items())
+    try:
+        if isinstance(second, jax.Array):
+            second = jax.tree.broadcast(second, first)
+        elif isinstance(first, jax.Array):
+            first = jax.tree.broadcast(first, second)
+        return (
+            jax.tree.map(lambda a, b: jnp.broadcast_arrays(a, b)[0], first, second),
+            jax.tree.map(lambda a, b: jnp.broadcast_arrays(a, b)[1], first, second),
+        )
+    except (TypeError, ValueError) as error:
+        shapes = [jax.tree.map(jnp.shape, tree) for tree in (first, second)]
+        raise ValueError(
+            "`{}` and `{}` must have the same shape, or one must be a scalar, but their "
+            "shapes are {} and {}.".format(*pair, *shapes)
+        ) from error
+
+
+def _common_layout(first: PyTree[Array], second: PyTree[Array]) -> Layout:
+    layout = Layout.of(first, real_dtype((first, second)))
+    return layout.widened([jnp.iscomplexobj(leaf) for leaf in jax.tree.leaves(second)])
+
+
+def _is_negative(tree: PyTree) -> bool:
+    return not _checks.is_traced(tree) and any(
+        np.any(np.real(leaf) < 0) or np.any(np.imag(leaf) < 0)
+        for leaf in map(np.asarray, jax.tree.leaves(tree))
+    )

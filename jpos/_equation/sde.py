@@ -1,0 +1,66 @@
+"""The equation as the user writes it."""
+
+from collections.abc import Callable
+from typing import Any, Literal
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+
+from .. import _checks
+
+UserFunction = Callable[[Any, Any, Any], Any]
+
+
+def _as_times(breakpoints: Any) -> Any:
+    if breakpoints is None:
+        return None
+    # NumPy keeps all digits, whether or not float64 is switched on yet.
+    traced = _checks.is_traced(breakpoints)
+    times: Any = jnp.asarray(breakpoints) if traced else np.asarray(breakpoints)
+    if (
+        times.ndim != 1
+        or times.dtype.kind not in "iuf"
+        or not (traced or np.all(np.isfinite(times)))
+    ):
+        raise ValueError(
+            "`breakpoints` must be a list or 1-D array of finite times, such as `[0.5]`, "
+            f"not {breakpoints!r}."
+        )
+    return (times if times.dtype.kind == "f" else times * 1.0) if times.size else None
+
+
+class SDE(eqx.Module):
+    """The equation `dx = drift(t, x, args) dt + diffusion(t, x, args) dW`.
+
+    Both functions are written for one trajectory. The state `x` is a scalar, an array
+    or a pytree of arrays. It becomes complex if either function returns complex values.
+
+    Attributes:
+        drift: Returns a scalar or the shape of `x`.
+        diffusion: Returns what `noise` asks for. It is never conjugated.
+        noise: `"diagonal"`: one real Wiener process per component. `"scalar"`: one for
+            all components. `"complex"`: `dW1 + i dW2` per component. For these three,
+            `diffusion` returns a scalar or the shape of `x`. `"matrix"`: `k` real
+            processes, and `diffusion` returns the shape `x.shape + (k,)`.
+        calculus: `"ito"` or `"stratonovich"`.
+        breakpoints: Times at which `drift` or `diffusion` jumps or has a kink. Steps are
+            split there, and each side sees its own one-sided value, so `<` and `<=` give
+            the same result. Any order will do, and so will times outside a run.
+    """
+
+    drift: UserFunction
+    diffusion: UserFunction
+    noise: Literal["diagonal", "scalar", "matrix", "complex"] = eqx.field(
+        static=True, default="diagonal", kw_only=True
+    )
+    calculus: Literal["ito", "stratonovich"] = eqx.field(
+        static=True, default="ito", kw_only=True
+    )
+    breakpoints: Any = eqx.field(default=None, kw_only=True, converter=_as_times)
+
+    def __check_init__(self) -> None:
+        _checks.function("drift", self.drift)
+        _checks.function("diffusion", self.diffusion)
+        _checks.choice("noise", self.noise, ("diagonal", "scalar", "matrix", "complex"))
+        _checks.choice("calculus", self.calculus, ("ito", "stratonovich"))

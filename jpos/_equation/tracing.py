@@ -1,0 +1,191 @@
+"""Trace a user's function once, and repair its derivatives."""
+
+import functools
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.core
+import jax.extend.core as core
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Inexact, PyTree
+
+from .._ensemble.sums import add
+from .._promotion import standard_promotion
+from .structure import Structure, variables
+
+_MAX_UNROLLED_POWERS = 64
+
+
+class Traced(NamedTuple):
+    """A function `f(t, x)` and what its trace shows."""
+
+    function: Callable[[Array, Array], PyTree]
+    output: PyTree[jax.ShapeDtypeStruct]
+    structure: Structure
+
+
+def trace(function: Callable[[Array, Array], PyTree], t: Any, x: Any) -> Traced:
+    """Trace `function` at arguments shaped like `t` and `x`.
+
+    The result has the same values. Where the time or the state makes a root zero, it
+    has a zero derivative instead of an infinite one. `abs(z)**2` and constant whole
+    powers are polynomials.
+    """
+    raw, output = jax.make_jaxpr(function, return_shape=True)(t, x)
+
+    def repair(*args: Array) -> list[Any]:
+        return [node.value for node in _evaluate(raw, [_Node(arg, True) for arg in args])]
+
+    repaired = jax.make_jaxpr(repair)(t, x)
+    evaluate, tree = core.jaxpr_as_fun(repaired), jax.tree.structure(output)
+    return Traced(
+        lambda t, x: jax.tree.unflatten(tree, evaluate(t, x)),
+        output,
+        Structure.of(repaired.jaxpr),
+    )
+
+
+# The two roots stay calls in a trace, so that `Structure` knows them by name.
+@jax.jit
+def safe_sqrt(x: Inexact[Array, "*shape"]) -> Inexact[Array, "*shape"]:
+    """The square root, with all derivatives zero at zero."""
+    zero = x == 0
+    return jnp.where(zero, 0, jnp.sqrt(jnp.where(zero, 1, x)))
+
+
+@jax.jit
+def safe_power(base: Array, exponent: Array) -> Array:
+    singular = (base == 0) & (exponent != jnp.round(exponent))
+    at_zero = jnp.where(jnp.real(exponent) > 0, 0.0, jnp.inf).astype(base.dtype)
+    return jnp.where(singular, at_zero, jnp.where(singular, 1, base) ** exponent)
+
+
+@jax.custom_jvp
+def _steep_at_zero(factor: Array, exponent: Array) -> Array:
+    """Zero, with an infinite derivative where that of `factor ** exponent` is infinite."""
+    return jnp.zeros_like(factor, shape=jnp.broadcast_shapes(factor.shape, exponent.shape))
+
+
+@_steep_at_zero.defjvp
+@standard_promotion
+def _steep_at_zero_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    zero = _steep_at_zero(*primals)
+    factor, exponent, tangent = jnp.broadcast_arrays(*primals, tangents[0])
+    steep = (factor == 0) & (jnp.real(exponent) > 0) & (jnp.real(exponent) < 1)
+    return zero, jnp.where(steep, jnp.inf, zero) * tangent
+
+
+class _Node(NamedTuple):
+    """A value, whether it `varies` with the time or the state, and how it was made."""
+
+    value: Any
+    varies: bool = False
+    eqn: Any = None
+    inputs: Sequence["_Node"] = ()
+    place: int = 0
+
+    @property
+    def operation(self) -> str:
+        return self.eqn.primitive.name if self.eqn else ""
+
+    def constant(self) -> Any:
+        """The value, if no traced array has a part in it; otherwise `None`."""
+        if not isinstance(self.value, jax.core.Tracer):
+            return self.value
+        if self.varies or not self.eqn or self.eqn.effects:
+            return None
+        inputs = [node.constant() for node in self.inputs]
+        if any(value is None for value in inputs):
+            return None
+        with jax.ensure_compile_time_eval():
+            return _bind(self.eqn, inputs)[self.place]
+
+    def parameters(self) -> Iterator[Array]:
+        """The traced factors of this product that are the same for all times and states."""
+        if not self.varies:
+            yield from [self.value] if isinstance(self.value, jax.core.Tracer) else []
+        elif self.operation in ("mul", "div", "neg"):
+            for node in self.inputs[: 2 if self.operation == "mul" else 1]:
+                yield from node.parameters()
+
+
+def _evaluate(closed: Any, args: Sequence[_Node]) -> list[_Node]:
+    """Evaluate a jaxpr with nested `jit`s inlined and the repairs applied."""
+    jaxpr = closed.jaxpr
+    nodes = dict(zip(jaxpr.constvars, map(_Node, closed.consts), strict=True))
+    nodes.update(zip(jaxpr.invars, args, strict=True))
+
+    def read(var: Any) -> _Node:
+        return nodes[var] if variables([var]) else _Node(var.val)
+
+    for eqn in jaxpr.eqns:
+        inputs = [read(var) for var in eqn.invars]
+        if eqn.primitive.name == "jit":
+            outputs = _evaluate(eqn.params["jaxpr"], inputs)
+        else:
+            varies = any(node.varies for node in inputs)
+            values = enumerate(_repaired(eqn, inputs))
+            outputs = [_Node(value, varies, eqn, inputs, i) for i, value in values]
+        nodes.update(zip(eqn.outvars, outputs, strict=True))
+    return [read(var) for var in jaxpr.outvars]
+
+
+def _repaired(eqn: Any, inputs: Sequence[_Node]) -> Sequence[Any]:
+    power = functools.partial(
+        _power, shape=eqn.outvars[0].aval.shape if eqn.outvars else ()
+    )
+    match eqn.primitive.name:
+        case "sqrt":
+            return [_root(safe_sqrt(inputs[0].value), inputs[0], 0.5)]
+        case "pow":
+            return [power(inputs[0], inputs[1])]
+        case "integer_pow":
+            return [power(inputs[0], _Node(eqn.params["y"]))]
+        case "square":
+            return [power(inputs[0], _Node(2))]
+        case _:
+            return _bind(eqn, [node.value for node in inputs])
+
+
+def _root(value: Array, base: _Node, exponent: Any) -> Array:
+    """`value`, which is flat where `base` is zero, but not where a parameter made it so.
+
+    `sqrt(maximum(v, 0))` is truly flat for negative `v`. But `sqrt(2 * D)` is not flat
+    in `D` at zero, and to say so would be a wrong derivative.
+    """
+    steep = [_steep_at_zero(factor, jnp.asarray(exponent)) for factor in base.parameters()]
+    return add([value, *steep])
+
+
+def _power(base: _Node, exponent: _Node, shape: Sequence[int]) -> Array:
+    known, value = exponent.constant(), jnp.asarray(base.value)
+    known = None if known is None else np.asarray(known)
+    if (
+        known is None
+        or np.iscomplexobj(known)
+        or np.any(known % 1 != 0)
+        or (known.ndim > 0 and np.prod(shape) > _MAX_UNROLLED_POWERS)
+    ):
+        return _root(safe_power(value, jnp.asarray(exponent.value)), base, exponent.value)
+    if base.operation == "abs" and np.all(known % 2 == 0):
+        z = base.inputs[0].value
+        square = z.real**2 + z.imag**2 if jnp.iscomplexobj(z) else z**2
+        return _whole_powers(square, known // 2, shape)
+    return _whole_powers(value, known, shape)
+
+
+def _whole_powers(base: Array, exponents: np.ndarray, shape: Sequence[int]) -> Array:
+    """`base ** exponents` by multiplication, tens of times faster than `pow`."""
+    if exponents.ndim == 0:
+        return base ** int(exponents)
+    bases = jnp.broadcast_to(base, shape).ravel()
+    whole = np.broadcast_to(exponents, shape).ravel()
+    return jnp.stack([bases[i] ** int(n) for i, n in enumerate(whole)]).reshape(shape)
+
+
+def _bind(eqn: Any, inputs: Sequence[Any]) -> Sequence[Any]:
+    primitive = eqn.primitive
+    result = primitive.bind(*inputs, **primitive.get_bind_params(eqn.params))
+    return result if primitive.multiple_results else [result]

@@ -1,0 +1,1 @@
+"""What comes back: outcomes, results, their text and their files."""

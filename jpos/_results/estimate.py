@@ -1,0 +1,65 @@
+"""What `estimate` returns."""
+
+from typing import Any
+
+import equinox as eqx
+from jaxtyping import PyTree
+
+from . import text
+from .outcomes import RESULTS, name_of
+from .solution import Settings
+
+
+class Estimate(eqx.Module):
+    """The result of `estimate`. Values and errors are shaped like the measure.
+
+    Attributes:
+        value: The mean of `measure` at `t1` or, along a leading axis, at each of `ts`.
+        error: A 95% bound on its total error: the sum of the next three. It is infinite
+            where no bound was found.
+        sampling_error: From the spread of the replicas, by Student's t, plus rounding.
+        step_error: From runs with about a half and a quarter of the steps.
+        ensemble_bias: From runs with a quarter of the samples, and from how many paths
+            carry the measure.
+        num_steps: The number of steps of the finest runs.
+        num_samples: The size of each ensemble.
+        num_replicas: The number of ensembles.
+        result: A member of `RESULTS`. Check it: `estimate` returns its best value also
+            when it misses the tolerance.
+    """
+
+    value: PyTree
+    error: PyTree
+    sampling_error: PyTree
+    step_error: PyTree
+    ensemble_bias: PyTree
+    num_steps: int
+    num_samples: int
+    num_replicas: int
+    result: RESULTS
+    _settings: Settings
+
+    @property
+    def settings(self) -> dict[str, Any]:
+        """The tolerances, method, times and key that gave this result.
+
+        If it is `unreliable`, `"reason"` says why, and what to try.
+        """
+        return self._settings.as_dict()
+
+    def __repr__(self) -> str:
+        parts = (self.sampling_error, self.step_error, self.ensemble_bias)
+        sampling, step, bias = (max(v for _, v in text.entries(part)) for part in parts)
+        name = name_of(self.result)
+        message = self.settings.get("reason", RESULTS[getattr(RESULTS, name)])
+        return "\n".join(
+            [
+                f"Estimate: {name}. {message}".rstrip(". "),
+                "  value ± error (95%):",
+                *text.value_lines(self.value, self.error),
+                f"  sampling error {sampling:.1e}, step error {step:.1e}, "
+                f"ensemble bias {bias:.1e}",
+                f"  {self.num_replicas} replicas x {self.num_samples} samples, "
+                f"{self.num_steps} steps",
+            ]
+        )

@@ -1,0 +1,119 @@
+"""Outcomes, and how a failure becomes an exception, also under `jit`."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from equinox.internal import unvmap_any
+from jaxtyping import Array, Bool, PyTree
+
+from .. import _checks
+
+
+class RESULTS(eqx.Enumeration):
+    """Outcomes. Compare with `==`; `RESULTS[result]` is the message."""
+
+    successful = ""
+    nonfinite = (
+        "A state or a measured value is not finite. Try more steps, and keep roots and "
+        "logarithms inside their domain, as in `sqrt(maximum(x, 0))`."
+    )
+    invalid_times = "`t1` must be later than `t0`, and all of `ts` between them."
+    not_converged = (
+        "The `targets` were not met. Check that some distribution has them, or use more "
+        "samples, fewer observables or a larger `max_iterations`."
+    )
+    max_seconds_reached = (
+        "`max_seconds` ran out before the tolerance was met. `error` is what was reached."
+    )
+    precision_limit = (
+        "The tolerance is below the rounding error. `error` is what was reached; float32 "
+        'users can set `jax.config.update("jax_enable_x64", True)`.'
+    )
+    unreliable = (
+        "The error could not be bounded: a few paths carry the measure, the steps do not "
+        "resolve the equation, or its Stratonovich diffusion jumps. Try a measure with "
+        "lighter tails, `breakpoints` or `min_steps`, or a smooth diffusion."
+    )
+
+
+NAMES = (
+    "successful",
+    "nonfinite",
+    "invalid_times",
+    "not_converged",
+    "max_seconds_reached",
+    "precision_limit",
+    "unreliable",
+)
+
+
+def name_of(result: Any) -> str:
+    return next(name for name in NAMES if np.all(result == getattr(RESULTS, name)))
+
+
+def throw_if_failed(
+    output: PyTree, result: Any, detail: Array, describe: Callable[[Any], str]
+) -> PyTree:
+    """Return `output`, or raise the result's message followed by `describe(detail)`."""
+
+    def check(result: Any, detail: Any) -> np.bool_:
+        name = name_of(result)
+        if name != "successful":
+            raise RuntimeError(_failure_message(name, describe(detail)))
+        return np.True_
+
+    if not _checks.is_traced((result, detail)):
+        check(result, detail)
+        return output
+    if _callback_would_defeat_the_cache():
+        passed = _refuse_failure(result)
+    else:
+        passed = jax.pure_callback(
+            check,
+            jax.ShapeDtypeStruct((), bool),
+            result,
+            jax.lax.stop_gradient(detail),
+            vmap_method="sequential",
+        )
+    # Every output depends on the check, so the compiler cannot remove it.
+    return jax.tree.map(lambda leaf: jnp.where(passed, leaf, jnp.zeros_like(leaf)), output)
+
+
+def _callback_would_defeat_the_cache() -> bool:
+    """JAX's persistent cache stores no program that calls back into Python."""
+    values = jax.config.values
+    is_on = values["jax_enable_compilation_cache"] and values["jax_compilation_cache_dir"]
+    return bool(is_on) and jax.default_backend() == "cpu"
+
+
+def _refuse_failure(result: Any) -> Bool[Array, ""]:
+    """True, or an exception that needs no callback.
+
+    XLA has no operation that raises. But on reaching a call whose attribute has the wrong
+    name, it refuses to make the call and quotes that name: here, the message.
+    """
+    matrix = jnp.ones((1, 1), jnp.float32)
+    outputs = [jax.ShapeDtypeStruct((1, 1), np.float32), jax.ShapeDtypeStruct((), np.int32)]
+    # Exported programs name this target, so JAX keeps it stable. It requires `uplo`.
+    call = jax.ffi.ffi_call("lapack_spotrf_ffi", outputs)
+
+    def refuse(name: str) -> Bool[Array, ""]:
+        return call(matrix, **{_failure_message(name): True})[1] == 0
+
+    # Under `vmap` a condition on each element would run all its branches.
+    failed = [unvmap_any(result == getattr(RESULTS, name)) for name in NAMES]
+    first_failure = jnp.argmax(jnp.stack([jnp.array(False), *failed[1:]]))
+    refusals = [functools.partial(refuse, name) for name in NAMES[1:]]
+    return jax.lax.switch(first_failure, [lambda: jnp.array(True), *refusals])
+
+
+def _failure_message(name: str, detail: str = "") -> str:
+    return (
+        f"{RESULTS[getattr(RESULTS, name)]} {detail}With `throw=False` this is returned "
+        f"as `RESULTS.{name}`."
+    )

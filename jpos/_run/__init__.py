@@ -1,0 +1,1 @@
+"""One ensemble's way from the checked arguments to the final time."""

@@ -1,0 +1,211 @@
+"""One ensemble's way from `t0` to `t1`."""
+
+import functools
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Int, PyTree
+
+from .._ensemble.random import Stream, normals, substream
+from .._ensemble.sums import Ensemble, each
+from .._equation.dynamics import Dynamics, Time
+from .._equation.tracing import Traced
+from .._methods.base import Noises, Step
+from .._observables.base import States
+from .._observables.basis import Basis
+from .._observables.defaults import default_blocks
+from .._observables.function import make_blocks, trace_on_state
+from .._observables.undefined import zero_where_undefined
+from .._projection.diagnostics import Diagnostics
+from .._projection.shift import SAVED
+from .problem import Problem, dynamics_of
+from .rates import with_rate
+from .start import start
+from .timeline import Place, Span, Turn
+
+# The second counter of a replica's substreams. Each further part of a split step takes
+# the next two numbers.
+_START, _NOISE, _METHOD = range(3)
+
+_recomputed = functools.partial(jax.checkpoint, prevent_cse=False)
+_KEEP_ROOTS = jax.checkpoint_policies.save_only_these_names(SAVED)
+
+
+class Record(NamedTuple):
+    """What is kept at a save time. `diagnostics` covers all steps up to it."""
+
+    mean: PyTree
+    diagnostics: Diagnostics
+    states: States | None
+
+
+class Carry(NamedTuple):
+    """All that is needed to continue a run. Checkpoints store it under these names."""
+
+    elapsed: Time
+    states: States
+    num_done: Int[Array, ""]
+    num_saved: Int[Array, ""]
+    on_grid: Bool[Array, ""]
+    failed_at: Time
+    start: Diagnostics
+    diagnostics: Diagnostics
+    records: Record
+
+    @property
+    def place(self) -> Place:
+        return Place(self.elapsed, self.num_done, self.num_saved, self.on_grid)
+
+
+@dataclass(frozen=True)
+class Stepper:
+    """A problem, traced and ready to run on this device's share of an ensemble."""
+
+    problem: Problem
+    ensemble: Ensemble
+    dynamics: Dynamics
+    measure: Traced
+    basis: Basis
+
+    @classmethod
+    def of(cls, problem: Problem, ensemble: Ensemble) -> "Stepper":
+        dynamics = dynamics_of(problem)
+        measure = trace_on_state(problem.measure, dynamics.layout, problem.args)
+        budget = problem.method.default_budget
+        if not budget:
+            blocks = []
+        elif problem.observables is None:
+            blocks = default_blocks(dynamics, measure, ensemble.size, budget)
+        else:
+            blocks = make_blocks(problem.observables, dynamics.layout, problem.args)
+        blocks = [zero_where_undefined(block) for block in blocks]
+        basis = Basis(blocks, named=problem.observables is not None)
+        return cls(problem, ensemble, dynamics, measure, basis)
+
+    def start(self, stream: Stream) -> tuple[States, Diagnostics]:
+        problem, layout = self.problem, self.dynamics.layout
+        t0, own = problem.t0.astype(layout.dtype), substream(stream, 0, _START)
+        return start(problem.initial, layout, self.basis, t0, own, self.ensemble)
+
+    def noise(self, stream: Stream, number: Any, part: Any = 0) -> Noises:
+        own, dynamics = substream(stream, number, _NOISE + 2 * part), self.dynamics
+        return normals(
+            own, self.ensemble.indices(), dynamics.num_noises, dynamics.layout.dtype
+        )
+
+    def step(
+        self, states: States, span: Span, stream: Stream, noise: Noises | None = None
+    ) -> Step:
+        """The step over `span`, with its own noise unless that is given."""
+        return Step(
+            self.dynamics.within(span.window),
+            self.problem.scheme,
+            self.ensemble,
+            number=span.number,
+            t=span.t,
+            dt=span.dt,
+            states=states,
+            noise=self.noise(stream, span.number, span.part) if noise is None else noise,
+            stream=substream(stream, span.number, _METHOD + 2 * span.part),
+        )
+
+    def advance(self, step: Step) -> tuple[States, Diagnostics]:
+        return self.problem.method.advance(step, self.basis)
+
+    def values(self, t: Time, states: States) -> PyTree:
+        """The measure on each trajectory, as floating-point numbers."""
+
+        def inexact(leaf: Array) -> Array:
+            return leaf if jnp.issubdtype(leaf.dtype, jnp.inexact) else leaf.astype(t.dtype)
+
+        return jax.tree.map(
+            inexact, each(functools.partial(self.measure.function, t))(states)
+        )
+
+    def begin(self, stream: Stream) -> Carry:
+        problem, dtype = self.problem, self.dynamics.layout.dtype
+        states, diagnostics = self.start(stream)
+        t0, zero = problem.t0.astype(dtype), jnp.zeros((), jnp.int32)
+        record = jax.eval_shape(self._record, t0, states, diagnostics)
+        return Carry(
+            elapsed=jnp.zeros_like(t0),
+            states=states,
+            num_done=zero,
+            num_saved=zero,
+            on_grid=jnp.array(True),
+            failed_at=self._failed_at(jnp.full_like(t0, jnp.inf), t0, states),
+            start=diagnostics,
+            diagnostics=Diagnostics.none(dtype),
+            records=jax.tree.map(
+                lambda leaf: jnp.zeros(problem.ts.shape + leaf.shape, leaf.dtype), record
+            ),
+        )
+
+    def turn(self, carry: Carry, stream: Stream, num_steps: Any) -> Carry:
+        turn, place = self.problem.timeline.turn(carry.place, num_steps)
+        nothing = Diagnostics.none(carry.elapsed.dtype)
+
+        # Inside the `cond`, the recomputation fuses with the backward pass.
+        @functools.partial(_recomputed, policy=_KEEP_ROOTS)
+        def advance() -> tuple[States, Diagnostics]:
+            return self.advance(self.step(carry.states, turn.span, stream))
+
+        states, diagnostics = lax.cond(turn.moves, advance, lambda: (carry.states, nothing))
+        carry = carry._replace(
+            **place._asdict(),
+            states=states,
+            failed_at=self._failed_at(carry.failed_at, turn.time, states),
+            diagnostics=carry.diagnostics.merge(diagnostics),
+        )
+        write = _recomputed(lambda: self._write(carry, turn, stream, num_steps))
+        return carry._replace(records=lax.cond(turn.saves, write, lambda: carry.records))
+
+    def run(
+        self, stream: Stream, num_steps: int, report: Callable[[Array], None] | None
+    ) -> Carry:
+        """The whole run. Reverse mode stores states for about `2 sqrt(turns)` turns."""
+        turns = num_steps + self.problem.timeline.num_stops
+        inner = math.isqrt(turns)
+        outer = -(-turns // inner)
+
+        def turn(carry: Carry, _: None) -> tuple[Carry, None]:
+            return self.turn(carry, stream, num_steps), None
+
+        @_recomputed
+        def turns_between_checkpoints(carry: Carry) -> Carry:
+            return lax.scan(turn, carry, length=inner)[0]
+
+        def segment(carry: Carry, index: Array) -> tuple[Carry, None]:
+            carry = turns_between_checkpoints(carry)
+            if report is not None:
+                report((index + 1) / outer)
+            return carry, None
+
+        return lax.scan(segment, self.begin(stream), jnp.arange(outer))[0]
+
+    def _write(self, carry: Carry, turn: Turn, stream: Stream, num_steps: Any) -> Record:
+        record = self._record(turn.time, carry.states, carry.diagnostics)
+        if self.problem.times_vary:
+            ahead = self.problem.timeline.turn(carry.place, num_steps)[0].span
+            step = self.step(carry.states, ahead, stream)
+            record = record._replace(mean=with_rate(record.mean, turn, step, self.values))
+        return jax.tree.map(
+            lambda rows, row: lax.dynamic_update_index_in_dim(rows, row, turn.slot, 0),
+            carry.records,
+            record,
+        )
+
+    def _record(self, t: Time, states: States, diagnostics: Diagnostics) -> Record:
+        mean = jax.tree.map(self.ensemble.mean, self.values(t, states))
+        return Record(mean, diagnostics, states if self.problem.save_paths else None)
+
+    def _failed_at(self, earlier: Time, t: Time, states: States) -> Time:
+        """The first time at which a state was not finite; infinite until then."""
+        broken = jnp.any(~jnp.isfinite(states), axis=0).astype(t.dtype)
+        failed = self.ensemble.means([broken])[0] > 0
+        return lax.stop_gradient(jnp.where(failed, jnp.minimum(earlier, t), earlier))

@@ -1,0 +1,49 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+from jpos._equation.tracing import trace
+
+X = jnp.array([0.3, 1.7])
+
+
+@pytest.mark.parametrize(
+    ("function", "smooth"),
+    [
+        (lambda x: x[0] ** jnp.arange(-2, 5), True),
+        (lambda x: x ** jnp.array([2.0, 3.0]), True),
+        (lambda x: jnp.abs(x[0] + 1j * x[1]) ** 4, True),
+        (lambda x: jnp.square(jnp.abs(x)), True),
+        (lambda x: jnp.exp(jnp.roll(x, 1)) / jnp.sum(x), True),
+        (lambda x: jnp.abs(x) ** 3, False),
+        (lambda x: x**0.7 + 2.0**x, False),
+        (lambda x: jnp.linalg.norm(x), False),
+        (lambda x: jnp.where(x > 1, x, 0), False),
+        (lambda x: jax.nn.relu(x), False),
+        (lambda x: x.astype(int) * x, False),
+    ],
+)
+def test_tracing_keeps_values_and_derivatives_and_finds_kinks(function, smooth):
+    traced = trace(lambda t, x: function(x), 0.0, X)
+    assert traced.structure.smooth == smooth
+    assert traced.structure.uses_state
+    assert not traced.structure.uses_time
+    np.testing.assert_allclose(traced.function(0.0, X), function(X), rtol=1e-14)
+    np.testing.assert_allclose(
+        jax.jacfwd(traced.function, 1)(0.0, X), jax.jacfwd(function)(X), rtol=1e-13
+    )
+
+
+@pytest.mark.parametrize("root", [jnp.sqrt, lambda v: v**0.5, lambda v: v**0.75])
+@pytest.mark.parametrize("v", [-1.0, 0.0])
+def test_roots_are_flat_at_zero(root, v):
+    v = jnp.asarray(v)
+    function = trace(lambda t, v: root(jnp.maximum(v, 0)), 0.0, v).function
+    assert function(0.0, v) == jax.grad(function, 1)(0.0, v) == 0
+    assert jax.hessian(function, 1)(0.0, v) == 0
+
+
+def test_the_square_of_abs_is_curved_at_zero():
+    function = trace(lambda t, x: jnp.abs(x[0] + 1j * x[1]) ** 2, 0.0, X).function
+    np.testing.assert_allclose(jax.hessian(function, 1)(0.0, jnp.zeros(2)), 2 * np.eye(2))

@@ -1,0 +1,24 @@
+import ast
+import re
+from pathlib import Path
+
+ROOT = Path(__file__).parents[1]
+
+
+def imported_parts(path):
+    """The top-level parts of the package that a file imports from."""
+    depth = len(path.relative_to(ROOT / "jpos").parts)
+    for node in ast.walk(ast.parse(path.read_text())):
+        if isinstance(node, ast.ImportFrom) and node.level == depth:
+            names = [node.module] if node.module else [name.name for name in node.names]
+            yield from (name.split(".")[0] for name in names)
+
+
+def test_imports_follow_the_documented_order():
+    page = (ROOT / "docs" / "architecture.md").read_text()
+    cells = re.findall(r"^\| (`.*?) \|", page.split("\n## ")[0], flags=re.M)
+    order = re.findall(r"`(\w+)/?`", " ".join(cells))
+    for path in (ROOT / "jpos").rglob("*.py"):
+        part = path.relative_to(ROOT / "jpos").parts[0].removesuffix(".py")
+        if not part.startswith("__"):
+            assert set(imported_parts(path)) <= set(order[: order.index(part) + 1]), path
