@@ -1,14 +1,16 @@
 """What a method must provide, and the step that it is handed."""
 
 import abc
+import functools
+from collections.abc import Callable
 from typing import ClassVar, NamedTuple
 
 import equinox as eqx
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Float, Int, PyTree
 
 from .._ensemble.random import Stream, chi_squared_2, normals, signs, substream
 from .._ensemble.sums import Ensemble, each
-from .._equation.dynamics import Dynamics, Time
+from .._equation.dynamics import Dynamics, Noise, State, Time
 from .._observables.base import States
 from .._observables.basis import Basis
 from .._projection.diagnostics import Diagnostics
@@ -47,6 +49,13 @@ class Step(NamedTuple):
         """The same for one sum of two squared normal numbers."""
         stream = substream(self.stream, purpose)
         return chi_squared_2(stream, self.ensemble.indices(), self.states.dtype)
+
+    def response(self, x: State) -> PyTree[Array]:
+        return self.scheme.response(self.dynamics, self.t, self.dt, x)
+
+    def kick(self, x: State) -> Callable[[Noise], State]:
+        """What noise adds to the step from `x`, to first order."""
+        return functools.partial(self.scheme.kick, self.dynamics, self.response(x))
 
     def take(self, noise: Noises) -> States:
         """The states that the scheme reaches with this noise."""

@@ -4,7 +4,6 @@ from typing import ClassVar, Literal
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 
 from .. import _checks, _safeguards
 from .._ensemble.fusion import stored
@@ -51,14 +50,12 @@ class Combined(AbstractMethod):
         targets, safeguards = self._targets(step, basis, constraints, proposal)
 
         # A diffusion that ignores the state is cheaper to evaluate than to store.
-        def diffusion(x: State) -> list:
-            return [jnp.sqrt(step.dt) * leaf for leaf in dynamics.diffusion(step.t, x)]
-
-        kept = None if dynamics.additive else each(diffusion)(step.states)
+        kept = None if dynamics.additive else each(step.response)(step.states)
 
         def moved(shift: Noise, data: tuple) -> State:
-            y, b = data
-            return y + dynamics.apply(diffusion(y) if b is None else b, shift)
+            end, response = data
+            response = step.response(end) if response is None else response
+            return step.scheme.nudge(dynamics, response, end, shift)
 
         shift, diagnostics = project(
             constraints.space,

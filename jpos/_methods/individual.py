@@ -36,7 +36,7 @@ class Individual(AbstractMethod):
         dynamics, ensemble = step.dynamics, step.ensemble
 
         def kick(x: State, noise: Noise) -> State:
-            return dynamics.kick(step.t, step.dt, x)(noise)
+            return step.kick(x)(noise)
 
         # The kick gives the ensemble a width even at a point start.
         kicked = step.states + each(kick)(step.states, step.noise)

@@ -38,7 +38,7 @@ def mirror_targets(
 
     def expand(x: State, centre: State, noise: Noise) -> tuple[Rows, Rows, Operator]:
         """The features' change to second order, and the coefficients of the correction."""
-        kick = step.dynamics.kick(step.t, step.dt, x)
+        kick = step.kick(x)
         slope, curvature = along(features, centre, kick(noise))
         bend, spread = diffusive_part(step.dynamics, features, linear, centre, kick)
         drawn = {} if linear else quadratic(len(slope), lambda i, j: -slope[i] * slope[j])

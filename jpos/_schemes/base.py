@@ -4,13 +4,18 @@ import abc
 from typing import ClassVar
 
 import equinox as eqx
-from jaxtyping import Array, Float
+import jax.numpy as jnp
+from jaxtyping import Array, Float, PyTree
 
 from .._equation.dynamics import Dynamics, Noise, State, Time
 
 
 class AbstractScheme(eqx.Module):
-    """One step of one trajectory, with a weak error of order `dt**order`."""
+    """One step of one trajectory, with a weak error of order `dt**order`.
+
+    Methods learn from the scheme alone how noise moves a state. One in which that is not
+    simply `diffusion * dW` overrides `response`, `kick` or `nudge`.
+    """
 
     order: ClassVar[int]
 
@@ -29,3 +34,17 @@ class AbstractScheme(eqx.Module):
         auxiliary: Float[Array, " auxiliary"],
     ) -> State:
         """The state at `t + dt`, when the Wiener increment is `sqrt(dt) * noise`."""
+
+    def response(self, dynamics: Dynamics, t: Time, dt: Time, x: State) -> PyTree[Array]:
+        """What `kick` and `nudge` need to know of the step from `x`."""
+        return [jnp.sqrt(dt) * leaf for leaf in dynamics.diffusion(t, x)]
+
+    def kick(self, dynamics: Dynamics, response: PyTree[Array], noise: Noise) -> State:
+        """What `noise` adds to the step, to first order. It must be linear in `noise`."""
+        return dynamics.apply(response, noise)
+
+    def nudge(
+        self, dynamics: Dynamics, response: PyTree[Array], end: State, shift: Noise
+    ) -> State:
+        """Where a step that reached `end` goes if its noise is shifted a little."""
+        return end + self.kick(dynamics, response, shift)
