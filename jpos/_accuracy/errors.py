@@ -100,10 +100,10 @@ def measure_errors(
     earlier_shift: Entries | None = None,
 ) -> Errors:
     """`earlier_shift` is the `shift` that was found for the smaller ensemble, if any."""
-    values, step, step_order = _step_error(
-        replicas, 1 / np.array(divisions), order, rounding
-    )
     mismatch = np.median(replicas.mismatch, axis=0)
+    values, step, step_order = _step_error(
+        replicas, 1 / np.array(divisions), order, rounding, mismatch
+    )
     shift = _size_of(replicas.fewer - replicas.middle, rounding)
     earlier = 0 if earlier_shift is None else earlier_shift
     measured = earlier / np.where(shift.seen, shift.size, 1)
@@ -131,7 +131,7 @@ def measure_errors(
 
 
 def _step_error(
-    replicas: Replicas, steps: np.ndarray, order: int, rounding: Entries
+    replicas: Replicas, steps: np.ndarray, order: int, rounding: Entries, mismatch: Entries
 ) -> tuple[Table, Part, Entries]:
     """The best value of each replica, its step error, and the order of that error."""
     first, second = replicas.middle - replicas.fine, replicas.coarse - replicas.middle
@@ -154,7 +154,8 @@ def _step_error(
     improved = replicas.fine - first / near_gap
     rougher = replicas.middle - second * (1 + near_gap) / far_gap
     left = _size_of(rougher - improved, rounding)
-    floor = _LEFT_AT_LEAST * np.array(near) / near_gap
+    # It also takes the measure to respond linearly to how far the ensemble is displaced.
+    floor = np.fmax(_LEFT_AT_LEAST, np.minimum(mismatch, 1)) * np.array(near) / near_gap
 
     # Without a confirmed order, assume the observed one, between 1/2 and 1. The finer
     # difference can be small by accident, which the coarser one shows.
