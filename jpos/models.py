@@ -20,13 +20,16 @@ from ._equation.sde import SDE, UserFunction
 
 __all__ = [
     "Model",
+    "basket",
     "cir",
     "double_well",
     "geometric_brownian_motion",
     "heston",
     "irregular_drift",
+    "kerr_ring",
     "kubo_oscillator",
     "laser",
+    "lorenz96",
     "ornstein_uhlenbeck",
     "ring_lattice",
     "underdamped_langevin",
@@ -96,6 +99,28 @@ def _ring_drift(t: Any, x: Array, args: dict[str, Array]) -> Array:
     return x - x**3 + args["coupling"] * (jnp.roll(x, 1) + jnp.roll(x, -1) - 2 * x)
 
 
+def _kerr_drift(t: Any, a: Array, args: dict[str, Array]) -> Array:
+    drive = args["drive"] * (np.arange(len(a)) == 0)
+    hopping = args["hopping"] * (jnp.roll(a, 1) + jnp.roll(a, -1))
+    return -a / 2 - 1j * (args["chi"] * (jnp.abs(a) ** 2 - 1) * a - hopping + drive)
+
+
+def _lorenz_drift(t: Any, x: Array, args: dict[str, Array]) -> Array:
+    return (jnp.roll(x, -1) - jnp.roll(x, 2)) * jnp.roll(x, 1) - x + args["forcing"]
+
+
+def _basket_diffusion(t: Any, x: Array, args: dict[str, Array]) -> Array:
+    # The symmetric root of a matrix of equal correlations.
+    own = jnp.sqrt(1 - args["correlation"])
+    shared = (jnp.sqrt(1 + (len(x) - 1) * args["correlation"]) - own) / len(x)
+    volatilities = jnp.linspace(args["low"], args["high"], len(x))
+    return x[:, None] * (volatilities[:, None] * (own * jnp.eye(len(x)) + shared))
+
+
+def _basket_calls(t: Any, x: Array, args: Any) -> Array:
+    return jnp.maximum(jnp.mean(x) - np.arange(80, 121, 5), 0)
+
+
 _LINEAR = SDE(lambda t, x, p: p["f"] - p["g"] * x, _b)
 _DOUBLE_WELL = SDE(lambda t, x, p: p["theta"] * x - x**3, _b)
 _IRREGULAR = SDE(lambda t, x, p: x * (1 - jnp.abs(x)), _b)
@@ -117,6 +142,9 @@ _LANGEVIN = SDE(
     noise="scalar",
 )
 _RING = SDE(_ring_drift, _b)
+_KERR = SDE(_kerr_drift, lambda t, a, p: 0.5, noise="complex")
+_LORENZ = SDE(_lorenz_drift, _b)
+_BASKET = SDE(lambda t, x, p: p["mu"] * x, _basket_diffusion, noise="matrix")
 
 
 def _args(**parameters: Any) -> dict[str, Any]:
@@ -250,3 +278,45 @@ def ring_lattice(*, sites: int = 10, coupling: float = 0.5, b: float = 1.0) -> M
     """
     start = Point(jnp.zeros(_checks.count("sites", sites)))
     return Model(_RING, start, _first_square, _args(coupling=coupling, b=b))
+
+
+def kerr_ring(
+    *, modes: int = 16, chi: float = 0.05, hopping: float = 1.0, drive: float = 4.0
+) -> Model:
+    """A ring of lossy Kerr cavities in the truncated Wigner picture, from the vacuum.
+
+    `da = (-a/2 - i (chi (abs(a)**2 - 1) a - hopping (a_left + a_right) + F)) dt` plus
+    vacuum noise, where `F` is `drive` in the first mode and zero in the others. Measures
+    each `abs(a)**2`, which is the photon number plus a half.
+    """
+    start = Normal(jnp.zeros(_checks.count("modes", modes)) * 1j, 0.5)
+    return Model(_KERR, start, _intensity, _args(chi=chi, hopping=hopping, drive=drive))
+
+
+def lorenz96(
+    *, sites: int = 40, forcing: float = 8.0, b: float = 0.5, std: float = 0.3
+) -> Model:
+    """Lorenz's chaotic ring, started within `std` of a fixed irregular state.
+
+    `dx[i] = ((x[i+1] - x[i-2]) x[i-1] - x[i] + forcing) dt + b dW[i]`. Measures two moments
+    of each site.
+    """
+    centre = np.random.RandomState(0).normal(2, 3, _checks.count("sites", sites))
+    return Model(_LORENZ, Normal(centre, std), _two_moments, _args(forcing=forcing, b=b))
+
+
+def basket(
+    *,
+    assets: int = 20,
+    mu: float = 0.03,
+    low: float = 0.15,
+    high: float = 0.35,
+    correlation: float = 0.4,
+) -> Model:
+    """Geometric Brownian motions from 100, with volatilities from `low` to `high`.
+
+    Measures undiscounted calls on their mean, at the strikes 80, 85, ..., 120.
+    """
+    args = _args(mu=mu, low=low, high=high, correlation=correlation)
+    start = Point(jnp.full(_checks.count("assets", assets), 100.0))
+    return Model(_BASKET, start, _basket_calls, args)

@@ -4,6 +4,8 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import reference
+import scipy.integrate
+import scipy.linalg
 from helpers import (
     DOUBLE_WELL,
     START,
@@ -113,3 +115,32 @@ def test_laser_with_defaults():
 def test_ten_sites_with_defaults():
     means = over_keys(8, solve_model, models.ring_lattice(), t1=2.0, num_samples=4096)
     assert rms(means - 0.6119) < 2e-3  # Monte Carlo: 1e-2.
+
+
+def test_a_kerr_ring_without_its_nonlinearity():
+    one = np.eye(6)
+    rates = -one / 2 + 1j * (np.roll(one, 1, 0) + np.roll(one, -1, 0))
+    field = np.linalg.solve(rates, (scipy.linalg.expm(rates) - one) @ (-4j * one[0]))
+    solution = solve_model(models.kerr_ring(modes=6, chi=0.0), num_steps=200)
+    assert_close(solution.mean[-1], np.abs(field) ** 2 + 0.5, rtol=1e-3)
+
+
+def test_lorenz96_without_its_noise():
+    def rates(t, x):
+        return [(x[(i + 1) % 8] - x[i - 2]) * x[i - 1] - x[i] + 8 for i in range(8)]
+
+    model = models.lorenz96(sites=8, b=0.0, std=0.0)
+    exact = scipy.integrate.solve_ivp(rates, (0, 0.5), model.initial.mean, rtol=1e-9).y[
+        :, -1
+    ]
+    solution = solve_model(model, t1=0.5, num_steps=500)
+    assert_close(solution.mean["x^1"][-1], exact, atol=2e-3)
+
+
+def test_a_basket_has_its_covariances():
+    solution = solve_model(
+        models.basket(assets=5), measure=lambda t, x, args: jnp.outer(x, x)
+    )
+    sigma = np.linspace(0.15, 0.35, 5)
+    exact = 1e4 * np.exp(0.06 + np.outer(sigma, sigma) * (0.4 + 0.6 * np.eye(5)))
+    assert_close(solution.mean[-1], exact, rtol=3e-3)  # Monte Carlo: 2e-2.
