@@ -119,6 +119,54 @@ def is_shared(second: Array, fourth: Array, num_samples: int) -> Mask:
     return num_samples * second**2 >= 8 * fourth
 
 
+# Wide constraints. They are least-squares fits to the noise, and a trajectory's *leverage*
+# is the weight of its own noise in its fitted value.
+
+
+def wide_powers(num_samples: int) -> tuple[int, int]:
+    """How many powers of a component, and of a feed, the noise is fitted on.
+
+    As for the bounded basis, each needs twice the samples. Under 16 nothing pays.
+    """
+    count = max(int(math.log2(num_samples)) - 3, 0)
+    return min(count, 4), min(count, 9)
+
+
+def affords_joint(size: int, num_samples: int, eager: bool) -> bool:
+    """Whether `size` rows can all be made orthogonal to each other.
+
+    That spoils the share `size / N` of what other constraints have gained. For a caller
+    who is `eager` for it anyway, the rows need only be independent by a safe margin.
+    """
+    return num_samples >= (1.25 * size + 8 if eager else 3 * size)
+
+
+def trust(leverage: Array, typical: float = 0.0) -> Array:
+    """How much of its fitted value is taken from a trajectory's noise.
+
+    One that carries a constraint nearly alone would have to cancel its own noise, and
+    would stop diffusing. It keeps that noise instead.
+    """
+    excess = (leverage - typical) / (1 - typical)
+    return jnp.clip((0.7 - excess) / 0.3, 0, 1)
+
+
+def limited(change: Array) -> Array:
+    """A fitted change of variance or skewness, within the reach of one linear step."""
+    return jnp.clip(change, -0.75, 3)
+
+
+# Where such a change is subtracted from the variance, it must leave some.
+MAX_EXCESS = 0.99
+
+
+def ridge(size: int, dtype: Any) -> float:
+    """What keeps the covariance of `size` standardised components positive definite, even
+    if they are all the same or the ensemble is a point."""
+    eps = float(jnp.finfo(dtype).eps)
+    return max(eps ** (2 / 3), 16 * size * eps)
+
+
 # Targets that are expansions.
 
 

@@ -2,6 +2,7 @@ import os
 
 import hypothesis
 import jax
+import pytest
 
 # Workers that share cores lose much of their time to each other's thread pools.
 if "PYTEST_XDIST_WORKER" in os.environ and hasattr(os, "sched_setaffinity"):
@@ -18,3 +19,10 @@ hypothesis.settings.register_profile(
     "seeded", derandomize=True, deadline=None, max_examples=8, database=None
 )
 hypothesis.settings.load_profile("seeded")
+
+
+@pytest.fixture(autouse=True, scope="module")
+def forget_compiled_code():
+    """Each kernel is mapped into memory, and Linux allows a process 65,530 mappings."""
+    yield
+    jax.clear_caches()

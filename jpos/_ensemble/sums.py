@@ -21,6 +21,8 @@ from jaxtyping import Array, Float, Inexact, UInt32
 _BLOCK = 64
 # Beyond this many outputs XLA's CPU back end stops fusing a reduction with its inputs.
 _MAX_FUSED = 48
+# Sums over many rows are a step's main cost, and beyond this many they spill registers.
+_MAX_FUSED_ROWS = 16
 # Beyond this many products a matrix multiplication beats fused sums.
 _MAX_UNROLLED_PRODUCTS = 160
 MAX_ROWS = 16
@@ -70,14 +72,21 @@ class Ensemble:
     def mean(self, values: Inexact[Array, "*shape samples"]) -> Inexact[Array, "*shape"]:
         return self._combine(jnp.sum(values, axis=-1))
 
-    def means(self, terms: Sequence[Array] | Array) -> Float[Array, " terms"]:
+    def means(self, terms: Sequence[Array] | Array) -> Float[Array, "terms *shape"]:
         """Many means in few passes, so that the terms need never be stored."""
         if not isinstance(terms, Sequence):
             return self.mean(terms)
-        groups = -(-len(terms) // _MAX_FUSED)
+        limit = _MAX_FUSED if terms[0].ndim == 1 else _MAX_FUSED_ROWS
+        groups = -(-len(terms) // limit)
         size = -(-len(terms) // groups)
         sums = [_sums(list(terms[i : i + size])) for i in range(0, len(terms), size)]
         return self._combine(jnp.concatenate(sums))
+
+    def outer(
+        self, left: Float[Array, "rows samples"], right: Float[Array, "columns samples"]
+    ) -> Float[Array, "rows columns"]:
+        """The mean product of each row of `left` with each row of `right`."""
+        return self._combine(matmul(left, right.T))
 
     def inner(self, left: Any, right: Any) -> Float[Array, "count count"]:
         """The mean inner product of each of `left` with each of `right`.
@@ -87,7 +96,7 @@ class Ensemble:
         count, width = len(left), len(left[0])
         if count * count * width > _MAX_UNROLLED_PRODUCTS:
             a, b = (jnp.asarray(side).reshape(count, -1) for side in (left, right))
-            return self._combine(matmul(a, b.T))
+            return self.outer(a, b)
         pairs = [
             (min(i, j), max(i, j)) if left is right else (i, j)
             for i in range(count)
@@ -115,19 +124,19 @@ def dot(left: Any, right: Any) -> Array:
 
 @jax.custom_jvp
 def _sums(terms: list[Array]) -> Array:
-    padding = -terms[0].shape[0] % _BLOCK
-    if padding:
-        terms = [jnp.pad(term, (0, padding)) for term in terms]
+    *shape, count = terms[0].shape
+    if padding := -count % _BLOCK:
+        terms = [jnp.pad(term, [(0, 0)] * len(shape) + [(0, padding)]) for term in terms]
     partial = lax.reduce(
         [term.reshape(-1, _BLOCK) for term in terms],
         [jnp.zeros((), term.dtype) for term in terms],
         lambda left, right: [a + b for a, b in zip(left, right, strict=True)],
         dimensions=(1,),
     )
-    return jnp.sum(jnp.stack(partial), axis=1)
+    return jnp.sum(jnp.stack(partial).reshape(len(terms), *shape, -1), axis=-1)
 
 
 @_sums.defjvp
 def _sums_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
     # A variadic reduction cannot be transposed; separate sums can.
-    return _sums(*primals), jnp.stack([jnp.sum(term) for term in tangents[0]])
+    return _sums(*primals), jnp.stack([jnp.sum(term, axis=-1) for term in tangents[0]])

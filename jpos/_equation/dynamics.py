@@ -7,17 +7,20 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float, PyTree
 
-from .._ensemble.sums import MAX_UNROLLED_NOISES, add
+from .._ensemble.sums import MAX_UNROLLED_NOISES, add, matmul
+from .reach import depends_on_own
 from .sde import SDE, UserFunction
 from .state import Layout, as_arrays
-from .tracing import trace
+from .tracing import Traced, trace
 
 Time = Float[Array, ""]
 State = Float[Array, " dim"]
 Noise = Float[Array, " noises"]
 Diffusion = list[Array]
+Member = Callable[[Noise], Array]
 # The earliest and the latest time that the coefficients are evaluated at.
 Window = tuple[Time, Time]
 
@@ -27,6 +30,8 @@ class Dynamics:
     """An Itô equation for one real vector, driven by `num_noises` real processes.
 
     `diffusion` keeps the compact form of its noise kind; only `apply` can read it.
+    `linear` says that the noise is additive and the drift affine in the state, and
+    `local` that each row of the diffusion depends on no component but its own.
     `kinkless` says that no coefficient is known to have a kink, or to lack a derivative,
     and `may_jump` that the diffusion has a switch that the state operates.
     """
@@ -35,6 +40,8 @@ class Dynamics:
     noise: str
     num_noises: int
     additive: bool
+    linear: bool
+    local: bool
     kinkless: bool
     may_jump: bool
     uses_time: bool
@@ -46,12 +53,56 @@ class Dynamics:
         if self.noise == "scalar":
             return self.layout.flatten([leaf * noise[0] for leaf in diffusion])
         if self.noise == "matrix":
-            return self.layout.flatten([_contract(leaf, noise) for leaf in diffusion])
-        shapes = self.layout.shapes
-        is_complex = (self.noise == "complex",) * len(shapes)
-        structure = jax.tree.structure(diffusion)
-        parts = Layout(structure, shapes, is_complex, self.layout.dtype).unflatten(noise)
+            contract = _product if self.additive else _contract
+            return self.layout.flatten([contract(leaf, noise) for leaf in diffusion])
+        parts = self._noise_layout.unflatten(noise)
         return self.layout.flatten(jax.tree.map(jnp.multiply, diffusion, parts))
+
+    @property
+    def _noise_layout(self) -> Layout:
+        shapes = self.layout.shapes
+        structure = jax.tree.structure([0] * len(shapes))
+        is_complex = (self.noise == "complex",) * len(shapes)
+        return Layout(structure, shapes, is_complex, self.layout.dtype)
+
+    @property
+    def has_local_rows(self) -> bool:
+        """Whether the diffusion is a real, local matrix with too many columns to take
+        one by one."""
+        is_real_matrix = self.noise == "matrix" and not any(self.layout.is_complex)
+        return self.local and is_real_matrix and self.num_noises > MAX_UNROLLED_NOISES
+
+    def as_matrix(self, diffusion: Diffusion) -> Float[Array, "dim noises"]:
+        """A real diffusion of the kind `"matrix"` as one array."""
+        return jnp.concatenate([leaf.reshape(-1, self.num_noises) for leaf in diffusion])
+
+    @property
+    def num_groups(self) -> int:
+        """Into how many groups the noises fall, such that no two in a group meet at any
+        row of the diffusion."""
+        sitewise = {"diagonal": 1, "complex": 2} if self.local else {}
+        return sitewise.get(self.noise, self.num_noises)
+
+    def sum_over_groups(self, function: Callable[[Noise, Member], State]) -> State:
+        """Add up `function(members, member)` over the groups of noises.
+
+        `members` is one on the group and zero elsewhere. `member(noise)` holds, for each
+        noise, the value of the one in the group that can change its amplitude.
+        """
+        if self.num_groups == self.num_noises:
+            return self.sum_over_noises(lambda u: function(u, lambda v: jnp.sum(u * v)))
+        layout = self._noise_layout
+        if self.noise == "diagonal":
+            return function(jnp.ones(self.num_noises, layout.dtype), lambda noise: noise)
+
+        def group(unit: complex, part: Callable[[Array], Array]) -> State:
+            def member(noise: Noise) -> Noise:
+                parts = map(part, layout.unflatten(noise))
+                return layout.flatten([jax.lax.complex(p, p) for p in parts])
+
+            return function(layout.flatten([unit] * len(layout.shapes)), member)
+
+        return group(1 + 0j, jnp.real) + group(1j, jnp.imag)
 
     def within(self, window: Window | None) -> "Dynamics":
         """These dynamics, with any time outside `window` moved to its nearer end."""
@@ -86,6 +137,13 @@ class Dynamics:
 
         zero = jax.tree.map(jnp.zeros_like, jax.eval_shape(function, units[0]))
         return jax.lax.scan(accumulate, zero, units)[0]
+
+
+def _product(matrix: Array, noise: Noise) -> Array:
+    """`_contract` as one matrix product for all trajectories, which share the matrix."""
+    if len(noise) <= MAX_UNROLLED_NOISES:
+        return _contract(matrix, noise)
+    return matmul(matrix, noise.astype(matrix.dtype))
 
 
 def _contract(matrix: Array, noise: Noise) -> Array:
@@ -125,6 +183,8 @@ def make_dynamics(sde: SDE, layout: Layout, args: PyTree) -> Dynamics:
         sde.noise,
         num_noises,
         additive=not diffusion.structure.uses_state,
+        linear=drift.structure.degree <= 1 and not diffusion.structure.uses_state,
+        local=num_noises > 1 and _is_local(diffusion, layout, sde.noise == "matrix"),
         kinkless=drift.structure.kinkless and diffusion.structure.kinkless,
         may_jump=diffusion.structure.may_jump,
         uses_time=drift.structure.uses_time or diffusion.structure.uses_time,
@@ -136,17 +196,35 @@ def make_dynamics(sde: SDE, layout: Layout, args: PyTree) -> Dynamics:
     return _to_ito(dynamics)
 
 
+def _is_local(diffusion: Traced, layout: Layout, is_matrix: bool) -> bool:
+    if not diffusion.structure.uses_state:
+        return True
+    sites = layout.sites()
+    parts = zip(sites, layout.is_complex, strict=True)
+    flat = np.concatenate(
+        [np.tile(part.ravel(), 1 + is_complex) for part, is_complex in parts]
+    )
+    owners = [part[..., None] if is_matrix else part for part in sites]
+    return depends_on_own(diffusion.closed.jaxpr, flat, owners)
+
+
 def _to_ito(dynamics: Dynamics) -> Dynamics:
     """Add half the derivative of each column of the diffusion along itself."""
 
     def drift(t: Time, x: State) -> State:
-        def correction(unit: Noise) -> State:
+        def correction(members: Noise, _: Member) -> State:
             def column(x: State) -> State:
-                return dynamics.apply(dynamics.diffusion(t, x), unit)
+                return dynamics.apply(dynamics.diffusion(t, x), members)
 
             return jax.jvp(column, (x,), (column(x),))[1]
 
-        return dynamics.drift(t, x) + dynamics.sum_over_noises(correction) / 2
+        def matrix(x: State) -> Array:
+            return dynamics.as_matrix(dynamics.diffusion(t, x))
+
+        if dynamics.has_local_rows:
+            rows, slopes = jax.jvp(matrix, (x,), (jnp.ones_like(x),))
+            return dynamics.drift(t, x) + jnp.sum(rows * slopes, axis=1) / 2
+        return dynamics.drift(t, x) + dynamics.sum_over_groups(correction) / 2
 
     return replace(dynamics, drift=drift)
 

@@ -1,7 +1,7 @@
 """Initial distributions."""
 
 import abc
-from typing import Any
+from typing import Any, ClassVar
 
 import equinox as eqx
 import jax
@@ -61,6 +61,8 @@ class AbstractTransformed(AbstractDistribution):
     The static step moves those numbers, so the states never leave the support.
     """
 
+    _is_affine: ClassVar[bool] = False
+
     @abc.abstractmethod
     def _layout(self) -> Layout: ...
 
@@ -86,6 +88,7 @@ class Normal(AbstractTransformed):
 
     mean: PyTree[Array]
     std: PyTree[Array]
+    _is_affine: ClassVar[bool] = True
 
     def __init__(self, mean: Any, std: Any):
         self.mean, self.std = _broadcast(mean=mean, std=std)

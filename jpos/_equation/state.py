@@ -56,6 +56,12 @@ class Layout:
             for shape, is_complex in zip(self.shapes, self.is_complex, strict=True)
         )
 
+    def sites(self) -> list[np.ndarray]:
+        """A number for each entry of each leaf, be it real or complex."""
+        sizes = [math.prod(shape) for shape in self.shapes]
+        parts = np.split(np.arange(sum(sizes)), np.cumsum(sizes)[:-1])
+        return [part.reshape(shape) for part, shape in zip(parts, self.shapes, strict=True)]
+
     def widened(self, is_complex: list[bool]) -> Self:
         """This layout with the marked leaves made complex."""
         pairs = zip(self.is_complex, is_complex, strict=True)

@@ -4,27 +4,33 @@ This can show that a function has no kink, but not that it is gentle: `tanh(1000
 passes. Whatever relies on gentleness has to check it on the ensemble as well.
 """
 
-from collections.abc import Callable, Iterator, Sequence
+import math
+from collections.abc import Callable, Collection, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import jax
 import jax.extend.core as core
 import jax.numpy as jnp
 
+# Operations that are linear in all their floating-point inputs together.
+_LINEAR = frozenset((
+    "add", "add_any", "broadcast_in_dim", "complex", "concatenate", "conj",
+    "convert_element_type", "copy", "cumsum", "dynamic_slice", "gather", "imag", "neg",
+    "pad", "real", "reduce_sum", "reshape", "rev", "scatter", "scatter-add", "slice",
+    "split", "squeeze", "stack", "sub", "tile", "transpose", "unstack",
+))  # fmt: skip
 # Operations whose derivatives autodiff gets right everywhere. It misses the delta
 # function in the second derivative of `abs` or `max`, so whatever is not listed here
 # counts as having a kink.
-_SMOOTH = frozenset((
-    "add", "add_any", "atan", "broadcast_in_dim", "complex", "concatenate", "conj",
-    "convert_element_type", "copy", "cos", "cosh", "cumsum", "div", "dot_general",
-    "dynamic_slice", "erf", "erfc", "exp", "exp2", "expm1", "gather", "imag",
-    "integer_pow", "log", "log1p", "logistic", "mul", "neg", "pad", "real",
-    "reduce_prod", "reduce_sum", "reshape", "rev", "scatter", "scatter-add", "sin",
-    "sinh", "slice", "split", "square", "squeeze", "stack", "sub", "tanh", "tile",
-    "transpose", "unstack",
+_SMOOTH = _LINEAR | frozenset((
+    "atan", "cos", "cosh", "div", "dot_general", "erf", "erfc", "exp", "exp2", "expm1",
+    "integer_pow", "log", "log1p", "logistic", "mul", "reduce_prod", "sin", "sinh",
+    "square", "tanh",
 ))  # fmt: skip
 # The calls that `tracing` puts in place of roots, which are smooth except at zero.
 _ROOTS = frozenset(("safe_sqrt", "safe_power"))
+# The one in place of a sine or a cosine.
+_WAVE = "stored_wave"
 # Operations that can make a function jump.
 _SWITCHES = frozenset((
     "argmax", "argmin", "atan2", "ceil", "floor", "ge", "gt", "le", "lt", "le_to", "lt_to",
@@ -40,6 +46,7 @@ class Structure(NamedTuple):
         total: Whether it is also free of logarithms and quotients, so defined everywhere.
         kinkless: Whether it is smooth in `t` and `x` wherever no root is zero.
         may_jump: Whether `x` reaches a comparison, a rounding or the like.
+        degree: Its degree as a polynomial in `x`; infinite if it is not known to be one.
     """
 
     uses_time: bool
@@ -48,18 +55,22 @@ class Structure(NamedTuple):
     total: bool
     kinkless: bool
     may_jump: bool
+    degree: float
 
     @classmethod
     def of(cls, jaxpr: Any) -> "Structure":
-        on_time, on_state = (_between(jaxpr, i) for i in range(2))
+        on_time, on_state = (between(jaxpr, i) for i in range(2))
         state, both = on_state or [], (on_state or []) + (on_time or [])
+        varying, powers = {var for eqn in both for var in eqn.outvars}, degrees(jaxpr)
+        varying.update(jaxpr.invars)
         return cls(
             uses_time=on_time is not None,
             uses_state=on_state is not None,
-            smooth=all(map(_is_smooth, state)),
-            total=all(_is_smooth(eqn) and not _has_poles(eqn) for eqn in state),
-            kinkless=all(_is_smooth(eqn) or _is_root(eqn) for eqn in both),
+            smooth=all(map(is_smooth, state)),
+            total=all(is_smooth(eqn) and not _has_poles(eqn, varying) for eqn in state),
+            kinkless=all(is_smooth(eqn) or _is_root(eqn) for eqn in both),
             may_jump=any(map(_is_switch, _nested(e for e in state if not _is_root(e)))),
+            degree=max((powers.get(var, 0) for var in variables(jaxpr.outvars)), default=0),
         )
 
 
@@ -76,7 +87,24 @@ def variables(atoms: Sequence[Any]) -> set[Any]:
     return {atom for atom in atoms if not isinstance(atom, core.Literal)}
 
 
-def _between(jaxpr: Any, argument: int) -> list[Any] | None:
+def degrees(jaxpr: Any) -> dict[Any, float]:
+    """The degree in the state of each variable between the state and the outputs."""
+    known: dict[Any, float] = {jaxpr.invars[1]: 1}
+    for eqn in between(jaxpr, 1) or []:
+        name = eqn.primitive.name
+        inputs = [known.get(var, 0) if variables([var]) else 0 for var in eqn.invars]
+        degree = math.inf
+        if name in _LINEAR or (name == "div" and not inputs[1]):
+            degree = max(inputs)
+        elif name in ("mul", "dot_general"):
+            degree = sum(inputs)
+        elif name == "integer_pow" and eqn.params["y"] > 0:
+            degree = inputs[0] * eqn.params["y"]
+        known |= dict.fromkeys(eqn.outvars, degree if is_smooth(eqn) else math.inf)
+    return known
+
+
+def between(jaxpr: Any, argument: int) -> list[Any] | None:
     """The equations that lead from an argument to the outputs; `None` if no path."""
     reached, downstream = {jaxpr.invars[argument]}, []
     for eqn in jaxpr.eqns:
@@ -90,7 +118,7 @@ def _between(jaxpr: Any, argument: int) -> list[Any] | None:
         if needed.intersection(eqn.outvars):
             needed |= variables(eqn.invars)
             path.append(eqn)
-    return path
+    return path[::-1]
 
 
 def _nested(eqns: Any) -> Iterator[Any]:
@@ -105,16 +133,28 @@ def _all_inexact(atoms: Sequence[Any]) -> bool:
     return all(jnp.issubdtype(atom.aval.dtype, jnp.inexact) for atom in atoms)
 
 
-def _is_smooth(eqn: Any) -> bool:
-    return eqn.primitive.name in _SMOOTH and _all_inexact(eqn.outvars)
+def is_smooth(eqn: Any) -> bool:
+    return (eqn.primitive.name in _SMOOTH or _is_call(eqn, [_WAVE])) and _all_inexact(
+        eqn.outvars
+    )
 
 
-def _has_poles(eqn: Any) -> bool:
-    return eqn.primitive.name in ("div", "log", "log1p") or eqn.params.get("y", 0) < 0
+def _has_poles(eqn: Any, varying: set[Any]) -> bool:
+    if eqn.primitive.name == "div":
+        return bool(varying & variables(eqn.invars[1:]))
+    return eqn.primitive.name in ("log", "log1p") or eqn.params.get("y", 0) < 0
 
 
 def _is_root(eqn: Any) -> bool:
-    return eqn.primitive.name == "jit" and eqn.params["name"] in _ROOTS
+    return _is_call(eqn, _ROOTS)
+
+
+def is_repair(eqn: Any) -> bool:
+    return _is_call(eqn, [*_ROOTS, _WAVE])
+
+
+def _is_call(eqn: Any, names: Collection[str]) -> bool:
+    return eqn.primitive.name == "jit" and eqn.params["name"] in names
 
 
 def _is_switch(eqn: Any) -> bool:

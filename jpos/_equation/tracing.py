@@ -11,19 +11,21 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Inexact, PyTree
 
+from .._ensemble.fusion import stored
 from .._ensemble.sums import add
 from .._promotion import standard_promotion
-from .structure import Structure, variables
+from .structure import Structure, is_repair, variables
 
 _MAX_UNROLLED_POWERS = 64
 
 
 class Traced(NamedTuple):
-    """A function `f(t, x)` and what its trace shows."""
+    """A function `f(t, x)` and what its trace, the jaxpr `closed`, shows."""
 
     function: Callable[[Array, Array], PyTree]
     output: PyTree[jax.ShapeDtypeStruct]
     structure: Structure
+    closed: Any
 
 
 def trace(function: Callable[[Array, Array], PyTree], t: Any, x: Any) -> Traced:
@@ -44,10 +46,11 @@ def trace(function: Callable[[Array, Array], PyTree], t: Any, x: Any) -> Traced:
         lambda t, x: jax.tree.unflatten(tree, evaluate(t, x)),
         output,
         Structure.of(repaired.jaxpr),
+        repaired,
     )
 
 
-# The two roots stay calls in a trace, so that `Structure` knows them by name.
+# These three stay calls in a trace, so that `Structure` knows them by name.
 @jax.jit
 def safe_sqrt(x: Inexact[Array, "*shape"]) -> Inexact[Array, "*shape"]:
     """The square root, with all derivatives zero at zero."""
@@ -60,6 +63,24 @@ def safe_power(base: Array, exponent: Array) -> Array:
     singular = (base == 0) & (exponent != jnp.round(exponent))
     at_zero = jnp.where(jnp.real(exponent) > 0, 0.0, jnp.inf).astype(base.dtype)
     return jnp.where(singular, at_zero, jnp.where(singular, 1, base) ** exponent)
+
+
+@functools.partial(jax.jit, static_argnums=1)
+def stored_wave(x: Inexact[Array, "*shape"], quarters: int) -> Inexact[Array, "*shape"]:
+    """`sin(x + quarters * pi / 2)`, which XLA takes for cheap and would compute anew for
+    each use. On a CPU it costs as much as the rest of a step."""
+    return _wave(x, quarters)
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(1,))
+def _wave(x: Array, quarters: int) -> Array:
+    value = stored(jnp.cos(x) if quarters % 2 else jnp.sin(x))
+    return -value if quarters % 4 > 1 else value
+
+
+@_wave.defjvp
+def _wave_jvp(quarters: int, primals: Any, tangents: Any) -> tuple[Array, Array]:
+    return _wave(*primals, quarters), tangents[0] * _wave(*primals, quarters + 1)
 
 
 @jax.custom_jvp
@@ -100,7 +121,7 @@ class _Node(NamedTuple):
         if any(value is None for value in inputs):
             return None
         with jax.ensure_compile_time_eval():
-            return _bind(self.eqn, inputs)[self.place]
+            return bind(self.eqn, inputs)[self.place]
 
     def parameters(self) -> Iterator[Array]:
         """The traced factors of this product that are the same for all times and states."""
@@ -122,7 +143,7 @@ def _evaluate(closed: Any, args: Sequence[_Node]) -> list[_Node]:
 
     for eqn in jaxpr.eqns:
         inputs = [read(var) for var in eqn.invars]
-        if eqn.primitive.name == "jit":
+        if eqn.primitive.name == "jit" and not is_repair(eqn):
             outputs = _evaluate(eqn.params["jaxpr"], inputs)
         else:
             varies = any(node.varies for node in inputs)
@@ -139,6 +160,8 @@ def _repaired(eqn: Any, inputs: Sequence[_Node]) -> Sequence[Any]:
     match eqn.primitive.name:
         case "sqrt":
             return [_root(safe_sqrt(inputs[0].value), inputs[0], 0.5)]
+        case "sin" | "cos" as name if inputs[0].varies:
+            return [stored_wave(inputs[0].value, int(name == "cos"))]
         case "pow":
             return [power(inputs[0], inputs[1])]
         case "integer_pow":
@@ -146,7 +169,7 @@ def _repaired(eqn: Any, inputs: Sequence[_Node]) -> Sequence[Any]:
         case "square":
             return [power(inputs[0], _Node(2))]
         case _:
-            return _bind(eqn, [node.value for node in inputs])
+            return bind(eqn, [node.value for node in inputs])
 
 
 def _root(value: Array, base: _Node, exponent: Any) -> Array:
@@ -185,7 +208,7 @@ def _whole_powers(base: Array, exponents: np.ndarray, shape: Sequence[int]) -> A
     return jnp.stack([bases[i] ** int(n) for i, n in enumerate(whole)]).reshape(shape)
 
 
-def _bind(eqn: Any, inputs: Sequence[Any]) -> Sequence[Any]:
+def bind(eqn: Any, inputs: Sequence[Any]) -> Sequence[Any]:
     primitive = eqn.primitive
     result = primitive.bind(*inputs, **primitive.get_bind_params(eqn.params))
     return result if primitive.multiple_results else [result]

@@ -6,6 +6,7 @@ from collections.abc import Callable
 from typing import ClassVar, NamedTuple
 
 import equinox as eqx
+import jax
 from jaxtyping import Array, Float, Int, PyTree
 
 from .._ensemble.random import Stream, chi_squared_2, normals, signs, substream
@@ -23,7 +24,7 @@ AUXILIARY, TARGETS = 0, 1
 
 
 class Step(NamedTuple):
-    """One step of an ensemble from `states` at `t`, before any optimization."""
+    """One step of an ensemble from `states` at `t`, in a run that ends at `t1`."""
 
     dynamics: Dynamics
     scheme: AbstractScheme
@@ -31,6 +32,7 @@ class Step(NamedTuple):
     number: Int[Array, ""]
     t: Time
     dt: Time
+    t1: Time
     states: States
     noise: Noises
     stream: Stream
@@ -57,6 +59,11 @@ class Step(NamedTuple):
         """What noise adds to the step from `x`, to first order."""
         return functools.partial(self.scheme.kick, self.dynamics, self.response(x))
 
+    def pull(self, x: State, slope: State) -> Noise:
+        """From a function's gradient by the state to its gradient by the noise."""
+        noise = jax.ShapeDtypeStruct(self.noise.shape[:1], self.noise.dtype)
+        return jax.linear_transpose(self.kick(x), noise)(slope)[0]
+
     def take(self, noise: Noises) -> States:
         """The states that the scheme reaches with this noise."""
         auxiliary = self.normals(AUXILIARY, self.scheme.num_auxiliary(self.dynamics))
@@ -74,6 +81,11 @@ class AbstractMethod(eqx.Module):
     """
 
     default_budget: ClassVar[int]
+
+    @property
+    def names_targets(self) -> bool:
+        """Whether the user chose the targets, which only dense constraints have."""
+        return False
 
     @abc.abstractmethod
     def advance(self, step: Step, basis: Basis) -> tuple[States, Diagnostics]:

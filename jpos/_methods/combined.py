@@ -43,6 +43,10 @@ class Combined(AbstractMethod):
     def __check_init__(self) -> None:
         _checks.choice("targets", self.targets, ("auto", "generator", "cubature"))
 
+    @property
+    def names_targets(self) -> bool:
+        return self.targets != "auto"
+
     def advance(self, step: Step, basis: Basis) -> tuple[States, Diagnostics]:
         dynamics, ensemble = step.dynamics, step.ensemble
         proposal = stored(step.take(step.noise))

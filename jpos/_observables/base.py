@@ -72,6 +72,10 @@ class AbstractObservables(eqx.Module):
     def block(self, layout: Layout, args: PyTree) -> Block:
         """The family's constraints for states with this layout."""
 
+    def wide_degree(self, layout: Layout) -> int:
+        """The degree of the wide constraints that stand in for the block; zero if none."""
+        return 0
+
 
 def coordinates(t: Time, states: States, ensemble: Ensemble) -> Features:
     """The features that are the real coordinates themselves."""

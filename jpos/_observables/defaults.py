@@ -1,4 +1,4 @@
-"""What `observables=None` means."""
+"""The dense constraints of `observables=None`."""
 
 from dataclasses import replace
 
@@ -6,12 +6,11 @@ from .. import _safeguards
 from .._equation.dynamics import Dynamics
 from .._equation.tracing import Traced
 from .base import Block, coordinates, highest_degree
-from .directions import directions_block
 from .function import function_block
 from .undefined import zero_where_undefined
 
 # Up to this many coordinates, all of them are constrained alike.
-_FEW_COORDINATES = 4
+FEW_COORDINATES = 4
 
 
 def default_blocks(
@@ -35,20 +34,12 @@ def default_blocks(
         # The two moments cover the tails, and make linear equations exact.
         add(moments, 2)
         add(Block(coordinates, dim, bounded=True), bounded_degree)
-    elif dim <= _FEW_COORDINATES:
+    elif dim <= FEW_COORDINATES:
         if usable and measured.size == 1:
             add(moments, 2)
             add(replace(measured, bounded=True), min(bounded_degree, 8))
         else:
             add(moments, 6 - dim)
-    elif measured.size == 1:
-        if usable:
-            add(measured, 2)
-        add(directions_block(dynamics, measured, 2), 4)
-    else:
-        if usable:
-            add(measured, 1)
-        add(moments, 2)
-        if not blocks:
-            add(directions_block(dynamics, measured, 2), 4)
+    elif usable:
+        add(measured, 1)
     return blocks

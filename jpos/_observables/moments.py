@@ -5,7 +5,17 @@ from jaxtyping import PyTree
 
 from .. import _checks
 from .._equation.state import Layout
-from .base import AbstractObservables, Block, check_count, coordinates
+from .base import (
+    MAX_CONSTRAINTS,
+    AbstractObservables,
+    Block,
+    check_count,
+    coordinates,
+    num_monomials,
+)
+
+# Even the means alone then cost a hundred plain steps as dense constraints.
+_MAX_DENSE_DIM = 64
 
 
 class Moments(AbstractObservables):
@@ -13,6 +23,9 @@ class Moments(AbstractObservables):
 
     They are in graded lexicographic order: `x, y, x**2, x*y, y**2, ...`. A complex
     array counts as its real parts, then its imaginary parts.
+
+    In `solve`, degree 1 beyond 64 coordinates and degree 2 beyond 26 are
+    [wide constraints](method.md#many-dimensions), which have no limit on their number.
     """
 
     degree: int = eqx.field(static=True)
@@ -23,3 +36,8 @@ class Moments(AbstractObservables):
     def block(self, layout: Layout, args: PyTree) -> Block:
         check_count("Moments", layout.size, self.degree)
         return Block(coordinates, layout.size, self.degree, affine=True)
+
+    def wide_degree(self, layout: Layout) -> int:
+        count = num_monomials(layout.size, self.degree)
+        is_large = count > MAX_CONSTRAINTS or layout.size > _MAX_DENSE_DIM
+        return self.degree if is_large and self.degree <= 2 else 0

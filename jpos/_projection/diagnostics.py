@@ -33,3 +33,10 @@ class Diagnostics(NamedTuple):
     def merge(self, other: "Diagnostics") -> "Diagnostics":
         sums = Diagnostics(*(a + b for a, b in zip(self, other, strict=True)))
         return sums._replace(residual=jnp.maximum(self.residual, other.residual))
+
+    def within_step(self, other: "Diagnostics") -> "Diagnostics":
+        """Merged with another projection of the same step, which counts only once."""
+        both = self.merge(other)
+        return both._replace(
+            unmatched=jnp.minimum(both.unmatched, 1), losses=jnp.minimum(both.losses, 1)
+        )

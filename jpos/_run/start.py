@@ -18,6 +18,8 @@ from .._equation.initial import (
     layout_of,
 )
 from .._equation.state import Layout, as_arrays
+from .._methods.choice import Choice
+from .._methods.wide.latent import optimized
 from .._observables.base import Block, States, coordinates, highest_degree
 from .._observables.basis import Basis, Constraints
 from .._projection.diagnostics import Diagnostics
@@ -38,7 +40,7 @@ Transform = Callable[[Float[Array, " latent"]], State]
 def start(
     initial: AbstractDistribution,
     layout: Layout,
-    basis: Basis,
+    choice: Choice,
     t0: Time,
     stream: Stream,
     ensemble: Ensemble,
@@ -49,9 +51,17 @@ def start(
         return draw(initial, layout, stream, ensemble), nothing
     size, transform = layout_of(initial).size, transform_of(initial, layout)
     latent = normals(stream, ensemble.indices(), size, layout.dtype)
+    basis = choice.start
+    if size > MAX_QUADRATURE_DIM:
+        if choice.wide is not None:
+            latent = optimized(latent, ensemble)
+        if basis.blocks or choice.wide is not None:
+            # Exact latent moments are exact moments of the state if the map is affine.
+            is_done = choice.wide is not None and initial._is_affine
+            basis = (
+                Basis([]) if is_done else _moments_only(basis, layout.size, ensemble.size)
+            )
     states = each(transform)(latent)
-    if basis.blocks and size > MAX_QUADRATURE_DIM:
-        basis = _moments_only(basis, layout.size, ensemble.size)
     if not basis.blocks:
         return states, nothing
     constraints = basis.fit(t0, states, ensemble)

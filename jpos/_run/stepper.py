@@ -16,11 +16,9 @@ from .._ensemble.sums import Ensemble, each
 from .._equation.dynamics import Dynamics, Time
 from .._equation.tracing import Traced
 from .._methods.base import Noises, Step
+from .._methods.choice import Choice, choose
 from .._observables.base import States
-from .._observables.basis import Basis
-from .._observables.defaults import default_blocks
-from .._observables.function import make_blocks, trace_on_state
-from .._observables.undefined import zero_where_undefined
+from .._observables.function import trace_on_state
 from .._projection.diagnostics import Diagnostics
 from .._projection.shift import SAVED
 from .problem import Problem, dynamics_of
@@ -70,27 +68,26 @@ class Stepper:
     ensemble: Ensemble
     dynamics: Dynamics
     measure: Traced
-    basis: Basis
+    choice: Choice
 
     @classmethod
     def of(cls, problem: Problem, ensemble: Ensemble) -> "Stepper":
         dynamics = dynamics_of(problem)
         measure = trace_on_state(problem.measure, dynamics.layout, problem.args)
-        budget = problem.method.default_budget
-        if not budget:
-            blocks = []
-        elif problem.observables is None:
-            blocks = default_blocks(dynamics, measure, ensemble.size, budget)
-        else:
-            blocks = make_blocks(problem.observables, dynamics.layout, problem.args)
-        blocks = [zero_where_undefined(block) for block in blocks]
-        basis = Basis(blocks, named=problem.observables is not None)
-        return cls(problem, ensemble, dynamics, measure, basis)
+        choice = choose(
+            problem.observables,
+            problem.method,
+            dynamics,
+            measure,
+            problem.args,
+            ensemble.size,
+        )
+        return cls(problem, ensemble, dynamics, measure, choice)
 
     def start(self, stream: Stream) -> tuple[States, Diagnostics]:
         problem, layout = self.problem, self.dynamics.layout
         t0, own = problem.t0.astype(layout.dtype), substream(stream, 0, _START)
-        return start(problem.initial, layout, self.basis, t0, own, self.ensemble)
+        return start(problem.initial, layout, self.choice, t0, own, self.ensemble)
 
     def noise(self, stream: Stream, number: Any, part: Any = 0) -> Noises:
         own, dynamics = substream(stream, number, _NOISE + 2 * part), self.dynamics
@@ -109,13 +106,22 @@ class Stepper:
             number=span.number,
             t=span.t,
             dt=span.dt,
+            t1=self.problem.t1.astype(states.dtype),
             states=states,
             noise=self.noise(stream, span.number, span.part) if noise is None else noise,
             stream=substream(stream, span.number, _METHOD + 2 * span.part),
         )
 
     def advance(self, step: Step) -> tuple[States, Diagnostics]:
-        return self.problem.method.advance(step, self.basis)
+        wide, dense, _ = self.choice
+        before = Diagnostics.none(step.states.dtype)
+        if wide is not None:
+            noise, before = wide.optimized(step)
+            step = step._replace(noise=noise)
+        if not dense.blocks:
+            return step.take(step.noise), before
+        states, after = self.problem.method.advance(step, dense)
+        return states, before.within_step(after)
 
     def values(self, t: Time, states: States) -> PyTree:
         """The measure on each trajectory, as floating-point numbers."""

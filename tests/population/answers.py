@@ -39,12 +39,9 @@ def of_normal(transform, split, p):
 
 def linear_moments(matrix, noise, mean, covariance, t1):
     """The mean and covariance of `dx = matrix x dt + noise dW` at `t1`."""
-    size = len(matrix)
-    flow = np.zeros((size * size + 1,) * 2)
-    flow[:-1, :-1] = np.kron(matrix, np.eye(size)) + np.kron(np.eye(size), matrix)
-    flow[:-1, -1] = (noise @ noise.T).ravel()
-    end = scipy.linalg.expm(t1 * flow) @ np.append(covariance.ravel(), 1)
-    return scipy.linalg.expm(t1 * matrix) @ mean, end[:-1].reshape(size, size)
+    flow = scipy.linalg.expm(t1 * matrix)
+    steady = scipy.linalg.solve_continuous_lyapunov(matrix, -noise @ noise.T)
+    return flow @ mean, steady + flow @ (covariance - steady) @ flow.T
 
 
 def filtered(function, rate, t1, corners):

@@ -148,11 +148,12 @@ def oscillator(rng, measure):
     return _linear(rng, matrix, np.array([[0], [decades(rng, 0.1, 3)]]), measure)
 
 
-def chain(rng, measure):
-    """Six components that turn into each other, driven by five mixed noises."""
-    turn = rng.normal(size=(6, 6)) * decades(rng, 0.1, 4)
-    matrix = turn - turn.T - np.diag([decades(rng, 0.1, 30) for _ in range(6)])
-    noise = np.eye(6, 5, k=-rng.integers(2)) + 0.2 * rng.normal(size=(6, 5))
+def chain(rng, measure, size=6):
+    """Components that turn into each other, driven by mixed noises that are one fewer."""
+    turn = rng.normal(size=(size, size)) * decades(rng, 0.1, 4) * (6 / size) ** 0.5
+    matrix = turn - turn.T - np.diag([decades(rng, 0.1, 30) for _ in range(size)])
+    noise = np.eye(size, size - 1, k=-rng.integers(2))
+    noise += 0.2 * rng.normal(size=noise.shape) * (6 / size) ** 0.5
     return _linear(rng, matrix, noise, measure)
 
 
@@ -233,6 +234,38 @@ def heavy_tails(rng):
     return _on_grid(rng, _relaxation, _student_noise, p, fine=0.2, reach=1e12)
 
 
+def over_sites(t, x, p):
+    return jnp.mean(answers.measures(x, p, jnp), axis=1)
+
+
+def sites(rng, family, measure):
+    """Fifty copies of an equation. Their mean has little sampling error to hide a bias."""
+    case = family(rng)
+    start = tuple(np.full(50, part) for part in case.start)
+    variance = case.variance / (50 if measure is over_sites else 1)
+    return case._replace(start=start, measure=measure, variance=variance)
+
+
+@functools.cache
+def _turned_sde(sde):
+    def drift(t, x, p):
+        return p["axes"].T @ sde.drift(t, p["axes"] @ x, p)
+
+    return jpos.SDE(drift, sde.diffusion)
+
+
+def _of_first_axis(t, x, p):
+    return of_first(t, p["axes"][0] @ x, p)
+
+
+def turned(rng):
+    """Fifty wells along random axes, so that each component is coupled to all others."""
+    case = sites(rng, wells, _of_first_axis)
+    axes = np.linalg.qr(rng.normal(size=(50, 50)))[0]
+    start, args = (axes.T @ case.start[0], case.start[1]), case.args | {"axes": axes}
+    return case._replace(sde=_turned_sde(case.sde), start=start, args=args)
+
+
 def _in_float32(family):
     return lambda rng: family(rng)._replace(float64=False)
 
@@ -251,6 +284,13 @@ FAMILIES = {
     "heavy tails": heavy_tails,
     "transport, float32": _in_float32(transport),
     "wells, float32": _in_float32(wells),
+    "chain of 50": functools.partial(chain, measure=of_first, size=50),
+    "50 turned wells": turned,
+    "mean of 50 wells": functools.partial(sites, family=wells, measure=over_sites),
+    "mean of 50 kinks": functools.partial(sites, family=kinks, measure=over_sites),
+    "mean of 50 tails": functools.partial(sites, family=heavy_tails, measure=over_sites),
+    "mean of 50 geometric": functools.partial(sites, family=geometric, measure=over_sites),
+    "one of 50 geometric": functools.partial(sites, family=geometric, measure=of_first),
 }
 
 

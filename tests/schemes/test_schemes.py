@@ -13,8 +13,6 @@ import jpos
 from jpos._equation.dynamics import make_dynamics
 from jpos._equation.state import Layout
 
-X = jnp.array([0.4, -0.3])
-
 
 def drift(t, x, args):
     return jnp.sin(x[::-1] + t) - x
@@ -27,34 +25,42 @@ DIFFUSIONS = {
         [[1 + t, jnp.sin(x[1])], [x[0] * x[1], jnp.cos(x[0])]]
     ),
     "complex": lambda t, z, args: jnp.cos(z.conj()) + 1j * t,
+    # Each row of these depends on its own component alone.
+    "diagonal, local": lambda t, x, args: jnp.cos(x - t) + x / 2,
+    "matrix, local": lambda t, x, args: jnp.cos(jnp.outer(x, np.arange(4) - 1.5) + t),
+    "complex, local": lambda t, z, args: jnp.cos(z.conj()) + 1j * t,
 }
 
 
 def probe(x):
-    return jnp.sin(x[0] + 2 * x[1]) + x[0] ** 2 * x[1]
+    return jnp.sin(x[0] + 2 * x[-1]) + x[0] ** 2 * x[1]
 
 
 @pytest.mark.parametrize("calculus", ["ito", "stratonovich"])
-@pytest.mark.parametrize("noise", DIFFUSIONS)
-def test_one_step_agrees_with_the_generator_to_its_order(noise, calculus):
+@pytest.mark.parametrize("case", DIFFUSIONS)
+def test_one_step_agrees_with_the_generator_to_its_order(case, calculus):
+    noise, diffusion = case.split(",")[0], DIFFUSIONS[case]
     is_complex = noise == "complex"
-    own = (lambda t, z, args: (1j - t) * z * z) if is_complex else drift
-    sde = jpos.SDE(own, DIFFUSIONS[noise], noise=noise, calculus=calculus)
-    dynamics = make_dynamics(
-        sde, Layout.of(jnp.array(0j) if is_complex else X, X.dtype), None
-    )
+    x0 = jnp.array([0.4, -0.3, 0.2, 0.5][: 4 if case == "complex, local" else 2])
+
+    def state(x):
+        return x[: len(x) // 2] + 1j * x[len(x) // 2 :] if is_complex else x
+
+    own = (lambda t, z, args: (1j - t) * z * z[::-1]) if is_complex else drift
+    sde = jpos.SDE(own, diffusion, noise=noise, calculus=calculus)
+    dynamics = make_dynamics(sde, Layout.of(state(x0), x0.dtype), None)
+    assert dynamics.local == (case.endswith("local") or is_complex)
 
     # The equation in real matrix form, written without the library.
     def real_drift(t, x):
-        if not is_complex:
-            return own(t, x, None)
-        value = own(t, x[0] + 1j * x[1], None)
-        return jnp.array([value.real, value.imag])
+        value = own(t, state(x), None)
+        return jnp.concatenate([value.real, value.imag]) if is_complex else value
 
     def matrix(t, x):
-        b = DIFFUSIONS[noise](t, x[0] + 1j * x[1] if is_complex else x, None)
+        b = diffusion(t, state(x), None)
         if is_complex:
-            return jnp.array([[b.real, -b.imag], [b.imag, b.real]])
+            b = jnp.diag(b)
+            return jnp.block([[b.real, -b.imag], [b.imag, b.real]])
         return (
             b if noise == "matrix" else jnp.diag(b) if noise == "diagonal" else b[:, None]
         )
@@ -70,10 +76,10 @@ def test_one_step_agrees_with_the_generator_to_its_order(noise, calculus):
         return image
 
     once = generator(lambda t, x: probe(x))
-    first, second = jax.jit(lambda: (once(0.2, X), generator(once)(0.2, X)))()
+    first, second = jax.jit(lambda: (once(0.2, x0), generator(once)(0.2, x0)))()
     count = dynamics.num_noises
-    points, masses = scipy.special.roots_hermitenorm(6)
-    grid = np.array(list(itertools.product(range(6), repeat=2 * count)))
+    points, masses = scipy.special.roots_hermitenorm(5)
+    grid = np.array(list(itertools.product(range(5), repeat=2 * count)))
     nodes, weights = points[grid], np.prod(masses[grid] / masses.sum(), axis=1)
 
     @functools.partial(jax.jit, static_argnums=0)
@@ -81,11 +87,11 @@ def test_one_step_agrees_with_the_generator_to_its_order(noise, calculus):
         def step(node):
             auxiliary = node[count : count + scheme.num_auxiliary(dynamics)]
             return probe(
-                scheme.step(dynamics, jnp.array(0.2), dt, X, node[:count], auxiliary)
+                scheme.step(dynamics, jnp.array(0.2), dt, x0, node[:count], auxiliary)
             )
 
         return weights @ jax.vmap(step)(nodes) - (
-            probe(X) + dt * first + dt**2 / 2 * second
+            probe(x0) + dt * first + dt**2 / 2 * second
         )
 
     for scheme in (jpos.Euler(), jpos.WeakOrder2()):
@@ -113,3 +119,23 @@ def test_global_order_with_noise_that_does_not_commute(scheme):
         return np.linalg.norm(solution.mean[-1] - exact)
 
     assert np.log2(error(20) / error(40)) == pytest.approx(scheme.order, abs=0.1)
+
+
+@pytest.mark.parametrize("calculus", ["ito", "stratonovich"])
+@pytest.mark.parametrize("noise", ["diagonal", "complex", "matrix"])
+def test_a_local_diffusion_needs_no_loop_over_the_noises(noise, calculus):
+    def evaluations(dim):
+        def diffusion(t, x, args):
+            return jnp.diag(jnp.tan(x)) @ np.tri(dim) if noise == "matrix" else jnp.tan(x)
+
+        sde = jpos.SDE(lambda t, x, args: 0.0, diffusion, noise=noise, calculus=calculus)
+        dynamics = make_dynamics(sde, Layout.of(jnp.zeros(dim), float), None)
+        scheme, (t, x) = jpos.WeakOrder2(), dynamics.layout.example()
+        noises = jnp.zeros(dynamics.num_noises), jnp.zeros(scheme.num_auxiliary(dynamics))
+        text = str(
+            jax.make_jaxpr(functools.partial(scheme.step, dynamics))(t, t, x, *noises)
+        )
+        assert "scan" not in text
+        return text.count(" tan ")
+
+    assert 0 < evaluations(5) == evaluations(40)

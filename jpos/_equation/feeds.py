@@ -1,0 +1,93 @@
+"""The few numbers through which a measure depends on the state.
+
+Calls on a basket at nine strikes all depend on the basket's value alone, so that is their
+one *feed*. Unlike the calls, it has no kink and is never flat.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from .state import Layout
+from .structure import between, can_trace, is_smooth, variables
+from .tracing import Traced, bind, trace
+
+# Each feed costs about one plain step.
+MAX_FEEDS = 3
+
+
+def feeds_of(measure: Traced, layout: Layout) -> list[Traced]:
+    """Real scalar functions that determine the measure; none if that takes too many."""
+    cut = _narrowest_cut(measure.closed.jaxpr)
+    if sum(map(_width, cut)) > MAX_FEEDS:
+        return []
+
+    def entry(var: Any, place: int, t: Array, x: Array) -> Array:
+        value = _value_of(var, measure.closed)(t, x)
+        return Layout.of(value, layout.dtype).flatten(value)[place]
+
+    feeds = [
+        trace(functools.partial(entry, var, place), *layout.example())
+        for var in cut
+        for place in range(_width(var))
+    ]
+    return [f for f in feeds if can_trace(jax.grad(f.function, 1), *layout.example())]
+
+
+def _narrowest_cut(jaxpr: Any) -> list[Any]:
+    """Variables that every path from the state to the outputs passes through.
+
+    Of two cuts that are equally wide, the earlier is the simpler function. One that lies
+    beyond a kink is taken only if the one before the kink is too wide.
+    """
+    state = jaxpr.invars[1]
+    cuts, kinked, first = {state: [state]}, set(), {}
+    # The same expression written twice, such as `x[0]`, must count once.
+    names: dict[Any, Any] = {}
+
+    def joined(atoms: Any) -> list[Any]:
+        reached = [atom for atom in atoms if variables([atom]) and atom in cuts]
+        return list(dict.fromkeys(var for atom in reached for var in cuts[atom]))
+
+    for eqn in between(jaxpr, 1) or []:
+        inputs = [names.get(a, a) if variables([a]) else repr(a.val) for a in eqn.invars]
+        twin = first.setdefault((eqn.primitive, repr(eqn.params), *inputs), eqn)
+        names |= zip(eqn.outvars, twin.outvars, strict=True)
+        if not is_smooth(eqn) or kinked & variables(eqn.invars):
+            kinked.update(eqn.outvars)
+        earlier = joined(eqn.invars)
+        width = sum(map(_width, earlier))
+        for var in eqn.outvars:
+            is_better = _width(var) < width and (var not in kinked or width > MAX_FEEDS)
+            cuts[var] = [names[var]] if is_better else earlier
+    return joined(jaxpr.outvars)
+
+
+def _width(var: Any) -> Any:
+    """The number of real entries. Whole numbers have no gradient, so cannot be feeds."""
+    if not jnp.issubdtype(var.aval.dtype, jnp.inexact):
+        return float("inf")
+    return var.aval.size * (1 + jnp.issubdtype(var.aval.dtype, jnp.complexfloating))
+
+
+def _value_of(target: Any, closed: Any) -> Callable[[Array, Array], Array]:
+    """One variable as a function, without what follows it and may have no derivative."""
+    jaxpr, needed, path = closed.jaxpr, {target}, []
+    for eqn in reversed(jaxpr.eqns):
+        if needed.intersection(eqn.outvars):
+            needed |= variables(eqn.invars)
+            path.append(eqn)
+
+    def function(*args: Array) -> Array:
+        names, given = jaxpr.constvars + jaxpr.invars, [*closed.consts, *args]
+        values = dict(zip(names, given, strict=True))
+        for eqn in reversed(path):
+            inputs = [values[var] if variables([var]) else var.val for var in eqn.invars]
+            values |= zip(eqn.outvars, bind(eqn, inputs), strict=True)
+        return values[target]
+
+    return function

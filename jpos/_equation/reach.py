@@ -1,0 +1,99 @@
+"""Which entries of the state can reach each entry of a traced function's result.
+
+Each entry of the state gets a label, and each entry that is computed gets the highest
+label among those that it is computed from. An operation without a rule here mixes all.
+"""
+
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.extend.core as core
+import numpy as np
+
+from .structure import variables
+from .tracing import bind
+
+_NONE = -np.inf
+
+_ELEMENTWISE = frozenset((
+    "abs", "acos", "add", "add_any", "and", "asin", "asinh", "atan", "atan2", "atanh",
+    "cbrt", "clamp", "complex", "conj", "convert_element_type", "copy", "cos", "cosh",
+    "div", "eq", "erf", "erfc", "exp", "exp2", "expm1", "ge", "gt", "imag", "integer_pow",
+    "is_finite", "le", "log", "log1p", "logistic", "lt", "max", "min", "mul", "ne", "neg",
+    "not", "or", "pow", "real", "round", "rsqrt", "select_n", "sign", "sin", "sinh",
+    "sqrt", "square", "stop_gradient", "sub", "tan", "tanh",
+))  # fmt: skip
+# Operations that only move entries, and so move their labels alike.
+_MOVES = frozenset((
+    "broadcast_in_dim", "concatenate", "pad", "reshape", "rev", "slice", "split",
+    "squeeze", "stack", "tile", "transpose", "unstack",
+))  # fmt: skip
+_CALLS = frozenset(("jit", "closed_call", "custom_jvp_call", "custom_vjp_call"))
+
+
+def depends_on_own(jaxpr: Any, sites: np.ndarray, owners: Sequence[np.ndarray]) -> bool:
+    """Whether each entry of `f(t, x)` depends on no entry of `x` but those of its owner.
+
+    `sites` numbers the entries of `x`, and `owners` those of each output.
+    """
+    for sign in (1, -1):
+        labels = _labels(jaxpr, [np.array(_NONE), sign * sites.astype(np.float32)])
+        if any(np.any(a > sign * own) for a, own in zip(labels, owners, strict=True)):
+            return False
+    return True
+
+
+def _labels(jaxpr: Any, inputs: Sequence[np.ndarray]) -> list[np.ndarray]:
+    known = dict(zip(jaxpr.invars, inputs, strict=True))
+    makers = {var: eqn for eqn in jaxpr.eqns for var in eqn.outvars}
+
+    def read(atom: Any) -> np.ndarray:
+        label = known.get(atom, _NONE) if variables([atom]) else _NONE
+        return np.broadcast_to(np.float32(label), atom.aval.shape)
+
+    for eqn in jaxpr.eqns:
+        labels = list(map(read, eqn.invars))
+        if any(np.any(label > _NONE) for label in labels):
+            results = _rule(eqn, labels, functools.partial(_constant, makers))
+            known |= zip(eqn.outvars, results, strict=True)
+    return list(map(read, jaxpr.outvars))
+
+
+def _rule(eqn: Any, labels: list[np.ndarray], constant: Callable[[Any], Any]) -> Sequence:
+    name, params = eqn.primitive.name, eqn.params
+    # This is how `jnp.diag` fills a matrix.
+    if name == "select_n" and (which := constant(eqn.invars[0])) is not None:
+        return [np.choose(np.asarray(which, int), labels[1:])]
+    if name in _ELEMENTWISE:
+        return [functools.reduce(np.maximum, labels)]
+    if name in _MOVES:
+        with jax.ensure_compile_time_eval():
+            return list(map(np.asarray, bind(eqn, labels)))
+    if name in ("reduce_sum", "reduce_prod", "reduce_max", "reduce_min"):
+        return [labels[0].max(axis=params["axes"], initial=_NONE)]
+    if name == "dot_general" and not params["dimension_numbers"][1][0]:
+        pairs = zip(labels, params["dimension_numbers"][0], strict=True)
+        return [np.maximum.outer(*(a.max(axis=axes, initial=_NONE) for a, axes in pairs))]
+    if name in _CALLS:
+        return _labels(next(iter(core.jaxprs_in_params(params))), labels)
+    if name == "cond" and not np.any(labels[0] > _NONE):
+        branches = [_labels(branch, labels[1:]) for branch in core.jaxprs_in_params(params)]
+        return [functools.reduce(np.maximum, each) for each in zip(*branches, strict=True)]
+    return [max(label.max(initial=_NONE) for label in labels)] * len(eqn.outvars)
+
+
+def _constant(makers: dict[Any, Any], atom: Any) -> Any:
+    """The value of a variable that is made from literals alone; otherwise `None`."""
+    if not variables([atom]):
+        return atom.val
+    if (eqn := makers.get(atom)) is None or eqn.effects:
+        return None
+    inputs = []
+    for var in eqn.invars:
+        inputs.append(_constant(makers, var))
+        if inputs[-1] is None:
+            return None
+    with jax.ensure_compile_time_eval():
+        return bind(eqn, inputs)[eqn.outvars.index(atom)]

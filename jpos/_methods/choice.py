@@ -1,0 +1,69 @@
+"""From the argument `observables` to dense and wide constraints."""
+
+from typing import NamedTuple
+
+from jaxtyping import PyTree
+
+from .._equation.dynamics import Dynamics
+from .._equation.feeds import feeds_of
+from .._equation.tracing import Traced
+from .._observables.base import AbstractObservables, Block
+from .._observables.basis import Basis
+from .._observables.defaults import FEW_COORDINATES, default_blocks
+from .._observables.function import Observables, as_list, make_blocks
+from .._observables.undefined import zero_where_undefined
+from .base import AbstractMethod
+from .wide.plan import Wide
+
+
+class Choice(NamedTuple):
+    """The constraints of a run: `wide` ones on the noise, then the method's `dense` ones.
+
+    `start` holds the dense ones for the first ensemble.
+    """
+
+    wide: Wide | None
+    dense: Basis
+    start: Basis
+
+
+def choose(
+    observables: Observables | None,
+    method: AbstractMethod,
+    dynamics: Dynamics,
+    measure: Traced,
+    args: PyTree,
+    num_samples: int,
+) -> Choice:
+    def basis(blocks: list[Block]) -> Basis:
+        return Basis(list(map(zero_where_undefined, blocks)), observables is not None)
+
+    if not method.default_budget:
+        return Choice(None, basis([]), basis([]))
+    if observables is None:
+        dense = basis(default_blocks(dynamics, measure, num_samples, method.default_budget))
+        if not _is_wide(method, dynamics, measure):
+            return Choice(None, dense, dense)
+        wide = Wide.for_measure(dynamics, measure, num_samples)
+        return Choice(wide, dense if method.names_targets else basis([]), dense)
+
+    layout, items = dynamics.layout, as_list(observables)
+    degrees = [
+        i.wide_degree(layout) if isinstance(i, AbstractObservables) else 0 for i in items
+    ]
+    others = [item for item, degree in zip(items, degrees, strict=True) if not degree]
+    dense = basis(make_blocks(others, layout, args) if others else [])
+    wide = Wide.for_moments(dynamics, max(degrees), num_samples) if any(degrees) else None
+    return Choice(wide, dense, dense)
+
+
+def _is_wide(method: AbstractMethod, dynamics: Dynamics, measure: Traced) -> bool:
+    """Dense defaults win in few dimensions, unless a kink lies across one direction of
+    several: low moments cannot follow that."""
+    dim = dynamics.layout.size
+    if dim > FEW_COORDINATES:
+        return True
+    if measure.structure.smooth or method.names_targets:
+        return False
+    feeds = feeds_of(measure, dynamics.layout)
+    return 0 < len(feeds) < dim and all(feed.structure.degree <= 1 for feed in feeds)

@@ -1,0 +1,55 @@
+"""The one combination of the noises that moves a feed of the measure."""
+
+from dataclasses import dataclass
+
+import jax.numpy as jnp
+from jax import lax
+
+from ... import _safeguards
+from ..._ensemble.fusion import stored
+from ..._ensemble.sums import dot, each
+from ..._equation.tracing import Traced, safe_sqrt
+from ..._observables.base import States
+from ..base import Noises, Step
+from .ahead import value_and_slope
+from .fit import Fit
+from .scaling import Values, normalised, reciprocal, squeezed, standardised
+from .stage import AbstractStage
+
+# In mean absolute deviations. An early bend lets few powers resolve a kink in the bulk.
+_BEND, _AMPLITUDE_BEND = 1.3, 4.0
+
+
+@dataclass(frozen=True)
+class Aimed(AbstractStage):
+    """Removes the terms of first to third order in the noise from every polynomial in
+    the squeezed feed, up to `powers` terms. These follow a kink or a step closely."""
+
+    feed: Traced
+    powers: int
+
+    def __call__(self, step: Step, z: States, noise: Noises) -> tuple[Noises, Values]:
+        ensemble = step.ensemble
+        value, slope = value_and_slope(step, self.feed)
+        slope = stored(each(step.pull)(step.states, slope))
+        size = jnp.sum(ensemble.mean(jnp.abs(slope)))
+        slope = stored((slope * reciprocal(size)).astype(z.dtype))
+        length = stored(safe_sqrt(dot(slope, slope)))
+        u = squeezed(standardised(value, ensemble), _BEND).astype(z.dtype)
+        u, amplitude = stored((u, normalised(length, ensemble)))
+        linear = Fit.of(u, [(amplitude, self.powers)], ensemble)
+
+        # The lower orders matter more, so they come later. Rescaling gives back the
+        # variance that the first order takes, which is why that is removed twice.
+        own = drawn = stored(dot(slope, noise) * reciprocal(length))
+        if self.powers > 2:
+            weight = squeezed(amplitude, _AMPLITUDE_BEND) ** 2
+            quadratic = Fit.of(u, [(weight, self.powers - 2)], ensemble)
+            if self.powers > 5:
+                skew = quadratic.first(self.powers - 5)(own * (own**2 - 3))
+                own = stored(own - _safeguards.limited(skew) * (own**2 - 1) / 6)
+            own = stored(own - linear(own))
+            own = stored(own * lax.rsqrt(1 + _safeguards.limited(quadratic(own**2 - 1))))
+        own = own - linear(own)
+        shift = stored((own - drawn) * reciprocal(length))
+        return stored(noise + slope * shift[None]), linear.trust

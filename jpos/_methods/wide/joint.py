@@ -1,0 +1,37 @@
+"""All noises together, against all components."""
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float
+
+from ... import _safeguards
+from ..._ensemble.fusion import stored
+from ..._ensemble.sums import Ensemble, matmul
+from ..._observables.base import States
+from ..base import Noises, Step
+from .scaling import Values, centred
+from .stage import AbstractStage
+
+Rows = Float[Array, "rows samples"]
+
+
+class Joint(AbstractStage):
+    """Gives the noises means of zero, the identity as their covariance, and none with
+    the state. A linear equation is then exact in its first two moments."""
+
+    def __call__(self, step: Step, z: States, noise: Noises) -> tuple[Noises, Values]:
+        ensemble = step.ensemble
+        features = whitened(z, ensemble, _safeguards.ridge(len(z), z.dtype))
+        leverage = (1 + jnp.sum(features**2, axis=0)) / ensemble.size
+        trust = _safeguards.trust(leverage, typical=(1 + len(z)) / ensemble.size)
+        noise = stored(centred(noise, ensemble))
+        fitted = matmul(ensemble.outer(noise, features), features)
+        return whitened(noise - trust[None] * fitted, ensemble), trust
+
+
+def whitened(rows: Rows, ensemble: Ensemble, ridge: float = 0.0) -> Rows:
+    """Centred rows, combined so that their covariance is the identity."""
+    identity = jnp.eye(len(rows), dtype=rows.dtype)
+    root = lax.linalg.cholesky(ensemble.outer(rows, rows) + ridge * identity)
+    inverse = lax.linalg.triangular_solve(root, identity, left_side=True, lower=True)
+    return matmul(inverse, rows)

@@ -1,0 +1,84 @@
+"""Which stages an equation, a measure and an ensemble get, and in which order."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, Self
+
+import jax.numpy as jnp
+from jax import lax
+
+from ... import _safeguards
+from ..._ensemble.fusion import stored
+from ..._equation.dynamics import Dynamics
+from ..._equation.feeds import feeds_of
+from ..._equation.tracing import Traced
+from ..._projection.diagnostics import LOSSES, Diagnostics
+from ..._safeguards import Verdict
+from ..base import Noises, Step
+from .aimed import Aimed
+from .joint import Joint
+from .local import Local
+from .scaling import standardised
+from .stage import AbstractStage
+
+# With more noises than this the stages are most of a step's cost, and float32 halves it.
+_MAX_FULL_PRECISION = 16
+
+
+@dataclass(frozen=True)
+class Wide:
+    """The stages in order, the precision that they work in, and whether there are too
+    few samples for what the user named."""
+
+    stages: Sequence[AbstractStage]
+    dtype: Any
+    falls_short: bool = False
+
+    @classmethod
+    def for_measure(cls, dynamics: Dynamics, measure: Traced, num_samples: int) -> Self:
+        is_quadratic = measure.structure.degree <= 2
+        is_exact = dynamics.linear and is_quadratic
+        local, joint = _general_stages(dynamics, num_samples, is_exact, eager=is_exact)
+        _, powers = _safeguards.wide_powers(num_samples)
+        feeds = feeds_of(measure, dynamics.layout) if powers and local else []
+        aimed = [Aimed(feed, powers) for feed in feeds]
+        # Each stage disturbs the earlier ones a little, so the one goes last that would
+        # suffice in a linear equation.
+        stages = local + (aimed + joint if is_quadratic else joint + aimed)
+        is_costly = dynamics.num_noises > _MAX_FULL_PRECISION and not dynamics.linear
+        return cls(stages, jnp.float32 if is_costly else dynamics.layout.dtype)
+
+    @classmethod
+    def for_moments(cls, dynamics: Dynamics, degree: int, num_samples: int) -> Self:
+        local, joint = _general_stages(dynamics, num_samples, dynamics.linear, eager=True)
+        suffices = joint or (local and degree == 1)
+        return cls(local + joint, dynamics.layout.dtype, falls_short=not suffices)
+
+    def optimized(self, step: Step) -> tuple[Noises, Diagnostics]:
+        """The noise of `step` after all stages."""
+        ensemble, dtype = step.ensemble, step.noise.dtype
+        z = stored(standardised(step.states, ensemble).astype(self.dtype))
+        noise = drawn = step.noise.astype(self.dtype)
+        doubted = jnp.array(False)
+        for stage in self.stages:
+            noise, trust = stage(step, z, noise)
+            doubted |= jnp.sum(ensemble.mean(1 - trust)) > 0
+        change = lax.stop_gradient(jnp.mean(ensemble.mean((noise - drawn) ** 2)))
+        lost = {Verdict.tail: doubted, Verdict.degenerate: self.falls_short}
+        losses = jnp.array([lost.get(loss, False) for loss in LOSSES], jnp.int32)
+        return noise.astype(dtype), Diagnostics.none(dtype)._replace(
+            distance=jnp.sqrt(change).astype(dtype),
+            unmatched=jnp.max(losses),
+            losses=losses,
+        )
+
+
+def _general_stages(
+    dynamics: Dynamics, num_samples: int, is_exact: bool, eager: bool
+) -> tuple[list[AbstractStage], list[AbstractStage]]:
+    """The local and the joint stage, each if it pays. `is_exact`: the latter suffices."""
+    size = 1 + dynamics.layout.size + dynamics.num_noises
+    has_joint = _safeguards.affords_joint(size, num_samples, eager)
+    powers, _ = _safeguards.wide_powers(num_samples)
+    has_local = powers > 0 and not (has_joint and is_exact)
+    return [Local(powers, alone=not has_joint)] * has_local, [Joint()] * has_joint

@@ -1,0 +1,38 @@
+"""Rows of values brought to order one, whatever their units."""
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float
+
+from ..._ensemble.sums import Ensemble
+
+Values = Float[Array, "*rows samples"]
+
+
+def reciprocal(size: Array, least: Array | float = 0.0) -> Array:
+    """`1 / size`, or zero for a size that is below `least` or nearly underflows."""
+    usable = size > least + float(jnp.finfo(size.dtype).tiny) ** 0.9
+    return jnp.where(usable, 1 / jnp.where(usable, size, 1), 0)
+
+
+def centred(values: Values, ensemble: Ensemble) -> Values:
+    return values - ensemble.mean(values)[..., None]
+
+
+def normalised(values: Values, ensemble: Ensemble) -> Values:
+    """Each row over its mean size. Squares would underflow in float32 and SI units."""
+    return values * reciprocal(ensemble.mean(jnp.abs(values)))[..., None]
+
+
+def standardised(values: Values, ensemble: Ensemble) -> Values:
+    """The normalised deviations of each row from its mean."""
+    centre = ensemble.mean(values)
+    deviations = values - centre[..., None]
+    # Deviations that are only rounding would make derivatives huge.
+    rounding = 64 * jnp.finfo(centre.dtype).eps * jnp.abs(centre)
+    return deviations * reciprocal(ensemble.mean(jnp.abs(deviations)), rounding)[..., None]
+
+
+def squeezed(values: Values, bend: float) -> Values:
+    """Mapped into (-1, 1), so that powers do not rest on the farthest trajectories."""
+    return values * lax.rsqrt(bend**2 + values * values)

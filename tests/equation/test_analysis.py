@@ -1,0 +1,78 @@
+"""What is read from a trace: degrees, feeds, and which rows of a diffusion are local."""
+
+import math
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from helpers import assert_close
+
+import jpos
+from jpos._equation.dynamics import make_dynamics
+from jpos._equation.feeds import feeds_of
+from jpos._equation.state import Layout
+from jpos._observables.function import trace_on_state
+
+X = jnp.array([0.3, -1.0, 2.0, 0.5, 0.9])
+LAYOUT, MIXING = Layout.of(X, X.dtype), np.tri(5) + 1
+
+
+def traced(function):
+    return trace_on_state(lambda t, x, args: function(x), LAYOUT, None)
+
+
+@pytest.mark.parametrize(
+    ("function", "degree"),
+    [
+        (lambda x: 2.0, 0),
+        (lambda x: MIXING @ jnp.roll(x, 1) / 3 + x.mean(), 1),
+        (lambda x: jnp.abs(x + 1j) ** 2, 2),
+        (lambda x: x @ x * x, 3),
+        (lambda x: 1 / x, math.inf),
+        (lambda x: x[jnp.argmax(x)], math.inf),
+        (lambda x: x.astype(int) * 1.0, math.inf),
+    ],
+)
+def test_degrees(function, degree):
+    assert traced(function).structure.degree == degree
+
+
+@pytest.mark.parametrize(
+    ("measure", "expected"),
+    [
+        (lambda x: jnp.maximum(x.mean() - jnp.arange(9), 0), [X.sum()]),
+        (lambda x: (x[1] > 0, x[1] ** 3, jnp.abs(x[1]), jnp.sin(x[1])), [X[1]]),
+        (lambda x: jnp.exp(-x[0]) * jnp.maximum(x[2] - 1, 0), [X[0], X[2]]),
+        (lambda x: jnp.max(x) > 1, [2.0]),
+        (lambda x: jnp.cos(x).sum() ** 2 + x @ x, [jnp.cos(X).sum() ** 2 + X @ X]),
+        (lambda x: x**2, []),
+    ],
+)
+def test_feeds(measure, expected):
+    feeds = feeds_of(traced(measure), LAYOUT)
+    assert_close([feed.function(jnp.array(0.0), X) for feed in feeds], expected, rtol=1e-14)
+
+
+@pytest.mark.parametrize(
+    ("diffusion", "local"),
+    [
+        (lambda x: jnp.sqrt(jnp.maximum(x, 0)) * jax.nn.softplus(x), True),
+        (lambda x: x[::-1][::-1], True),
+        (lambda x: jnp.stack([x[i] ** i for i in range(5)]), True),
+        (lambda x: x[:, None] * MIXING, True),
+        (lambda x: jnp.diag(x) @ MIXING, True),
+        (lambda x: x[::-1], False),
+        (lambda x: x[0], False),
+        (lambda x: x * x.mean(), False),
+        (lambda x: jnp.cumsum(x), False),
+        (lambda x: x[None] * MIXING, False),
+        (lambda x: MIXING @ jnp.diag(x), False),
+        (lambda x: jnp.where(x[0] > 0, x, 1.0), False),
+        (lambda x: jax.lax.cond(x[4] > 0, jnp.sin, jnp.cos, x), False),
+    ],
+)
+def test_local_rows(diffusion, local):
+    noise = "matrix" if jnp.ndim(diffusion(X)) == 2 else "diagonal"
+    sde = jpos.SDE(lambda t, x, args: 0.0, lambda t, x, args: diffusion(x), noise=noise)
+    assert make_dynamics(sde, LAYOUT, None).local == local
