@@ -1,18 +1,15 @@
 """All noises together, against all components."""
 
 import jax.numpy as jnp
-from jax import lax
-from jaxtyping import Array, Float
 
 from ... import _safeguards
 from ..._ensemble.fusion import stored
-from ..._ensemble.sums import Ensemble, matmul
+from ..._ensemble.sums import matmul
 from ..._observables.base import States
 from ..base import Noises, Step
 from .scaling import Values, centred
 from .stage import AbstractStage
-
-Rows = Float[Array, "rows samples"]
+from .whitening import whitened
 
 
 class Joint(AbstractStage):
@@ -27,11 +24,3 @@ class Joint(AbstractStage):
         noise = stored(centred(noise, ensemble))
         fitted = matmul(ensemble.outer(noise, features), features)
         return whitened(noise - trust[None] * fitted, ensemble), trust
-
-
-def whitened(rows: Rows, ensemble: Ensemble, ridge: float = 0.0) -> Rows:
-    """Centred rows, combined so that their covariance is the identity."""
-    identity = jnp.eye(len(rows), dtype=rows.dtype)
-    root = lax.linalg.cholesky(ensemble.outer(rows, rows) + ridge * identity)
-    inverse = lax.linalg.triangular_solve(root, identity, left_side=True, lower=True)
-    return matmul(inverse, rows)

@@ -8,9 +8,9 @@ import scipy.special
 from ... import _safeguards
 from ..._ensemble.sums import Ensemble, add, matmul
 from .fit import Fit
-from .joint import Rows, whitened
 from .local import orthogonal
 from .scaling import centred, squeezed
+from .whitening import Rows, whitened
 
 _BEND = 3.0
 _NUM_PASSES = 2
