@@ -134,11 +134,11 @@ def test_optimal_sizes_beat_a_search(order):
     assert steps * samples < 1.01 * np.min(tried[room > 0] * (2 / room[room > 0]) ** 2)
 
 
-def made_up_errors(steps, bias, earlier_shift=None):
+def made_up_errors(steps, bias, earlier_shift=None, mismatch=0.01):
     """From runs whose true value is zero, and in which many paths carry the measure."""
     noise = 1e-6 * np.random.default_rng(0).normal(size=(4, 16, 1))
     means = (np.append(steps, steps[1]) + bias)[:, None, None] + noise
-    summary = np.array([1, 1, 3, 0, 0, 0.1])[:, None, None] * np.ones((16, 1))
+    summary = np.array([1, 1, 3, 0, 0, mismatch])[:, None, None] * np.ones((16, 1))
     replicas = Replicas(*means, *summary)
     return measure_errors(replicas, (23, 11, 6), 2, 1024, np.zeros(1), earlier_shift)
 
@@ -157,6 +157,12 @@ def test_a_first_order_that_looks_nearly_like_the_second():
     for cubic in np.linspace(0, 0.04, 9):
         errors = made_up_errors(1e-3 * (steps + cubic * steps**3), 0)
         assert abs(errors.value) < errors.step.size
+
+
+def test_an_order_that_looks_right_because_the_measure_saturates():
+    # From a damped oscillator, which the middle grid displaces by 0.4 of its width.
+    errors = made_up_errors(np.array([-0.0088, -0.054, -0.2]), 0, mismatch=0.4)
+    assert 3e-3 < abs(errors.value) < errors.step.size
 
 
 @pytest.mark.parametrize("decay", [1.6, 2, 4])
