@@ -20,14 +20,13 @@ IMAGES = Path(__file__).parents[1] / "docs" / "images"
 
 
 class Workload(NamedTuple):
-    """A model, the wanted value, and the steps and samples of jpos and of the peer."""
+    """A model, its sizes, and the exact mean of its measure if that is known."""
 
     model: models.Model
     t1: float
-    value: float
+    value: Any
     num_steps: int
     num_samples: int
-    peer_steps: int
 
     def solve(self, key: Any, **overrides: Any) -> jpos.Solution:
         settings: dict[str, Any] = {
@@ -51,14 +50,9 @@ def _double_well() -> models.Model:
     return models.Model(model.sde, model.initial, square, model.args)
 
 
-# The values are from a spectral Fokker-Planck solution, the steady-state formula, the
-# characteristic function, and 8 million Heun paths (to within 2e-4). Sites further than
-# five apart do not feel each other by t = 2, so the long ring has the short one's value.
-W1 = Workload(_double_well(), 4.0, 0.89342506789, 200, 16384, 200)
-W2 = Workload(models.laser(), 10.0, 1.0009682, 400, 8192, 1000)
-W3 = Workload(models.heston(), 1.0, 11.591555, 50, 8192, 100)
-W4 = Workload(models.ring_lattice(), 2.0, 0.6119, 50, 4096, 100)
-RING100 = W4._replace(model=models.ring_lattice(sites=100))
+# The values are from a spectral Fokker-Planck solution and the steady-state formula.
+W1 = Workload(_double_well(), 4.0, 0.89342506789, 200, 16384)
+W2 = Workload(models.laser(), 10.0, 1.0009682, 400, 8192)
 
 
 def keys(count: int, seed: int = 0) -> Any:

@@ -1,214 +1,215 @@
-"""Error against time for each workload, for jpos and its rivals.
+"""Net gain on each workload, for jpos and its rivals.
 
-Gain = (seconds x variance of the faster plain Euler) / (seconds x squared error). The
-rivals' step bias is forgiven; that of jpos and of the paper's method is not.
+Net gain = (plain seconds x plain variance) / (seconds x mean squared error). Plain is
+`Independent` with the same scheme and steps, charged at most three Euler steps for each.
+The rivals take Euler steps, and their bias is forgiven; that of jpos is not.
 """
 
+import argparse
 import functools
-import sys
-from collections.abc import Iterator
-from typing import Any
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy.linalg
+import scipy.stats.qmc
 from matplotlib.figure import Figure
 
 import jpos
 from jpos import models
 from tests import reference
 
-from . import rivals
-from .common import (
-    IMAGES,
-    RING100,
-    W1,
-    W2,
-    W3,
-    W4,
-    Workload,
-    machine,
-    race,
-    rms,
-    table,
-    timed,
+from . import rivals, workloads
+from .common import IMAGES, W1, Workload, keys, machine, race, table, temporary_bytes, timed
+from .workloads import CASES
+
+OURS, PLAIN = "jpos", "plain Monte Carlo in jpos"
+SCAN, DIFFRAX, PAIRS, SOBOL, ARRAY = RIVALS = (
+    "hand-written scan",
+    "diffrax",
+    "antithetic pairs",
+    "Sobol points",
+    "Array-RQMC",
 )
-
-SEEDS = 16
-PAPER, OURS = "the paper's method", "jpos"
-WORKLOADS = {
-    "W1 double well": (W1, rivals.double_well(), jpos.Moments(6)),
-    "W2 laser": (W2, rivals.LASER, jpos.Moments(4)),
-    "W3 Heston": (W3, rivals.HESTON, jpos.Moments(4)),
-    "W4 ten sites": (W4, rivals.ring(10), jpos.Moments(1)),
-    "100 sites": (RING100, rivals.ring(100), None),
-}
-METHODS = ("Euler", "diffrax", "antithetic", "Sobol", "Array-RQMC", PAPER, OURS)
+PLOTTED = ("M2", "M3", "M4", "M6", "M8", "W1")
+TIMED_ROUNDS = 5
 
 
-def learned(workload: Workload) -> tuple[float, Any]:
-    model = workload.model
-    learn = functools.partial(
-        jpos.learn_observables,
-        t1=workload.t1,
-        measure=model.measure,
-        args=model.args,
-        num_steps=workload.num_steps,
-        key=jax.random.key(1234),
-    )
-    return timed(learn, model.sde, model.initial)
+class Score(NamedTuple):
+    first_call: float
+    seconds: float
+    square_error: float
+
+    def gain_over(self, plain: "Score") -> float:
+        return plain.seconds * plain.square_error / (self.seconds * self.square_error)
 
 
-def compare(
-    workload: Workload,
-    equation: rivals.Equation,
-    size: int,
-    observables: Any,
-    others: dict[str, Any],
-) -> dict[str, tuple[float, ...]]:
-    """The first call's seconds, warm seconds, error and gain of each method."""
-    peer = (equation, workload.t1, workload.peer_steps, size)
-    functions = {
-        "Euler": rivals.euler(*peer),
-        "diffrax": rivals.diffrax_euler(*peer),
-    } | others
-    functions[OURS] = lambda key: workload.solve(
-        key, num_samples=size, observables=observables
-    ).mean[-1]
-    results = race(functions, SEEDS)
-    # The spread between single trajectories gives the peer's variance more precisely.
-    plain = float(jnp.std(rivals.euler_values(*peer, jax.random.key(0)))) / size**0.5
-    budget = min(results["Euler"][1], results["diffrax"][1]) * plain**2
-    rows = {}
-    for name, (first, seconds, values) in results.items():
-        error = (
-            rms(values - workload.value)
-            if name in (PAPER, OURS)
-            else np.std(values, ddof=1)
-        )
-        error = plain if name in ("Euler", "diffrax") else float(error)
-        rows[name] = (first, seconds, error, budget / (seconds * error**2))
-    return rows
+def flat(tree: Any) -> Any:
+    return jnp.concatenate([jnp.ravel(leaf) for leaf in jax.tree.leaves(tree)])
 
 
-def contest(name: str, size: int, observables: Any) -> dict[str, tuple[float, ...]]:
-    workload, equation, moments = WORKLOADS[name]
-    peer = (equation, workload.t1, workload.peer_steps, size)
-    others = {
-        "antithetic": rivals.euler(*peer, antithetic=True),
-        "Sobol": rivals.sobol(*peer),
+def solver(workload: Workload, **settings: Any) -> Callable[[Any], Any]:
+    return jax.jit(lambda key: flat(workload.solve(key, throw=False, **settings).mean))
+
+
+def over_seeds(function: Callable[[Any], Any], entries: int) -> np.ndarray:
+    """A sum over many entries is steadier, so it needs fewer seeds."""
+    return np.array([function(key) for key in keys(12 if entries > 10 else 64, seed=1)])
+
+
+def true_value(workload: Workload) -> Any:
+    if workload.value is not None:
+        return workload.value
+    larger = solver(workload, num_samples=8 * workload.num_samples)
+    return np.mean([larger(key) for key in keys(4, seed=2)], axis=0)
+
+
+def path_variance(workload: Workload) -> float:
+    model, size = workload.model, max(workload.num_samples, 4096)
+    paths = workload.solve(keys(1)[0], method=jpos.Independent(), num_samples=size).samples
+    values = jax.vmap(lambda x: flat(model.measure(workload.t1, x, model.args)))(paths[0])
+    return float(jnp.sum(jnp.var(values, axis=0)))
+
+
+def contest(
+    workload: Workload, others: dict[str, Any], variance: float, **settings: Any
+) -> dict[str, Score]:
+    """The scores of all methods, for a workload whose value is filled in."""
+    functions = others | {
+        OURS: solver(workload, **settings),
+        PLAIN: solver(workload, method=jpos.Independent()),
+        "Euler": solver(workload, method=jpos.Independent(), scheme=jpos.Euler()),
     }
-    if workload is W1:
-        others["Array-RQMC"] = rivals.array_rqmc(*peer)
-    if moments is not None:
-        paper = {
-            "method": jpos.Combined(targets="generator"),
-            "scheme": jpos.Euler(),
-            "observables": moments,
-            "num_steps": workload.peer_steps,
-        }
-        others[PAPER] = lambda key: workload.solve(key, num_samples=size, **paper).mean[-1]
-    return compare(workload, equation, size, observables, others)
+    scores = {}
+    for name, (first, seconds, _) in race(functions, TIMED_ROUNDS).items():
+        square_error = variance / workload.num_samples
+        if name in (OURS, PAIRS, SOBOL, ARRAY):
+            values = over_seeds(functions[name], np.size(workload.value))
+            misses = np.mean((values - workload.value) ** 2, axis=0)
+            square_error = np.sum(misses if name == OURS else np.var(values, 0, ddof=1))
+        scores[name] = Score(first, float(seconds), float(square_error))
+    charged = min(scores[PLAIN].seconds, 3 * scores.pop("Euler").seconds)
+    return scores | {PLAIN: scores[PLAIN]._replace(seconds=charged)}
 
 
-def workloads(figure: Figure) -> Iterator[tuple[Any, ...]]:
-    axes = figure.subplots(2, 3).ravel()
-    for ax, (name, (workload, _, _)) in zip(axes, WORKLOADS.items(), strict=False):
-        training, observables = learned(workload) if workload is W3 else (0.0, None)
+def rivals_of(name: str, size: int) -> dict[str, Any]:
+    _, workload, equation = CASES[name]
+    peer = (equation, workload.t1, workload.num_steps, size)
+    found = {SCAN: rivals.euler(*peer), PAIRS: rivals.euler(*peer, antithetic=True)}
+    if size == workload.num_samples:
+        found[DIFFRAX] = rivals.diffrax_euler(*peer)
+    if (workload.num_steps + 1) * equation.num_noises <= scipy.stats.qmc.Sobol.MAXDIM:
+        found[SOBOL] = rivals.sobol(*peer)
+    return found | ({ARRAY: rivals.array_rqmc(*peer)} if workload is W1 else {})
+
+
+def draw(ax: Any, title: str, rounds: list[dict[str, Score]]) -> None:
+    for i, method in enumerate((PLAIN, SCAN, PAIRS, SOBOL, ARRAY, OURS)):
+        if method in rounds[0]:
+            _, seconds, squares = zip(*(scores[method] for scores in rounds), strict=True)
+            color = "k" if method == OURS else f"C{i}"
+            ax.loglog(seconds, np.sqrt(squares), "o-", color=color, label=method)
+    ax.set(title=title[0].upper() + title[1:], xlabel="seconds", ylabel="error")
+    ax.tick_params(which="minor", labelbottom=False, labelleft=False)
+
+
+def gains(names: list[str], axes: dict[str, Any]) -> Iterator[tuple[Any, ...]]:
+    for name in names:
+        title, workload, _ = CASES[name]
+        variance, full = path_variance(workload), workload.num_samples
+        workload = workload._replace(value=true_value(workload))
         rounds = [
-            contest(name, workload.num_samples // part, observables) for part in (8, 1)
+            contest(workload._replace(num_samples=size), rivals_of(name, size), variance)
+            for size in ([full // 8, full // 4, full // 2] if name in axes else []) + [full]
         ]
-        for i, method in enumerate(METHODS):
-            if method in rounds[0]:
-                _, seconds, errors, _ = zip(*(rows[method] for rows in rounds), strict=True)
-                ax.loglog(
-                    seconds,
-                    errors,
-                    "o-",
-                    color=f"C{i}" if method != OURS else "k",
-                    label=method,
-                )
-        ax.set(title=name, xlabel="seconds", ylabel="error")
-        ax.tick_params(which="minor", labelbottom=False)
-        rows = rounds[-1]
-        first, seconds, error, _ = rows[OURS]
-        gains = (
-            f"{rows[method][3]:.2g}" if method in rows else "" for method in METHODS[2:]
-        )
+        if name in axes:
+            draw(axes[name], title, rounds)
+        scores = rounds[-1]
+        ours, plain = scores[OURS], scores[PLAIN]
         yield (
-            name,
-            *gains,
-            f"{error:.1e}",
-            seconds,
-            f"{first:.1f}" + (f" + {training:.0f}" if training else ""),
+            f"{name} {title}",
+            *(scores[m].gain_over(plain) if m in scores else "" for m in (OURS, *RIVALS)),
+            plain.square_error / ours.square_error,
+            ours.seconds,
+            ours.first_call,
         )
-    axes[-1].axis("off")
-    axes[-1].legend(*axes[0].get_legend_handles_labels(), loc="center")
+        jax.clear_caches()
 
 
-def one_dimensional(
-    drift: Any, diffusion: Any, measure: Any, t1: float, mean: float, std: float
-) -> Any:
-    value = reference.expectation(
-        drift, diffusion, measure, t1=t1, mean=mean, std=std, bounds=(-9, 9), size=300
-    )
-    model = models.Model(
-        jpos.SDE(lambda t, x, args: drift(x), lambda t, x, args: diffusion(x)),
-        jpos.Normal(mean, std) if std else jpos.Point(mean),
-        lambda t, x, args: measure(x),
-    )
-    equation = rivals.Equation(
-        lambda z: mean + std * z[0], drift, lambda x, w: diffusion(x) * w[0], measure, 1
-    )
-    return W1._replace(model=model, t1=t1, value=value), equation, None
-
-
-def multiplicative() -> dict[str, Any]:
-    return {
-        "`(1 - x - 0.3 x^3) dt + 0.6 sqrt(1 + x^2/2) dW`, `x^2` at t = 2": one_dimensional(
-            lambda x: 1 - x - 0.3 * x**3,
-            lambda x: 0.6 * (1 + x * x / 2) ** 0.5,
-            lambda x: x**2,
-            2.0,
-            -1.0,
-            0.3,
-        ),
-        "`(2x/(1 + x^2) - x) dt + (1 + 1/(1 + x^2))/2 dW`, `x^4` at t = 3": one_dimensional(
-            lambda x: -x + 2 * x / (1 + x * x),
-            lambda x: 0.5 + 0.5 / (1 + x * x),
-            lambda x: x**4,
-            3.0,
-            0.3,
-            0.4,
-        ),
-    }
+def linear_with_step_error() -> Workload:
+    _, workload, equation = CASES["M1"]
+    matrix = np.asarray(equation.drift(np.eye(50)))
+    flow = scipy.linalg.expm(matrix)
+    steady = scipy.linalg.solve_continuous_lyapunov(matrix, -np.eye(50))
+    exact = flow.sum(axis=1) ** 2 + np.diag(steady - flow @ steady @ flow.T)
+    return workload._replace(value=exact)
 
 
 def variations() -> Iterator[tuple[Any, ...]]:
-    heston = models.heston(strike=120, v0=0.04, theta=0.06, kappa=1.0, xi=0.3, rho=-0.7)
-    other = W3._replace(model=heston, value=heston.exact(1.0))
-    other_equation = rivals.HESTON._replace(
-        start=lambda z: (jnp.full_like(z[0], np.log(100)), jnp.full_like(z[0], 0.04)),
-        drift=lambda x: (-jnp.maximum(x[1], 0) / 2, 0.06 - x[1]),
-        measure=lambda x: jnp.maximum(jnp.exp(x[0]) - 120, 0),
+    heston = CASES["W3"].workload
+    model = heston.model
+    learn = functools.partial(
+        jpos.learn_observables,
+        t1=heston.t1,
+        measure=model.measure,
+        args=model.args,
+        num_steps=heston.num_steps,
+        key=jax.random.key(1234),
+    )
+    training, learned = timed(learn, model.sde, model.initial)
+    from_point = workloads.one_dimensional(
+        lambda x: x - x**3, lambda x: 1.0, lambda x: x**2, 1.0, 0.5, 0.0
     )
     cases = {
-        "double well from a point, `x^2` at t = 1": one_dimensional(
-            lambda x: x - x**3, lambda x: 1.0, lambda x: x**2, 1.0, 0.5, 0.0
+        "M1 against its exact value": (linear_with_step_error(), {}),
+        "double well from a point, `x^2` at t = 1": (from_point, {}),
+        **{name: (workload, {}) for name, workload in workloads.multiplicative().items()},
+        f"W3 with observables learned in {training:.0f} s": (
+            heston,
+            {"observables": learned},
         ),
-        **multiplicative(),
-        "Heston, strike 120, `v0` 0.04, `theta` 0.06, `kappa` 1, learned": (
-            other,
-            other_equation,
-            learned(other)[1],
-        ),
-        "W3 with the defaults": (W3, rivals.HESTON, None),
     }
-    for name, (workload, equation, observables) in cases.items():
-        _, _, error, gain = compare(
-            workload, equation, workload.num_samples, observables, {}
-        )[OURS]
-        yield name, f"{gain:.2g}", f"{error:.1e}"
+    for name, (workload, settings) in cases.items():
+        scores = contest(workload, {}, path_variance(workload), **settings)
+        yield name, scores[OURS].gain_over(scores[PLAIN])
+
+
+def sobol_at_equal_time() -> Iterator[tuple[Any, ...]]:
+    """Sobol points get the power of two that comes nearest to the time of jpos."""
+    for name in ("M6", "M8"):
+        _, workload, equation = CASES[name]
+        ours, value = solver(workload), true_value(workload)
+        sizes = [workload.num_samples * 2**n for n in range(6)]
+        sobols = {
+            n: rivals.sobol(equation, workload.t1, workload.num_steps, n) for n in sizes
+        }
+        times = {n: row[1] for n, row in race({OURS: ours} | sobols, TIMED_ROUNDS).items()}
+        size = min(sizes, key=lambda n: abs(np.log(times[n] / times[OURS])))
+        our_error = np.sum(np.mean((over_seeds(ours, 1) - value) ** 2, axis=0)) ** 0.5
+        their_error = np.sum(np.var(over_seeds(sobols[size], 1), axis=0, ddof=1)) ** 0.5
+        yield name, times[OURS], our_error, size, times[size], their_error
+
+
+def scaling() -> Iterator[tuple[Any, ...]]:
+    solvers = {n: solver(workloads.ring(n, 256).workload) for n in (500, 2000, 8000)}
+    for sites, (_, seconds, _) in race(solvers, 3).items():
+        memory = temporary_bytes(solvers[sites], jax.random.key(0))
+        yield sites, 1e9 * seconds / (sites * 256 * 50), memory / (sites * 256)
+
+
+def gradient() -> Iterator[tuple[Any, ...]]:
+    def slope(method: Any) -> Any:
+        def photons(chi: Any, key: Any) -> Any:
+            workload = CASES["M2"].workload._replace(model=models.kerr_ring(chi=chi))
+            return jnp.sum(workload.solve(key, method=method, throw=False).mean)
+
+        return jax.jit(functools.partial(jax.jacfwd(photons), 0.05))
+
+    results = race({OURS: slope(jpos.Combined()), PLAIN: slope(jpos.Independent())}, 48)
+    for name, (_, seconds, values) in results.items():
+        yield name, f"{np.mean(values):.4f}", np.var(values, ddof=1), seconds
 
 
 def fokker_planck() -> Iterator[tuple[Any, ...]]:
@@ -221,13 +222,29 @@ def fokker_planck() -> Iterator[tuple[Any, ...]]:
     yield seconds, f"{abs(value - W1.value):.0e}"
 
 
-if __name__ == "__main__":
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--only", nargs="+", choices=CASES, help="these rows, with no plot")
+    only = parser.parse_args().only
     machine()
-    if "variations" not in sys.argv:
-        figure = Figure(figsize=(12, 7), layout="constrained")
-        table(
-            "Gain", ["", *METHODS[2:], "error", "seconds", "first call"], workloads(figure)
-        )
-        figure.savefig(IMAGES / "gain.png", dpi=90)
-    table("Other equations", ["", "gain", "error"], variations())
+    header = ["", OURS, *RIVALS, "error² is less by", "seconds", "first call"]
+    if only:
+        table("Net gain", header, gains(only, {}))
+        return
+    figure = Figure(figsize=(12, 7.5), layout="constrained")
+    axes = dict(zip(PLOTTED, figure.subplots(2, 3).ravel(), strict=True))
+    table("Net gain", header, gains(list(CASES), axes))
+    figure.suptitle("Error against running time, for four ensemble sizes. Lower is better.")
+    labels = axes["W1"].get_legend_handles_labels()
+    figure.legend(*labels, loc="outside lower center", ncols=6)
+    figure.savefig(IMAGES / "gain.png", dpi=90)
+    table("Variations", ["", "net gain"], variations())
+    header = ["", "jpos seconds", "error", "Sobol points", "seconds", "error"]
+    table("At equal time", header, sobol_at_equal_time())
+    table("For each site and path", ["sites", "ns a step", "bytes"], scaling())
+    table("M2's photons by `chi`", ["", "mean", "variance", "seconds"], gradient())
     table("W1 by Chebyshev collocation", ["seconds", "error"], fokker_planck())
+
+
+if __name__ == "__main__":
+    main()

@@ -14,7 +14,7 @@ import numpy as np
 import jpos
 
 from .common import Workload, keys, machine, race, rms, table
-from .gain import multiplicative
+from .workloads import multiplicative
 
 TOL = 1e-4
 STEPS = (32, 64, 128, 256)
@@ -42,7 +42,7 @@ def cheapest(workload: Workload) -> tuple[int, int]:
 
 
 def rows() -> Iterator[tuple[Any, ...]]:
-    for name, (workload, _, _) in multiplicative().items():
+    for name, workload in multiplicative().items():
         steps, size = cheapest(workload)
         rivals = {
             "solve": functools.partial(single, workload, steps, size),

@@ -39,11 +39,6 @@ def _laser_drift(x: Any) -> Any:
     return gain * x[0], gain * x[1]
 
 
-def _heston_kick(x: Any, w: Any) -> Any:
-    root = jnp.sqrt(jnp.maximum(x[1], 0))
-    return root * w[0], 0.3 * root * (-0.7 * w[0] + 0.51**0.5 * w[1])
-
-
 LASER = Equation(
     lambda z: tuple(0.5**0.5 * z),
     _laser_drift,
@@ -51,23 +46,6 @@ LASER = Equation(
     lambda x: x[0] ** 2 + x[1] ** 2,
     2,
 )
-HESTON = Equation(
-    lambda z: (jnp.full_like(z[0], np.log(100)), jnp.full_like(z[0], 0.09)),
-    lambda x: (-jnp.maximum(x[1], 0) / 2, 2 * (0.09 - x[1])),
-    _heston_kick,
-    lambda x: jnp.maximum(jnp.exp(x[0]) - 100, 0),
-    2,
-    random_start=False,
-)
-
-
-def ring(sites: int) -> Equation:
-    def drift(x: Any) -> Any:
-        return x - x**3 + (jnp.roll(x, 1, 0) + jnp.roll(x, -1, 0) - 2 * x) / 2
-
-    return Equation(
-        jnp.zeros_like, drift, lambda x, w: w, lambda x: x[0] ** 2, sites, False
-    )
 
 
 def _step(equation: Equation, x: Any, dt: float, normals: Any) -> Any:
@@ -96,7 +74,7 @@ def euler(
     equation: Equation, t1: float, steps: int, size: int, antithetic: bool = False
 ) -> Any:
     return jax.jit(
-        lambda key: euler_values(equation, t1, steps, size, key, antithetic).mean()
+        lambda key: euler_values(equation, t1, steps, size, key, antithetic).mean(-1)
     )
 
 
@@ -144,7 +122,7 @@ def diffrax_mean(equation: Equation, t1: float, steps: int, size: int, key: Any)
     solution = diffrax.diffeqsolve(
         terms, diffrax.Euler(), 0, t1, t1 / steps, start, max_steps=steps + 1
     )
-    return equation.measure(jax.tree.map(lambda leaf: leaf[-1], solution.ys)).mean()
+    return equation.measure(jax.tree.map(lambda leaf: leaf[-1], solution.ys)).mean(-1)
 
 
 def diffrax_euler(equation: Equation, t1: float, steps: int, size: int) -> Any:
@@ -160,7 +138,7 @@ def sobol(equation: Equation, t1: float, steps: int, size: int) -> Any:
         def step(x: Any, normals: Any) -> Any:
             return _step(equation, x, t1 / steps, normals), None
 
-        return equation.measure(lax.scan(step, equation.start(first), normals)[0]).mean()
+        return equation.measure(lax.scan(step, equation.start(first), normals)[0]).mean(-1)
 
     def estimate(key: Any) -> Any:
         seed = np.random.default_rng(np.asarray(jax.random.key_data(key)))
