@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from .state import Layout
-from .structure import between, can_trace, is_smooth, variables
+from .structure import between, can_trace, is_smooth, leading_to, variables
 from .tracing import Traced, bind, trace
 
 # Each feed costs about one plain step.
@@ -76,16 +76,12 @@ def _width(var: Any) -> Any:
 
 def _value_of(target: Any, closed: Any) -> Callable[[Array, Array], Array]:
     """One variable as a function, without what follows it and may have no derivative."""
-    jaxpr, needed, path = closed.jaxpr, {target}, []
-    for eqn in reversed(jaxpr.eqns):
-        if needed.intersection(eqn.outvars):
-            needed |= variables(eqn.invars)
-            path.append(eqn)
+    jaxpr = closed.jaxpr
 
     def function(*args: Array) -> Array:
         names, given = jaxpr.constvars + jaxpr.invars, [*closed.consts, *args]
         values = dict(zip(names, given, strict=True))
-        for eqn in reversed(path):
+        for eqn in leading_to({target}, jaxpr.eqns):
             inputs = [values[var] if variables([var]) else var.val for var in eqn.invars]
             values |= zip(eqn.outvars, bind(eqn, inputs), strict=True)
         return values[target]

@@ -111,10 +111,14 @@ def between(jaxpr: Any, argument: int) -> list[Any] | None:
         if reached & variables(eqn.invars):
             reached.update(eqn.outvars)
             downstream.append(eqn)
-    needed, path = reached & variables(jaxpr.outvars), []
-    if not needed:
-        return None
-    for eqn in reversed(downstream):
+    outputs = reached & variables(jaxpr.outvars)
+    return leading_to(outputs, downstream) if outputs else None
+
+
+def leading_to(targets: set[Any], eqns: Sequence[Any]) -> list[Any]:
+    """Those of `eqns` that the variables `targets` are computed by, in order."""
+    needed, path = set(targets), []
+    for eqn in reversed(eqns):
         if needed.intersection(eqn.outvars):
             needed |= variables(eqn.invars)
             path.append(eqn)

@@ -52,15 +52,13 @@ def start(
     size, transform = layout_of(initial).size, transform_of(initial, layout)
     latent = normals(stream, ensemble.indices(), size, layout.dtype)
     basis = choice.start
-    if size > MAX_QUADRATURE_DIM:
-        if choice.wide is not None:
-            latent = optimized(latent, ensemble)
-        if basis.blocks or choice.wide is not None:
-            # Exact latent moments are exact moments of the state if the map is affine.
-            is_done = choice.wide is not None and initial._is_affine
-            basis = (
-                Basis([]) if is_done else _moments_only(basis, layout.size, ensemble.size)
-            )
+    if size > MAX_QUADRATURE_DIM and choice.wide is not None:
+        latent = optimized(latent, ensemble)
+        # Exact latent moments are exact moments of the state if the map is affine.
+        if initial._is_affine:
+            return each(transform)(latent), nothing
+    if size > MAX_QUADRATURE_DIM and (basis.blocks or choice.wide is not None):
+        basis = _moments_only(basis, layout.size, ensemble.size)
     states = each(transform)(latent)
     if not basis.blocks:
         return states, nothing

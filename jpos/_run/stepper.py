@@ -17,6 +17,7 @@ from .._equation.dynamics import Dynamics, Time
 from .._equation.tracing import Traced
 from .._methods.base import Noises, Step
 from .._methods.choice import Choice, choose
+from .._methods.independent import Independent
 from .._observables.base import States
 from .._observables.function import trace_on_state
 from .._projection.diagnostics import Diagnostics
@@ -118,9 +119,8 @@ class Stepper:
         if wide is not None:
             noise, before = wide.optimized(step)
             step = step._replace(noise=noise)
-        if not dense.blocks:
-            return step.take(step.noise), before
-        states, after = self.problem.method.advance(step, dense)
+        method = self.problem.method if dense.blocks else Independent()
+        states, after = method.advance(step, dense)
         return states, before.within_step(after)
 
     def values(self, t: Time, states: States) -> PyTree:

@@ -40,7 +40,7 @@ class Wide:
         is_exact = dynamics.linear and is_quadratic
         local, joint = _general_stages(dynamics, num_samples, is_exact, eager=is_exact)
         _, powers = _safeguards.wide_powers(num_samples)
-        feeds = feeds_of(measure, dynamics.layout) if powers and local else []
+        feeds = feeds_of(measure, dynamics.layout) if local else []
         aimed = [Aimed(feed, powers) for feed in feeds]
         # Each stage disturbs the earlier ones a little, so the one goes last that would
         # suffice in a linear equation.
