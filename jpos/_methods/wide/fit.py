@@ -1,6 +1,8 @@
 """Least squares on a few features of the state, for many rows of noise at once."""
 
 import functools
+import itertools
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Self
@@ -11,6 +13,7 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from ... import _safeguards
+from ..._ensemble.fusion import stored
 from ..._ensemble.sums import Ensemble, add
 from .scaling import Values
 
@@ -23,13 +26,15 @@ Term = tuple[int, int]
 class Fit:
     """Features of the form `weight * u**n`, which differ from row to row.
 
-    `inverses[m]` inverts the Gram matrix of the first `m + 1` of them.
+    The rows of `basis` make them orthogonal in turn, and those of `dual` also divide by
+    the mean squares. So the first rows of both serve for the first features.
     """
 
     u: Values
     weights: Sequence[Values | float]
     terms: Sequence[Term]
-    inverses: Float[Array, "terms terms terms *rows"]
+    dual: Square
+    basis: Square
     ensemble: Ensemble
 
     @classmethod
@@ -44,21 +49,25 @@ class Fit:
         places = np.zeros((len(terms), len(terms)), int)
         for place, pairs in enumerate(products.values()):
             places[tuple(zip(*pairs, strict=True))] = place
-        return cls(u, weights, terms, _inverses(means[places]), ensemble)
+        return cls(u, weights, terms, *_orthogonalised(means[places]), ensemble)
 
     def first(self, count: int) -> Self:
         """The fit on the first `count` features."""
-        inverses = self.inverses[:count, :count, :count]
-        return replace(self, terms=self.terms[:count], inverses=inverses)
+        dual, basis = self.dual[:count, :count], self.basis[:count, :count]
+        return replace(self, terms=self.terms[:count], dual=dual, basis=basis)
+
+    @functools.cached_property
+    def inverse(self) -> Square:
+        """Of the Gram matrix."""
+        return jnp.sum(self.dual[:, :, None] * self.basis[:, None], axis=0)
 
     @functools.cached_property
     def leverage(self) -> Values:
         """The weight of a trajectory's own value in its fitted one, from 0 to 1."""
-        inverse = self.inverses[-1] / self.ensemble.size
-        return add(
-            add(inverse[pair] for pair in pairs)[..., None]
-            * (self.weights[a] * self.weights[b] * self.u**n)
-            for (a, b, n), pairs in _products(self.terms).items()
+        inverse = self.inverse / self.ensemble.size
+        products = sorted(_products(self.terms).items())
+        return self._sum(
+            [(term, add(inverse[p] for p in pairs)) for term, pairs in products]
         )
 
     @functools.cached_property
@@ -67,10 +76,22 @@ class Fit:
 
     def __call__(self, values: Values) -> Values:
         """The part of `values` that the features explain, as far as it is trusted."""
-        features = [self.weights[a] * self.u**n for a, n in self.terms]
-        overlaps = self.ensemble.means([values * feature for feature in features])
-        factors = jnp.sum(self.inverses[-1] * overlaps[None], axis=1)
-        return self.trust * add(factors[m, ..., None] * f for m, f in enumerate(features))
+        weighted = [values * weight for weight in self.weights]
+        overlaps = self.ensemble.means([weighted[a] * self.u**n for a, n in self.terms])
+        factors = jnp.sum(self.inverse * overlaps[None], axis=1)
+        return self.trust * self._sum(list(zip(self.terms, factors, strict=True)))
+
+    def _sum(self, terms: Sequence[tuple[tuple[int, ...], Array]]) -> Values:
+        """Of factors times weights times powers, which rise from zero for each weight.
+
+        Horner's rule shares no power with the sums over the ensemble, so XLA stores none.
+        """
+        total = []
+        for which, group in itertools.groupby(terms, lambda term: term[0][:-1]):
+            factors = [factor[..., None] for _, factor in group]
+            series = functools.reduce(lambda high, low: high * self.u + low, factors[::-1])
+            total.append(math.prod((self.weights[a] for a in which), start=series))
+        return jnp.broadcast_to(add(total), self.u.shape)
 
 
 def _products(terms: Sequence[Term]) -> dict[tuple[int, int, int], list[tuple[int, int]]]:
@@ -82,24 +103,20 @@ def _products(terms: Sequence[Term]) -> dict[tuple[int, int, int], list[tuple[in
     return products
 
 
-def _inverses(gram: Square) -> Float[Array, "terms terms terms *rows"]:
-    """By Gram-Schmidt, which skips a feature that the earlier ones already span."""
+def _orthogonalised(gram: Square) -> tuple[Square, Square]:
+    """The coefficients of orthogonal features, with and without division by their mean
+    squares. Gram-Schmidt skips a feature that the earlier ones already span."""
     order = np.arange(len(gram))
     diagonal = gram[order, order]
 
-    def eliminate(carry: tuple[Square, Square, Square], m: Array) -> tuple[tuple, Square]:
-        left, basis, inverse = carry
+    def eliminate(table: Array, m: Array) -> tuple[Array, tuple[Array, Array]]:
+        left, basis = table
         square, row = left[m, m], basis[m]
         is_new = _safeguards.is_independent(square, jnp.sum(row**2 * diagonal, axis=0))
-        weight = jnp.where(is_new, 1 / jnp.where(is_new, square, 1), 0)[None, None]
-        inverse += row[:, None] * row[None] * weight
-        overlap = left[m][:, None] * weight
-        return (
-            left - overlap * left[m][None],
-            basis - overlap * row[None],
-            inverse,
-        ), inverse
+        weight = jnp.where(is_new, 1 / jnp.where(is_new, square, 1), 0)[None]
+        # Unless these are stored, the update is not vectorised.
+        overlaps, pivots = stored((left[m] * weight, table[:, m]))
+        return table - overlaps[None, :, None] * pivots[:, None], (row * weight, row)
 
-    zero = jnp.zeros_like(gram)
-    start = (gram, zero.at[order, order].set(1), zero)
+    start = jnp.stack([gram, jnp.zeros_like(gram).at[order, order].set(1)])
     return lax.scan(eliminate, start, jnp.asarray(order))[1]

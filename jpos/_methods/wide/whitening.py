@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
+from ..._ensemble.fusion import stored
 from ..._ensemble.sums import Ensemble, matmul
 
 Rows = Float[Array, "rows samples"]
@@ -47,8 +48,9 @@ def by_elimination(covariance: Square) -> Square:
     def eliminate(m: Array, table: Square) -> Square:
         row = table[m]
         factors = jnp.where(order > m, row / row[m], 0)
-        cleared = (order > m)[:, None] & (order == m)[None]
-        return jnp.where(cleared, -factors[:, None], table - factors[:, None] * row[None])
+        # Unless these are stored, the update is not vectorised and takes 20 times longer.
+        factors, row = stored((factors, row + (order == m).astype(row.dtype)))
+        return table - factors[:, None] * row[None]
 
     table = lax.fori_loop(0, len(order), eliminate, covariance)
     operations = jnp.tril(table, -1) + jnp.eye(len(order), dtype=table.dtype)
