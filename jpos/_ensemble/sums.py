@@ -28,6 +28,8 @@ _MAX_UNROLLED_PRODUCTS = 160
 MAX_ROWS = 16
 # Up to this many Wiener processes, sums over them are written out so that they fuse.
 MAX_UNROLLED_NOISES = 3
+# Up to this many components, the whole step of a trajectory is best fused into one loop.
+MAX_UNROLLED_STATE = 4
 
 # A vector, for one trajectory or all: a tuple of its entries if short, else an array.
 Rows = tuple[Array, ...] | Array
@@ -68,6 +70,17 @@ class Ensemble:
         if self.axis is None:
             return local
         return local + lax.axis_index(self.axis).astype(jnp.uint32) * count
+
+    def preceding(
+        self, values: Float[Array, "rows samples"]
+    ) -> Float[Array, "rows samples"]:
+        """For each trajectory the values of the one before it, around a circle."""
+        last, count = values[:, -1:], self.num_devices
+        if self.axis is not None:
+            last = lax.ppermute(
+                last, self.axis, [(i, (i + 1) % count) for i in range(count)]
+            )
+        return jnp.concatenate([last, values[:, :-1]], axis=1)
 
     def mean(self, values: Inexact[Array, "*shape samples"]) -> Inexact[Array, "*shape"]:
         return self._combine(jnp.sum(values, axis=-1))

@@ -11,6 +11,7 @@ import numpy as np
 from jaxtyping import Array, Float, PyTree
 
 from .._ensemble.sums import MAX_UNROLLED_NOISES, add, matmul
+from .mixing import separated
 from .reach import depends_on_own
 from .sde import SDE, UserFunction
 from .state import Layout, as_arrays
@@ -33,7 +34,8 @@ class Dynamics:
     `linear` says that the noise is additive and the drift affine in the state, and
     `local` that each row of the diffusion depends on no component but its own.
     `kinkless` says that no coefficient is known to have a kink, or to lack a derivative,
-    and `may_jump` that the diffusion has a switch that the state operates.
+    and `may_jump` that the diffusion has a switch that the state operates. If there is a
+    `mixing` matrix, the diffusion holds only a factor for each of its rows.
     """
 
     layout: Layout
@@ -47,9 +49,12 @@ class Dynamics:
     uses_time: bool
     drift: Callable[[Time, State], State]
     diffusion: Callable[[Time, State], Diffusion]
+    mixing: Float[Array, "dim noises"] | None = None
 
     def apply(self, diffusion: Diffusion, noise: Noise) -> State:
         """The increment `b dW` of the state for the increment `dW` of the noise."""
+        if self.mixing is not None:
+            return diffusion[0] * matmul(self.mixing, noise)
         if self.noise == "scalar":
             return self.layout.flatten([leaf * noise[0] for leaf in diffusion])
         if self.noise == "matrix":
@@ -66,15 +71,24 @@ class Dynamics:
         return Layout(structure, shapes, is_complex, self.layout.dtype)
 
     @property
-    def has_local_rows(self) -> bool:
-        """Whether the diffusion is a real, local matrix with too many columns to take
-        one by one."""
+    def has_many_columns(self) -> bool:
+        """Whether the diffusion is a real matrix with too many to take one by one."""
         is_real_matrix = self.noise == "matrix" and not any(self.layout.is_complex)
-        return self.local and is_real_matrix and self.num_noises > MAX_UNROLLED_NOISES
+        return is_real_matrix and self.num_noises > MAX_UNROLLED_NOISES
+
+    @property
+    def has_local_rows(self) -> bool:
+        return self.local and self.has_many_columns
 
     def as_matrix(self, diffusion: Diffusion) -> Float[Array, "dim noises"]:
-        """A real diffusion of the kind `"matrix"` as one array."""
+        """A real diffusion of the kind `"matrix"`, without `mixing`, as one array."""
         return jnp.concatenate([leaf.reshape(-1, self.num_noises) for leaf in diffusion])
+
+    def row_products(self, left: Diffusion, right: Diffusion) -> State:
+        """The inner product of each row of one real matrix with that of another."""
+        if self.mixing is not None:
+            return left[0] * right[0] * jnp.sum(self.mixing**2, axis=1)
+        return jnp.sum(self.as_matrix(left) * self.as_matrix(right), axis=1)
 
     @property
     def num_groups(self) -> int:
@@ -191,9 +205,12 @@ def make_dynamics(sde: SDE, layout: Layout, args: PyTree) -> Dynamics:
         drift=lambda t, x: layout.flatten(drift.function(t, x)),
         diffusion=diffusion.function,
     )
-    if sde.calculus == "ito" or dynamics.additive:
+    if dynamics.additive:
         return dynamics
-    return _to_ito(dynamics)
+    if dynamics.has_many_columns and (factors := separated(diffusion)):
+        scale, mixing = factors
+        dynamics = replace(dynamics, diffusion=lambda t, x: [scale(t, x)], mixing=mixing)
+    return dynamics if sde.calculus == "ito" else _to_ito(dynamics)
 
 
 def _is_local(diffusion: Traced, layout: Layout, is_matrix: bool) -> bool:
@@ -218,12 +235,9 @@ def _to_ito(dynamics: Dynamics) -> Dynamics:
 
             return jax.jvp(column, (x,), (column(x),))[1]
 
-        def matrix(x: State) -> Array:
-            return dynamics.as_matrix(dynamics.diffusion(t, x))
-
         if dynamics.has_local_rows:
-            rows, slopes = jax.jvp(matrix, (x,), (jnp.ones_like(x),))
-            return dynamics.drift(t, x) + jnp.sum(rows * slopes, axis=1) / 2
+            pair = jax.jvp(lambda x: dynamics.diffusion(t, x), (x,), (jnp.ones_like(x),))
+            return dynamics.drift(t, x) + dynamics.row_products(*pair) / 2
         return dynamics.drift(t, x) + dynamics.sum_over_groups(correction) / 2
 
     return replace(dynamics, drift=drift)

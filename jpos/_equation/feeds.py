@@ -5,7 +5,6 @@ one *feed*. Unlike the calls, it has no kink and is never flat.
 """
 
 import functools
-from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -13,8 +12,8 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from .state import Layout
-from .structure import between, can_trace, is_smooth, leading_to, variables
-from .tracing import Traced, bind, trace
+from .structure import between, can_trace, is_smooth, variables
+from .tracing import Traced, trace, value_of
 
 # Each feed costs about one plain step.
 MAX_FEEDS = 3
@@ -27,7 +26,7 @@ def feeds_of(measure: Traced, layout: Layout) -> list[Traced]:
         return []
 
     def entry(var: Any, place: int, t: Array, x: Array) -> Array:
-        value = _value_of(var, measure.closed)(t, x)
+        value = value_of(var, measure.closed)(t, x)
         return Layout.of(value, layout.dtype).flatten(value)[place]
 
     feeds = [
@@ -72,18 +71,3 @@ def _width(var: Any) -> Any:
     if not jnp.issubdtype(var.aval.dtype, jnp.inexact):
         return float("inf")
     return var.aval.size * (1 + jnp.issubdtype(var.aval.dtype, jnp.complexfloating))
-
-
-def _value_of(target: Any, closed: Any) -> Callable[[Array, Array], Array]:
-    """One variable as a function, without what follows it and may have no derivative."""
-    jaxpr = closed.jaxpr
-
-    def function(*args: Array) -> Array:
-        names, given = jaxpr.constvars + jaxpr.invars, [*closed.consts, *args]
-        values = dict(zip(names, given, strict=True))
-        for eqn in leading_to({target}, jaxpr.eqns):
-            inputs = [values[var] if variables([var]) else var.val for var in eqn.invars]
-            values |= zip(eqn.outvars, bind(eqn, inputs), strict=True)
-        return values[target]
-
-    return function

@@ -12,19 +12,11 @@ import jax
 import jax.extend.core as core
 import numpy as np
 
-from .structure import variables
+from .structure import ELEMENTWISE, variables
 from .tracing import bind
 
 _NONE = -np.inf
 
-_ELEMENTWISE = frozenset((
-    "abs", "acos", "add", "add_any", "and", "asin", "asinh", "atan", "atan2", "atanh",
-    "cbrt", "clamp", "complex", "conj", "convert_element_type", "copy", "cos", "cosh",
-    "div", "eq", "erf", "erfc", "exp", "exp2", "expm1", "ge", "gt", "imag", "integer_pow",
-    "is_finite", "le", "log", "log1p", "logistic", "lt", "max", "min", "mul", "ne", "neg",
-    "not", "or", "pow", "real", "round", "rsqrt", "select_n", "sign", "sin", "sinh",
-    "sqrt", "square", "stop_gradient", "sub", "tan", "tanh",
-))  # fmt: skip
 # Operations that only move entries, and so move their labels alike.
 _MOVES = frozenset((
     "broadcast_in_dim", "concatenate", "pad", "reshape", "rev", "slice", "split",
@@ -56,17 +48,17 @@ def _labels(jaxpr: Any, inputs: Sequence[np.ndarray]) -> list[np.ndarray]:
     for eqn in jaxpr.eqns:
         labels = list(map(read, eqn.invars))
         if any(np.any(label > _NONE) for label in labels):
-            results = _rule(eqn, labels, functools.partial(_constant, makers))
+            results = _rule(eqn, labels, functools.partial(constant, makers))
             known |= zip(eqn.outvars, results, strict=True)
     return list(map(read, jaxpr.outvars))
 
 
-def _rule(eqn: Any, labels: list[np.ndarray], constant: Callable[[Any], Any]) -> Sequence:
+def _rule(eqn: Any, labels: list[np.ndarray], known: Callable[[Any], Any]) -> Sequence:
     name, params = eqn.primitive.name, eqn.params
     # This is how `jnp.diag` fills a matrix.
-    if name == "select_n" and (which := constant(eqn.invars[0])) is not None:
+    if name == "select_n" and (which := known(eqn.invars[0])) is not None:
         return [np.choose(np.asarray(which, int), labels[1:])]
-    if name in _ELEMENTWISE:
+    if name in ELEMENTWISE:
         return [functools.reduce(np.maximum, labels)]
     if name in _MOVES:
         with jax.ensure_compile_time_eval():
@@ -84,7 +76,7 @@ def _rule(eqn: Any, labels: list[np.ndarray], constant: Callable[[Any], Any]) ->
     return [max(label.max(initial=_NONE) for label in labels)] * len(eqn.outvars)
 
 
-def _constant(makers: dict[Any, Any], atom: Any) -> Any:
+def constant(makers: dict[Any, Any], atom: Any) -> Any:
     """The value of a variable that is made from literals alone; otherwise `None`."""
     if not variables([atom]):
         return atom.val
@@ -92,7 +84,7 @@ def _constant(makers: dict[Any, Any], atom: Any) -> Any:
         return None
     inputs = []
     for var in eqn.invars:
-        inputs.append(_constant(makers, var))
+        inputs.append(constant(makers, var))
         if inputs[-1] is None:
             return None
     with jax.ensure_compile_time_eval():

@@ -12,6 +12,14 @@ import jax
 import jax.extend.core as core
 import jax.numpy as jnp
 
+ELEMENTWISE = frozenset((
+    "abs", "acos", "add", "add_any", "and", "asin", "asinh", "atan", "atan2", "atanh",
+    "cbrt", "clamp", "complex", "conj", "convert_element_type", "copy", "cos", "cosh",
+    "div", "eq", "erf", "erfc", "exp", "exp2", "expm1", "ge", "gt", "imag", "integer_pow",
+    "is_finite", "le", "log", "log1p", "logistic", "lt", "max", "min", "mul", "ne", "neg",
+    "not", "or", "pow", "real", "round", "rsqrt", "select_n", "sign", "sin", "sinh",
+    "sqrt", "square", "stop_gradient", "sub", "tan", "tanh",
+))  # fmt: skip
 # Operations that are linear in all their floating-point inputs together.
 _LINEAR = frozenset((
     "add", "add_any", "broadcast_in_dim", "complex", "concatenate", "conj",

@@ -14,7 +14,7 @@ from jaxtyping import Array, Inexact, PyTree
 from .._ensemble.fusion import stored
 from .._ensemble.sums import add
 from .._promotion import standard_promotion
-from .structure import Structure, is_repair, variables
+from .structure import Structure, is_repair, leading_to, variables
 
 _MAX_UNROLLED_POWERS = 64
 
@@ -206,6 +206,21 @@ def _whole_powers(base: Array, exponents: np.ndarray, shape: Sequence[int]) -> A
     bases = jnp.broadcast_to(base, shape).ravel()
     whole = np.broadcast_to(exponents, shape).ravel()
     return jnp.stack([bases[i] ** int(n) for i, n in enumerate(whole)]).reshape(shape)
+
+
+def value_of(target: Any, closed: Any) -> Callable[..., Array]:
+    """One variable as a function, without what follows it and may have no derivative."""
+    jaxpr = closed.jaxpr
+
+    def function(*args: Any) -> Array:
+        names, given = jaxpr.constvars + jaxpr.invars, [*closed.consts, *args]
+        values = dict(zip(names, given, strict=True))
+        for eqn in leading_to({target}, jaxpr.eqns):
+            inputs = [values[var] if variables([var]) else var.val for var in eqn.invars]
+            values |= zip(eqn.outvars, bind(eqn, inputs), strict=True)
+        return values[target]
+
+    return function
 
 
 def bind(eqn: Any, inputs: Sequence[Any]) -> Sequence[Any]:

@@ -7,6 +7,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
+from .._ensemble.fusion import stored
+from .._ensemble.sums import MAX_UNROLLED_STATE
 from .._equation.dynamics import Diffusion, Dynamics, Member, Noise, State, Time
 from .._equation.tracing import safe_sqrt
 from .base import AbstractScheme
@@ -29,7 +31,7 @@ class WeakOrder2(AbstractScheme):
 
     def num_auxiliary(self, dynamics: Dynamics) -> int:
         commutes = dynamics.additive or dynamics.num_groups == 1
-        return 0 if commutes else dynamics.num_noises
+        return 0 if commutes or _terms(dynamics) is _by_scales else dynamics.num_noises
 
     def step(
         self,
@@ -44,7 +46,10 @@ class WeakOrder2(AbstractScheme):
         diffusion = dynamics.diffusion(t, x)
         push = dt * dynamics.drift(t, x)
         kick = dynamics.apply(diffusion, root * noise)
-        late_push = dt * dynamics.drift(t + dt, x + push + kick)
+        ahead = x + push + kick
+        # In a coupled drift, XLA would compute each entry anew for each of its uses.
+        ahead = stored(ahead) if len(x) > MAX_UNROLLED_STATE else ahead
+        late_push = dt * dynamics.drift(t + dt, ahead)
 
         def late(shift: State | float) -> Diffusion:
             return [root * leaf for leaf in dynamics.diffusion(t + dt, x + push + shift)]
@@ -52,10 +57,15 @@ class WeakOrder2(AbstractScheme):
         if dynamics.additive:
             late_kick = dynamics.apply(late(0.0), noise) if dynamics.uses_time else kick
         else:
-            terms = _by_rows if dynamics.has_local_rows else _by_groups
             early = [root * leaf for leaf in diffusion]
-            late_kick = terms(dynamics, early, late, noise, auxiliary)
+            late_kick = _terms(dynamics)(dynamics, early, late, noise, auxiliary)
         return x + (push + late_push + kick + late_kick) / 2
+
+
+def _terms(dynamics: Dynamics) -> Callable[..., State]:
+    if not dynamics.has_local_rows:
+        return _by_groups
+    return _by_rows if dynamics.mixing is None else _by_scales
 
 
 def _by_groups(
@@ -94,3 +104,16 @@ def _by_rows(
     double = jnp.outer(kick, noise + auxiliary / 2**0.5) - jnp.outer(other, noise / 2**0.5)
     double = (double - rows) * (1 / jnp.where(length > 0, length, 1))[:, None]
     return jnp.sum((above + below) * noise[None] + (above - below) * double, axis=1) / 2
+
+
+def _by_scales(
+    dynamics: Dynamics, early: Diffusion, late: Late, noise: Noise, auxiliary: Noise
+) -> State:
+    """The same if the rows only change in size. Each component then sees one Wiener
+    process, and there is no Lévy area."""
+    unit = [jnp.ones_like(early[0])]
+    own, variance = dynamics.apply(unit, noise), dynamics.row_products(unit, unit)
+    width = safe_sqrt(variance)
+    (above,), (below,) = (late(side * width * early[0]) for side in (1, -1))
+    double = (own**2 - variance) * (1 / jnp.where(width > 0, width, 1))
+    return ((above + below) * own + (above - below) * double) / 2

@@ -1,4 +1,4 @@
-"""What is read from a trace: degrees, feeds, and which rows of a diffusion are local."""
+"""What is read from a trace: degrees, feeds, and the structure of a diffusion."""
 
 import math
 
@@ -76,3 +76,35 @@ def test_local_rows(diffusion, local):
     noise = "matrix" if jnp.ndim(diffusion(X)) == 2 else "diagonal"
     sde = jpos.SDE(lambda t, x, args: 0.0, lambda t, x, args: diffusion(x), noise=noise)
     assert make_dynamics(sde, LAYOUT, None).local == local
+
+
+@pytest.mark.parametrize(
+    ("diffusion", "mixed"),
+    [
+        (lambda t, x, c: x[:, None] * c, True),
+        (lambda t, x, c: c * jnp.exp(t) * (x * x.mean())[:, None] / c[:1], True),
+        (lambda t, x, c: jnp.diag(jnp.abs(x) ** 0.5) @ c[:, :4] @ c[:4], True),
+        (lambda t, x, c: jnp.outer(x, c[2]), True),
+        (lambda t, x, c: jnp.diag(x), True),
+        (lambda t, x, c: jnp.full((5, 4), x[1]), True),
+        (lambda t, x, c: x[:, None] * c.at[2].set(0), True),
+        (lambda t, x, c: x[None] * c, False),
+        (lambda t, x, c: c @ jnp.diag(x), False),
+        (lambda t, x, c: jnp.diag(x[1:], 1), False),
+        (lambda t, x, c: jnp.where(np.eye(5) > 0, x, 1.0), False),
+        (lambda t, x, c: jnp.tril(jnp.broadcast_to(x, (5, 5))), False),
+        (lambda t, x, c: x[:, None] * c + 1, False),
+        (lambda t, x, c: x[:, None] * jnp.cos(t * c), False),
+    ],
+)
+def test_a_constant_matrix_with_scaled_rows(diffusion, mixed):
+    sde, t = jpos.SDE(lambda t, x, c: 0.0, diffusion, noise="matrix"), jnp.array(0.7)
+
+    @jax.jit
+    def columns(c):
+        dynamics = make_dynamics(sde, LAYOUT, c)
+        assert (dynamics.mixing is not None) == mixed
+        return jax.vmap(dynamics.kick(t, 1.0, X), out_axes=1)(jnp.eye(dynamics.num_noises))
+
+    c = jnp.asarray(MIXING)
+    assert_close(columns(c), diffusion(t, X, c), rtol=1e-14)

@@ -18,16 +18,19 @@ def drift(t, x, args):
     return jnp.sin(x[::-1] + t) - x
 
 
+MIXING = np.array([[0.7, -0.2, 0.4, 0.1], [0.3, 0.9, -0.5, 0.2]])
 DIFFUSIONS = {
     "diagonal": lambda t, x, args: jnp.cos(x[::-1] - t) + x / 2,
     "scalar": lambda t, x, args: jnp.cos(x[::-1] - t) + x / 2,
     "matrix": lambda t, x, args: jnp.array(
         [[1 + t, jnp.sin(x[1])], [x[0] * x[1], jnp.cos(x[0])]]
     ),
+    "matrix, scaled rows": lambda t, x, args: jnp.cos(x[::-1] - t)[:, None] * MIXING,
     "complex": lambda t, z, args: jnp.cos(z.conj()) + 1j * t,
     # Each row of these depends on its own component alone.
     "diagonal, local": lambda t, x, args: jnp.cos(x - t) + x / 2,
     "matrix, local": lambda t, x, args: jnp.cos(jnp.outer(x, np.arange(4) - 1.5) + t),
+    "matrix, scaled rows, local": lambda t, x, args: jnp.cos(x - t)[:, None] * MIXING,
     "complex, local": lambda t, z, args: jnp.cos(z.conj()) + 1j * t,
 }
 
