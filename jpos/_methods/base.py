@@ -10,7 +10,8 @@ import jax
 from jaxtyping import Array, Float, Int, PyTree
 
 from .._ensemble.random import Stream, chi_squared_2, normals, signs, substream
-from .._ensemble.sums import Ensemble, each
+from .._ensemble.sums import MAX_UNROLLED_STATE, Ensemble, each
+from .._equation.batching import each_in_place
 from .._equation.dynamics import Dynamics, Noise, State, Time
 from .._observables.base import States
 from .._observables.basis import Basis
@@ -52,6 +53,11 @@ class Step(NamedTuple):
         stream = substream(self.stream, purpose)
         return chi_squared_2(stream, self.ensemble.indices(), self.states.dtype)
 
+    def each(self, function: Callable[..., PyTree]) -> Callable[..., PyTree]:
+        """Apply a function of the equation's coefficients to all trajectories."""
+        is_long = len(self.states) > MAX_UNROLLED_STATE
+        return each_in_place(function) if is_long else each(function)
+
     def response(self, x: State) -> PyTree[Array]:
         return self.scheme.response(self.dynamics, self.t, self.dt, x)
 
@@ -67,9 +73,8 @@ class Step(NamedTuple):
     def take(self, noise: Noises) -> States:
         """The states that the scheme reaches with this noise."""
         auxiliary = self.normals(AUXILIARY, self.scheme.num_auxiliary(self.dynamics))
-        return each(lambda *rows: self.scheme.step(self.dynamics, self.t, self.dt, *rows))(
-            self.states, noise, auxiliary
-        )
+        one = functools.partial(self.scheme.step, self.dynamics, self.t, self.dt)
+        return self.each(one)(self.states, noise, auxiliary)
 
 
 class AbstractMethod(eqx.Module):

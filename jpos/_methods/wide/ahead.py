@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from ..._ensemble.sums import dot, each, matmul
+from ..._ensemble.sums import dot, matmul
 from ..._equation.dynamics import State, Time
 from ..._equation.structure import can_trace
 from ..._equation.tracing import Traced
@@ -81,7 +81,7 @@ def _linear(gradient: State, states: States) -> ValueAndSlope:
 def _as_it_is(step: Step, feed: Traced) -> ValueAndSlope:
     pair = jax.value_and_grad(functools.partial(feed.function, step.t1))
     if feed.structure.total:
-        return each(pair)(step.states)
+        return step.each(pair)(step.states)
 
     def both(x: Array) -> Array:
         value, slope = pair(x)
@@ -89,7 +89,7 @@ def _as_it_is(step: Step, feed: Traced) -> ValueAndSlope:
 
     block = Block(lambda *_: both, len(step.states) + 1, total=False)
     guarded = zero_where_undefined(block).features(step.t1, step.states, step.ensemble)
-    rows = jnp.asarray(each(guarded)(step.states))
+    rows = jnp.asarray(step.each(guarded)(step.states))
     return rows[-1], rows[:-1]
 
 

@@ -7,7 +7,7 @@ from jax import lax
 
 from ... import _safeguards
 from ..._ensemble.fusion import stored
-from ..._ensemble.sums import dot, each
+from ..._ensemble.sums import dot
 from ..._equation.tracing import Traced, safe_sqrt
 from ..._observables.base import States
 from ..base import Noises, Step
@@ -31,7 +31,7 @@ class Aimed(AbstractStage):
     def __call__(self, step: Step, z: States, noise: Noises) -> tuple[Noises, Values]:
         ensemble = step.ensemble
         value, slope = value_and_slope(step, self.feed)
-        slope = stored(each(step.pull)(step.states, slope))
+        slope = stored(step.each(step.pull)(step.states, slope))
         size = jnp.sum(ensemble.mean(jnp.abs(slope)))
         slope = stored((slope * reciprocal(size)).astype(z.dtype))
         length = stored(safe_sqrt(dot(slope, slope)))

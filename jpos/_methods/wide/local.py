@@ -9,7 +9,6 @@ from jax import lax
 
 from ... import _safeguards
 from ..._ensemble.fusion import stored
-from ..._ensemble.sums import each
 from ..._equation.structure import can_trace
 from ..._observables.base import States
 from ..base import Noises, Step
@@ -45,10 +44,12 @@ class Local(AbstractStage):
             return stored(squeezed(own, _WEIGHT_BEND))
 
         if self.powers > 1:
-            families.append((weight(each(drift)(step.states)), self.powers // 2))
+            families.append((weight(step.each(drift)(step.states)), self.powers // 2))
             if self.alone and can_trace(jax.jacrev(drift), step.states[:, 0]):
                 pull = jax.vjp(drift, ensemble.mean(step.states))[1]
-                driven = each(lambda slope: pull(slope)[0])(z.astype(step.states.dtype))
+                driven = step.each(lambda slope: pull(slope)[0])(
+                    z.astype(step.states.dtype)
+                )
                 families.append((weight(jnp.where(jnp.isfinite(driven), driven, 0)), 1))
         fit = Fit.of(stored(squeezed(_own(step, z), _BEND)), families, ensemble)
         noise = orthogonal(noise, fit, self.powers - 1)
@@ -75,8 +76,8 @@ def _own(step: Step, z: States) -> Noises:
     dynamics, ensemble = step.dynamics, step.ensemble
     if dynamics.noise in ("diagonal", "complex") and dynamics.num_noises == len(z):
         return z
-    response = jax.tree.map(ensemble.mean, each(step.response)(step.states))
+    response = jax.tree.map(ensemble.mean, step.each(step.response)(step.states))
     kick = functools.partial(step.scheme.kick, dynamics, response)
     pull = jax.linear_transpose(kick, step.noise[:, 0])
-    pulled = each(lambda slope: pull(slope)[0])(z.astype(step.states.dtype))
+    pulled = step.each(lambda slope: pull(slope)[0])(z.astype(step.states.dtype))
     return normalised(pulled, ensemble).astype(z.dtype)

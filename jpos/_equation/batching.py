@@ -1,0 +1,83 @@
+"""From a function of one trajectory to one of all, without transposes.
+
+`jax.vmap` moves the trajectories to the first axis wherever they meet a constant vector,
+a reshape or a concatenation. On a ring, that costs more than all the rest of a step.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, PyTree
+
+from .structure import ELEMENTWISE, variables
+from .tracing import bind
+
+
+class _Value(NamedTuple):
+    """One array for all trajectories, or if `batched` one for each along its last axis."""
+
+    array: Any
+    batched: bool = False
+
+    def spread(self, count: int, shape: Sequence[int] | None = None) -> Array:
+        """The batched form, broadcast to `shape` for each trajectory if that is given."""
+        rank = jnp.ndim(self.array) - self.batched
+        shape = jnp.shape(self.array)[:rank] if shape is None else shape
+        axes = [*range(rank), *[len(shape)] * self.batched]
+        return lax.broadcast_in_dim(self.array, (*shape, count), axes)
+
+
+def each_in_place(function: Callable[..., PyTree]) -> Callable[..., PyTree]:
+    """The same as `each`. It takes longer to trace, which pays for long vectors."""
+
+    def batched(*args: Array) -> PyTree:
+        first, count = [arg[..., 0] for arg in args], args[0].shape[-1]
+        closed, output = jax.make_jaxpr(function, return_shape=True)(*first)
+        values = _evaluate(closed, [_Value(arg, True) for arg in args], count)
+        leaves = [value.spread(count) for value in values]
+        return jax.tree.unflatten(jax.tree.structure(output), leaves)
+
+    return batched
+
+
+def _evaluate(closed: Any, args: Sequence[_Value], count: int) -> list[_Value]:
+    jaxpr = closed.jaxpr
+    values = dict(zip(jaxpr.constvars, map(_Value, closed.consts), strict=True))
+    values.update(zip(jaxpr.invars, args, strict=True))
+
+    def read(atom: Any) -> _Value:
+        return values[atom] if variables([atom]) else _Value(atom.val)
+
+    for eqn in jaxpr.eqns:
+        inputs = list(map(read, eqn.invars))
+        # The context holds the metadata by which `stored` keeps a call from being inlined.
+        with eqn.ctx.manager:
+            if not any(value.batched for value in inputs):
+                outputs = map(_Value, bind(eqn, [value.array for value in inputs]))
+            elif eqn.primitive.name == "jit" and not eqn.ctx.xla_metadata:
+                outputs = _evaluate(eqn.params["jaxpr"], inputs, count)
+            else:
+                outputs = [_Value(array, True) for array in _apply(eqn, inputs, count)]
+        values.update(zip(eqn.outvars, outputs, strict=True))
+    return list(map(read, jaxpr.outvars))
+
+
+def _apply(eqn: Any, inputs: Sequence[_Value], count: int) -> Sequence[Array]:
+    shape, first = eqn.outvars[0].aval.shape if eqn.outvars else (), inputs[0].array
+    match eqn.primitive.name:
+        case name if name in ELEMENTWISE:
+            return bind(eqn, [value.spread(count, shape) for value in inputs])
+        case "concatenate" | "stack":
+            return bind(eqn, [value.spread(count) for value in inputs])
+        case "reshape" if eqn.params["dimensions"] is None:
+            return [lax.reshape(first, (*shape, count))]
+        case "broadcast_in_dim":
+            axes = (*eqn.params["broadcast_dimensions"], len(shape))
+            return [lax.broadcast_in_dim(first, (*shape, count), axes)]
+        case _:
+            axes = [-1 if value.batched else None for value in inputs]
+            mapped = jax.vmap(lambda *arrays: bind(eqn, arrays), axes, out_axes=-1)
+            return mapped(*(value.array for value in inputs))
