@@ -37,7 +37,7 @@ def default_blocks(
     elif dim <= FEW_COORDINATES:
         if usable and measured.size == 1:
             add(moments, 2)
-            add(replace(measured, bounded=True), min(bounded_degree, 8))
+            add(replace(measured, bounded=True), bounded_degree)
         else:
             add(moments, 6 - dim)
     elif usable:
