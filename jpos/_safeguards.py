@@ -129,7 +129,7 @@ def wide_powers(num_samples: int) -> tuple[int, int]:
     As for the bounded basis, each needs twice the samples. Under 16 nothing pays.
     """
     count = max(int(math.log2(num_samples)) - 3, 0)
-    return min(count, 4), min(count, 9)
+    return min(count, 6), min(count, 9)
 
 
 def affords_joint(size: int, num_samples: int, eager: bool) -> bool:
@@ -139,6 +139,15 @@ def affords_joint(size: int, num_samples: int, eager: bool) -> bool:
     who is `eager` for it anyway, the rows need only be independent by a safe margin.
     """
     return num_samples >= (1.25 * size + 8 if eager else 3 * size)
+
+
+def favours_pairs(slope: Scalar, curvature: Scalar, square: Scalar, cube: Scalar) -> Flag:
+    """Whether the error's third order in the noise leads its fourth.
+
+    The arguments are the variances of a measure's terms of first and second order about
+    the mean, and of the drift's of second and third. If any is undefined, it does not.
+    """
+    return (slope + curvature) * square + slope * cube > 2 * curvature * cube
 
 
 def trust(leverage: Array, typical: float = 0.0) -> Array:

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 from jaxtyping import PyTree
 
-from .._equation.dynamics import Dynamics
+from .._equation.dynamics import Dynamics, Time
 from .._equation.feeds import feeds_of
 from .._equation.tracing import Traced
 from .._observables.base import AbstractObservables, Block
@@ -33,6 +33,7 @@ def choose(
     dynamics: Dynamics,
     measure: Traced,
     args: PyTree,
+    t1: Time,
     num_samples: int,
 ) -> Choice:
     def basis(blocks: list[Block]) -> Basis:
@@ -44,7 +45,7 @@ def choose(
         dense = basis(default_blocks(dynamics, measure, num_samples, method.default_budget))
         if not _is_wide(method, dynamics, measure):
             return Choice(None, dense, dense)
-        wide = Wide.for_measure(dynamics, measure, num_samples)
+        wide = Wide.for_measure(dynamics, measure, t1, num_samples)
         return Choice(wide, dense if method.names_targets else basis([]), dense)
 
     layout, items = dynamics.layout, as_list(observables)

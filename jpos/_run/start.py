@@ -10,7 +10,7 @@ from jaxtyping import Array, Float
 
 from .._ensemble.random import Stream, normals, threefry
 from .._ensemble.sums import Ensemble, each, matmul
-from .._equation.dynamics import State, Time
+from .._equation.dynamics import Dynamics, State, Time
 from .._equation.initial import (
     AbstractDistribution,
     AbstractTransformed,
@@ -39,13 +39,14 @@ Transform = Callable[[Float[Array, " latent"]], State]
 
 def start(
     initial: AbstractDistribution,
-    layout: Layout,
+    dynamics: Dynamics,
     choice: Choice,
     t0: Time,
     stream: Stream,
     ensemble: Ensemble,
 ) -> tuple[States, Diagnostics]:
     """The states at `t0`, optimized if there are constraints with known means."""
+    layout = dynamics.layout
     nothing = Diagnostics.none(layout.dtype)
     if not isinstance(initial, AbstractTransformed):
         return draw(initial, layout, stream, ensemble), nothing
@@ -53,6 +54,8 @@ def start(
     latent = normals(stream, ensemble.indices(), size, layout.dtype)
     basis = choice.start
     if size > MAX_QUADRATURE_DIM and choice.wide is not None:
+        if (pairs := choice.wide.pairs) is not None:
+            latent = pairs(latent, dynamics, t0, each(transform)(latent), ensemble)
         latent = optimized(latent, ensemble)
         # Exact latent moments are exact moments of the state if the map is affine.
         if initial._is_affine:

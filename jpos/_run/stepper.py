@@ -81,6 +81,7 @@ class Stepper:
             dynamics,
             measure,
             problem.args,
+            problem.t1.astype(dynamics.layout.dtype),
             ensemble.size,
         )
         return cls(problem, ensemble, dynamics, measure, choice)
@@ -88,7 +89,7 @@ class Stepper:
     def start(self, stream: Stream) -> tuple[States, Diagnostics]:
         problem, layout = self.problem, self.dynamics.layout
         t0, own = problem.t0.astype(layout.dtype), substream(stream, 0, _START)
-        return start(problem.initial, layout, self.choice, t0, own, self.ensemble)
+        return start(problem.initial, self.dynamics, self.choice, t0, own, self.ensemble)
 
     def noise(self, stream: Stream, number: Any, part: Any = 0) -> Noises:
         own, dynamics = substream(stream, number, _NOISE + 2 * part), self.dynamics

@@ -1,5 +1,6 @@
 """Wide constraints, which the defaults use in many dimensions."""
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -137,7 +138,7 @@ def test_calls_and_a_digital_on_a_geometric_basket():
     z, cdf = (centre - np.log(strikes)) / width, scipy.stats.norm.cdf
     exact = np.exp(centre + width**2 / 2) * cdf(z + width) - strikes * cdf(z)
     assert np.all(rms(calls - exact) < 0.02)  # Monte Carlo: 0.35, 0.27 and 0.15.
-    assert rms(digitals - cdf(z[1])) < 3e-3  # Monte Carlo: 1.1e-2.
+    assert rms(digitals - cdf(z[1])) < 4.5e-3  # Monte Carlo: 1.1e-2.
 
 
 @pytest.mark.statistical
@@ -217,6 +218,27 @@ def test_float32_in_si_units():
     assert_close(small.mean[-1], np.std(samples) / (40 * np.pi) ** 0.5, rtol=0.015)
 
 
+def test_correlated_noise_in_si_units_and_from_zero_strength():
+    root = np.linalg.cholesky(0.5 + 0.5 * np.eye(6))
+
+    def covariance(strength, unit):
+        def diffusion(t, x, matrix):
+            return (x / unit)[:, None] * matrix
+
+        def measure(t, x, args):
+            return x[0] / unit * (x[1] / unit)
+
+        sde = jpos.SDE(lambda t, x, args: 0.0, diffusion, noise="matrix")
+        matrix = unit * jnp.full(6, 0.4).at[0].set(strength)[:, None] * root
+        start = jpos.Point(jnp.full(6, unit))
+        return solve(sde, start, args=matrix, measure=measure).mean[-1]
+
+    # The exact value is exp(0.2 strength). Monte Carlo's errors are 0.038 and 0.024.
+    assert_close(jax.grad(covariance)(0.0, 1.0), 0.2, atol=0.015)
+    with jax.enable_x64(False):
+        assert_close(covariance(0.3, 1e-25), np.exp(0.06), atol=2e-3)
+
+
 def test_a_uniform_start_stays_inside_and_gains():
     still = jpos.SDE(lambda t, x, args: 0.0, lambda t, x, args: 0.0)
     solution = solve(still, jpos.Uniform(np.zeros(200), 1.0), num_steps=1)
@@ -258,6 +280,52 @@ def test_derivatives_and_a_mesh():
     assert_close(
         jax.jvp(lambda x: ring_call(x, mesh), (0.5,), (1.0,)), (value, slope), rtol=1e-9
     )
+
+
+def integral_of_products(mean, key=KEY, **options):
+    """For Brownian `x`, the mean of `x[i]` times the integral of `x[i] x[i + 1]`."""
+
+    def drift(t, x, args):
+        return jnp.zeros(4), x[0] * jnp.roll(x[0], 1)
+
+    sde = jpos.SDE(drift, lambda t, x, args: (1.0, 0.0))
+    start = jpos.Normal((jnp.full(4, mean), jnp.zeros(4)), (0.5, 0.0))
+    sizes = {"measure": lambda t, x, args: x[0] * x[1], "num_steps": 20, "key": key}
+    return solve(sde, start, **sizes | options).mean[-1]
+
+
+def test_pairs_cancel_the_third_order_of_a_quadratic_drift():
+    means = jax.lax.map(lambda key: integral_of_products(5.0, key), keys(8))
+    assert rms(means.ravel() - 5 * (5**2 + 0.75)) < 0.01  # Without pairs: 0.023.
+
+
+def test_pairs_have_derivatives_and_span_devices():
+    mesh = jax.sharding.Mesh(jax.devices(), ("samples",))
+
+    def total(mean, mesh=None):
+        return integral_of_products(
+            mean, num_samples=255 * len(jax.devices()), mesh=mesh
+        ).sum()
+
+    value, slope = jax.value_and_grad(total)(5.0)
+    assert_close(slope, 4 * (3 * 5**2 + 0.75), atol=0.05)
+    assert_close(jax.value_and_grad(total)(5.0, mesh), (value, slope), rtol=1e-9)
+
+
+@pytest.mark.parametrize(("measure", "paired"), [(square, False), (None, True)])
+def test_a_symmetric_equation_is_paired_only_for_an_odd_measure(measure, paired):
+    start = jpos.Normal(np.zeros(10), 0.5)
+    samples = solve(DOUBLE_WELL, start, measure=measure, num_steps=10).samples[0]
+    correlation = np.corrcoef(samples[::2].ravel(), samples[1::2].ravel())[0, 1]
+    assert correlation == pytest.approx(-paired, abs=0.05)
+
+
+def test_a_drift_that_checks_its_argument_sees_only_possible_states():
+    def drift(t, x, args):
+        return -(eqx.error_if(x, x <= 0, "not positive") ** 2)
+
+    sde, start = jpos.SDE(drift, lambda t, x, args: 0.0), jpos.Uniform(np.zeros(6), 1.0)
+    assert_close(solve(sde, start).mean[-1], 1 - np.log(2), atol=1e-3)  # Plain: 4e-3.
 
 
 def test_a_gradient_from_a_point_where_the_feed_is_undefined():

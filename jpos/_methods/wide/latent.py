@@ -13,7 +13,7 @@ from .scaling import centred, squeezed
 from .whitening import Rows, whitened
 
 _BEND = 3.0
-_NUM_PASSES = 2
+_NUM_PASSES, _MAX_DEGREE = 2, 4
 
 
 def optimized(latent: Rows, ensemble: Ensemble) -> Rows:
@@ -22,7 +22,7 @@ def optimized(latent: Rows, ensemble: Ensemble) -> Rows:
     powers, _ = _safeguards.wide_powers(ensemble.size)
     if _safeguards.affords_joint(1 + len(latent), ensemble.size, eager=True):
         for _ in range(_NUM_PASSES if powers > 2 else 0):
-            latent = _towards_moments(latent, powers, ensemble)
+            latent = _towards_moments(latent, min(powers, _MAX_DEGREE), ensemble)
         return whitened(centred(latent, ensemble), ensemble)
     constant = Fit.of(jnp.zeros_like(latent), [(1.0, 1)], ensemble)
     return orthogonal(latent, constant, int(powers > 1)) if powers else latent

@@ -9,7 +9,7 @@ from jax import lax
 
 from ... import _safeguards
 from ..._ensemble.fusion import stored
-from ..._equation.dynamics import Dynamics
+from ..._equation.dynamics import Dynamics, Time
 from ..._equation.feeds import feeds_of
 from ..._equation.tracing import Traced
 from ..._projection.diagnostics import LOSSES, Diagnostics
@@ -18,6 +18,7 @@ from ..base import Noises, Step
 from .aimed import Aimed
 from .joint import Joint
 from .local import Local
+from .pairs import Pairs
 from .scaling import standardised
 from .stage import AbstractStage
 
@@ -27,15 +28,18 @@ _MAX_FULL_PRECISION = 16
 
 @dataclass(frozen=True)
 class Wide:
-    """The stages in order, the precision that they work in, and whether there are too
-    few samples for what the user named."""
+    """The stages in order, the precision that they work in, the antithetic pairs that may
+    go first, and whether there are too few samples for what the user named."""
 
     stages: Sequence[AbstractStage]
     dtype: Any
+    pairs: Pairs | None = None
     falls_short: bool = False
 
     @classmethod
-    def for_measure(cls, dynamics: Dynamics, measure: Traced, num_samples: int) -> Self:
+    def for_measure(
+        cls, dynamics: Dynamics, measure: Traced, t1: Time, num_samples: int
+    ) -> Self:
         is_quadratic = measure.structure.degree <= 2
         is_exact = dynamics.linear and is_quadratic
         local, joint = _general_stages(dynamics, num_samples, is_exact, eager=is_exact)
@@ -46,7 +50,9 @@ class Wide:
         # suffice in a linear equation.
         stages = local + (aimed + joint if is_quadratic else joint + aimed)
         is_costly = dynamics.num_noises > _MAX_FULL_PRECISION and not dynamics.linear
-        return cls(stages, jnp.float32 if is_costly else dynamics.layout.dtype)
+        dtype = jnp.float32 if is_costly else dynamics.layout.dtype
+        may_pair = is_quadratic and _may_pair(dynamics, num_samples)
+        return cls(stages, dtype, Pairs(measure, t1) if may_pair else None)
 
     @classmethod
     def for_moments(cls, dynamics: Dynamics, degree: int, num_samples: int) -> Self:
@@ -58,8 +64,10 @@ class Wide:
         """The noise of `step` after all stages."""
         ensemble, dtype = step.ensemble, step.noise.dtype
         z = stored(standardised(step.states, ensemble).astype(self.dtype))
-        noise = drawn = step.noise.astype(self.dtype)
-        doubted = jnp.array(False)
+        noise = step.noise.astype(self.dtype)
+        if self.pairs is not None:
+            noise = self.pairs(noise, step.dynamics, step.t, step.states, ensemble)
+        drawn, doubted = noise, jnp.array(False)
         for stage in self.stages:
             noise, trust = stage(step, z, noise)
             doubted |= jnp.sum(ensemble.mean(1 - trust)) > 0
@@ -73,12 +81,23 @@ class Wide:
         )
 
 
+def _may_pair(dynamics: Dynamics, num_samples: int) -> bool:
+    # Pairs halve the number of independent samples.
+    has_room = _safeguards.affords_joint(_size(dynamics), num_samples // 2, eager=False)
+    # They probe the drift where no path may go, and a check in it might then raise.
+    return has_room and dynamics.kinkless and not dynamics.linear
+
+
+def _size(dynamics: Dynamics) -> int:
+    """How many rows the joint stage makes orthogonal."""
+    return 1 + dynamics.layout.size + dynamics.num_noises
+
+
 def _general_stages(
     dynamics: Dynamics, num_samples: int, is_exact: bool, eager: bool
 ) -> tuple[list[AbstractStage], list[AbstractStage]]:
     """The local and the joint stage, each if it pays. `is_exact`: the latter suffices."""
-    size = 1 + dynamics.layout.size + dynamics.num_noises
-    has_joint = _safeguards.affords_joint(size, num_samples, eager)
+    has_joint = _safeguards.affords_joint(_size(dynamics), num_samples, eager)
     powers, _ = _safeguards.wide_powers(num_samples)
     has_local = powers > 0 and not (has_joint and is_exact)
     return [Local(powers, alone=not has_joint)] * has_local, [Joint()] * has_joint

@@ -7,11 +7,12 @@ from jaxtyping import Array, Float
 from ..._ensemble.sums import Ensemble
 
 Values = Float[Array, "*rows samples"]
+PerRow = Float[Array, "*rows"]
 
 
-def reciprocal(size: Array, least: Array | float = 0.0) -> Array:
-    """`1 / size`, or zero for a size that is below `least` or nearly underflows."""
-    usable = size > least + float(jnp.finfo(size.dtype).tiny) ** 0.9
+def reciprocal(size: Array) -> Array:
+    """`1 / size`, or zero for a size that nearly underflows."""
+    usable = size > float(jnp.finfo(size.dtype).tiny) ** 0.9
     return jnp.where(usable, 1 / jnp.where(usable, size, 1), 0)
 
 
@@ -24,13 +25,18 @@ def normalised(values: Values, ensemble: Ensemble) -> Values:
     return values * reciprocal(ensemble.mean(jnp.abs(values)))[..., None]
 
 
-def standardised(values: Values, ensemble: Ensemble) -> Values:
-    """The normalised deviations of each row from its mean."""
+def moments(values: Values, ensemble: Ensemble) -> tuple[PerRow, PerRow]:
+    """The mean of each row, and its mean absolute deviation."""
     centre = ensemble.mean(values)
-    deviations = values - centre[..., None]
+    spread = ensemble.mean(jnp.abs(values - centre[..., None]))
     # Deviations that are only rounding would make derivatives huge.
     rounding = 64 * jnp.finfo(centre.dtype).eps * jnp.abs(centre)
-    return deviations * reciprocal(ensemble.mean(jnp.abs(deviations)), rounding)[..., None]
+    return centre, jnp.where(spread > rounding, spread, 0)
+
+
+def standardised(values: Values, ensemble: Ensemble) -> Values:
+    centre, spread = moments(values, ensemble)
+    return (values - centre[..., None]) * reciprocal(spread)[..., None]
 
 
 def squeezed(values: Values, bend: float) -> Values:
