@@ -34,7 +34,7 @@ SCAN, DIFFRAX, PAIRS, SOBOL, ARRAY = RIVALS = (
     "Array-RQMC",
 )
 PLOTTED = ("M2", "M3", "M4", "M6", "M8", "W1")
-TIMED_ROUNDS = 5
+TIMED_ROUNDS = 11
 
 
 class Score(NamedTuple):
