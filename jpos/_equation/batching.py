@@ -12,7 +12,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, PyTree
 
-from .structure import ELEMENTWISE, variables
+from .._ensemble.sums import each
+from .structure import ELEMENTWISE, nested, variables
 from .tracing import bind
 
 
@@ -36,6 +37,11 @@ def each_in_place(function: Callable[..., PyTree]) -> Callable[..., PyTree]:
     def batched(*args: Array) -> PyTree:
         first, count = [arg[..., 0] for arg in args], args[0].shape[-1]
         closed, output = jax.make_jaxpr(function, return_shape=True)(*first)
+        # A branch must know that its condition is the same for all, as only `vmap` does.
+        if any(
+            eqn.primitive.name in ("cond", "while") for eqn in nested(closed.jaxpr.eqns)
+        ):
+            return each(function)(*args)
         values = _evaluate(closed, [_Value(arg, True) for arg in args], count)
         leaves = [value.spread(count) for value in values]
         return jax.tree.unflatten(jax.tree.structure(output), leaves)

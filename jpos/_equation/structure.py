@@ -77,7 +77,7 @@ class Structure(NamedTuple):
             smooth=all(map(is_smooth, state)),
             total=all(is_smooth(eqn) and not _has_poles(eqn, varying) for eqn in state),
             kinkless=all(is_smooth(eqn) or _is_root(eqn) for eqn in both),
-            may_jump=any(map(_is_switch, _nested(e for e in state if not _is_root(e)))),
+            may_jump=any(map(_is_switch, nested(e for e in state if not _is_root(e)))),
             degree=max((powers.get(var, 0) for var in variables(jaxpr.outvars)), default=0),
         )
 
@@ -133,12 +133,12 @@ def leading_to(targets: set[Any], eqns: Sequence[Any]) -> list[Any]:
     return path[::-1]
 
 
-def _nested(eqns: Any) -> Iterator[Any]:
+def nested(eqns: Any) -> Iterator[Any]:
     """The equations, and those inside their loops, branches and calls."""
     for eqn in eqns:
         yield eqn
         for inner in core.jaxprs_in_params(eqn.params):
-            yield from _nested(inner.eqns)
+            yield from nested(inner.eqns)
 
 
 def _all_inexact(atoms: Sequence[Any]) -> bool:
