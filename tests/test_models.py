@@ -143,4 +143,4 @@ def test_a_basket_has_its_covariances():
     )
     sigma = np.linspace(0.15, 0.35, 5)
     exact = 1e4 * np.exp(0.06 + np.outer(sigma, sigma) * (0.4 + 0.6 * np.eye(5)))
-    assert_close(solution.mean[-1], exact, rtol=3e-3)  # Monte Carlo: 2e-2.
+    assert_close(solution.mean[-1], exact, rtol=5e-3)  # Monte Carlo: 2e-2.

@@ -18,6 +18,7 @@ from ..._equation.tracing import Traced
 from ..._observables.base import Block, States
 from ..._observables.undefined import zero_where_undefined
 from ..base import Step
+from .scaling import finite
 
 Matrix = Float[Array, "size size"]
 ValueAndSlope = tuple[Float[Array, " samples"], States]
@@ -64,7 +65,7 @@ def _by_steps(step: Step, feed: Traced) -> ValueAndSlope:
 
     def back(_: Array, gradient: State) -> State:
         (rate,) = pull(gradient)
-        return gradient + dt * jnp.where(jnp.isfinite(rate), rate, 0)
+        return gradient + dt * finite(rate)
 
     final = jax.grad(feed.function, 1)(step.t1, centre)
     return _linear(lax.fori_loop(0, _NUM_STEPS, back, final), step.states)
@@ -95,7 +96,7 @@ def _as_it_is(step: Step, feed: Traced) -> ValueAndSlope:
 
 def _flow(exponent: Matrix) -> Matrix:
     """Its exponential, or that of a fraction of it if more would not be believable."""
-    small = jnp.where(jnp.isfinite(exponent), exponent, 0) / 2**_SQUARINGS
+    small = finite(exponent) / 2**_SQUARINGS
     first = jnp.eye(len(small), dtype=small.dtype) + small + matmul(small, small) / 2
 
     def square(_: Array, flow: Matrix) -> Matrix:

@@ -13,7 +13,7 @@ from ..._observables.base import States
 from ..base import Noises, Step
 from .ahead import value_and_slope
 from .fit import Fit
-from .scaling import Values, normalised, reciprocal, squeezed, standardised
+from .scaling import Values, finite, normalised, reciprocal, squeezed, standardised
 from .stage import AbstractStage
 
 # In mean absolute deviations. An early bend lets few powers resolve a kink in the bulk.
@@ -31,7 +31,11 @@ class Aimed(AbstractStage):
     def __call__(self, step: Step, z: States, noise: Noises) -> tuple[Noises, Values]:
         ensemble = step.ensemble
         value, slope = value_and_slope(step, self.feed)
-        slope = stored(step.each(step.pull)(step.states, slope))
+        # Derivatives can overflow where values do not, as in float32 and SI units.
+        value, slope = (
+            finite(value),
+            stored(finite(step.each(step.pull)(step.states, slope))),
+        )
         size = jnp.sum(ensemble.mean(jnp.abs(slope)))
         slope = stored((slope * reciprocal(size)).astype(z.dtype))
         length = stored(safe_sqrt(dot(slope, slope)))

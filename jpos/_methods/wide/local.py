@@ -13,7 +13,7 @@ from ..._equation.structure import can_trace
 from ..._observables.base import States
 from ..base import Noises, Step
 from .fit import Fit
-from .scaling import Values, centred, normalised, squeezed, standardised
+from .scaling import Values, centred, finite, normalised, squeezed, standardised
 from .stage import AbstractStage
 
 # In mean absolute deviations. Weights bend later, so that they stay nearly linear.
@@ -50,7 +50,7 @@ class Local(AbstractStage):
                 driven = step.each(lambda slope: pull(slope)[0])(
                     z.astype(step.states.dtype)
                 )
-                families.append((weight(jnp.where(jnp.isfinite(driven), driven, 0)), 1))
+                families.append((weight(finite(driven)), 1))
         fit = Fit.of(stored(squeezed(_own(step, z), _BEND)), families, ensemble)
         noise = orthogonal(noise, fit, self.powers - 1)
         return centred(noise, ensemble) if self.alone else noise, fit.trust
