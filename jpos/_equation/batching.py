@@ -8,13 +8,14 @@ from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
+import jax.extend.core as core
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, PyTree
 
 from .._ensemble.sums import each
-from .structure import ELEMENTWISE, nested, variables
-from .tracing import bind
+from .jaxprs import bind, interpret, nested
+from .structure import ELEMENTWISE
 
 
 class _Value(NamedTuple):
@@ -38,37 +39,27 @@ def each_in_place(function: Callable[..., PyTree]) -> Callable[..., PyTree]:
         first, count = [arg[..., 0] for arg in args], args[0].shape[-1]
         closed, output = jax.make_jaxpr(function, return_shape=True)(*first)
         # A branch must know that its condition is the same for all, as only `vmap` does.
-        if any(
-            eqn.primitive.name in ("cond", "while") for eqn in nested(closed.jaxpr.eqns)
-        ):
-            return each(function)(*args)
-        values = _evaluate(closed, [_Value(arg, True) for arg in args], count)
-        leaves = [value.spread(count) for value in values]
+        if {"cond", "while"} & {eqn.primitive.name for eqn in nested(closed.jaxpr.eqns)}:
+            leaves = each(core.jaxpr_as_fun(closed))(*args)
+        else:
+            values = _evaluate(closed, [_Value(arg, True) for arg in args], count)
+            leaves = [value.spread(count) for value in values]
         return jax.tree.unflatten(jax.tree.structure(output), leaves)
 
     return batched
 
 
 def _evaluate(closed: Any, args: Sequence[_Value], count: int) -> list[_Value]:
-    jaxpr = closed.jaxpr
-    values = dict(zip(jaxpr.constvars, map(_Value, closed.consts), strict=True))
-    values.update(zip(jaxpr.invars, args, strict=True))
-
-    def read(atom: Any) -> _Value:
-        return values[atom] if variables([atom]) else _Value(atom.val)
-
-    for eqn in jaxpr.eqns:
-        inputs = list(map(read, eqn.invars))
+    def rule(eqn: Any, inputs: list[_Value]) -> list[_Value]:
         # The context holds the metadata by which `stored` keeps a call from being inlined.
         with eqn.ctx.manager:
             if not any(value.batched for value in inputs):
-                outputs = map(_Value, bind(eqn, [value.array for value in inputs]))
-            elif eqn.primitive.name == "jit" and not eqn.ctx.xla_metadata:
-                outputs = _evaluate(eqn.params["jaxpr"], inputs, count)
-            else:
-                outputs = [_Value(array, True) for array in _apply(eqn, inputs, count)]
-        values.update(zip(eqn.outvars, outputs, strict=True))
-    return list(map(read, jaxpr.outvars))
+                return list(map(_Value, bind(eqn, [value.array for value in inputs])))
+            if eqn.primitive.name == "jit" and not eqn.ctx.xla_metadata:
+                return _evaluate(eqn.params["jaxpr"], inputs, count)
+            return [_Value(array, True) for array in _apply(eqn, inputs, count)]
+
+    return interpret(closed, args, _Value, rule)
 
 
 def _apply(eqn: Any, inputs: Sequence[_Value], count: int) -> Sequence[Array]:

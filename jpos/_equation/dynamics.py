@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PyTree
 
-from .._ensemble.sums import MAX_UNROLLED_NOISES, add, matmul
+from .._ensemble.sums import MAX_UNROLLED_NOISES, MAX_UNROLLED_STATE, add, matmul
 from .mixing import separated
 from .reach import depends_on_own
 from .sde import SDE, UserFunction
@@ -69,6 +69,11 @@ class Dynamics:
         structure = jax.tree.structure([0] * len(shapes))
         is_complex = (self.noise == "complex",) * len(shapes)
         return Layout(structure, shapes, is_complex, self.layout.dtype)
+
+    @property
+    def has_long_state(self) -> bool:
+        """Whether there are too many components to fuse a whole step into one loop."""
+        return self.layout.size > MAX_UNROLLED_STATE
 
     @property
     def has_many_columns(self) -> bool:

@@ -11,9 +11,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from .jaxprs import between, value_of, variables
 from .state import Layout
-from .structure import between, can_trace, is_smooth, variables
-from .tracing import Traced, trace, value_of
+from .structure import can_trace, is_smooth
+from .tracing import Traced, trace
 
 # Each feed costs about one plain step.
 MAX_FEEDS = 3

@@ -14,9 +14,8 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from .._ensemble.sums import matmul
-from .reach import constant
-from .structure import between, variables
-from .tracing import Traced, value_of
+from .jaxprs import constant, makers_of, value_of, variables, varying
+from .tracing import Traced
 
 Scale = Callable[[Array, Array], Any]
 
@@ -59,16 +58,14 @@ class _Reader:
     """Walks back from a variable of the trace of `f(t, x)` to its factors."""
 
     def __init__(self, closed: Any) -> None:
-        jaxpr, self.closed = closed.jaxpr, closed
-        self.makers = {var: eqn for eqn in jaxpr.eqns for var in eqn.outvars}
-        paths = [eqn for argument in range(2) for eqn in between(jaxpr, argument) or []]
-        self.varying = {*jaxpr.invars, *(var for eqn in paths for var in eqn.outvars)}
+        self.closed = closed
+        self.makers, self.varying = makers_of(closed.jaxpr), varying(closed.jaxpr)
 
     def varies(self, atom: Any) -> bool:
         return bool(variables([atom]) & self.varying)
 
     def fixed(self, atom: Any) -> Any:
-        return value_of(atom, self.closed)(None, None) if variables([atom]) else atom.val
+        return value_of(atom, self.closed)(None, None)
 
     def product(self, atom: Any) -> Product:
         if not jnp.issubdtype(atom.aval.dtype, jnp.floating):

@@ -12,8 +12,8 @@ import jax
 import jax.extend.core as core
 import numpy as np
 
-from .structure import ELEMENTWISE, variables
-from .tracing import bind
+from .jaxprs import bind, constant, makers_of, variables
+from .structure import ELEMENTWISE
 
 _NONE = -np.inf
 
@@ -39,7 +39,7 @@ def depends_on_own(jaxpr: Any, sites: np.ndarray, owners: Sequence[np.ndarray]) 
 
 def _labels(jaxpr: Any, inputs: Sequence[np.ndarray]) -> list[np.ndarray]:
     known = dict(zip(jaxpr.invars, inputs, strict=True))
-    makers = {var: eqn for eqn in jaxpr.eqns for var in eqn.outvars}
+    makers = makers_of(jaxpr)
 
     def read(atom: Any) -> np.ndarray:
         label = known.get(atom, _NONE) if variables([atom]) else _NONE
@@ -74,18 +74,3 @@ def _rule(eqn: Any, labels: list[np.ndarray], known: Callable[[Any], Any]) -> Se
         branches = [_labels(branch, labels[1:]) for branch in core.jaxprs_in_params(params)]
         return [functools.reduce(np.maximum, each) for each in zip(*branches, strict=True)]
     return [max(label.max(initial=_NONE) for label in labels)] * len(eqn.outvars)
-
-
-def constant(makers: dict[Any, Any], atom: Any) -> Any:
-    """The value of a variable that is made from literals alone; otherwise `None`."""
-    if not variables([atom]):
-        return atom.val
-    if (eqn := makers.get(atom)) is None or eqn.effects:
-        return None
-    inputs = []
-    for var in eqn.invars:
-        inputs.append(constant(makers, var))
-        if inputs[-1] is None:
-            return None
-    with jax.ensure_compile_time_eval():
-        return bind(eqn, inputs)[eqn.outvars.index(atom)]

@@ -5,12 +5,13 @@ passes. Whatever relies on gentleness has to check it on the ensemble as well.
 """
 
 import math
-from collections.abc import Callable, Collection, Iterator, Sequence
+from collections.abc import Callable, Collection, Sequence
 from typing import Any, NamedTuple
 
 import jax
-import jax.extend.core as core
 import jax.numpy as jnp
+
+from .jaxprs import between, nested, variables, varying
 
 ELEMENTWISE = frozenset((
     "abs", "acos", "add", "add_any", "and", "asin", "asinh", "atan", "atan2", "atanh",
@@ -69,13 +70,12 @@ class Structure(NamedTuple):
     def of(cls, jaxpr: Any) -> "Structure":
         on_time, on_state = (between(jaxpr, i) for i in range(2))
         state, both = on_state or [], (on_state or []) + (on_time or [])
-        varying, powers = {var for eqn in both for var in eqn.outvars}, degrees(jaxpr)
-        varying.update(jaxpr.invars)
+        moving, powers = varying(jaxpr), degrees(jaxpr)
         return cls(
             uses_time=on_time is not None,
             uses_state=on_state is not None,
             smooth=all(map(is_smooth, state)),
-            total=all(is_smooth(eqn) and not _has_poles(eqn, varying) for eqn in state),
+            total=all(is_smooth(eqn) and not _has_poles(eqn, moving) for eqn in state),
             kinkless=all(is_smooth(eqn) or _is_root(eqn) for eqn in both),
             may_jump=any(map(_is_switch, nested(e for e in state if not _is_root(e)))),
             degree=max((powers.get(var, 0) for var in variables(jaxpr.outvars)), default=0),
@@ -89,10 +89,6 @@ def can_trace(function: Callable[..., Any], *args: Any) -> bool:
     except (TypeError, ValueError, NotImplementedError):
         return False
     return True
-
-
-def variables(atoms: Sequence[Any]) -> set[Any]:
-    return {atom for atom in atoms if not isinstance(atom, core.Literal)}
 
 
 def degrees(jaxpr: Any) -> dict[Any, float]:
@@ -112,35 +108,6 @@ def degrees(jaxpr: Any) -> dict[Any, float]:
     return known
 
 
-def between(jaxpr: Any, argument: int) -> list[Any] | None:
-    """The equations that lead from an argument to the outputs; `None` if no path."""
-    reached, downstream = {jaxpr.invars[argument]}, []
-    for eqn in jaxpr.eqns:
-        if reached & variables(eqn.invars):
-            reached.update(eqn.outvars)
-            downstream.append(eqn)
-    outputs = reached & variables(jaxpr.outvars)
-    return leading_to(outputs, downstream) if outputs else None
-
-
-def leading_to(targets: set[Any], eqns: Sequence[Any]) -> list[Any]:
-    """Those of `eqns` that the variables `targets` are computed by, in order."""
-    needed, path = set(targets), []
-    for eqn in reversed(eqns):
-        if needed.intersection(eqn.outvars):
-            needed |= variables(eqn.invars)
-            path.append(eqn)
-    return path[::-1]
-
-
-def nested(eqns: Any) -> Iterator[Any]:
-    """The equations, and those inside their loops, branches and calls."""
-    for eqn in eqns:
-        yield eqn
-        for inner in core.jaxprs_in_params(eqn.params):
-            yield from nested(inner.eqns)
-
-
 def _all_inexact(atoms: Sequence[Any]) -> bool:
     return all(jnp.issubdtype(atom.aval.dtype, jnp.inexact) for atom in atoms)
 
@@ -151,9 +118,9 @@ def is_smooth(eqn: Any) -> bool:
     )
 
 
-def _has_poles(eqn: Any, varying: set[Any]) -> bool:
+def _has_poles(eqn: Any, moving: set[Any]) -> bool:
     if eqn.primitive.name == "div":
-        return bool(varying & variables(eqn.invars[1:]))
+        return bool(moving & variables(eqn.invars[1:]))
     return eqn.primitive.name in ("log", "log1p") or eqn.params.get("y", 0) < 0
 
 

@@ -14,7 +14,8 @@ from jaxtyping import Array, Inexact, PyTree
 from .._ensemble.fusion import stored
 from .._ensemble.sums import add
 from .._promotion import standard_promotion
-from .structure import Structure, is_repair, leading_to, variables
+from .jaxprs import bind, interpret
+from .structure import Structure, is_repair
 
 _MAX_UNROLLED_POWERS = 64
 
@@ -134,23 +135,14 @@ class _Node(NamedTuple):
 
 def _evaluate(closed: Any, args: Sequence[_Node]) -> list[_Node]:
     """Evaluate a jaxpr with nested `jit`s inlined and the repairs applied."""
-    jaxpr = closed.jaxpr
-    nodes = dict(zip(jaxpr.constvars, map(_Node, closed.consts), strict=True))
-    nodes.update(zip(jaxpr.invars, args, strict=True))
 
-    def read(var: Any) -> _Node:
-        return nodes[var] if variables([var]) else _Node(var.val)
-
-    for eqn in jaxpr.eqns:
-        inputs = [read(var) for var in eqn.invars]
+    def rule(eqn: Any, inputs: list[_Node]) -> list[_Node]:
         if eqn.primitive.name == "jit" and not is_repair(eqn):
-            outputs = _evaluate(eqn.params["jaxpr"], inputs)
-        else:
-            varies = any(node.varies for node in inputs)
-            values = enumerate(_repaired(eqn, inputs))
-            outputs = [_Node(value, varies, eqn, inputs, i) for i, value in values]
-        nodes.update(zip(eqn.outvars, outputs, strict=True))
-    return [read(var) for var in jaxpr.outvars]
+            return _evaluate(eqn.params["jaxpr"], inputs)
+        varies, values = any(node.varies for node in inputs), _repaired(eqn, inputs)
+        return [_Node(value, varies, eqn, inputs, i) for i, value in enumerate(values)]
+
+    return interpret(closed, args, _Node, rule)
 
 
 def _repaired(eqn: Any, inputs: Sequence[_Node]) -> Sequence[Any]:
@@ -206,24 +198,3 @@ def _whole_powers(base: Array, exponents: np.ndarray, shape: Sequence[int]) -> A
     bases = jnp.broadcast_to(base, shape).ravel()
     whole = np.broadcast_to(exponents, shape).ravel()
     return jnp.stack([bases[i] ** int(n) for i, n in enumerate(whole)]).reshape(shape)
-
-
-def value_of(target: Any, closed: Any) -> Callable[..., Array]:
-    """One variable as a function, without what follows it and may have no derivative."""
-    jaxpr = closed.jaxpr
-
-    def function(*args: Any) -> Array:
-        names, given = jaxpr.constvars + jaxpr.invars, [*closed.consts, *args]
-        values = dict(zip(names, given, strict=True))
-        for eqn in leading_to({target}, jaxpr.eqns):
-            inputs = [values[var] if variables([var]) else var.val for var in eqn.invars]
-            values |= zip(eqn.outvars, bind(eqn, inputs), strict=True)
-        return values[target]
-
-    return function
-
-
-def bind(eqn: Any, inputs: Sequence[Any]) -> Sequence[Any]:
-    primitive = eqn.primitive
-    result = primitive.bind(*inputs, **primitive.get_bind_params(eqn.params))
-    return result if primitive.multiple_results else [result]

@@ -10,7 +10,7 @@ import jax
 from jaxtyping import Array, Float, Int, PyTree
 
 from .._ensemble.random import Stream, chi_squared_2, normals, signs, substream
-from .._ensemble.sums import MAX_UNROLLED_STATE, Ensemble, each
+from .._ensemble.sums import Ensemble, each
 from .._equation.batching import each_in_place
 from .._equation.dynamics import Dynamics, Noise, State, Time
 from .._observables.base import States
@@ -55,8 +55,7 @@ class Step(NamedTuple):
 
     def each(self, function: Callable[..., PyTree]) -> Callable[..., PyTree]:
         """Apply a function of the equation's coefficients to all trajectories."""
-        is_long = len(self.states) > MAX_UNROLLED_STATE
-        return each_in_place(function) if is_long else each(function)
+        return (each_in_place if self.dynamics.has_long_state else each)(function)
 
     def response(self, x: State) -> PyTree[Array]:
         return self.scheme.response(self.dynamics, self.t, self.dt, x)

@@ -20,6 +20,7 @@ from .._equation.initial import (
 from .._equation.state import Layout, as_arrays
 from .._methods.choice import Choice
 from .._methods.wide.latent import optimized
+from .._methods.wide.scaling import Bulk
 from .._observables.base import Block, States, coordinates, highest_degree
 from .._observables.basis import Basis, Constraints
 from .._projection.diagnostics import Diagnostics
@@ -55,7 +56,8 @@ def start(
     basis = choice.start
     if size > MAX_QUADRATURE_DIM and choice.wide is not None:
         if (pairs := choice.wide.pairs) is not None:
-            latent = pairs(latent, dynamics, t0, each(transform)(latent), ensemble)
+            bulk = Bulk.of(each(transform)(latent), ensemble)
+            latent = pairs(latent, dynamics, t0, bulk, ensemble)
         latent = optimized(latent, ensemble)
         # Exact latent moments are exact moments of the state if the map is affine.
         if initial._is_affine:

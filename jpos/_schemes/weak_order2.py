@@ -8,7 +8,6 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from .._ensemble.fusion import stored
-from .._ensemble.sums import MAX_UNROLLED_STATE
 from .._equation.dynamics import Diffusion, Dynamics, Member, Noise, State, Time
 from .._equation.tracing import safe_sqrt
 from .base import AbstractScheme
@@ -48,7 +47,7 @@ class WeakOrder2(AbstractScheme):
         kick = dynamics.apply(diffusion, root * noise)
         ahead = x + push + kick
         # In a coupled drift, XLA would compute each entry anew for each of its uses.
-        ahead = stored(ahead) if len(x) > MAX_UNROLLED_STATE else ahead
+        ahead = stored(ahead) if dynamics.has_long_state else ahead
         late_push = dt * dynamics.drift(t + dt, ahead)
 
         def late(shift: State | float) -> Diffusion:

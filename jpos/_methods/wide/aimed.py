@@ -32,10 +32,8 @@ class Aimed(AbstractStage):
         ensemble = step.ensemble
         value, slope = value_and_slope(step, self.feed)
         # Derivatives can overflow where values do not, as in float32 and SI units.
-        value, slope = (
-            finite(value),
-            stored(finite(step.each(step.pull)(step.states, slope))),
-        )
+        value = finite(value)
+        slope = stored(finite(step.each(step.pull)(step.states, slope)))
         size = jnp.sum(ensemble.mean(jnp.abs(slope)))
         slope = stored((slope * reciprocal(size)).astype(z.dtype))
         length = stored(safe_sqrt(dot(slope, slope)))

@@ -18,8 +18,7 @@ from ..._ensemble.sums import Ensemble, each
 from ..._equation.dynamics import Dynamics, State, Time
 from ..._equation.state import Layout
 from ..._equation.tracing import Traced
-from ..._observables.base import States
-from .scaling import moments, reciprocal
+from .scaling import Bulk, reciprocal
 from .whitening import Rows
 
 # Functions are probed in fixed directions from the mean, at these multiples of the spread.
@@ -35,7 +34,7 @@ class Pairs:
     t1: Time
 
     def __call__(
-        self, normals: Rows, dynamics: Dynamics, t: Time, states: States, ensemble: Ensemble
+        self, normals: Rows, dynamics: Dynamics, t: Time, bulk: Bulk, ensemble: Ensemble
     ) -> Rows:
         """If that pays, every second trajectory takes the opposite of its neighbour's.
 
@@ -46,12 +45,10 @@ class Pairs:
             is_second = (ensemble.indices() % 2 == 1)[None]
             return jnp.where(is_second, -ensemble.preceding(normals), normals)
 
-        return lax.cond(self._pay(dynamics, t, states, ensemble), mirrored, lambda: normals)
+        return lax.cond(self._pay(dynamics, t, bulk), mirrored, lambda: normals)
 
-    def _pay(
-        self, dynamics: Dynamics, t: Time, states: States, ensemble: Ensemble
-    ) -> Bool[Array, ""]:
-        centre, spread = lax.stop_gradient(moments(states, ensemble))
+    def _pay(self, dynamics: Dynamics, t: Time, bulk: Bulk) -> Bool[Array, ""]:
+        centre, spread = lax.stop_gradient(bulk)
         drift, time_left = functools.partial(dynamics.drift, t), self.t1 - t
         moves = time_left * _probed(drift, centre, spread)
         _, square, cube = _orders(moves * reciprocal(spread + jnp.ptp(moves, 1))[:, None])

@@ -19,7 +19,7 @@ from .aimed import Aimed
 from .joint import Joint
 from .local import Local
 from .pairs import Pairs
-from .scaling import standardised
+from .scaling import Bulk
 from .stage import AbstractStage
 
 # With more noises than this the stages are most of a step's cost, and float32 halves it.
@@ -63,10 +63,11 @@ class Wide:
     def optimized(self, step: Step) -> tuple[Noises, Diagnostics]:
         """The noise of `step` after all stages."""
         ensemble, dtype = step.ensemble, step.noise.dtype
-        z = stored(standardised(step.states, ensemble).astype(self.dtype))
+        bulk = Bulk.of(step.states, ensemble)
+        z = stored(bulk.standardised(step.states).astype(self.dtype))
         noise = step.noise.astype(self.dtype)
         if self.pairs is not None:
-            noise = self.pairs(noise, step.dynamics, step.t, step.states, ensemble)
+            noise = self.pairs(noise, step.dynamics, step.t, bulk, ensemble)
         drawn, doubted = noise, jnp.array(False)
         for stage in self.stages:
             noise, trust = stage(step, z, noise)

@@ -1,5 +1,7 @@
 """Rows of values brought to order one, whatever their units."""
 
+from typing import NamedTuple
+
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
@@ -30,18 +32,26 @@ def normalised(values: Values, ensemble: Ensemble) -> Values:
     return values * reciprocal(ensemble.mean(jnp.abs(values)))[..., None]
 
 
-def moments(values: Values, ensemble: Ensemble) -> tuple[PerRow, PerRow]:
+class Bulk(NamedTuple):
     """The mean of each row, and its mean absolute deviation."""
-    centre = ensemble.mean(values)
-    spread = ensemble.mean(jnp.abs(values - centre[..., None]))
-    # Deviations that are only rounding would make derivatives huge.
-    rounding = 64 * jnp.finfo(centre.dtype).eps * jnp.abs(centre)
-    return centre, jnp.where(spread > rounding, spread, 0)
+
+    centre: PerRow
+    spread: PerRow
+
+    @classmethod
+    def of(cls, values: Values, ensemble: Ensemble) -> "Bulk":
+        centre = ensemble.mean(values)
+        spread = ensemble.mean(jnp.abs(values - centre[..., None]))
+        # Deviations that are only rounding would make derivatives huge.
+        rounding = 64 * jnp.finfo(centre.dtype).eps * jnp.abs(centre)
+        return cls(centre, jnp.where(spread > rounding, spread, 0))
+
+    def standardised(self, values: Values) -> Values:
+        return (values - self.centre[..., None]) * reciprocal(self.spread)[..., None]
 
 
 def standardised(values: Values, ensemble: Ensemble) -> Values:
-    centre, spread = moments(values, ensemble)
-    return (values - centre[..., None]) * reciprocal(spread)[..., None]
+    return Bulk.of(values, ensemble).standardised(values)
 
 
 def squeezed(values: Values, bend: float) -> Values:
