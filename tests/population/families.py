@@ -246,6 +246,17 @@ def sites(rng, family, measure):
     return case._replace(start=start, measure=measure, variance=variance)
 
 
+def _centre_of_mass(t, x, p):
+    return jnp.mean((x - p["centre"]) / p["width"])[None]
+
+
+def centre_of_wells(rng):
+    """The first measure alone. It is linear, so paths may be run in antithetic pairs."""
+    case = sites(rng, wells, over_sites)
+    first = {name: getattr(case, name)[:1] for name in ("kinds", "exact", "variance")}
+    return case._replace(measure=_centre_of_mass, **first)
+
+
 @functools.cache
 def _turned_sde(sde):
     def drift(t, x, p):
@@ -291,6 +302,7 @@ FAMILIES = {
     "mean of 50 tails": functools.partial(sites, family=heavy_tails, measure=over_sites),
     "mean of 50 geometric": functools.partial(sites, family=geometric, measure=over_sites),
     "one of 50 geometric": functools.partial(sites, family=geometric, measure=of_first),
+    "centre of 50 wells": centre_of_wells,
 }
 
 
