@@ -13,7 +13,7 @@ import numpy as np
 import jpos
 from jpos import models
 
-from .common import W1, W3, keys, machine, rms, square, table, timed
+from .common import W1, keys, machine, rms, square, table, timed
 
 
 def _with(model: models.Model, measure: Any) -> models.Model:
@@ -23,7 +23,7 @@ def _with(model: models.Model, measure: Any) -> models.Model:
 def cases() -> dict[str, tuple[models.Model, float, float, float]]:
     """Each case is a model, its final time, the true value and the tolerance."""
     linear, geometric = models.ornstein_uhlenbeck(f=0.0), models.geometric_brownian_motion()
-    langevin, cir = models.underdamped_langevin(), models.cir()
+    langevin, cir, heston = models.underdamped_langevin(), models.cir(), models.heston()
     # A linear ring, whose variance is a sum over its Fourier modes.
     ring = jpos.SDE(
         lambda t, x, args: -x + (jnp.roll(x, 1) + jnp.roll(x, -1) - 2 * x) / 2,
@@ -52,7 +52,7 @@ def cases() -> dict[str, tuple[models.Model, float, float, float]]:
             langevin.exact(2.0)["x^2"],
             2e-3,
         ),
-        "Heston call, 2-D": (W3.model, W3.t1, W3.value, 0.15),
+        "Heston call, 2-D": (heston, 1.0, heston.exact(1.0), 0.15),
         "linear ring, 10-D, x^2": (
             ring_model,
             1.0,
