@@ -1,12 +1,14 @@
 """Parallel Optimized Sampling for stochastic differential equations, in JAX.
 
 The method is that of B. Opanchuk, S. Kiesewetter and P. D. Drummond, "Parallel
-optimized sampling for stochastic equations".
+optimized sampling for stochastic equations", arXiv:1502.07186.
 """
 
 from . import models, plot
 from ._accuracy.estimate import estimate
 from ._accuracy.plan import optimal_sizes
+from ._equation.correlated import MultivariateNormal
+from ._equation.histogram import Histogram
 from ._equation.initial import AbstractDistribution, Normal, Point, Samples, Uniform
 from ._equation.sde import SDE
 from ._learn import learn_observables
@@ -32,10 +34,12 @@ __all__ = [
     "Combined",
     "Estimate",
     "Euler",
+    "Histogram",
     "Independent",
     "Individual",
     "Matched",
     "Moments",
+    "MultivariateNormal",
     "Normal",
     "Point",
     "Samples",

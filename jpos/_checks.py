@@ -2,6 +2,7 @@
 
 import math
 import numbers
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -9,6 +10,12 @@ import jax.core
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PRNGKeyArray, PyTree
+
+_NEEDS_A_NUMBER = (
+    jax.errors.ConcretizationTypeError,
+    jax.errors.TracerArrayConversionError,
+    jax.errors.TracerIntegerConversionError,
+)
 
 
 def is_traced(tree: PyTree) -> bool:
@@ -64,6 +71,24 @@ def function(name: str, value: Any) -> None:
             f"`{name}` must be a function `f(t, x, args)`, not {value!r}. For a "
             "constant, write `lambda t, x, args: 1.0`."
         )
+
+
+def call(name: str, function: Callable[..., Any], *args: Any) -> Any:
+    """A user's `function(*args)`, with a plain error if JAX cannot trace it."""
+    try:
+        return function(*args)
+    except jax.errors.TracerBoolConversionError as error:
+        raise TypeError(
+            f"`{name}` tests a traced value with Python's `if`, `and`, `or`, `min` or "
+            "`max`. Write `jnp.where(condition, a, b)`, `&`, `|`, `jnp.minimum` or "
+            "`jnp.maximum`."
+        ) from error
+    except _NEEDS_A_NUMBER as error:
+        raise TypeError(
+            f"`{name}` hands a traced value to NumPy, `math` or a Python number or list. "
+            "Use `jax.numpy` instead, as in `jnp.interp`, `jnp.exp` and "
+            "`jnp.asarray(table)[i]`."
+        ) from error
 
 
 def key(value: Any) -> PRNGKeyArray:

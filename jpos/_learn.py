@@ -27,6 +27,7 @@ from ._methods.independent import Independent
 from ._observables.base import States
 from ._observables.function import function_block
 from ._promotion import standard_promotion
+from ._results.continuation import refuse_solution
 from ._run.arguments import make_problem
 from ._run.problem import Problem
 from ._run.stepper import Stepper
@@ -115,6 +116,7 @@ def learn_observables(
     of `args`, costs variance but adds no bias. Use the `num_steps` that you will solve
     with; the other arguments are those of `solve`.
     """
+    refuse_solution(initial, "learn_observables")
     given = isinstance(initial, Samples)
     problem = make_problem(
         sde,

@@ -19,7 +19,9 @@ from ._equation.sde import SDE, UserFunction
 from ._methods.base import AbstractMethod
 from ._observables.function import Observables
 from ._promotion import standard_promotion
-from ._results.solution import Solution, assemble, finish
+from ._results.assembly import assemble, finish
+from ._results.continuation import Start
+from ._results.solution import Solution
 from ._run.arguments import make_problem
 from ._run.continuity import warn_of_jumps
 from ._run.mesh import check_mesh, on_mesh
@@ -32,20 +34,20 @@ from ._schemes.base import AbstractScheme
 @standard_promotion
 def solve(
     sde: SDE,
-    initial: AbstractDistribution,
+    initial: AbstractDistribution | Solution,
     *,
     t1: ArrayLike,
     num_steps: int,
-    num_samples: int,
+    num_samples: int | None = None,
     key: PRNGKeyArray,
-    t0: ArrayLike = 0.0,
+    t0: ArrayLike | None = None,
     args: PyTree = None,
     observables: Observables | None = None,
     method: AbstractMethod | None = None,
     scheme: AbstractScheme | None = None,
     measure: UserFunction | None = None,
     ts: Any = None,
-    num_replicas: int = 1,
+    num_replicas: int | None = None,
     save_paths: bool = False,
     throw: bool = True,
     progress: bool = False,
@@ -58,12 +60,15 @@ def solve(
 
     Args:
         sde: The equation.
-        initial: The distribution of the state at `t0`.
+        initial: The distribution of the state at `t0`, or an earlier `Solution`. That
+            continues each of its replicas from its `samples`, with fresh noise even under
+            the same key. It supplies `t0`, `num_samples` and `num_replicas`, and nothing
+            else.
         t1: The final time.
         num_steps: The number of equal steps.
         num_samples: The number of trajectories in one ensemble.
         key: A JAX random key.
-        t0: The initial time.
+        t0: The initial time. By default 0, or the end of the solution that is continued.
         args: Any pytree, passed to every function `f(t, x, args)`.
         observables: What is constrained: `Moments`, `Spectral`, a function that returns
             a scalar or a 1-D array, or a list of these, most important first. By
@@ -73,18 +78,20 @@ def solve(
         measure: What is reported; any pytree. By default, the state.
         ts: Save times in `[t0, t1]`, in any order, on the step grid or not. By default,
             `t1` alone.
-        num_replicas: The number of independent ensembles. `stderr` needs at least two.
+        num_replicas: The number of independent ensembles; by default one. `stderr` needs
+            at least two.
         save_paths: Whether to keep all states at `ts`.
         throw: Whether a failure raises an exception, rather than only setting `result`.
         progress: Whether to show a progress bar.
         mesh: A mesh with one axis, over which the trajectories are split.
     """
+    start = Start(initial, t0, num_samples, num_replicas).completed()
     problem = make_problem(
         sde,
-        initial,
-        t0=t0,
+        start.initial,
+        t0=start.t0,
         t1=t1,
-        num_samples=num_samples,
+        num_samples=start.num_samples,
         args=args,
         observables=observables,
         method=method,
@@ -97,7 +104,7 @@ def solve(
         problem,
         _checks.key(key),
         _checks.count("num_steps", num_steps),
-        _checks.count("num_replicas", num_replicas),
+        _checks.count("num_replicas", start.num_replicas),
         bool(progress),
         check_mesh(mesh, problem.num_samples),
     )
@@ -120,22 +127,22 @@ def _solve(
     def run(problem: Problem, streams: Array, ensemble: Ensemble) -> Carry:
         stepper = Stepper.of(problem, ensemble)
 
-        def replica(stream: Array, index: Any, count: int) -> Carry:
-            report = _reporter(ensemble, index, count) if progress else None
-            return stepper.run(stream, num_steps, report)
+        def replica(stream: Array, index: Any) -> Carry:
+            turn, count = (0, 1) if together else (index, num_replicas)
+            report = _reporter(ensemble, turn, count) if progress else None
+            return stepper.run(stream, index, num_steps, report)
 
         if num_replicas == 1:
-            return jax.tree.map(lambda leaf: leaf[None], replica(streams[0], 0, 1))
+            return jax.tree.map(lambda leaf: leaf[None], replica(streams[0], 0))
         if together:
-            return jax.vmap(lambda stream: replica(stream, 0, 1))(streams)
+            return jax.vmap(replica)(streams, jnp.arange(num_replicas))
         # Without the checkpoint, reverse mode would hold the states of all replicas.
-        one = jax.checkpoint(
-            lambda pair: replica(pair[0], pair[1], num_replicas), prevent_cse=False
-        )
+        one = jax.checkpoint(lambda pair: replica(*pair), prevent_cse=False)
         return lax.map(one, (streams, jnp.arange(num_replicas)))
 
     with jax.sharding.use_abstract_mesh(mesh_in_use((problem, key))):
-        runs = on_mesh(run, problem, replica_streams(key, num_replicas), mesh)
+        streams = replica_streams(key, num_replicas, problem.branch)
+        runs = on_mesh(run, problem, streams, mesh)
         return assemble(problem, dynamics_of(problem).layout, runs, num_steps, key)
 
 

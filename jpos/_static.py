@@ -33,9 +33,10 @@ from ._projection.least_move import Options, Points, least_move
 from ._projection.linear import norm
 from ._projection.spaces import Vector
 from ._promotion import standard_promotion
+from ._results.continuation import refuse_solution
 from ._results.outcomes import RESULTS, throw_if_failed
 from ._run.arguments import check_initial
-from ._run.start import MAX_QUADRATURE_DIM, draw, exact_means, transform_of
+from ._run.start import MAX_QUADRATURE_DIM, draw, exact_means, integrable, transform_of
 
 # By default `sample` matches the highest even degree that needs no more constraints
 # than this, and has at least so many samples.
@@ -117,7 +118,8 @@ def sample(
     """Draw samples whose `observables` have their exact means under `initial`.
 
     Args:
-        initial: `Normal` or `Uniform`. Other distributions are drawn from unchanged.
+        initial: `Normal`, `MultivariateNormal` or `Uniform`. Other distributions are drawn
+            from unchanged.
         num_samples: The number of samples.
         key: A JAX random key.
         observables: `Moments`, `Spectral`, a function `f(x)`, or a list of these. In more
@@ -125,6 +127,7 @@ def sample(
             degree of at most 6 that suits the dimension and `num_samples`.
         throw: Whether a failure raises an exception, rather than only setting `result`.
     """
+    refuse_solution(initial, "sample")
     num_samples = check_initial(initial, num_samples)
     if observables is None and isinstance(initial, AbstractTransformed):
         limit = max([1] + [d for d, n in _SAMPLES_FOR_DEGREE.items() if num_samples >= n])
@@ -203,13 +206,13 @@ def _sample(
             f"In more than {MAX_QUADRATURE_DIM} real dimensions, `observables` must be one "
             "`Moments`: other exact means are unknown. Pass your own targets to `match`."
         )
-    transform = transform_of(initial, layout)
+    source = integrable(initial)
+    transform = transform_of(source, layout)
     latent = normals(stream, ensemble.indices(), layout.size, layout.dtype)
     constraints = _fit(basis, each(transform)(latent))
-    targets, known = exact_means(initial, transform, basis, constraints, num_samples)
-    matched = _finish(
-        layout, constraints, targets, latent, transform, _options(layout.dtype)
-    )
+    targets, known = exact_means(source, transform, basis, constraints, num_samples)
+    options, final = _options(layout.dtype), transform_of(initial, layout)
+    matched = _finish(layout, constraints, targets, latent, transform, options, final)
     result = RESULTS.where(jnp.all(known), matched.result, RESULTS.not_converged)
     return eqx.tree_at(lambda matched: matched.result, matched, result)
 
@@ -233,8 +236,10 @@ def _finish(
     points: Points,
     transform: Callable[[Array], Array],
     options: Options,
+    final: Callable[[Array], Array] | None = None,
 ) -> Matched:
-    """Move `points`, which `transform` turns into states, and judge the outcome."""
+    """Move `points`, which `transform` turns into the states that are constrained, and
+    judge the outcome. The samples are those states, or what `final` makes of the points."""
 
     def misses(point: Array) -> Vector:
         return jnp.asarray(constraints.values(transform(point))) - targets
@@ -242,7 +247,7 @@ def _finish(
     moved, num_iterations = least_move(misses, points, options)
     residual = jnp.abs(jnp.mean(each(misses)(moved), axis=1)) / (1 + jnp.abs(targets))
     residual = lax.stop_gradient(jnp.max(residual))
-    before, after = each(transform)(points), each(transform)(moved)
+    before, after = map(each(final or transform), (points, moved))
     start, move = lax.stop_gradient(
         (before / _unit(before), (after - before) / _unit(before))
     )

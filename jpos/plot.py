@@ -3,7 +3,9 @@
 They need matplotlib, which is imported only when one of them is called.
 """
 
-from collections.abc import Callable, Mapping, Sequence
+import itertools
+import operator
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 import jax
@@ -40,15 +42,11 @@ def means(
 ) -> "Axes":
     """The first ten means against time, with bands of two standard errors.
 
-    `exact`, a function of time shaped like the measure, is drawn dashed.
+    A batch from `vmap` gets a line for each run. `exact`, a function of time shaped like
+    the measure, is drawn dashed.
     """
-    ax, order = _axes(ax), np.argsort(solution.ts)
-    ts = np.asarray(solution.ts)[order]
-    curves = list(text.real_entries(solution.mean, solution.stderr, leading=1))[
-        :_MAX_CURVES
-    ]
-    for name, mean, stderr in curves:
-        mean, width = mean[order], 2 * stderr[order]
+    ax, curves = _axes(ax), list(itertools.islice(_curves(solution), _MAX_CURVES))
+    for name, ts, mean, width in curves:
         (line,) = ax.plot(ts, mean, marker="o" if len(ts) < 15 else None, label=name)
         if len(ts) == 1:
             ax.errorbar(ts, mean, width, color=line.get_color(), capsize=4)
@@ -56,24 +54,49 @@ def means(
             ts, mean - width, mean + width, color=line.get_color(), alpha=0.25, lw=0
         )
     if exact is not None:
-        times = np.linspace(ts[0], ts[-1], 100 if len(ts) > 1 else 1)
+        first, last = np.min(solution.ts), np.max(solution.ts)
+        times = np.linspace(first, last, 100 if first < last else 1)
         known = jax.tree.map(
             lambda like, *values: np.array(values, like.dtype),
             solution.mean,
             *[exact(float(t)) for t in times],
         )
-        style = "k--" if len(ts) > 1 else "kx"
+        style = "k--" if first < last else "kx"
         for i, (_, curve) in enumerate(
             list(text.real_entries(known, leading=1))[:_MAX_CURVES]
         ):
             ax.plot(times, curve, style, lw=1, label=None if i else "exact")
     ax.set(xlabel="t", ylabel="mean")
-    ax.legend(fontsize="small", ncols=1 + len(curves) // 6)
+    _legend(ax)
     return ax
+
+
+def _curves(solution: Solution) -> Iterator[tuple[str, np.ndarray, np.ndarray, np.ndarray]]:
+    """The name, the times, the mean and two standard errors of each entry of each run."""
+    parts = jax.device_get((solution.ts, solution.mean, solution.stderr))
+    for index in np.ndindex(np.shape(solution.ts)[:-1]):
+        ts, *columns = jax.tree.map(operator.itemgetter(index), parts)
+        order, run = np.argsort(ts), f", run {','.join(map(str, index))}" if index else ""
+        for name, mean, stderr in text.real_entries(*columns, leading=1):
+            yield name + run, ts[order], mean[order], 2 * stderr[order]
+
+
+def _legend(ax: "Axes") -> None:
+    """Beside the axes, where it hides no data."""
+    ax.legend(loc="upper left", bbox_to_anchor=(1, 1), fontsize="small", frameon=False)
+
+
+def _check_single(solution: Solution) -> None:
+    if np.ndim(solution.ts) > 1:
+        raise ValueError(
+            "`solution` holds a batch from `vmap`. Pick one with "
+            "`jax.tree.map(lambda leaf: leaf[i], solution)`."
+        )
 
 
 def distribution(solution: Solution, ax: "Axes | None" = None) -> "Axes":
     """The states at `t1`: a histogram, in the first two real coordinates at most."""
+    _check_single(solution)
     ax = _axes(ax)
     coordinates = text.real_entries(solution.samples, leading=2, default="x")
     (name, first), *others = coordinates
@@ -87,6 +110,7 @@ def distribution(solution: Solution, ax: "Axes | None" = None) -> "Axes":
 
 def newton(solution: Solution, ax: "Axes | None" = None) -> "Axes":
     """Newton iterations per step between the save times, and where steps were unmatched."""
+    _check_single(solution)
     ax, settings = _axes(ax), solution.settings
     ts, first = np.unique(np.asarray(solution.ts), return_index=True)
     later = ts > settings["t0"]
@@ -99,7 +123,7 @@ def newton(solution: Solution, ax: "Axes | None" = None) -> "Axes":
         counts = np.diff(np.asarray(solution.stats[stat])[first][later], prepend=0)
         ax.stairs(counts / steps, edges, baseline=None, lw=2, label=label)
     ax.set(xlabel="t", ylabel="count per step")
-    ax.legend()
+    _legend(ax)
     return ax
 
 
@@ -121,7 +145,7 @@ def error_against_cost(
         ax.loglog(costs, errors, "o-", label=label)
     ax.set(xlabel="steps x samples x replicas", ylabel="error")
     if isinstance(results, Mapping):
-        ax.legend()
+        _legend(ax)
     return ax
 
 

@@ -1,3 +1,4 @@
+import jax
 import numpy as np
 import pytest
 from helpers import assert_close, solve_model
@@ -22,6 +23,18 @@ def test_means_draws_both_parts_and_the_exact_curve():
     expected = MODEL.exact(np.array([0, 0.5, 1]))
     assert_close(real.get_ydata() + 1j * imaginary.get_ydata(), expected, atol=5e-3)
     assert_close(exact.get_ydata(), MODEL.exact(exact.get_xdata()).real, atol=1e-14)
+
+
+def test_means_draws_a_line_for_each_run_of_a_batch():
+    batch = jax.tree.map(lambda a, b: np.stack([a, b]), run(), run(key=jax.random.key(1)))
+    lines = jpos.plot.means(batch, axes()).lines
+    assert [line.get_label() for line in lines[::2]] == [
+        "Re value, run 0",
+        "Re value, run 1",
+    ]
+    assert_close(lines[3].get_ydata(), batch.mean[1, [1, 2, 0]].imag)
+    with pytest.raises(ValueError, match="batch"):
+        jpos.plot.distribution(batch, axes())
 
 
 def test_distribution_counts_every_sample():

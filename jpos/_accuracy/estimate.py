@@ -17,9 +17,10 @@ from .._equation.sde import SDE, UserFunction
 from .._methods.combined import SchemeMeans
 from .._observables.function import Observables, trace_on_state
 from .._promotion import standard_promotion
+from .._results.continuation import refuse_solution
 from .._results.estimate import Estimate
 from .._results.outcomes import RESULTS
-from .._results.solution import Settings
+from .._results.settings import Settings
 from .._run import continuity
 from .._run.arguments import make_problem
 from .._run.problem import Problem, dynamics_of
@@ -70,6 +71,7 @@ def estimate(
         max_seconds: When to stop and return the best value so far. Compilation and
             the first small round with finite values are always finished.
     """
+    refuse_solution(initial, "estimate")
     problem = make_problem(
         sde,
         resampled(initial),
@@ -149,20 +151,18 @@ def estimate_problem(
 
     layout = dynamics_of(problem).layout
     coarsest = max(FIRST_COARSE_STEPS, given.get("min_steps", 1))
-    runner, doubt = _prepare(problem, key, memory, coarsest)
+    runner, doubt = prepare(problem, key, memory, coarsest)
     search = Search(runner, goal, layout, doubt)
     (sizes, errors), result, reason = search.run(_first_sizes(runner, coarsest), progress)
 
-    output = trace_on_state(problem.measure, layout, problem.args).output
     parts = (
         errors.total,
         errors.sampling,
         errors.step.size,
         errors.bias.size + errors.tail,
     )
-    value, error, sampling, step, bias = (
-        _unravel(part.reshape(-1 if not keep_times else (len(problem.ts), -1)), output)
-        for part in (errors.value, *parts)
+    value, error, sampling, step, bias = like_measure(
+        problem, [errors.value, *parts], keep_times
     )
     return Estimate(
         *(value, error, sampling, step, bias),
@@ -180,7 +180,7 @@ def _first_sizes(runner: Runner, coarsest: int) -> Sizes:
     return Sizes(runner.schedule.fineness_for(coarsest), FIRST_SAMPLES)
 
 
-def _prepare(
+def prepare(
     problem: Problem, key: PRNGKeyArray, memory: Memory, coarsest: int
 ) -> tuple[Runner, str | None]:
     """A runner whose grids follow the coefficients, and any reason to doubt them all."""
@@ -205,6 +205,16 @@ def _prepare(
         return runner, continuity.MESSAGE.format("jumps")
     knots = find_knots(problem, states, edges) if dynamics.uses_time else edges
     return (runner, _TOO_MANY_KNOTS) if knots is None else (runner_with(knots), None)
+
+
+def like_measure(
+    problem: Problem, parts: list[np.ndarray], keep_times: bool
+) -> list[PyTree]:
+    """From arrays of all entries at all times to the measure's pytree."""
+    layout = dynamics_of(problem).layout
+    output = trace_on_state("measure", problem.measure, layout, problem.args).output
+    shape = (len(problem.ts), -1) if keep_times else -1
+    return [_unravel(part.reshape(shape), output) for part in parts]
 
 
 def _unravel(flat: np.ndarray, like: PyTree) -> PyTree:

@@ -10,6 +10,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Inexact
 
+from .._ensemble.packing import joined
 from .._ensemble.sums import Ensemble
 from .._equation.dynamics import State, Time
 from .._methods.base import Noises
@@ -127,7 +128,7 @@ def _advance(problem: Problem, run: Run, stream: Any, table: Cells, count: Any) 
 def _summarise(stepper: Stepper, t: Time, states: States) -> Summary:
     def entries(states: States) -> Inexact[Array, "entries samples"]:
         leaves = jax.tree.leaves(stepper.values(t, states))
-        return jnp.concatenate([leaf.reshape(-1, states.shape[1]) for leaf in leaves])
+        return joined([leaf.reshape(-1, states.shape[1]) for leaf in leaves])
 
     values, centre = entries(states), jnp.mean(states, axis=1, keepdims=True)
     mean = jnp.mean(values, axis=1, keepdims=True)

@@ -80,7 +80,7 @@ class Search:
     @np.errstate(all="ignore")
     def run(self, sizes: Sizes | None, progress: bool) -> tuple[Round, Any, str | None]:
         """The best round, its outcome, and the reason if that is `unreliable`."""
-        while sizes is not None and self._try(sizes) and not self._is_over():
+        while sizes is not None and self.attempt(sizes) and not self._is_over():
             if progress:
                 BAR.report(0.99 / max(1, self.goal.shortfall(self._best().errors)))
             sizes, errors = self.rounds[-1]
@@ -90,7 +90,7 @@ class Search:
             BAR.report(1.0)
         return self._conclude(exhausted=sizes is None)
 
-    def _try(self, sizes: Sizes) -> bool:
+    def attempt(self, sizes: Sizes) -> bool:
         """Add a round with these sizes, unless the time runs out."""
         patient = not any(round.is_finite for round in self.rounds)
         replicas = self.runner.replicas(sizes, math.inf if patient else self.goal.deadline)

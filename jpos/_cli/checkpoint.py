@@ -11,7 +11,7 @@ from jaxtyping import PyTree
 
 from .._results.files import read_archive, write_archive
 
-_FORMAT, _VERSION = "jpos checkpoint", 1
+_FORMAT, _VERSION = "jpos checkpoint", 2
 # Writing may take at most about this share of the run's time.
 _MAX_WRITING_SHARE = 0.1
 
@@ -24,18 +24,18 @@ class Checkpoint:
         self._arrays: dict[str, Any] = {}
         self._due = 0.0
 
-    def resume(self) -> None:
+    @property
+    def is_empty(self) -> bool:
+        return not self._arrays
+
+    def resume(self) -> dict[str, str]:
+        """Read the file, and return the identity that it was written with."""
         assert self._path is not None
-        header, arrays = read_archive(self._path, _FORMAT, _VERSION)
-        before = header["identity"]
-        keys = sorted(before.keys() | self._identity.keys())
-        changed = [f"`{key}`" for key in keys if before.get(key) != self._identity.get(key)]
-        if changed:
-            raise ValueError(
-                f"The config has changed since {self._path} was written, in "
-                f"{', '.join(changed)}. Restore it, or start again with --overwrite."
-            )
-        self._arrays = arrays
+        header, self._arrays = read_archive(self._path, _FORMAT, _VERSION)
+        return header["identity"]
+
+    def holds(self, name: str) -> bool:
+        return name in self._arrays
 
     def get(self, name: str, fresh: PyTree) -> PyTree:
         """What was kept under `name`, or else `fresh`, which gives the structure."""
@@ -54,7 +54,7 @@ class Checkpoint:
             self.write()
 
     def remember(self, name: str, compute: Callable[[], np.ndarray]) -> np.ndarray:
-        if name not in self._arrays:
+        if not self.holds(name):
             self.put(name, compute())
         return self._arrays[name]
 
@@ -66,11 +66,6 @@ class Checkpoint:
         write_archive(self._path, header, arrays)
         end = time.monotonic()
         self._due = end + max(self._interval, (end - start) / _MAX_WRITING_SHARE)
-
-    def remove_if_empty(self) -> None:
-        """A run that failed before it made progress leaves nothing in the way."""
-        if not self._arrays:
-            self.remove()
 
     def remove(self) -> None:
         if self._path is not None:

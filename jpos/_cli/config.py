@@ -1,11 +1,9 @@
 """Reading and checking a config file."""
 
-import codecs
 import dataclasses
 import difflib
 import re
-import tomllib
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -17,22 +15,17 @@ from .._observables.moments import Moments
 from .._observables.spectral import Spectral
 from .._schemes.euler import Euler
 from .._schemes.weak_order2 import WeakOrder2
+from .toml import odd_character, override, read_table
 
 _METHODS = {kind.__name__: kind for kind in (Combined, Individual, Independent)}
 _SCHEMES = {kind.__name__: kind for kind in (Euler, WeakOrder2)}
 _FAMILIES = {kind.__name__: kind for kind in (Moments, Spectral)}
 
-_TOP = ("model", "name", "seed", "precision", "checkpoint_seconds", "parameters", "solver")
+_TABLES = ("parameters", "solver", "sweep")
+_TOP = ("model", "name", "seed", "precision", "checkpoint_seconds", *_TABLES)
 _FOR_SIZES = ("num_steps", "num_samples", "num_replicas", "num_saves", "method", "scheme")
 _FOR_TOLERANCE = ("tol", "rtol", "max_seconds", "min_steps")
-
-# UTF-32 comes first, because its little-endian mark begins like that of UTF-16.
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
+_SOLVER = ("t1", "observables", "total_error", *_FOR_SIZES, *_FOR_TOLERANCE)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -47,17 +40,24 @@ class Config:
     checkpoint_seconds: float
     parameters: dict[str, Any]
     solver: dict[str, Any]
+    total_error: bool
+    sweep: dict[str, list[Any]]
+
+    @property
+    def is_plain(self) -> bool:
+        return isinstance(self.solver.get("method"), Independent)
 
     @property
     def asks_for_accuracy(self) -> bool:
         return "num_steps" not in self.solver
 
 
-def read_config(path: Path) -> Config:
-    try:
-        table = tomllib.loads(_decode(path.read_bytes()))
-    except tomllib.TOMLDecodeError as error:
-        raise ValueError(f"{path} is not valid TOML: {error}") from error
+def read_config(path: Path, overrides: Sequence[str] = ()) -> Config:
+    table = read_table(path)
+    for assignment in overrides:
+        override(table, assignment)
+    for key in table.keys() & _SOLVER:
+        raise ValueError(f"`{key}` belongs in [solver], and is `solver.{key}` in --set.")
     check_names("key", table, _TOP)
     model = _typed(table, "model", str, None)
     precision = _typed(table, "precision", str, "float64")
@@ -66,6 +66,10 @@ def read_config(path: Path) -> Config:
     if type(seed) not in (int, float) or not 0 <= seed < 2**32 or seed % 1:
         raise ValueError(f"`seed` must be an integer from 0 to 2**32 - 1, but is {seed!r}.")
     interval = _checks.positive("checkpoint_seconds", table.get("checkpoint_seconds", 5))
+    solver = _typed(table, "solver", dict, None)
+    check_names("key in [solver]", solver, _SOLVER)
+    total_error = _typed(solver, "total_error", bool, True)
+    solver.pop("total_error", None)
     return Config(
         folder=path.parent,
         model=model,
@@ -74,7 +78,9 @@ def read_config(path: Path) -> Config:
         precision=precision,
         checkpoint_seconds=interval,
         parameters=_typed(table, "parameters", dict, {}),
-        solver=_solver(_typed(table, "solver", dict, None)),
+        solver=_solver(solver),
+        total_error=total_error,
+        sweep=_sweep(_typed(table, "sweep", dict, {})),
     )
 
 
@@ -83,35 +89,36 @@ def check_names(kind: str, given: Collection[str], known: Collection[str]) -> No
         if name not in known:
             close = difflib.get_close_matches(name, known, n=1)
             hint = f" Did you mean `{close[0]}`?" if close else ""
+            hint += odd_character(name)
             raise ValueError(f"Unknown {kind} `{name}`.{hint} Known: {', '.join(known)}.")
-
-
-def _decode(data: bytes) -> str:
-    encoding = next((name for mark, name in _MARKS if data.startswith(mark)), "utf-8-sig")
-    if encoding == "utf-8-sig" and 0 in data[:2]:
-        encoding = "utf-16-be" if data[0] == 0 else "utf-16-le"
-    try:
-        return re.sub(r"\r\n?", "\n", data.decode(encoding))
-    except UnicodeDecodeError as error:
-        line = data[: error.start].count(b"\n") + 1
-        raise ValueError(
-            f"Line {line} of the config is not UTF-8. Save it as UTF-8."
-        ) from error
 
 
 def _typed(table: dict[str, Any], key: str, kind: type, default: Any) -> Any:
     value = table.get(key, default)
     if not isinstance(value, kind):
-        wanted = f"a table, `[{key}]`" if kind is dict else "text in quotes"
+        wanted = {dict: f"a table, `[{key}]`", str: "text in quotes", bool: "true or false"}
         found = "is missing" if value is None else f"is {value!r}"
-        raise ValueError(f"`{key}` must be {wanted}, but {found}.")
+        raise ValueError(f"`{key}` must be {wanted[kind]}, but {found}.")
     return value
 
 
+def _sweep(table: dict[str, Any]) -> dict[str, list[Any]]:
+    for key, values in table.items():
+        if not (isinstance(values, list) and values):
+            raise ValueError(
+                f"`{key}` in [sweep] must be a parameter of the model with a list of "
+                f"values, such as [0.5, 1.0], but is {values!r}."
+            )
+
+    def alike(values: list[Any]) -> list[Any]:
+        """In `[0.5, 1]` the one is a float too, and so needs no code of its own."""
+        is_mixed = {type(value) for value in values} == {int, float}
+        return list(map(float, values)) if is_mixed else values
+
+    return {key: alike(values) for key, values in table.items()}
+
+
 def _solver(table: dict[str, Any]) -> dict[str, Any]:
-    check_names(
-        "key in [solver]", table, ("t1", "observables", *_FOR_SIZES, *_FOR_TOLERANCE)
-    )
     accuracy = "tol" in table or "rtol" in table
     for key in ("t1",) if accuracy else ("t1", "num_steps", "num_samples"):
         if key not in table:

@@ -1,92 +1,138 @@
-"""Running a config in pieces, between which it can be interrupted."""
+"""Running one case in pieces, between which it can be interrupted."""
 
 import dataclasses
+import itertools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._accuracy.estimate import estimate_problem, resampled
-from .._accuracy.plan import FIRST_SAMPLES
+from .._accuracy.estimate import estimate_problem
+from .._accuracy.plan import PILOT_REPLICAS
+from .._accuracy.reference import Reference, reference_for
+from .._ensemble.packing import Packing
 from .._ensemble.random import replica_streams
 from .._methods.independent import Independent
+from .._results.assembly import assemble, finish
 from .._results.estimate import Estimate
-from .._results.solution import Solution, assemble, finish
+from .._results.outcomes import RESULTS
+from .._results.solution import Solution
 from .._run import segments
-from .._run.arguments import make_problem
 from .._run.continuity import warn_of_jumps
-from .._run.problem import Problem, dynamics_of
+from .._run.problem import Problem, dynamics_of, packing_of
 from .._run.progress import BAR
 from .._run.stepper import Carry
-from ..models import Model
 from .checkpoint import Checkpoint
 from .config import Config
 
-# The share of the progress bar for POS; plain Monte Carlo takes the rest.
-_POS_SHARE = 0.85
+# The shares of the progress bar at which POS, and then plain Monte Carlo, are done.
+_POS_DONE, _PLAIN_DONE = 0.3, 0.35
 
 
-def run(
-    config: Config, model: Model, checkpoint: Checkpoint, progress: bool
-) -> tuple[Solution | Estimate, Solution | None]:
-    """The result, and plain Monte Carlo's with the same sizes if sizes were given."""
-    solver, key = config.solver, jax.random.key(config.seed)
-    problem = make_problem(
-        model.sde,
-        resampled(model.initial) if config.asks_for_accuracy else model.initial,
-        t1=solver["t1"],
-        num_samples=solver.get("num_samples", FIRST_SAMPLES),
-        args=model.args,
-        measure=model.measure,
-        observables=solver.get("observables"),
-        method=solver.get("method"),
-        scheme=solver.get("scheme"),
-        ts=np.linspace(0, solver["t1"], solver["num_saves"] + 1)
-        if "num_saves" in solver
-        else None,
-    )
-    checkpoint.write()
-    if config.asks_for_accuracy:
-        limits = (solver.get(name) for name in ("tol", "rtol", "max_seconds", "min_steps"))
-        found = estimate_problem(
-            problem, key, *limits, progress=progress, memory=checkpoint.remember
-        )
-        return found, None
+class Outcome(NamedTuple):
+    """A result. If sizes were given, also plain Monte Carlo's with the same sizes, unless
+    that blew up, and what measures the total error of both, if that is wanted."""
 
-    def solve(name: str, problem: Problem, start: float, share: float) -> Solution:
-        def report(fraction: float) -> None:
-            if progress:
-                BAR.report(start + share * fraction)
+    result: Solution | Estimate
+    plain: Solution | None = None
+    reference: Reference | None = None
 
-        return _solve(name, problem, key, solver, checkpoint, report)
-
-    plain = dataclasses.replace(problem, method=Independent())
-    solution = solve("pos", problem, 0, _POS_SHARE)
-    warn_of_jumps(problem, solution.samples)
-    return solution, solve("plain", plain, _POS_SHARE, 1 - _POS_SHARE)
+    @property
+    def blew_up(self) -> bool:
+        return isinstance(self.result, Solution) and not _succeeded(self.result)
 
 
-def _solve(
-    name: str,
-    problem: Problem,
-    key: Any,
-    solver: dict[str, Any],
-    checkpoint: Checkpoint,
-    report: Callable[[float], None],
-) -> Solution:
-    num_steps, num_replicas = solver["num_steps"], solver["num_replicas"]
-    runs = []
-    for replica, stream in enumerate(np.asarray(replica_streams(key, num_replicas))):
-        label = f"{name}/{replica}"
-        carry = checkpoint.get(label, segments.begin(problem, stream))
-        for piece in segments.pieces(problem, carry, stream, num_steps):
-            checkpoint.put(label, carry := piece)
-            report((replica + int(carry.num_done) / num_steps) / num_replicas)
-        runs.append(carry)
-    return finish(_assemble(problem, runs, num_steps, key), throw=True)
+@dataclasses.dataclass(frozen=True)
+class Job:
+    """The names of its entries in the `checkpoint` begin with `prefix`."""
+
+    config: Config
+    problem: Problem
+    checkpoint: Checkpoint
+    prefix: str
+    progress: bool
+
+    def run(self) -> Outcome:
+        problem, solver = self.problem, self.config.solver
+        if self.config.asks_for_accuracy:
+            limits = map(solver.get, ("tol", "rtol", "max_seconds", "min_steps"))
+            found = estimate_problem(
+                problem, self._key, *limits, progress=self.progress, memory=self._remember
+            )
+            return Outcome(found)
+        plain = solution = self._solve("pos", problem, 0, _POS_DONE)
+        if not _succeeded(solution):
+            BAR.close()
+            return Outcome(solution)
+        warn_of_jumps(problem, solution.samples)
+        if not isinstance(problem.method, Independent):
+            problem = dataclasses.replace(problem, method=Independent())
+            plain = self._solve("plain", problem, _POS_DONE, _PLAIN_DONE)
+        reference = self._reference(solution) if self.config.total_error else None
+        self._report(1.0)
+        return Outcome(solution, plain if _succeeded(plain) else None, reference)
+
+    @property
+    def _key(self) -> Any:
+        return jax.random.key(self.config.seed)
+
+    @property
+    def _counts(self) -> tuple[int, int]:
+        return self.config.solver["num_steps"], self.config.solver["num_replicas"]
+
+    def _solve(self, name: str, problem: Problem, start: float, end: float) -> Solution:
+        (num_steps, num_replicas), runs = self._counts, []
+        packing = packing_of(problem, dynamics_of(problem).layout)
+        streams = replica_streams(self._key, num_replicas, problem.branch)
+        for replica, stream in enumerate(np.asarray(streams)):
+            label = f"{self.prefix}{name}/{replica}"
+            carry = segments.begin(problem, stream)
+            if self.checkpoint.holds(f"{label}.num_done"):
+                carry = _packed(
+                    self.checkpoint.get(label, _unpacked(carry, packing)), packing
+                )
+            for piece in segments.pieces(problem, carry, stream, num_steps):
+                self.checkpoint.put(label, _unpacked(carry := piece, packing))
+                done = (replica + int(carry.num_done) / num_steps) / num_replicas
+                self._report(start + (end - start) * done)
+            runs.append(carry)
+        return finish(_assemble(problem, runs, num_steps, self._key), throw=False)
+
+    def _reference(self, solution: Solution) -> Reference:
+        counter, planned = itertools.count(), max(self._counts[1], PILOT_REPLICAS)
+
+        def memory(name: str, compute: Callable[[], np.ndarray]) -> np.ndarray:
+            self._report(
+                _PLAIN_DONE + (0.99 - _PLAIN_DONE) * min(next(counter) / planned, 1)
+            )
+            return self._remember(name, compute)
+
+        return reference_for(self.problem, solution, self._key, memory)
+
+    def _remember(self, name: str, compute: Callable[[], np.ndarray]) -> np.ndarray:
+        return self.checkpoint.remember(self.prefix + name, compute)
+
+    def _report(self, fraction: float) -> None:
+        if self.progress:
+            BAR.report(fraction)
+
+
+def _unpacked(carry: Carry, packing: Packing) -> Carry:
+    """A checkpoint holds each leaf of the measure under its own name."""
+    mean = packing.unpack(jax.device_get(carry.records.mean))
+    return carry._replace(records=carry.records._replace(mean=mean))
+
+
+def _packed(carry: Carry, packing: Packing) -> Carry:
+    mean = jax.vmap(packing.pack)(carry.records.mean)
+    return carry._replace(records=carry.records._replace(mean=mean))
+
+
+def _succeeded(solution: Solution) -> bool:
+    return bool(solution.result == RESULTS.successful)
 
 
 @eqx.filter_jit

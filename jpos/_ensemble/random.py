@@ -45,12 +45,15 @@ def substream(stream: Stream, first: Any, second: Any = 0) -> Stream:
     return jnp.stack(threefry(stream, first, second))
 
 
-def replica_streams(key: PRNGKeyArray, num_replicas: int) -> UInt32[Array, "replicas 2"]:
-    """One stream for each replica, the same however many there are."""
+def replica_streams(
+    key: PRNGKeyArray, num_replicas: int, branch: Any = 0
+) -> UInt32[Array, "replicas 2"]:
+    """One stream for each replica, the same however many there are. Each `branch` of a
+    key has other ones."""
     words = jax.random.key_data(key).reshape(-1, 2)
     root = functools.reduce(lambda stream, pair: substream(stream, *pair), words)
-    replicas = jnp.arange(num_replicas)
-    return substream(root, replicas, jnp.zeros_like(replicas)).T
+    replicas = jnp.arange(num_replicas, dtype=jnp.uint32)
+    return substream(root, replicas, jnp.full_like(replicas, branch)).T
 
 
 def normals(

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PyTree
 
+from .. import _checks
 from .._ensemble.sums import MAX_UNROLLED_NOISES, MAX_UNROLLED_STATE, add, matmul
 from .mixing import separated
 from .reach import depends_on_own
@@ -178,7 +179,7 @@ def make_dynamics(sde: SDE, layout: Layout, args: PyTree) -> Dynamics:
 
     def traced(name: str, function: UserFunction, is_matrix: bool) -> Any:
         def leaves(t: Time, x: State) -> list[Array]:
-            value = function(t, layout.unflatten(x), args)
+            value = _checks.call(name, function, t, layout.unflatten(x), args)
             return _fit(name, value, layout, is_matrix)
 
         return trace(leaves, *layout.example())

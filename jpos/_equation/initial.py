@@ -1,6 +1,8 @@
 """Initial distributions."""
 
 import abc
+import warnings
+from collections.abc import Callable
 from typing import Any, ClassVar
 
 import equinox as eqx
@@ -8,10 +10,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.special
-from jaxtyping import Array, Float, PRNGKeyArray, PyTree
+from jaxtyping import Array, Float, PRNGKeyArray, PyTree, UInt32
 
 from .. import _checks
 from .state import Layout, as_arrays, real_dtype
+
+# From standard normal numbers to the real coordinates of a state.
+Transform = Callable[[Float[Array, " latent"]], Float[Array, " dim"]]
+# The level of the stack that calls a constructor, past the frames of its metaclass.
+_OUTSIDE_OF_EQUINOX = 4
 
 
 class AbstractDistribution(eqx.Module):
@@ -32,7 +39,7 @@ class Point(AbstractDistribution):
     x0: PyTree[Array]
 
     def __init__(self, x0: Any):
-        self.x0 = _parameter("x0", x0)
+        self.x0 = parameter("x0", x0)
 
     def sample(self, key: PRNGKeyArray) -> PyTree[Array]:
         return self.x0
@@ -41,13 +48,17 @@ class Point(AbstractDistribution):
 class Samples(AbstractDistribution):
     """Trajectory `n` of every replica starts at `array[n]`, unchanged.
 
-    `stderr` therefore leaves out any sampling error in `array` itself.
+    `stderr` therefore leaves out any sampling error in `array` itself. To continue a run,
+    pass its `Solution` to `solve` instead.
+
+    In case `array` came from a run with the same key, the noise differs from that of other
+    starts, and with `t0`. Two runs from `Samples` with one key and one `t0` share theirs.
     """
 
     array: PyTree[Array]
 
     def __init__(self, array: Any):
-        self.array = _parameter("array", array)
+        self.array = parameter("array", array)
         leading_axis("array", self.array)
 
     def sample(self, key: PRNGKeyArray) -> PyTree[Array]:
@@ -55,8 +66,21 @@ class Samples(AbstractDistribution):
         return jax.tree.map(lambda leaf: leaf[row], self.array)
 
 
+class Ensembles(AbstractDistribution):
+    """Trajectory `n` of replica `r` starts at `array[r, n]`, with the noise of `branch`."""
+
+    array: PyTree[Array]
+    branch: UInt32[Array, ""]
+
+    def replica(self, index: Any) -> Samples:
+        return Samples(jax.tree.map(lambda leaf: leaf[index], self.array))
+
+    def sample(self, key: PRNGKeyArray) -> PyTree[Array]:
+        return self.replica(0).sample(key)
+
+
 class AbstractTransformed(AbstractDistribution):
-    """Independent real coordinates, each a function of one standard normal number.
+    """A function of one standard normal number for each real coordinate.
 
     The static step moves those numbers, so the states never leave the support.
     """
@@ -67,20 +91,24 @@ class AbstractTransformed(AbstractDistribution):
     def _layout(self) -> Layout: ...
 
     @abc.abstractmethod
-    def _transform(self, latent: Float[Array, " dim"]) -> Float[Array, " dim"]: ...
+    def _transform(self) -> Transform: ...
 
     @abc.abstractmethod
     def _rule(self, size: int) -> tuple[np.ndarray, np.ndarray]:
         """Latent nodes and relative weights that integrate over one coordinate."""
 
+    def _unmixed(self) -> "AbstractTransformed":
+        """One with independent coordinates, of which this is an affine image."""
+        return self
+
     def sample(self, key: PRNGKeyArray) -> PyTree[Array]:
         layout = self._layout()
         latent = jax.random.normal(key, (layout.size,), layout.dtype)
-        return layout.unflatten(self._transform(latent))
+        return layout.unflatten(self._transform()(latent))
 
 
 class Normal(AbstractTransformed):
-    """Independent normal components.
+    """Independent normal components; `MultivariateNormal` has correlated ones.
 
     If `mean` is complex, the real and the imaginary part each have the standard
     deviation `std`. A complex `std` gives the two parts their own.
@@ -92,13 +120,21 @@ class Normal(AbstractTransformed):
 
     def __init__(self, mean: Any, std: Any):
         self.mean, self.std = _broadcast(mean=mean, std=std)
+        is_square = _is_square_beside(as_arrays(std), as_arrays(mean))
+        advice = " For a covariance matrix, use `MultivariateNormal`." if is_square else ""
         if _is_negative(std):
-            raise ValueError(f"`std` must not be negative, but is {std!r}.")
+            raise ValueError(f"`std` must not be negative, but is {std!r}.{advice}")
+        if is_square:
+            warnings.warn(
+                f"`std` is a matrix and `mean` a vector, so the state is a matrix.{advice} "
+                "If a matrix is what you want, give `mean` that shape too.",
+                stacklevel=_OUTSIDE_OF_EQUINOX,
+            )
 
     def _layout(self) -> Layout:
         return _common_layout(self.mean, self.std)
 
-    def _transform(self, latent: Float[Array, " dim"]) -> Float[Array, " dim"]:
+    def _transform(self) -> Transform:
         layout = self._layout()
         std = [
             leaf * (1 + 1j) if is_complex and not jnp.iscomplexobj(leaf) else leaf
@@ -106,14 +142,10 @@ class Normal(AbstractTransformed):
                 jax.tree.leaves(self.std), layout.is_complex, strict=True
             )
         ]
-        return layout.flatten(self.mean) + layout.flatten(std) * latent
+        return lambda latent: layout.flatten(self.mean) + layout.flatten(std) * latent
 
     def _rule(self, size: int) -> tuple[np.ndarray, np.ndarray]:
-        # Gauss-Hermite nodes spread too far to resolve a kink when there are many.
-        if size < 48:
-            return scipy.special.roots_hermitenorm(size)
-        nodes = np.linspace(-10, 10, size)
-        return nodes, np.exp(-(nodes**2) / 2)
+        return normal_rule(size)
 
 
 class Uniform(AbstractTransformed):
@@ -130,13 +162,21 @@ class Uniform(AbstractTransformed):
     def _layout(self) -> Layout:
         return _common_layout(self.low, self.high)
 
-    def _transform(self, latent: Float[Array, " dim"]) -> Float[Array, " dim"]:
+    def _transform(self) -> Transform:
         low, high = map(self._layout().flatten, (self.low, self.high))
-        return low + (high - low) * jax.lax.erfc(-latent * 0.5**0.5) / 2
+        return lambda latent: low + (high - low) * jax.lax.erfc(-latent * 0.5**0.5) / 2
 
     def _rule(self, size: int) -> tuple[np.ndarray, np.ndarray]:
         nodes, weights = scipy.special.roots_legendre(size)
         return scipy.special.ndtri((nodes + 1) / 2), weights
+
+
+def normal_rule(size: int) -> tuple[np.ndarray, np.ndarray]:
+    # Gauss-Hermite nodes spread too far to resolve a kink when there are many.
+    if size < 48:
+        return scipy.special.roots_hermitenorm(size)
+    nodes = np.linspace(-10, 10, size)
+    return nodes, np.exp(-(nodes**2) / 2)
 
 
 def layout_of(initial: AbstractDistribution) -> Layout:
@@ -158,7 +198,7 @@ def leading_axis(name: str, tree: PyTree[Array]) -> int:
     return lengths.pop()
 
 
-def _parameter(name: str, value: Any) -> PyTree[Array]:
+def parameter(name: str, value: Any) -> PyTree[Array]:
     try:
         tree = as_arrays(value)
     except (TypeError, ValueError) as error:
@@ -173,7 +213,7 @@ def _parameter(name: str, value: Any) -> PyTree[Array]:
 
 def _broadcast(**pair: Any) -> tuple[PyTree[Array], PyTree[Array]]:
     """Two parameters with one structure and one shape."""
-    first, second = (_parameter(name, value) for name, value in pair.items())
+    first, second = (parameter(name, value) for name, value in pair.items())
     try:
         if isinstance(second, jax.Array):
             second = jax.tree.broadcast(second, first)
@@ -194,6 +234,11 @@ def _broadcast(**pair: Any) -> tuple[PyTree[Array], PyTree[Array]]:
 def _common_layout(first: PyTree[Array], second: PyTree[Array]) -> Layout:
     layout = Layout.of(first, real_dtype((first, second)))
     return layout.widened([jnp.iscomplexobj(leaf) for leaf in jax.tree.leaves(second)])
+
+
+def _is_square_beside(matrix: PyTree, vector: PyTree) -> bool:
+    are_arrays = isinstance(matrix, jax.Array) and isinstance(vector, jax.Array)
+    return are_arrays and vector.ndim == 1 and matrix.shape == 2 * vector.shape != (1, 1)
 
 
 def _is_negative(tree: PyTree) -> bool:

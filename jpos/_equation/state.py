@@ -1,6 +1,7 @@
 """Pytrees and complex numbers, to and from one real vector."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any, Self
 
@@ -8,6 +9,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PyTree
+
+from .._ensemble.packing import joined, sliced
 
 
 def as_arrays(tree: PyTree) -> PyTree[Array]:
@@ -81,16 +84,21 @@ class Layout:
         ):
             leaf = jnp.broadcast_to(leaf, shape).ravel()
             parts += [leaf.real, leaf.imag] if is_complex else [leaf]
-        return jnp.concatenate([part.astype(self.dtype) for part in parts])
+        return joined([part.astype(self.dtype) for part in parts])
 
-    def unflatten(self, vector: Float[Array, " dim"]) -> PyTree[Array]:
-        leaves, start = [], 0
-        for shape, is_complex in zip(self.shapes, self.is_complex, strict=True):
-            size = math.prod(shape)
-            leaf = vector[start : start + size]
-            if is_complex:
-                start += size
-                leaf = jax.lax.complex(leaf, vector[start : start + size])
-            leaves.append(leaf.reshape(shape))
-            start += size
-        return jax.tree.unflatten(self.structure, leaves)
+    def unflatten(
+        self, vector: Float[Array, " dim"], split: Callable[..., list[Array]] = sliced
+    ) -> PyTree[Array]:
+        kinds = list(zip(self.shapes, self.is_complex, strict=True))
+        sizes = [
+            math.prod(shape) for shape, is_complex in kinds for _ in range(1 + is_complex)
+        ]
+        parts = iter(split(vector, sizes))
+
+        def leaf(shape: tuple[int, ...], is_complex: bool) -> Array:
+            real = next(parts)
+            return (jax.lax.complex(real, next(parts)) if is_complex else real).reshape(
+                shape
+            )
+
+        return jax.tree.unflatten(self.structure, [leaf(*kind) for kind in kinds])

@@ -6,6 +6,7 @@ from typing import Any
 
 from jaxtyping import PyTree
 
+from .. import _checks
 from .._equation.sde import UserFunction
 from .._equation.state import Layout, as_arrays
 from .._equation.tracing import Traced, trace
@@ -16,11 +17,15 @@ Observables = (
 )
 
 
-def trace_on_state(function: UserFunction, layout: Layout, args: PyTree) -> Traced:
+def trace_on_state(
+    name: str, function: UserFunction, layout: Layout, args: PyTree
+) -> Traced:
     """A user's `f(t, x, args)` as a function of the time and the flat state."""
-    return trace(
-        lambda t, x: as_arrays(function(t, layout.unflatten(x), args)), *layout.example()
-    )
+
+    def flat(t: Any, x: Any) -> PyTree:
+        return as_arrays(_checks.call(name, function, t, layout.unflatten(x), args))
+
+    return trace(flat, *layout.example())
 
 
 def function_block(traced: Traced, layout: Layout) -> Block:
@@ -60,7 +65,7 @@ def make_blocks(observables: Observables, layout: Layout, args: PyTree) -> list[
         if isinstance(item, AbstractObservables):
             blocks.append(item.block(layout, args))
             continue
-        traced = trace_on_state(item, layout, args)
+        traced = trace_on_state("observables", item, layout, args)
         shapes = Layout.of(traced.output, layout.dtype).shapes
         if not shapes or any(len(shape) > 1 or 0 in shape for shape in shapes):
             raise ValueError(

@@ -7,7 +7,7 @@ from jaxtyping import PyTree
 
 from . import text
 from .outcomes import RESULTS, name_of
-from .solution import Settings
+from .settings import Settings
 
 
 class Estimate(eqx.Module):

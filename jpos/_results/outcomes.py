@@ -52,6 +52,34 @@ NAMES = (
 )
 
 
+_Member: Any = type(RESULTS.successful)
+
+
+class _Named(_Member):
+    """A member that prints its name. Those of Equinox print their message, if any."""
+
+    def __repr__(self) -> str:
+        (index,) = jax.tree.leaves(self)
+        if _checks.is_traced(index) or not eqx.is_array(index):
+            return super().__repr__()
+        names = np.char.add("RESULTS.", np.array(NAMES)[np.asarray(index)])
+        return np.array2string(np.asarray(names), formatter={"all": str})
+
+
+def _named(member: Any) -> Any:
+    return _Named(*jax.tree.leaves(member), RESULTS)
+
+
+def _name_the_members() -> None:
+    where = RESULTS.where
+    for name in NAMES:
+        setattr(RESULTS, name, _named(getattr(RESULTS, name)))
+    RESULTS.where = lambda pred, a, b: _named(where(pred, a, b))
+
+
+_name_the_members()
+
+
 def name_of(result: Any) -> str:
     return next(name for name in NAMES if np.all(result == getattr(RESULTS, name)))
 

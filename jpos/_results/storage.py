@@ -14,9 +14,10 @@ from .. import _checks
 from .estimate import Estimate
 from .files import read_archive, write_archive
 from .outcomes import RESULTS, name_of
-from .solution import Settings, Solution
+from .settings import Settings
+from .solution import Solution
 
-_FORMAT, _VERSION = "jpos result", 1
+_FORMAT, _VERSION = "jpos result", 2
 _KINDS = {"Solution": Solution, "Estimate": Estimate}
 
 
@@ -57,13 +58,22 @@ def load(path: str | os.PathLike[str]) -> Solution | Estimate:
     """
     header, arrays = read_archive(Path(path), _FORMAT, _VERSION)
     try:
+        fields = {name: _decode(node, arrays) for name, node in header["fields"].items()}
+        if header["format_version"] == 1 and header["kind"] == "Solution":
+            fields["replica_means"] = _only_replica(fields["mean"], header["settings"])
         return _KINDS[header["kind"]](
-            **{name: _decode(node, arrays) for name, node in header["fields"].items()},
+            **fields,
             result=getattr(RESULTS, header["result"]),
             _settings=Settings.restored(header["settings"]),
         )
     except (KeyError, TypeError, ValueError, AttributeError) as error:
         raise ValueError(f"{path} is damaged: a part is missing ({error!r}).") from error
+
+
+def _only_replica(mean: PyTree, settings: dict[str, Any]) -> PyTree | None:
+    """What is known of `replica_means` in version 1, which did not store them."""
+    is_known = settings["num_replicas"] == 1
+    return jax.tree.map(lambda leaf: leaf[:, None], mean) if is_known else None
 
 
 def versions() -> dict[str, str]:

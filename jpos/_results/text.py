@@ -1,6 +1,6 @@
 """Results as text."""
 
-import math
+import decimal
 from collections.abc import Iterator
 from typing import Any
 
@@ -8,7 +8,8 @@ import jax
 import numpy as np
 from jaxtyping import PyTree
 
-_MAX_LINES = 8
+_MAX_LINES, _MAX_DIGITS = 8, 12
+_UPWARDS = decimal.Context(prec=2, rounding=decimal.ROUND_CEILING)
 
 
 def entries(
@@ -43,14 +44,20 @@ def real_entries(
 
 
 def with_error(value: Any, error: Any) -> str:
-    """A value with as many digits as its error supports."""
+    """An error rounded up to two digits, and a value rounded to the same place."""
     if np.isnan(error):
         return f"{value:.8g}"
-    resolved = np.isfinite(value) and 0 < error < abs(value)
-    digits = (
-        math.ceil(math.log10(abs(value) / error)) + 2 if resolved else 2 if error else 8
-    )
-    return f"{value:.{min(digits, 12)}g} ± {error:.1e}"
+    if not (np.isfinite(value) and 0 < error < np.inf):
+        return f"{value:.{2 if error else 8}g} ± {error:.1e}"
+    bound = _UPWARDS.create_decimal(repr(float(error)))
+
+    def rounded(part: Any, sign: str = "") -> str:
+        exact = decimal.Decimal(float(part))
+        place = max(bound.adjusted() - 1, exact.adjusted() + 1 - _MAX_DIGITS)
+        return f"{exact.quantize(decimal.Decimal(1).scaleb(place)):{sign}zg}"
+
+    imaginary = rounded(np.imag(value), "+") + "j" if np.iscomplexobj(value) else ""
+    return f"{rounded(np.real(value))}{imaginary} ± {float(bound):.1e}"
 
 
 def value_lines(values: PyTree, errors: PyTree) -> list[str]:

@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PyTree
@@ -73,9 +74,13 @@ def check_initial(initial: Any, num_samples: Any) -> int:
     if isinstance(initial, Samples):
         given = leading_axis("initial", initial.array)
         if given != num_samples:
+            has_replicas = jax.tree.leaves(initial.array)[0].shape[1:2] == (num_samples,)
+            remedy = "" if has_replicas else f" Set `num_samples={given}`."
             raise ValueError(
                 f"`num_samples` is {num_samples}, but `initial` holds {given} samples on "
-                f"its leading axis. Set `num_samples={given}`."
+                f"its leading axis.{remedy} To continue a run, pass the `Solution` itself, "
+                "as in `solve(sde, solution, t1=...)`: its `samples` begin with an axis of "
+                "replicas."
             )
     return num_samples
 
@@ -87,6 +92,7 @@ def _save_times(ts: Any, t0: Any, t1: Any) -> Array:
             f"`ts` must be a non-empty 1-D array of real times, such as `[t1]`, not {ts!r}."
         )
     times = times if times.dtype.kind == "f" else times * 1.0
+    times = times.astype(jax.dtypes.canonicalize_dtype(times.dtype))
     if not _checks.is_traced((ts, t0, t1)) and not times_are_valid(
         float(t0), float(t1), times
     ):

@@ -1,11 +1,16 @@
 """The checked arguments that define one ensemble."""
 
 import equinox as eqx
-from jaxtyping import Array, Float, PyTree
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float, PyTree, UInt32
 
+from .._ensemble.packing import Packing
 from .._equation.dynamics import Dynamics, Time, make_dynamics
-from .._equation.initial import AbstractDistribution, layout_of
+from .._equation.initial import AbstractDistribution, Ensembles, Samples, layout_of
 from .._equation.sde import SDE, UserFunction
+from .._equation.state import Layout, as_arrays
 from .._methods.base import AbstractMethod
 from .._observables.function import Observables
 from .._schemes.base import AbstractScheme
@@ -34,6 +39,27 @@ class Problem(eqx.Module):
     def timeline(self) -> Timeline:
         return Timeline(self.t0, self.t1, self.ts, self.sde.breakpoints)
 
+    @property
+    def branch(self) -> UInt32[Array, ""]:
+        """Which of a key's independent sequences of noise to use. States that may have
+        come from a run with the same key must not meet its noise again."""
+        if isinstance(self.initial, Ensembles):
+            return self.initial.branch
+        if isinstance(self.initial, Samples):
+            # The bits are inverted and halved, to stay clear of 0, 1, 2 and so on.
+            time = lax.stop_gradient(self.t0).astype(jnp.float32)
+            return ~lax.bitcast_convert_type(time, jnp.uint32) >> 1
+        return jnp.zeros((), jnp.uint32)
+
 
 def dynamics_of(problem: Problem) -> Dynamics:
     return make_dynamics(problem.sde, layout_of(problem.initial), problem.args)
+
+
+def packing_of(problem: Problem, layout: Layout) -> Packing:
+    """How a run holds the values of the measure."""
+
+    def measure(t: Time, x: Array) -> PyTree:
+        return as_arrays(problem.measure(t, layout.unflatten(x), problem.args))
+
+    return Packing.of(jax.eval_shape(measure, *layout.example()), layout.dtype)

@@ -1,20 +1,22 @@
 """The initial ensemble: drawn, then moved to the distribution's exact means."""
 
 import functools
-from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array
 
 from .._ensemble.random import Stream, normals, threefry
 from .._ensemble.sums import Ensemble, each, matmul
-from .._equation.dynamics import Dynamics, State, Time
+from .._equation.dynamics import Dynamics, Time
 from .._equation.initial import (
     AbstractDistribution,
     AbstractTransformed,
+    Ensembles,
     Samples,
+    Transform,
     layout_of,
 )
 from .._equation.state import Layout, as_arrays
@@ -35,8 +37,6 @@ MAX_QUADRATURE_DIM = max(_NODES)
 # The most moments matched in more dimensions than that, unless the user names them.
 _MOMENT_BUDGET = 120
 
-Transform = Callable[[Float[Array, " latent"]], State]
-
 
 def start(
     initial: AbstractDistribution,
@@ -45,10 +45,13 @@ def start(
     t0: Time,
     stream: Stream,
     ensemble: Ensemble,
+    replica: Any,
 ) -> tuple[States, Diagnostics]:
     """The states at `t0`, optimized if there are constraints with known means."""
     layout = dynamics.layout
     nothing = Diagnostics.none(layout.dtype)
+    if isinstance(initial, Ensembles):
+        initial = initial.replica(replica)
     if not isinstance(initial, AbstractTransformed):
         return draw(initial, layout, stream, ensemble), nothing
     size, transform = layout_of(initial).size, transform_of(initial, layout)
@@ -64,14 +67,15 @@ def start(
             return each(transform)(latent), nothing
     if size > MAX_QUADRATURE_DIM and (basis.blocks or choice.wide is not None):
         basis = _moments_only(basis, layout.size, ensemble.size)
-    states = each(transform)(latent)
     if not basis.blocks:
-        return states, nothing
-    constraints = basis.fit(t0, states, ensemble)
-    targets, known = exact_means(initial, transform, basis, constraints, ensemble.size)
+        return each(transform)(latent), nothing
+    source = integrable(initial)
+    matched = transform_of(source, layout)
+    constraints = basis.fit(t0, each(matched)(latent), ensemble)
+    targets, known = exact_means(source, matched, basis, constraints, ensemble.size)
     shift, diagnostics = project(
         constraints.space,
-        lambda shift, latent: constraints.features(transform(latent + shift)),
+        lambda shift, latent: constraints.features(matched(latent + shift)),
         latent,
         size,
         Targets(targets),
@@ -97,9 +101,14 @@ def draw(
 
 def transform_of(initial: AbstractTransformed, layout: Layout) -> Transform:
     """From latent normal numbers to a state, which the equation may have made complex."""
-    return lambda latent: layout.flatten(
-        initial._layout().unflatten(initial._transform(latent))
-    )
+    own, transform = initial._layout(), initial._transform()
+    return lambda latent: layout.flatten(own.unflatten(transform(latent)))
+
+
+def integrable(initial: AbstractTransformed) -> AbstractTransformed:
+    """A distribution that `exact_means` takes, and whose exact moments give exact ones of
+    `initial`. Beyond quadrature, its coordinates must be independent."""
+    return initial._unmixed() if layout_of(initial).size > MAX_QUADRATURE_DIM else initial
 
 
 def exact_means(

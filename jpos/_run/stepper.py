@@ -11,6 +11,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Int, PyTree
 
+from .._ensemble.packing import Packing
 from .._ensemble.random import Stream, normals, substream
 from .._ensemble.sums import Ensemble, each
 from .._equation.dynamics import Dynamics, Time
@@ -36,9 +37,10 @@ _KEEP_ROOTS = jax.checkpoint_policies.save_only_these_names(SAVED)
 
 
 class Record(NamedTuple):
-    """What is kept at a save time. `diagnostics` covers all steps up to it."""
+    """What is kept at a save time. `mean` is packed, and `diagnostics` covers all steps
+    up to it."""
 
-    mean: PyTree
+    mean: dict[str, Array]
     diagnostics: Diagnostics
     states: States | None
 
@@ -74,7 +76,7 @@ class Stepper:
     @classmethod
     def of(cls, problem: Problem, ensemble: Ensemble) -> "Stepper":
         dynamics = dynamics_of(problem)
-        measure = trace_on_state(problem.measure, dynamics.layout, problem.args)
+        measure = trace_on_state("measure", problem.measure, dynamics.layout, problem.args)
         choice = choose(
             problem.observables,
             problem.method,
@@ -86,10 +88,12 @@ class Stepper:
         )
         return cls(problem, ensemble, dynamics, measure, choice)
 
-    def start(self, stream: Stream) -> tuple[States, Diagnostics]:
+    def start(self, stream: Stream, replica: Any = 0) -> tuple[States, Diagnostics]:
         problem, layout = self.problem, self.dynamics.layout
         t0, own = problem.t0.astype(layout.dtype), substream(stream, 0, _START)
-        return start(problem.initial, self.dynamics, self.choice, t0, own, self.ensemble)
+        return start(
+            problem.initial, self.dynamics, self.choice, t0, own, self.ensemble, replica
+        )
 
     def noise(self, stream: Stream, number: Any, part: Any = 0) -> Noises:
         own, dynamics = substream(stream, number, _NOISE + 2 * part), self.dynamics
@@ -134,9 +138,12 @@ class Stepper:
             inexact, each(functools.partial(self.measure.function, t))(states)
         )
 
-    def begin(self, stream: Stream) -> Carry:
+    def packed_values(self, t: Time, states: States) -> dict[str, Array]:
+        return Packing.of(self.measure.output, t.dtype).pack(self.values(t, states))
+
+    def begin(self, stream: Stream, replica: Any = 0) -> Carry:
         problem, dtype = self.problem, self.dynamics.layout.dtype
-        states, diagnostics = self.start(stream)
+        states, diagnostics = self.start(stream, replica)
         t0, zero = problem.t0.astype(dtype), jnp.zeros((), jnp.int32)
         record = jax.eval_shape(self._record, t0, states, diagnostics)
         return Carry(
@@ -173,7 +180,11 @@ class Stepper:
         return carry._replace(records=lax.cond(turn.saves, write, lambda: carry.records))
 
     def run(
-        self, stream: Stream, num_steps: int, report: Callable[[Array], None] | None
+        self,
+        stream: Stream,
+        replica: Any,
+        num_steps: int,
+        report: Callable[[Array], None] | None,
     ) -> Carry:
         """The whole run. Reverse mode stores states for about `2 sqrt(turns)` turns."""
         turns = num_steps + self.problem.timeline.num_stops
@@ -193,14 +204,16 @@ class Stepper:
                 report((index + 1) / outer)
             return carry, None
 
-        return lax.scan(segment, self.begin(stream), jnp.arange(outer))[0]
+        return lax.scan(segment, self.begin(stream, replica), jnp.arange(outer))[0]
 
     def _write(self, carry: Carry, turn: Turn, stream: Stream, num_steps: Any) -> Record:
         record = self._record(turn.time, carry.states, carry.diagnostics)
         if self.problem.times_vary:
             ahead = self.problem.timeline.turn(carry.place, num_steps)[0].span
             step = self.step(carry.states, ahead, stream)
-            record = record._replace(mean=with_rate(record.mean, turn, step, self.values))
+            record = record._replace(
+                mean=with_rate(record.mean, turn, step, self.packed_values)
+            )
         return jax.tree.map(
             lambda rows, row: lax.dynamic_update_index_in_dim(rows, row, turn.slot, 0),
             carry.records,
@@ -208,7 +221,7 @@ class Stepper:
         )
 
     def _record(self, t: Time, states: States, diagnostics: Diagnostics) -> Record:
-        mean = jax.tree.map(self.ensemble.mean, self.values(t, states))
+        mean = jax.tree.map(self.ensemble.mean, self.packed_values(t, states))
         return Record(mean, diagnostics, states if self.problem.save_paths else None)
 
     def _failed_at(self, earlier: Time, t: Time, states: States) -> Time:

@@ -19,7 +19,7 @@ LAYOUT, MIXING = Layout.of(X, X.dtype), np.tri(5) + 1
 
 
 def traced(function):
-    return trace_on_state(lambda t, x, args: function(x), LAYOUT, None)
+    return trace_on_state("measure", lambda t, x, args: function(x), LAYOUT, None)
 
 
 @pytest.mark.parametrize(

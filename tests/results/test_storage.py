@@ -49,7 +49,7 @@ def test_numpy_alone_reads_it(solution, tmp_path):
     with np.load(tmp_path / "a.npz", allow_pickle=False) as archive:
         header = json.loads(str(archive["header"]))
         assert_close(archive["samples/a"], solution.samples["a"])
-    assert header["format_version"] == 1
+    assert header["format_version"] == 2
     assert header["settings"]["key"] == [0, 7]
     assert header["versions"]["jax"] == jax.__version__
 
@@ -75,10 +75,10 @@ def test_bad_files_get_clear_errors(solution, tmp_path):
         path.write_bytes(content)
         with pytest.raises(ValueError, match="truncated"):
             jpos.load(path)
-    newer = json.dumps(json.loads(str(arrays["header"])) | {"format_version": 2})
+    newer = json.dumps(json.loads(str(arrays["header"])) | {"format_version": 3})
     for content, message in (
         ({"x": np.ones(2)}, "not a jpos result"),
-        (arrays | {"header": newer}, "newer format version 2"),
+        (arrays | {"header": newer}, "newer format version 3"),
         ({"header": arrays["header"]}, "damaged"),
     ):
         np.savez(path, **content)

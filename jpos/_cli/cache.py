@@ -1,0 +1,58 @@
+"""JAX's persistent cache, so that only a problem's first run waits for the compiler."""
+
+import contextlib
+import hashlib
+import os
+import platform
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+from jax.experimental.compilation_cache import compilation_cache
+
+
+@contextlib.contextmanager
+def persistent_cache() -> Iterator[None]:
+    """Keep all compiled code. What the user has set in JAX's own options stands."""
+    before = dict(jax.config.values)
+    folder = before["jax_compilation_cache_dir"]
+    if not folder and before["jax_enable_compilation_cache"]:
+        folder = _own_folder()
+    wanted = {
+        "jax_compilation_cache_dir": folder,
+        "jax_persistent_cache_min_compile_time_secs": 0.0,
+    }
+    options = {
+        name: value for name, value in wanted.items() if name.upper() not in os.environ
+    }
+    _configure(options)
+    try:
+        yield
+    finally:
+        _configure({name: before[name] for name in options})
+
+
+def _own_folder() -> str | None:
+    """The user's cache folder for jpos; `None` if nothing can be written there."""
+    try:
+        folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "jpos"
+        # The cache holds code that will be run, so it is the user's alone.
+        folder.mkdir(mode=0o700, parents=True, exist_ok=True)
+    except (OSError, RuntimeError):
+        return None
+    return str(folder / _processor()) if os.access(folder, os.W_OK) else None
+
+
+def _processor() -> str:
+    """A name for the instruction set. The nodes of a cluster share a home but not that."""
+    built: Any = np.show_config(mode="dicts")
+    features = repr((platform.machine(), built.get("SIMD Extensions")))
+    return hashlib.sha256(features.encode()).hexdigest()[:12]
+
+
+def _configure(options: dict[str, Any]) -> None:
+    for name, value in options.items():
+        jax.config.update(name, value)
+    compilation_cache.reset_cache()

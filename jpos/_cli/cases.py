@@ -1,0 +1,86 @@
+"""The problems of a config: one, or one for each combination of a sweep."""
+
+import dataclasses
+import itertools
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+
+from .._accuracy.estimate import resampled
+from .._accuracy.plan import FIRST_SAMPLES
+from .._run.arguments import make_problem
+from .._run.problem import Problem
+from ..models import Model
+from .config import Config
+from .model import Source
+from .traces import Replay, Trace, content, traces_of
+
+
+class Case(NamedTuple):
+    """`swept` holds the values of the sweep, and `traces` are those of `model`."""
+
+    swept: dict[str, Any]
+    model: Model
+    problem: Problem
+    traces: list[Trace]
+
+    @property
+    def label(self) -> str:
+        return ", ".join(f"{name} = {value!r}" for name, value in self.swept.items())
+
+
+def cases_of(config: Config, source: Source) -> list[Case]:
+    cases = []
+    for values in itertools.product(*config.sweep.values()):
+        swept = dict(zip(config.sweep, values, strict=True))
+        model = source.build(config.parameters | swept)
+        problem = _problem(config, model)
+        cases.append(Case(swept, model, problem, traces_of(problem)))
+    return _sharing_code(cases) if config.sweep else cases
+
+
+def _problem(config: Config, model: Model) -> Problem:
+    solver = config.solver
+    saves = solver.get("num_saves")
+    return make_problem(
+        model.sde,
+        resampled(model.initial) if config.asks_for_accuracy else model.initial,
+        t1=solver["t1"],
+        num_samples=solver.get("num_samples", FIRST_SAMPLES),
+        args=model.args,
+        measure=model.measure,
+        observables=solver.get("observables"),
+        method=solver.get("method"),
+        scheme=solver.get("scheme"),
+        ts=None if saves is None else np.linspace(0, solver["t1"], saves + 1),
+    )
+
+
+def _sharing_code(cases: list[Case]) -> list[Case]:
+    """The same cases, with the numbers that differ between them made into arrays.
+
+    A model's functions are usually new closures each time, which would compile again.
+    """
+    columns = zip(*(case.traces for case in cases), strict=True)
+
+    def replayed(case: Case, drift: Replay, diffusion: Replay, measure: Replay) -> Case:
+        sde = dataclasses.replace(case.problem.sde, drift=drift, diffusion=diffusion)
+        problem = dataclasses.replace(case.problem, sde=sde, measure=measure, args=None)
+        return case._replace(problem=problem)
+
+    return list(map(replayed, cases, *map(_replays, columns)))
+
+
+def _replays(traces: tuple[Trace, ...]) -> list[Replay]:
+    firsts = [next(other for other in traces if other.form == own.form) for own in traces]
+    differing: dict[Trace, set[int]] = {first: set() for first in firsts}
+    for own, first in zip(traces, firsts, strict=True):
+        pairs = enumerate(zip(own.numbers, first.numbers, strict=True))
+        differing[first] |= {place for place, (a, b) in pairs if content(a) != content(b)}
+    return [
+        Replay(
+            first, {place: jnp.asarray(own.numbers[place]) for place in differing[first]}
+        )
+        for own, first in zip(traces, firsts, strict=True)
+    ]

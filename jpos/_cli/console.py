@@ -1,0 +1,39 @@
+"""Text for the terminal, whatever its encoding, and errors in one line."""
+
+import errno
+import sys
+import traceback
+from pathlib import Path
+
+
+def say(text: str, to_stderr: bool = False) -> None:
+    stream = sys.stderr if to_stderr else sys.stdout
+    encoding = stream.encoding or "utf-8"
+    if not "±".encode(encoding, "ignore"):
+        text = text.replace("±", "+/-")
+    print(text.encode(encoding, "backslashreplace").decode(encoding), file=stream)
+
+
+def complain(text: str) -> None:
+    say(f"jpos: {text}", to_stderr=True)
+
+
+def describe(error: Exception) -> str:
+    """The message, with the line of the user's model if it came from there."""
+    if isinstance(error, OSError) and error.errno in (errno.ENOSPC, errno.EDQUOT):
+        return (
+            f"cannot write {error.filename}: {error.strerror}. Free some space and pass "
+            "--resume, or choose another --out."
+        )
+    library = (str(Path(__file__).parents[1]), sys.prefix, sys.base_prefix, "<")
+    frames = [
+        frame
+        for link in filter(None, (error, error.__cause__))
+        for frame in traceback.extract_tb(link.__traceback__)
+        if not frame.filename.startswith(library)
+    ]
+    if not frames:
+        return str(error)
+    return (
+        f"{frames[-1].filename}, line {frames[-1].lineno}: {type(error).__name__}: {error}"
+    )

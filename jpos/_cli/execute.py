@@ -1,0 +1,122 @@
+"""`jpos run`, from a config to its printed and written results."""
+
+import sys
+from pathlib import Path
+
+import numpy as np
+
+from .._results.estimate import Estimate
+from .._results.outcomes import RESULTS
+from .._results.solution import Solution
+from .cases import Case, cases_of
+from .checkpoint import Checkpoint
+from .config import Config
+from .console import complain, say
+from .folder import Folder
+from .identity import identity_of
+from .model import Source
+from .run import Job, Outcome
+from .table import Row, as_text, tabulate
+
+FAILED, _MISSED_TOLERANCE = 1, 3
+
+_TOTAL = "± is the total error at 95%: sampling, step size and ensemble size together."
+_SAMPLING = (
+    "± is one standard error of sampling. It leaves out the step error and the ensemble "
+    "bias, which are often larger."
+)
+_UNBOUNDED = (
+    "An error of inf has no known bound: the steps are too long for this equation, a few "
+    "paths carry that quantity, or a Stratonovich diffusion jumps. Try more steps or "
+    "samples, or set `tol` to learn which."
+)
+
+
+def execute(
+    config: Config, source: Source, out: Path | None, resume: bool, overwrite: bool
+) -> int:
+    cases = cases_of(config, source)
+    identity = identity_of(config, source.digest, cases)
+    folder = out and Folder(out, config, identity)
+    if folder and resume and (finished := folder.finished()):
+        say(f"The run in {out} has already finished.")
+        return _exit_code(finished, cases)
+    checkpoint = folder.open(resume, overwrite) if folder else Checkpoint(None, identity, 0)
+    if resume and checkpoint.is_empty:
+        complain(f"no progress is saved in {out}; starting from the beginning.")
+
+    outcomes = _run_all(config, cases, checkpoint)
+    rows = [row for n, outcome in outcomes.items() for row in tabulate(cases[n], outcome)]
+    results = {n: (cases[n], outcome.result) for n, outcome in outcomes.items()}
+    if results:
+        say(_summary(config, list(results.values()), rows))
+    if results and folder:
+        checkpoint.write()
+        names = folder.write(results, rows)
+        say(f"\nWrote {names} to {out}.")
+    # That of a run that blew up is of no use, and would be in the way of a better one.
+    checkpoint.remove()
+    return _exit_code([result for _, result in results.values()], cases)
+
+
+def _run_all(
+    config: Config, cases: list[Case], checkpoint: Checkpoint
+) -> dict[int, Outcome]:
+    """The outcomes by the number of their case, without those that blew up."""
+    outcomes, progress = {}, sys.stderr.isatty()
+    try:
+        checkpoint.write()
+        for number, case in enumerate(cases):
+            if progress and config.sweep:
+                complain(f"{number + 1} of {len(cases)}: {case.label}")
+            prefix = f"{number}/" if config.sweep else ""
+            outcome = Job(config, case.problem, checkpoint, prefix, progress).run()
+            if isinstance(outcome.result, Solution) and outcome.blew_up:
+                complain(f"error: {_blow_up(case, outcome.result)}")
+            else:
+                outcomes[number] = outcome
+    except KeyboardInterrupt:
+        checkpoint.write()
+        raise
+    except Exception:
+        if checkpoint.is_empty:  # It would only be in the way.
+            checkpoint.remove()
+        raise
+    return outcomes
+
+
+def _blow_up(case: Case, solution: Solution) -> str:
+    which = f" for {case.label}" if case.swept else ""
+    return (
+        f"a state or a measured value is not finite from t = "
+        f"{float(solution.stats['failed_at']):.6g}{which}. Try more steps, as with --set "
+        f"solver.num_steps={4 * solution.settings['num_steps']}, and keep roots and "
+        "logarithms inside their domain, as in `sqrt(maximum(x, 0))`."
+    )
+
+
+def _summary(
+    config: Config, results: list[tuple[Case, Solution | Estimate]], rows: list[Row]
+) -> str:
+    solutions = [result for _, result in results if isinstance(result, Solution)]
+    if solutions:
+        sizes = "{num_replicas} x {num_samples} samples, {num_steps} steps"
+        unmatched = max(int(solution.stats["unmatched_steps"]) for solution in solutions)
+        lines = [f"{config.name}: {sizes.format(**config.solver)}, {unmatched} unmatched"]
+    else:
+        lines = [
+            config.name,
+            *(f"{case.label}\n{found}".lstrip() for case, found in results),
+        ]
+    lines += ["", as_text(rows, config.is_plain), ""]
+    lines.append(_SAMPLING if np.isnan(rows[0].total_error) else _TOTAL)
+    if solutions and any(np.isinf(row.total_error) for row in rows):
+        lines.append(_UNBOUNDED)
+    return "\n".join(lines)
+
+
+def _exit_code(results: list[Solution | Estimate], cases: list[Case]) -> int:
+    if len(results) < len(cases):
+        return FAILED
+    missed = any(result.result != RESULTS.successful for result in results)
+    return _MISSED_TOLERANCE if missed else 0

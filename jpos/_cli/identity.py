@@ -1,0 +1,66 @@
+"""All that a run's result depends on, so that two problems are never mixed."""
+
+import hashlib
+from collections.abc import Iterable, Iterator
+from typing import Any
+
+import equinox as eqx
+import jax
+
+from .cases import Case
+from .config import Config
+from .traces import content
+
+Identity = dict[str, str]
+
+# These entries count only if both sides have them. Version 1 of the checkpoint has neither,
+# and another JAX traces the same function in another way.
+_VALUES, _FUNCTIONS = "values", "functions in JAX "
+
+
+def identity_of(config: Config, digest: str, cases: list[Case]) -> Identity:
+    entries = {"model": (config.model, digest)}
+    entries |= {"seed": config.seed, "precision": config.precision}
+    entries |= {f"parameters.{key}": value for key, value in config.parameters.items()}
+    entries |= {key: value for key, value in config.solver.items() if key != "max_seconds"}
+    entries |= {"sweep": config.sweep} if config.sweep else {}
+    traces = (trace for case in cases for trace in case.traces)
+    return {key: repr(value) for key, value in entries.items()} | {
+        _VALUES: _digest(item for case in cases for item in _values(case)),
+        _FUNCTIONS + jax.__version__: _digest(i for t in traces for i in t.contents()),
+    }
+
+
+def refuse_change(before: Identity, now: Identity, config: Config, written: object) -> None:
+    """Raise if the two differ, and say how. `written` is the file that holds `before`."""
+    changed = [key for key in sorted(before | now) if before.get(key) != now.get(key)]
+    derived = [key for key in changed if key.startswith((_VALUES, _FUNCTIONS))]
+    stated = [key for key in changed if key not in derived]
+    since = f"changed since {written} was written"
+    if stated == ["model"] and before["model"].startswith(f"({config.model!r},"):
+        what = f"The model file {config.model.rpartition(':')[0]} has {since}"
+    elif stated:
+        what = f"The config has {since}, in {', '.join(f'`{key}`' for key in stated)}"
+    elif any(key in before and key in now for key in derived):
+        what = (
+            f"The values in the model's `args`, start or functions have {since}, perhaps "
+            "with a file that it reads or imports"
+        )
+    else:
+        return
+    raise ValueError(f"{what}. Restore it, or start again with --overwrite.")
+
+
+def _values(case: Case) -> Iterator[Any]:
+    model = case.model
+    yield type(model.initial).__name__, model.sde.noise, model.sde.calculus
+    for leaf in jax.tree.leaves((model.args, model.initial, model.sde.breakpoints)):
+        if eqx.is_array_like(leaf) or isinstance(leaf, str):
+            yield content(leaf)
+
+
+def _digest(items: Iterable[Any]) -> str:
+    digest = hashlib.sha256()
+    for item in items:
+        digest.update(repr(item).encode())
+    return digest.hexdigest()

@@ -1,0 +1,97 @@
+"""From the runs of the replicas to a `Solution`."""
+
+import dataclasses
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import PRNGKeyArray
+
+from .._ensemble.packing import parted
+from .._equation.state import Layout
+from .._projection.diagnostics import LOSSES
+from .._run.problem import Problem, packing_of
+from .._run.stepper import Carry
+from .._run.timeline import times_are_valid
+from .outcomes import RESULTS, throw_if_failed
+from .settings import Settings
+from .solution import Solution
+from .spread import standard_error, unknown_error
+
+
+def assemble(
+    problem: Problem, layout: Layout, runs: Carry, num_steps: int, key: PRNGKeyArray
+) -> Solution:
+    """Combine finished runs, stacked along a leading axis of replicas; then `finish`."""
+    ts, num_replicas = problem.ts, len(runs.states)
+    rank = jnp.argsort(jnp.argsort(ts)) if len(ts) > 1 else slice(None)
+    records = jax.tree.map(lambda leaf: leaf[:, rank], runs.records)
+    mean = jax.tree.map(functools.partial(jnp.mean, axis=0), records.mean)
+
+    finite = jnp.ones(ts.shape, bool)
+    for leaf in jax.tree.leaves(mean):
+        finite &= jnp.all(jnp.isfinite(leaf), axis=1)
+    failed_at = jnp.minimum(
+        jnp.min(runs.failed_at), jnp.min(jnp.where(finite, jnp.inf, ts))
+    )
+    result = RESULTS.where(failed_at < jnp.inf, RESULTS.nonfinite, RESULTS.successful)
+    valid = times_are_valid(problem.t0, problem.t1, ts)
+    if problem.sde.breakpoints is not None:
+        valid &= ~jnp.any(jnp.isnan(problem.sde.breakpoints))
+    result = RESULTS.where(valid, result, RESULTS.invalid_times)
+
+    worst = functools.partial(jnp.max, axis=0)
+    losses = zip(LOSSES, worst(runs.diagnostics.losses), strict=True)
+    taken, refused = worst(runs.diagnostics.choices)
+    unflatten = jax.vmap(jax.vmap(functools.partial(layout.unflatten, split=parted), -1))
+    unpack = packing_of(problem, layout).unpack
+    stderr = (
+        unpack(jax.tree.map(standard_error, records.mean)) if num_replicas > 1 else None
+    )
+    return Solution(
+        ts=ts,
+        mean=unpack(mean),
+        stderr=stderr,
+        replica_means=unpack(jax.tree.map(lambda a: a.swapaxes(0, 1), records.mean)),
+        samples=unflatten(runs.states),
+        paths=jax.vmap(unflatten, 1)(records.states) if problem.save_paths else None,
+        result=result,
+        stats={
+            "unmatched_steps": worst(runs.diagnostics.unmatched),
+            "unmatched_start": worst(runs.start.unmatched) > 0,
+            **{f"dropped_{loss.name}": count for loss, count in losses},
+            "generator_steps": taken,
+            "generator_rejected": refused,
+            "num_iterations": worst(runs.diagnostics.num_iterations),
+            "residual": worst(runs.diagnostics.residual),
+            "distance": worst(runs.diagnostics.distance) / num_steps,
+            "iterations_so_far": worst(records.diagnostics.num_iterations),
+            "unmatched_so_far": worst(records.diagnostics.unmatched),
+            "failed_at": jax.lax.stop_gradient(failed_at),
+        },
+        _settings=Settings.of(
+            problem,
+            key,
+            num_steps=num_steps,
+            num_samples=problem.num_samples,
+            num_replicas=num_replicas,
+        ),
+    )
+
+
+def finish(solution: Solution, throw: bool) -> Solution:
+    """The last touches to what `assemble` made, outside of compiled code."""
+
+    def when(t: Any) -> str:
+        return f"It first happened at t = {float(t):.6g}. " if float(t) < jnp.inf else ""
+
+    if throw:
+        solution = throw_if_failed(
+            solution, solution.result, solution.stats["failed_at"], when
+        )
+    if solution.stderr is None:
+        return dataclasses.replace(
+            solution, stderr=jax.tree.map(unknown_error, solution.mean)
+        )
+    return solution

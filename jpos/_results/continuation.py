@@ -1,0 +1,69 @@
+"""A `Solution` as the start of another run."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from .. import _checks
+from .._equation.initial import Ensembles
+from .outcomes import RESULTS
+from .solution import Solution
+
+
+class Start(NamedTuple):
+    """The arguments of `solve` that an earlier solution can supply."""
+
+    initial: Any
+    t0: Any
+    num_samples: Any
+    num_replicas: Any
+
+    def completed(self) -> "Start":
+        """With defaults in place of `None`, and ensembles in place of a solution."""
+        if isinstance(self.initial, Solution):
+            return self._continued(self.initial)
+        if self.num_samples is None:
+            raise TypeError(
+                "`solve` needs `num_samples`, the size of an ensemble, such as 4096. Only "
+                "an earlier `Solution` as `initial` brings its own."
+            )
+        return self._replace(
+            t0=0.0 if self.t0 is None else self.t0,
+            num_replicas=1 if self.num_replicas is None else self.num_replicas,
+        )
+
+    def _continued(self, earlier: Solution) -> "Start":
+        if np.ndim(earlier.ts) > 1:
+            raise ValueError(
+                "`initial` holds a batch of solutions. Continue them inside `vmap`, or "
+                "pick one with `jax.tree.map(lambda leaf: leaf[i], solution)`."
+            )
+        shape = np.shape(jax.tree.leaves(earlier.samples)[0])
+        for name, size in zip(("num_replicas", "num_samples"), shape, strict=False):
+            given = getattr(self, name)
+            if given is not None and _checks.count(name, given) != size:
+                raise ValueError(
+                    f"`{name}` is {given}, but the solution to continue has {size}. Leave "
+                    "it out."
+                )
+        settings = earlier._settings.arrays
+        t0 = settings["t1"] if self.t0 is None else self.t0
+        never_ran = earlier.result == RESULTS.invalid_times
+        if _checks.is_traced(never_ran):
+            t0 = jnp.where(never_ran, jnp.inf, t0)
+        elif never_ran:
+            raise ValueError(f"`initial` cannot be continued: {RESULTS[earlier.result]}")
+        # Files of version 1 name no branch, and used the first.
+        branch = jnp.asarray(settings.get("branch", 0), jnp.uint32) + 1
+        samples = jax.tree.map(jnp.asarray, earlier.samples)
+        return Start(Ensembles(samples, branch), t0, shape[1], shape[0])
+
+
+def refuse_solution(initial: Any, caller: str) -> None:
+    if isinstance(initial, Solution):
+        raise TypeError(
+            f"`{caller}` makes ensembles of its own, so `initial` cannot be a `Solution`. "
+            "Start from that solution's own `initial` and `t0`, or continue with `solve`."
+        )

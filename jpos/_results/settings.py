@@ -1,0 +1,54 @@
+"""The record of how a result was computed."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import numpy as np
+from jaxtyping import PRNGKeyArray
+
+from .._observables.base import AbstractObservables
+from .._observables.function import as_list
+from .._run.problem import Problem
+
+_ARRAYS = ("t0", "t1", "key", "branch")
+
+
+class Settings(eqx.Module):
+    """What a result was computed with, in a form that can pass through `jit`."""
+
+    fixed: tuple[tuple[str, Any], ...] = eqx.field(static=True)
+    arrays: dict[str, Any]
+
+    @classmethod
+    def of(cls, problem: Problem, key: PRNGKeyArray, **others: Any) -> "Settings":
+        chosen = problem.observables
+        fixed = {
+            "noise": problem.sde.noise,
+            "calculus": problem.sde.calculus,
+            "method": " ".join(repr(problem.method).split()),
+            "scheme": repr(problem.scheme),
+            "observables": chosen and ", ".join(map(_describe, as_list(chosen))),
+            "key_type": str(jax.random.key_impl(key)),
+        }
+        arrays = (problem.t0, problem.t1, jax.random.key_data(key), problem.branch)
+        return cls(tuple((fixed | others).items()), dict(zip(_ARRAYS, arrays, strict=True)))
+
+    @classmethod
+    def restored(cls, values: dict[str, Any]) -> "Settings":
+        """The inverse of `as_dict`."""
+        arrays = {name: np.asarray(values[name]) for name in _ARRAYS if name in values}
+        return cls(tuple(item for item in values.items() if item[0] not in arrays), arrays)
+
+    def extended(self, **more: Any) -> "Settings":
+        return Settings(self.fixed + tuple(more.items()), self.arrays)
+
+    def as_dict(self) -> dict[str, Any]:
+        arrays = {name: np.asarray(value).tolist() for name, value in self.arrays.items()}
+        return dict(self.fixed) | arrays
+
+
+def _describe(item: Any) -> str:
+    if isinstance(item, AbstractObservables):
+        return repr(item)
+    return getattr(item, "__name__", type(item).__name__)

@@ -1,0 +1,21 @@
+import pytest
+
+from jpos._cli.checkpoint import Checkpoint
+
+
+@pytest.fixture
+def interrupt_after(monkeypatch):
+    """Press Ctrl-C once, after so many pieces. Returns the names of all that are run."""
+    put, names = Checkpoint.put, []
+
+    def arm(count):
+        def counting(self, name, tree):
+            put(self, name, tree)
+            names.append(name)
+            if len(names) == count:
+                raise KeyboardInterrupt
+
+        monkeypatch.setattr(Checkpoint, "put", counting)
+        return names
+
+    return arm

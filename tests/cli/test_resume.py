@@ -1,0 +1,157 @@
+import errno
+import os
+import shutil
+import signal
+import subprocess
+import sys
+import time
+import zipfile
+from pathlib import Path
+
+import numpy as np
+import pytest
+from commands import CONFIG, OWN, run, write, write_model
+from helpers import assert_close
+
+import jpos
+from jpos._cli.checkpoint import Checkpoint
+from jpos._cli.main import main
+
+LONG = CONFIG.replace("1e2", "1e4")
+READ = "RATE = float(pathlib.Path(__file__).with_name('rate.txt').read_text())"
+
+
+def has_progress(path):
+    if not path.exists():
+        return False
+    with np.load(path) as archive:
+        return "pos/0.num_done" in archive
+
+
+@pytest.mark.parametrize("how", [signal.SIGKILL, signal.SIGINT], ids=lambda how: how.name)
+def test_a_resumed_run_equals_an_uninterrupted_one(tmp_path, capsys, how):
+    config, whole, broken = write(tmp_path, LONG), tmp_path / "whole", tmp_path / "broken"
+    # A test runner in the background would pass on that Ctrl-C is ignored.
+    code = "from signal import *; signal(SIGINT, default_int_handler); import jpos.__main__"
+    command = [sys.executable, "-c", code, "run", config, "--out", broken]
+    with subprocess.Popen(command, stderr=subprocess.PIPE) as process:
+        while process.poll() is None and not has_progress(broken / "checkpoint.npz"):
+            time.sleep(0.02)
+        process.send_signal(how)
+        assert b"Traceback" not in process.communicate(timeout=60)[1]
+    assert process.returncode == (130 if how == signal.SIGINT else -how)
+    assert not (broken / "result.npz").exists()
+
+    resume = ["run", config, "--out", str(broken), "--resume"]
+    write(tmp_path, LONG.replace("0.4", "0.5"))
+    assert main(resume) == 1
+    assert "changed since" in capsys.readouterr().err
+    write(tmp_path, LONG)
+    assert main(resume) == main(["run", config, "--out", str(whole)]) == 0
+    assert_close(
+        jpos.load(broken / "result.npz").samples, jpos.load(whole / "result.npz").samples
+    )
+    assert (broken / "table.csv").read_bytes() == (whole / "table.csv").read_bytes()
+
+
+def resume_version_1(kind, out, *options):
+    data = Path(__file__).parents[1] / "data"
+    shutil.copy(data / f"checkpoint_{kind}_v1.npz", out / "checkpoint.npz")
+    config = str(data / f"checkpoint_{kind}_v1.toml")
+    assert main(["run", config, "--out", str(out), "--resume", *options]) == 0
+    return jpos.load(out / "result.npz"), np.load(data / f"checkpoint_{kind}_v1.npz")
+
+
+def test_a_version_1_checkpoint_keeps_its_finished_replica(tmp_path):
+    solution, checkpoint = resume_version_1(
+        "sizes", tmp_path, "--set=solver.total_error=false"
+    )
+    with checkpoint:
+        assert checkpoint["pos/0.num_done"] == 40_000 > checkpoint["pos/1.num_done"]
+        assert_close(solution.samples[0], checkpoint["pos/0.states"][0])
+    exact = jpos.models.ornstein_uhlenbeck().exact(1.0)["x^2"]
+    assert_close(solution.mean["x^2"][-1], exact, atol=1e-4)
+
+
+def test_a_version_1_checkpoint_of_a_tolerance_resumes(tmp_path):
+    found, checkpoint = resume_version_1("tolerance", tmp_path)
+    checkpoint.close()
+    assert_close(found.value["x^2"], np.exp(0.35), atol=1e-4)
+
+
+def test_a_checkpoint_written_with_numpy_2_1_resumes(tmp_path):
+    # There, `savez` stored its `allow_pickle` argument as one more array.
+    path = tmp_path / "checkpoint.npz"
+    Checkpoint(path, {}, 1.0).put("x", np.ones(3))
+    with (
+        zipfile.ZipFile(path, "a") as archive,
+        archive.open("allow_pickle.npy", "w") as entry,
+    ):
+        np.save(entry, False)
+    checkpoint = Checkpoint(path, {}, 1.0)
+    checkpoint.resume()
+    checkpoint.write()
+    checkpoint.resume()
+    assert_close(checkpoint.get("x", np.zeros(3)), np.ones(3))
+
+
+def test_a_failed_write_keeps_the_last_checkpoint(tmp_path, monkeypatch):
+    def disk_full(descriptor):
+        raise OSError("No space left on device")
+
+    path = tmp_path / "checkpoint.npz"
+    checkpoint = Checkpoint(path, {}, 1e9)
+    checkpoint.put("x", np.ones(3))
+    checkpoint.put("x", np.zeros(3))
+    monkeypatch.setattr(os, "fsync", disk_full)
+    with pytest.raises(OSError, match="No space"):
+        checkpoint.write()
+    checkpoint.resume()
+    assert_close(checkpoint.get("x", np.zeros(3)), np.ones(3))
+    assert list(tmp_path.iterdir()) == [path]
+
+
+@pytest.mark.parametrize(
+    ("drift", "rest"),
+    [
+        ("-args * x", "jpos.Point(1.0), args=RATE"),
+        ("-x", "jpos.Point(RATE)"),
+        ("-RATE * x", "jpos.Point(1.0)"),
+        ("jax.lax.cond(t < 0.9, lambda: 0.0, lambda: RATE)", "jpos.Point(1.0)"),
+    ],
+    ids=["args", "start", "closure", "branch"],
+)
+def test_changed_data_are_refused(tmp_path, capsys, interrupt_after, drift, rest):
+    write(tmp_path, OWN)
+    write_model(tmp_path, drift, f"import jax; {READ}", rest)
+    (tmp_path / "rate.txt").write_text("1")
+    interrupt_after(1)
+    assert run(tmp_path) == 130
+    (tmp_path / "rate.txt").write_text("2")
+    assert run(tmp_path, "--resume") == 1
+    assert "values in the model's" in capsys.readouterr().err
+    (tmp_path / "rate.txt").write_text("1.0")
+    assert run(tmp_path, "--resume") == 0
+
+
+def test_resuming_a_finished_run_succeeds_only_for_the_same_problem(tmp_path, capsys):
+    write(tmp_path, OWN)
+    write_model(tmp_path)
+    assert run(tmp_path, "--resume") == run(tmp_path, "--resume") == 0
+    assert "already finished" in capsys.readouterr().out
+    assert run(tmp_path, "--resume", "--set", "seed=1") == 1
+    assert "was written, in `seed`" in capsys.readouterr().err
+    write_model(tmp_path, "x")
+    assert run(tmp_path, "--resume") == 1
+    assert "model file mine.py has changed" in capsys.readouterr().err
+
+
+def test_a_full_disk_is_named_with_its_path(tmp_path, capsys, monkeypatch):
+    def disk_full(descriptor):
+        raise OSError(errno.ENOSPC, "No space left on device")
+
+    write(tmp_path)
+    monkeypatch.setattr(os, "fsync", disk_full)
+    assert run(tmp_path) == 1
+    error = capsys.readouterr().err
+    assert f"{tmp_path / 'out' / 'checkpoint.npz'}: No space left on device. Free" in error

@@ -1,0 +1,48 @@
+import jax
+import numpy as np
+from commands import OWN, rows_of, run, write, write_model
+from helpers import assert_close
+
+import jpos
+
+
+def final_rows(folder):
+    return [row for row in rows_of(folder) if row["t"] == "1.0"]
+
+
+def test_a_sweep_of_closures_compiles_once_for_each_shape(tmp_path, caplog):
+    write(tmp_path, OWN + "[sweep]\nrate = [1, 0.5, 2.0]\nsize = [1, 2]")
+    drift, start = (
+        "-1j * np.full(size, np.sqrt(rate)) * x",
+        "jpos.Point(np.full(size, rate))",
+    )
+    write_model(tmp_path, drift, rest=start)
+    with jax.log_compiles():
+        assert run(tmp_path) == 0
+    assert caplog.text.count("Finished XLA compilation of jit(_advance)") == 2
+    rows = [row for row in final_rows(tmp_path) if row["quantity"] == "Im value[0]"]
+    assert [row["size"] for row in rows] == ["1", "2"] * 3
+    rate, value = (np.array([float(row[key]) for row in rows]) for key in ("rate", "value"))
+    assert_close(value, (rate * (1 - 0.25j * rate**0.5) ** 4).imag, atol=1e-12)
+    assert jpos.load(tmp_path / "out" / "result-5.npz").samples.shape == (2, 8, 2)
+
+
+def test_a_sweep_resumes_and_replaces_an_older_one(tmp_path, interrupt_after):
+    write(tmp_path, OWN + "[sweep]\nrate = [1.0, 2.0, 3.0]")
+    write_model(tmp_path)
+    pieces = interrupt_after(3)
+    assert run(tmp_path) == 130
+    assert run(tmp_path, "--resume") == 0
+    assert pieces == [f"{case}/pos/{replica}" for case in range(3) for replica in range(2)]
+    values = np.array([float(row["value"]) for row in final_rows(tmp_path)])
+    assert_close(values, (1 - np.array([1, 2, 3]) / 4) ** 4, atol=1e-12)
+    assert run(tmp_path, "--overwrite", "--set", "sweep.rate=[1.0]") == 0
+    assert [path.name for path in (tmp_path / "out").glob("result*")] == ["result-0.npz"]
+
+
+def test_one_case_that_blows_up_does_not_lose_the_others(tmp_path, capsys):
+    write(tmp_path, OWN + "[sweep]\nrate = [1e200, 2.0]")
+    write_model(tmp_path)
+    assert run(tmp_path) == run(tmp_path, "--resume") == 1
+    assert "for rate = 1e+200" in capsys.readouterr().err
+    assert [row["rate"] for row in final_rows(tmp_path)] == ["2.0"]
