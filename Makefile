@@ -2,13 +2,16 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint docs notebooks wheel benchmarks
+.PHONY: demo test test-slow lint docs notebooks wheel benchmarks
 
 demo: $(VENV)/.base
 	$(BIN)/jpos run configs/double_well.toml
 
 test: $(VENV)/.test
-	$(BIN)/pytest -n 2 --dist loadfile
+	$(BIN)/pytest -n 2 --dist loadfile -m "not slow"
+
+test-slow: $(VENV)/.test
+	$(BIN)/pytest -n 2 --dist loadfile -m slow
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .
@@ -19,13 +22,14 @@ docs: $(VENV)/.dev
 	$(BIN)/mkdocs build --strict
 
 notebooks: $(VENV)/.dev
-	PATH="$(abspath $(BIN)):$$PATH" $(BIN)/jupyter-execute --timeout=300 notebooks/*.ipynb
+	PATH="$(abspath $(BIN)):$$PATH" $(BIN)/pytest -n 2 tests/notebooks.py
 
 wheel: $(VENV)/.dev
 	bash .ci/check-install $(BIN)/python
 
 benchmarks: $(VENV)/.test
-	for name in speed gain gradients robustness population coverage overhead devices paper; do \
+	for name in speed startup gain correlations gradients robustness population coverage overhead \
+		devices paper pictures; do \
 		$(BIN)/python -m benchmarks.$$name || exit 1; \
 	done
 

@@ -22,7 +22,7 @@ from helpers import (
 import jpos
 from jpos import models
 
-pytestmark = pytest.mark.statistical
+pytestmark = pytest.mark.slow
 
 NAMES = ("x^2", "x^4", "x^6", "x^8", "exp(x)", "abs(x)")
 

@@ -52,6 +52,7 @@ def test_old_style_keys_equal_typed_ones():
     assert_close(old.samples, new.samples)
 
 
+@pytest.mark.slow
 def test_traced_save_times_in_any_order_have_the_right_covariance():
     ts = jnp.array([0.3, 0.0, 1.0, 0.1, 0.3, 0.5, 0.35])
 
@@ -88,6 +89,7 @@ def test_new_values_compile_nothing():
     assert_close(solution.mean[-1], 2 / np.e, atol=1e-4)
 
 
+@pytest.mark.slow
 def test_memory_is_linear_in_the_samples_and_flat_in_the_steps():
     def memory(num_samples, num_steps):
         def run(key):
@@ -101,6 +103,7 @@ def test_memory_is_linear_in_the_samples_and_flat_in_the_steps():
     assert memory(2**20, 10) < 70 * base
 
 
+@pytest.mark.slow
 def test_replicas_side_by_side_equal_replicas_in_turn(monkeypatch):
     def run():
         sde = jpos.SDE(lambda t, x, args: x - x**3, lambda t, x, args: 1.0)
@@ -128,6 +131,7 @@ def test_a_blow_up_raises_and_says_when(transform):
         jax.block_until_ready(transform(lambda rate: explode(rate).mean[-1])(2.0))
 
 
+@pytest.mark.slow
 def test_under_vmap_only_the_failed_element_is_marked():
     solutions = jax.vmap(lambda rate: explode(rate, throw=False))(jnp.array([-1.0, 2.0]))
     assert (solutions.result == jpos.RESULTS.nonfinite).tolist() == [False, True]

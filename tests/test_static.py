@@ -37,6 +37,7 @@ def test_six_moments_are_met_and_two_more_improve(solver):
     assert_close(matched.distance, distance, rtol=1e-9)
 
 
+@pytest.mark.slow
 def test_distance_falls_as_the_root_of_the_size():
     small, large = (np.mean(match_normals(n, 40)[1].distance) for n in (1000, 16000))
     assert 3.3 < small / large < 4.7
@@ -102,6 +103,7 @@ def test_impossible_targets_fail_loudly():
     assert np.all(np.isfinite(matched.samples))
 
 
+@pytest.mark.slow
 def test_the_stopping_rule_and_the_limit_are_options():
     draws = jax.random.normal(KEY, (1000,))
 
@@ -112,6 +114,7 @@ def test_the_stopping_rule_and_the_limit_are_options():
     assert match(rtol=1e-2).num_iterations < match().num_iterations
 
 
+@pytest.mark.slow
 def test_sample_meets_the_exact_means():
     normal = np.asarray(jpos.sample(jpos.Normal(1.0, 0.1), 1000, key=KEY).samples)
     assert_close(moments((normal - 1) / 0.1, 6), NORMAL[:6], atol=1e-11)

@@ -15,7 +15,7 @@ from jpos._accuracy.knots import find_knots
 from jpos._accuracy.schedule import Schedule, divisions
 from jpos._run.arguments import make_problem
 
-pytestmark = pytest.mark.statistical
+pytestmark = pytest.mark.slow
 
 ORIGIN = jpos.Point(0.0)
 TWO = {"observables": jpos.Moments(2)}

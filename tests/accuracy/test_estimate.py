@@ -15,6 +15,7 @@ def estimate(sde=DOUBLE_WELL, initial=START, **settings):
     )
 
 
+@pytest.mark.slow
 def test_w1_meets_its_tolerance():
     found = estimate(tol=1e-5)
     assert found.result == jpos.RESULTS.successful
@@ -38,6 +39,7 @@ def kink(t, x, args):
     return jnp.abs(x)
 
 
+@pytest.mark.slow
 def test_the_error_covers_and_is_tight_for_a_kink():
     model = models.ornstein_uhlenbeck(f=0.0, std=0.0)
     settings = {
@@ -56,6 +58,7 @@ def test_the_error_covers_and_is_tight_for_a_kink():
     assert np.median(errors) < 10 * rms(misses)
 
 
+@pytest.mark.slow
 def test_a_complex_pytree_to_a_relative_tolerance(capfd):
     model = models.kubo_oscillator(omega=1.0)
     found = estimate(
@@ -82,6 +85,7 @@ def test_running_out_of_time_gives_an_honest_error():
     assert abs(found.value - W1) < found.error < 0.1
 
 
+@pytest.mark.slow
 def test_a_tolerance_below_rounding_says_so():
     with pytest.warns(RuntimeWarning, match="rounding"):
         found = estimate(
@@ -91,6 +95,7 @@ def test_a_tolerance_below_rounding_says_so():
     assert abs(found.value - 5) < found.error < 1e-3
 
 
+@pytest.mark.slow
 def test_a_true_blow_up_is_reported():
     with pytest.warns(RuntimeWarning, match="not finite"):
         # Without noise the solution would be 1 / (1 - t).

@@ -21,7 +21,7 @@ from helpers import (
 import jpos
 from jpos import models
 
-pytestmark = pytest.mark.statistical
+pytestmark = pytest.mark.slow
 
 PAPER = {"observables": jpos.Moments(6), "scheme": jpos.Euler()}
 ORDERS = np.arange(1, 7)[:, None]

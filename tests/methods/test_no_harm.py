@@ -8,7 +8,7 @@ from helpers import BROWNIAN, DOUBLE_WELL, KEY, START, assert_close, solve, squa
 
 import jpos
 
-pytestmark = pytest.mark.statistical
+pytestmark = pytest.mark.slow
 
 ORIGIN = jpos.Point(0.0)
 GEOMETRIC = jpos.SDE(lambda t, x, sigma: 0.0, lambda t, x, sigma: sigma * x)

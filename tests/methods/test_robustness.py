@@ -23,7 +23,7 @@ from hypothesis import strategies as st
 
 import jpos
 
-pytestmark = pytest.mark.statistical
+pytestmark = pytest.mark.slow
 
 SCALED = jpos.SDE(
     lambda t, x, u: u["length"] / u["time"] * ((y := x / u["length"] - u["origin"]) - y**3),

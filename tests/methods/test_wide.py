@@ -100,7 +100,7 @@ def test_every_site_gains_at_once(dim, num_samples):
     assert rms(solution.mean[-1] - second) < plain / 3.5
 
 
-@pytest.mark.statistical
+@pytest.mark.slow
 @pytest.mark.parametrize(("num_steps", "num_samples"), [(1, 64), (20, 64), (20, 16)])
 def test_a_mean_over_many_sites_has_no_bias_to_speak_of(num_steps, num_samples):
     def measure(t, x, args):
@@ -113,7 +113,7 @@ def test_a_mean_over_many_sites_has_no_bias_to_speak_of(num_steps, num_samples):
     assert np.all(rms(means - [2, 12, tail]) < 1.1 * plain)
 
 
-@pytest.mark.statistical
+@pytest.mark.slow
 def test_nor_has_one_over_sites_with_heavy_tails():
     sde = jpos.SDE(lambda t, x, args: 0.0, lambda t, x, args: 2 * x)
     means = over_keys(
@@ -122,7 +122,7 @@ def test_nor_has_one_over_sites_with_heavy_tails():
     assert rms(means.mean(axis=1) - 1) < 1.1 * np.sqrt(np.expm1(4) / 64_000)
 
 
-@pytest.mark.statistical
+@pytest.mark.slow
 def test_calls_and_a_digital_on_a_geometric_basket():
     strikes, model = np.array([90.0, 100.0, 115.0]), models.basket(assets=8)
 
@@ -141,7 +141,7 @@ def test_calls_and_a_digital_on_a_geometric_basket():
     assert rms(digitals - cdf(z[1])) < 4.5e-3  # Monte Carlo: 1.1e-2.
 
 
-@pytest.mark.statistical
+@pytest.mark.slow
 def test_an_asian_option():
     sde = jpos.SDE(
         lambda t, x, args: {"price": 0.05 * x["price"], "sum": x["price"]},
@@ -158,7 +158,7 @@ def test_an_asian_option():
     assert rms(means - 0.2464156905) < 4e-4  # Monte Carlo: 9e-3.
 
 
-@pytest.mark.statistical
+@pytest.mark.slow
 @pytest.mark.parametrize("sites", [6, 200])
 def test_a_kink_in_a_position_that_has_no_noise(sites):
     one = np.eye(sites)
@@ -177,6 +177,7 @@ def test_a_kink_in_a_position_that_has_no_noise(sites):
     assert rms(means - exact) < np.std(np.maximum(plain - 0.2, 0)) / 32 / 10
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("noise", ["diagonal", "complex", "scalar", "matrix"])
 def test_every_kind_of_noise_on_a_complex_pytree(noise):
     start = {"a": np.linspace(1, 2, 4) + 1j, "b": np.ones((2, 2)) + 0j}
@@ -202,6 +203,7 @@ def test_every_kind_of_noise_on_a_complex_pytree(noise):
     assert_close(last(solution.mean), exact, rtol=6e-3)  # Monte Carlo: 2e-2.
 
 
+@pytest.mark.slow
 def test_float32_in_si_units():
     with jax.enable_x64(False):
         unit = 1e-21
@@ -218,6 +220,7 @@ def test_float32_in_si_units():
     assert_close(small.mean[-1], np.std(samples) / (40 * np.pi) ** 0.5, rtol=0.015)
 
 
+@pytest.mark.slow
 def test_correlated_noise_in_si_units_and_from_zero_strength():
     root = np.linalg.cholesky(0.5 + 0.5 * np.eye(6))
 
@@ -239,6 +242,7 @@ def test_correlated_noise_in_si_units_and_from_zero_strength():
         assert_close(covariance(0.3, 1e-25), np.exp(0.06), atol=2e-3)
 
 
+@pytest.mark.slow
 def test_a_uniform_start_stays_inside_and_gains():
     still = jpos.SDE(lambda t, x, args: 0.0, lambda t, x, args: 0.0)
     solution = solve(still, jpos.Uniform(np.zeros(200), 1.0), num_steps=1)
@@ -246,6 +250,7 @@ def test_a_uniform_start_stays_inside_and_gains():
     assert rms(solution.mean[-1] - 0.5) < 1.5e-3  # Monte Carlo: 9e-3.
 
 
+@pytest.mark.slow
 def test_too_few_samples_take_the_plain_step():
     def run(method):
         start = jpos.Normal(np.zeros(6), 1.0)
@@ -254,6 +259,7 @@ def test_too_few_samples_take_the_plain_step():
     assert_close(run(jpos.Combined()), run(jpos.Independent()))
 
 
+@pytest.mark.slow
 def test_a_far_trajectory_keeps_its_noise():
     samples = np.zeros((1024, 6))
     samples[0] = 1e3
@@ -273,6 +279,7 @@ def ring_call(theta, mesh=None):
     return solve(model.sde, start, args=model.args, **sizes).mean[-1]
 
 
+@pytest.mark.slow
 def test_derivatives_and_a_mesh():
     value, slope = jax.value_and_grad(ring_call)(0.5)
     assert_close(slope, (ring_call(0.50001) - ring_call(0.49999)) / 2e-5, rtol=1e-6)
@@ -294,12 +301,13 @@ def integral_of_products(mean, key=KEY, **options):
     return solve(sde, start, **sizes | options).mean[-1]
 
 
-@pytest.mark.statistical
+@pytest.mark.slow
 def test_pairs_cancel_the_third_order_of_a_quadratic_drift():
     means = jax.lax.map(lambda key: integral_of_products(5.0, key), keys(8))
     assert rms(means.ravel() - 5 * (5**2 + 0.75)) < 0.01  # Without pairs: 0.023.
 
 
+@pytest.mark.slow
 def test_pairs_have_derivatives_and_span_devices():
     mesh = jax.sharding.Mesh(jax.devices(), ("samples",))
 
@@ -312,6 +320,7 @@ def test_pairs_have_derivatives_and_span_devices():
     assert_close(total(5.0, mesh), value, rtol=1e-9)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("measure", "paired"), [(square, False), (None, True)])
 def test_a_symmetric_equation_is_paired_only_for_an_odd_measure(measure, paired):
     start = jpos.Normal(np.zeros(10), 0.5)
@@ -320,6 +329,7 @@ def test_a_symmetric_equation_is_paired_only_for_an_odd_measure(measure, paired)
     assert correlation == pytest.approx(-paired, abs=0.05)
 
 
+@pytest.mark.slow
 def test_a_drift_that_checks_its_argument_sees_only_possible_states():
     def drift(t, x, args):
         return -(eqx.error_if(x, x <= 0, "not positive") ** 2)
@@ -328,6 +338,7 @@ def test_a_drift_that_checks_its_argument_sees_only_possible_states():
     assert_close(solve(sde, start).mean[-1], 1 - np.log(2), atol=1e-3)  # Plain: 4e-3.
 
 
+@pytest.mark.slow
 def test_a_gradient_from_a_point_where_the_feed_is_undefined():
     def measure(t, x, b):
         return jnp.log(jnp.sum(x**2))
@@ -355,7 +366,7 @@ def test_a_derivative_by_the_width_of_a_point():
     assert 0.3 < np.std(slopes) < 3
 
 
-@pytest.mark.statistical
+@pytest.mark.slow
 def test_the_gradient_of_a_photon_number_gains_too():
     def slopes(method):
         def total(chi, key):
@@ -370,7 +381,7 @@ def test_the_gradient_of_a_photon_number_gains_too():
     assert abs(np.mean(ours) - np.mean(plain)) < 3 * np.std(plain) / 12**0.5
 
 
-@pytest.mark.statistical
+@pytest.mark.slow
 def test_estimate_in_twenty_dimensions():
     def call(t, x, args):
         return jnp.maximum(jnp.mean(x), 0)

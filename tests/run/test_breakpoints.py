@@ -59,6 +59,7 @@ def test_second_order_across_a_switch_in_float32():
     assert_close(solution.mean[-1], 0.244216, atol=1e-4)
 
 
+@pytest.mark.slow
 def test_the_derivative_by_a_breakpoint():
     ts = np.array([0.5, 1.0])
 

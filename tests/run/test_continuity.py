@@ -45,6 +45,7 @@ def test_under_jit_a_possible_jump_is_warned_of():
     trace(stratonovich(lambda x: jnp.sqrt(jnp.clip(x, 1, 2)) + jax.nn.relu(x) + jnp.abs(x)))
 
 
+@pytest.mark.slow
 def test_estimate_does_not_trust_a_jump():
     with pytest.warns(RuntimeWarning, match="`diffusion` .* jumps"):
         found = jpos.estimate(
@@ -60,6 +61,7 @@ def test_estimate_does_not_trust_a_jump():
     assert abs(found.value - 0.3989) < found.error
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "diffusion",
     [lambda x: 1 + jnp.maximum(x, 0), lambda x: jnp.where(x > 0, 1 + x, 1)],

@@ -56,6 +56,7 @@ def test_gradients_on_a_mesh():
     assert_close(gradient(mesh(4)), gradient(None), atol=1e-10)
 
 
+@pytest.mark.slow
 def test_a_mesh_that_is_set_and_samples_that_are_sharded():
     def run(samples, mesh=None):
         return solve(DOUBLE_WELL, jpos.Samples(samples), mesh=mesh, **QUICK).mean
@@ -146,6 +147,7 @@ def launch(count, fate="live"):
     return [process.returncode for process in processes], means
 
 
+@pytest.mark.slow
 def test_two_processes_equal_one():
     (_, (alone,)), (codes, means) = launch(1), launch(2)
     assert codes == [0, 0]
@@ -153,6 +155,7 @@ def test_two_processes_equal_one():
     assert_close(means, [alone, alone], atol=1e-12)
 
 
+@pytest.mark.slow
 def test_the_survivor_of_a_death_ends_with_an_error():
     codes, means = launch(2, "die")
     assert codes[0] != 0

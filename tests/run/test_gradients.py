@@ -32,6 +32,7 @@ def check_first_derivatives(function, point):
     assert_close(reverse @ direction, forward, atol=1e-8)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "settings",
     [
@@ -57,6 +58,7 @@ class Wave(eqx.Module):
         return 1 + jnp.sin(self.number * x + t) / 2
 
 
+@pytest.mark.slow
 def test_modules_and_closures_in_every_role_from_a_point():
     def function(p):
         sde = jpos.SDE(lambda t, x, args: -p[0] * x, Wave(p[1]))
@@ -73,6 +75,7 @@ def test_modules_and_closures_in_every_role_from_a_point():
     check_first_derivatives(function, jnp.array([1.0, 0.9, 2.5, 0.4, 1.3]))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "method",
     [jpos.Combined(), jpos.Individual(), jpos.Independent()],
@@ -106,6 +109,7 @@ def test_ornstein_uhlenbeck_sensitivities():
     assert_close(jax.grad(function)(point), exact, atol=1e-4)
 
 
+@pytest.mark.slow
 def test_cir_at_zero_with_dropped_constraints():
     def function(v0):
         solution = solve_model(
@@ -120,6 +124,7 @@ def test_cir_at_zero_with_dropped_constraints():
     assert_close(slope, 0.99**50, atol=1e-9)  # Euler's exact value.
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "diffusion",
     [lambda x, d: jnp.sqrt(2 * d), lambda x, d: (d * (1 + x * x) / 2) ** 0.5],
@@ -137,6 +142,7 @@ def test_the_root_of_a_parameter_at_zero_is_not_flat(diffusion):
 
 
 # In five dimensions the measure is the constraint, so it reduces no noise while undefined.
+@pytest.mark.slow
 @pytest.mark.parametrize(("dim", "start", "atol"), [(2, 0.0, 5e-4), (5, -1.0, 1e-2)])
 def test_a_measure_that_is_undefined_at_first(dim, start, atol):
     sde = jpos.SDE(lambda t, x, p: jnp.eye(dim)[0] * (p[0] - start), lambda t, x, p: 0.1)
@@ -151,6 +157,7 @@ def test_a_measure_that_is_undefined_at_first(dim, start, atol):
     assert_close(jax.grad(function)(jnp.ones(2)), np.array([1.01032, -0.00508]), atol=atol)
 
 
+@pytest.mark.slow
 def test_save_times_at_the_start_and_repeated():
     sde = jpos.SDE(lambda t, x, args: -x, lambda t, x, args: 1.0)
 
@@ -161,6 +168,7 @@ def test_save_times_at_the_start_and_repeated():
     assert_close(jax.jacrev(function)(ts), np.diag(-7 * np.exp(-2 * ts)), atol=1e-2)
 
 
+@pytest.mark.slow
 def test_gradients_share_the_variance_reduction():
     def error(**settings):
         def function(theta, key):
@@ -177,6 +185,7 @@ def test_gradients_share_the_variance_reduction():
     assert 20 * error() < plain
 
 
+@pytest.mark.slow
 def test_reverse_memory_grows_as_the_root_of_the_steps():
     def memory(num_steps):
         def function(p):
@@ -190,6 +199,7 @@ def test_reverse_memory_grows_as_the_root_of_the_steps():
     assert memory(10_000) < 4 * memory(1000)
 
 
+@pytest.mark.slow
 def test_match_with_respect_to_targets_samples_and_closures():
     draws = jax.random.normal(KEY, (200,))
 
@@ -204,6 +214,7 @@ def test_match_with_respect_to_targets_samples_and_closures():
     assert_close(jax.jit(jax.hessian(function))(point), expected, atol=1e-5)
 
 
+@pytest.mark.slow
 def test_calibration_recovers_two_parameters():
     settings = {"t1": 1.0, "mean": 0.5, "std": 0.5, "bounds": (-6, 6)}
     observed = np.array(
@@ -234,6 +245,7 @@ def test_calibration_recovers_two_parameters():
     assert_close(p, np.array([1.2, 0.8]), atol=1e-3)
 
 
+@pytest.mark.slow
 def test_a_network_learns_a_drift():
     sde = jpos.SDE(lambda t, x, network: network(x), lambda t, x, network: 0.5)
     ts = jnp.array([0.25, 0.5, 1.0])

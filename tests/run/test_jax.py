@@ -38,6 +38,7 @@ def first_square(t, x, args):
     return x[0] ** 2
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("minus", "dim"), [(reverse_only, 1), (by_callback, 1), (by_callback, 5), (by_loop, 5)]
 )
@@ -46,6 +47,7 @@ def test_a_drift_without_derivatives(minus, dim):
     assert_close(solution.mean[-1], (1 + np.exp(-2)) / 2, atol=1e-3)  # Monte Carlo: 2e-2.
 
 
+@pytest.mark.slow
 def test_a_reverse_derivative_through_a_custom_vjp():
     def mean(x0):
         return solve(
@@ -66,6 +68,7 @@ def test_a_random_exponent():
     assert_close(solution.mean[-1], 2 ** jax.random.uniform(KEY), atol=1e-10)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("transform", [lambda f: f, jax.jit], ids=["eager", "jit"])
 def test_debug_nans_with_one_replica(transform):
     def mean(key):
@@ -77,6 +80,7 @@ def test_debug_nans_with_one_replica(transform):
         )
 
 
+@pytest.mark.slow
 def test_strict_promotion():
     sde = jpos.SDE(lambda t, z, d: -z, lambda t, z, d: jnp.sqrt(d), noise="complex")
 

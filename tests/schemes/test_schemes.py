@@ -39,6 +39,7 @@ def probe(x):
     return jnp.sin(x[0] + 2 * x[-1]) + x[0] ** 2 * x[1]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("calculus", ["ito", "stratonovich"])
 @pytest.mark.parametrize("case", DIFFUSIONS)
 def test_one_step_agrees_with_the_generator_to_its_order(case, calculus):
@@ -102,6 +103,7 @@ def test_one_step_agrees_with_the_generator_to_its_order(case, calculus):
         assert local_order == pytest.approx(scheme.order + 1, abs=0.1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("scheme", [jpos.Euler(), jpos.WeakOrder2()], ids=repr)
 def test_global_order_with_noise_that_does_not_commute(scheme):
     a = np.array([[-0.5, 0.8], [-0.3, -0.2]])
