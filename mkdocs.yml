@@ -2,8 +2,10 @@ site_name: jpos
 theme: readthedocs
 nav:
   - index.md
-  - method.md
+  - tutorial.md
+  - recipes.md
   - choosing.md
+  - method.md
   - accuracy.md
   - gradients.md
   - diffrax.md

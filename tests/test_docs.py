@@ -4,6 +4,8 @@ from pathlib import Path
 import pytest
 
 import jpos
+from jpos._cli.main import main
+from jpos._cli.model import BUILT_IN
 
 ROOT = Path(__file__).parents[1]
 EXAMPLES = {
@@ -13,6 +15,7 @@ EXAMPLES = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("page", EXAMPLES)
 def test_examples_run(page):
     exec(compile(EXAMPLES[page], page, "exec"), {"__name__": "example"})
@@ -21,3 +24,10 @@ def test_examples_run(page):
 def test_the_reference_lists_every_public_name():
     listed = re.findall(r"::: jpos\.(\w+)", (ROOT / "docs/api.md").read_text("utf-8"))
     assert sorted(listed) == sorted(jpos.__all__)
+
+
+def test_the_manual_shows_what_init_prints_and_lists_every_model(capsys):
+    page = (ROOT / "docs/files.md").read_text("utf-8")
+    assert main(["init"]) == 0
+    assert f"```toml\n{capsys.readouterr().out}```" in page
+    assert all(f"| `{name}` |" in page for name in BUILT_IN)
