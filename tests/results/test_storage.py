@@ -65,6 +65,12 @@ def test_version_1_files_open(tmp_path):
     assert repr(jpos.load(tmp_path / "again.npz")) == repr(estimate)
 
 
+def test_the_only_replica_of_a_version_1_file_has_its_mean(tmp_path):
+    jpos.save(tmp_path / "again.npz", jpos.load(DATA / "one_replica_v1.npz"))
+    solution = jpos.load(tmp_path / "again.npz")
+    assert_close(solution.replica_means, solution.samples.mean(axis=1)[None], rtol=1e-5)
+
+
 def test_bad_files_get_clear_errors(solution, tmp_path):
     path = tmp_path / "a.npz"
     jpos.save(path, solution)
