@@ -33,7 +33,8 @@ class Reference(NamedTuple):
 
     def total_error(self, solution: Solution) -> PyTree:
         """A 95% bound on the error of `solution.mean`."""
-        interval = student(count := solution.settings["num_replicas"]) * count**0.5
+        count = solution.settings["num_replicas"]
+        interval = student(count) * count**0.5
 
         def bound(mean: PyTree, stderr: PyTree, value: PyTree, error: PyTree) -> PyTree:
             # Luck may bring the mean close to the reference, but it is no more certain.

@@ -56,7 +56,7 @@ def read_config(path: Path, overrides: Sequence[str] = ()) -> Config:
     table = read_table(path)
     for assignment in overrides:
         override(table, assignment)
-    for key in table.keys() & _SOLVER:
+    if key := next((key for key in table if key in _SOLVER), None):
         raise ValueError(f"`{key}` belongs in [solver], and is `solver.{key}` in --set.")
     check_names("key", table, _TOP)
     model = _typed(table, "model", str, None)

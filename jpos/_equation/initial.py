@@ -237,8 +237,9 @@ def _common_layout(first: PyTree[Array], second: PyTree[Array]) -> Layout:
 
 
 def _is_square_beside(matrix: PyTree, vector: PyTree) -> bool:
-    are_arrays = isinstance(matrix, jax.Array) and isinstance(vector, jax.Array)
-    return are_arrays and vector.ndim == 1 and matrix.shape == 2 * vector.shape != (1, 1)
+    if not (isinstance(matrix, jax.Array) and isinstance(vector, jax.Array)):
+        return False
+    return vector.ndim == 1 and vector.size > 1 and matrix.shape == (vector.size,) * 2
 
 
 def _is_negative(tree: PyTree) -> bool:

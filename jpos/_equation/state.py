@@ -90,15 +90,9 @@ class Layout:
         self, vector: Float[Array, " dim"], split: Callable[..., list[Array]] = sliced
     ) -> PyTree[Array]:
         kinds = list(zip(self.shapes, self.is_complex, strict=True))
-        sizes = [
-            math.prod(shape) for shape, is_complex in kinds for _ in range(1 + is_complex)
-        ]
-        parts = iter(split(vector, sizes))
-
-        def leaf(shape: tuple[int, ...], is_complex: bool) -> Array:
-            real = next(parts)
-            return (jax.lax.complex(real, next(parts)) if is_complex else real).reshape(
-                shape
-            )
-
-        return jax.tree.unflatten(self.structure, [leaf(*kind) for kind in kinds])
+        sizes = [math.prod(shape) for shape, is_pair in kinds for _ in range(1 + is_pair)]
+        parts, leaves = iter(split(vector, sizes)), []
+        for shape, is_pair in kinds:
+            leaf = jax.lax.complex(next(parts), next(parts)) if is_pair else next(parts)
+            leaves.append(leaf.reshape(shape))
+        return jax.tree.unflatten(self.structure, leaves)
