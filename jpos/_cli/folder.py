@@ -16,7 +16,8 @@ from .identity import Identity, refuse_change
 from .table import Row, write_csv
 
 _CHECKPOINT, _TABLE, _FIGURE = "checkpoint.npz", "table.csv", "figure.png"
-_RESULT = r"result(-\d+)?\.npz"
+_NUMBERED = r"result-\d+\.npz"
+_RESULT = rf"result\.npz|{_NUMBERED}"
 _OWN = "|".join([_RESULT, *map(re.escape, (_CHECKPOINT, _TABLE, _FIGURE))])
 
 
@@ -28,7 +29,7 @@ class Folder:
 
     def finished(self) -> list[Solution | Estimate]:
         """The results, if this run has finished here."""
-        paths = self._matching(_RESULT)
+        paths = self._results()
         # The checkpoint is the last to go.
         if (self.path / _CHECKPOINT).exists() or not (self.path / _TABLE).exists():
             return []
@@ -45,6 +46,8 @@ class Folder:
         """The checkpoint to go on with, unless something is in the way."""
         self.path.mkdir(parents=True, exist_ok=True)
         path, present = self.path / _CHECKPOINT, self._matching(_OWN)
+        # Only a sweep could write over a numbered file of the user's.
+        present = [file for file in present if self.config.sweep or not _is_foreign(file)]
         checkpoint = Checkpoint(path, self.identity, self.config.checkpoint_seconds)
         if resume and path in present:
             refuse_change(checkpoint.resume(), self.identity, self.config, path)
@@ -75,11 +78,24 @@ class Folder:
             save(self.path / names[-1], dataclasses.replace(result, _settings=settings))
         write_csv(self.path / _TABLE, config.name, rows)
         write_figure(self.path / _FIGURE, config.name, rows, config.is_plain)
-        for path in self._matching(_RESULT):
+        for path in self._results():
             if path.name not in names:  # It is from the run that this one overwrites.
                 path.unlink()
         return f"{'result-*.npz' if config.sweep else names[0]}, {_TABLE} and {_FIGURE}"
 
+    def _results(self) -> list[Path]:
+        return [path for path in self._matching(_RESULT) if not _is_foreign(path)]
+
     def _matching(self, pattern: str) -> list[Path]:
         paths = sorted(self.path.glob("*"))
         return [path for path in paths if re.fullmatch(pattern, path.name)]
+
+
+def _is_foreign(path: Path) -> bool:
+    """Whether a file has the name of a sweep's result but is the user's own."""
+    if not re.fullmatch(_NUMBERED, path.name):
+        return False
+    try:
+        return "sweep" not in json.loads(load(path).settings["identity"])
+    except (KeyError, ValueError):
+        return True

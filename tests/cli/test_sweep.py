@@ -46,3 +46,17 @@ def test_one_case_that_blows_up_does_not_lose_the_others(tmp_path, capsys):
     assert run(tmp_path) == run(tmp_path, "--resume") == 1
     assert "for rate = 1e+200" in capsys.readouterr().err
     assert [row["rate"] for row in final_rows(tmp_path)] == ["2.0"]
+
+
+def test_numbered_files_of_the_user_are_left_alone(tmp_path):
+    write(tmp_path, OWN)
+    write_model(tmp_path)
+    out = tmp_path / "out"
+    out.mkdir()
+    (out / "result-2025.npz").write_text("not ours")
+    assert run(tmp_path) == 0
+    (out / "result-7.npz").write_bytes((out / "result.npz").read_bytes())
+    assert run(tmp_path, "--overwrite", "--set", "seed=1") == 0
+    assert run(tmp_path, "--resume", "--set", "seed=1") == 0
+    assert (out / "result-2025.npz").read_text() == "not ours"
+    assert jpos.load(out / "result-7.npz").settings["seed"] == 0
