@@ -71,8 +71,9 @@ def _run_all(
                 complain(f"{number + 1} of {len(cases)}: {case.label}")
             prefix = f"{number}/" if config.sweep else ""
             outcome = Job(config, case.problem, checkpoint, prefix, progress).run()
-            if isinstance(outcome.result, Solution) and outcome.blew_up:
-                complain(f"error: {_blow_up(case, outcome.result)}")
+            found = outcome.result
+            if isinstance(found, Solution) and found.result != RESULTS.successful:
+                complain(f"error: {_blow_up(case, found)}")
             else:
                 outcomes[number] = outcome
     except KeyboardInterrupt:

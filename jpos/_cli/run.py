@@ -40,10 +40,6 @@ class Outcome(NamedTuple):
     plain: Solution | None = None
     reference: Reference | None = None
 
-    @property
-    def blew_up(self) -> bool:
-        return isinstance(self.result, Solution) and not _succeeded(self.result)
-
 
 @dataclasses.dataclass(frozen=True)
 class Job:
