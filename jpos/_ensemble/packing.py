@@ -14,6 +14,7 @@ from jax import lax
 from jaxtyping import Array, PyTree
 
 from .fusion import stored
+from .sums import Rows
 
 # XLA's CPU back end fuses no concatenation of more arrays than this.
 _MAX_FUSED_PARTS = 8
@@ -26,6 +27,11 @@ def joined(parts: Sequence[Array]) -> Array:
     starts = range(0, len(parts), _MAX_FUSED_PARTS)
     groups = [jnp.concatenate(parts[i : i + _MAX_FUSED_PARTS]) for i in starts]
     return stored(jnp.concatenate(stored(groups)))
+
+
+def stacked(rows: Rows) -> Array:
+    """The same for a new first axis."""
+    return joined([row[None] for row in rows]) if isinstance(rows, tuple) else rows
 
 
 def sliced(array: Any, sizes: Sequence[int]) -> list[Array]:

@@ -149,7 +149,8 @@ class Dynamics:
         """Add up `function(unit)` over the unit vectors of the noise."""
         units = jnp.eye(self.num_noises, dtype=self.layout.dtype)
         if self.num_noises <= MAX_UNROLLED_NOISES:
-            terms = [function(unit) for unit in units]
+            # Under `jit`, one trace serves for all.
+            terms = map(jax.jit(function) if len(units) > 1 else function, units)
             return jax.tree.map(lambda *leaves: add(leaves), *terms)
 
         def accumulate(total: PyTree, unit: Noise) -> tuple[PyTree, None]:

@@ -19,9 +19,9 @@ def norm(vectors: Float[Array, "*batch size"]) -> Float[Array, "*batch"]:
     return jnp.sqrt(jnp.sum(vectors * vectors, axis=-1))
 
 
-def diagonal_of(matrix: Matrix) -> Vector:
+def diagonal_of(matrices: Float[Array, "size size *batch"]) -> Float[Array, "size *batch"]:
     # A strided slice fuses with its consumers, unlike `jnp.diagonal`.
-    return lax.slice(matrix.ravel(), (0,), (matrix.size,), (len(matrix) + 1,))
+    return lax.slice_in_dim(lax.collapse(matrices, 0, 2), 0, None, len(matrices) + 1)
 
 
 def whiten(

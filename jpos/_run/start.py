@@ -8,6 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from .._ensemble.fusion import stored
+from .._ensemble.packing import stacked
 from .._ensemble.random import Stream, normals, threefry
 from .._ensemble.sums import Ensemble, each, matmul
 from .._equation.dynamics import Dynamics, Time
@@ -141,7 +143,8 @@ def exact_means(
 
     fine, coarse = rule(_NODES[size], size), rule(_NODES[size] * 4 // 5, size)
     nodes = jnp.concatenate([fine[0], coarse[0]], axis=1)
-    values = jnp.asarray(each(lambda node: constraints.values(transform(node)))(nodes))
+    z = stored(each(lambda node: constraints.features(transform(node)))(nodes))
+    values = stacked(constraints.space.values(z))
     values, check = jnp.split(values, [len(fine[1])], axis=1)
     means = matmul(values, fine[1])
     variance = matmul((values - means[:, None]) ** 2, fine[1])

@@ -46,7 +46,8 @@ class Aimed(AbstractStage):
         own = drawn = stored(dot(slope, noise) * reciprocal(length))
         if self.powers > 2:
             weight = squeezed(amplitude, _AMPLITUDE_BEND) ** 2
-            quadratic = Fit.of(u, [(weight, self.powers - 2)], ensemble)
+            # A fit of the same size as the other shares its compiled kernels.
+            quadratic = Fit.of(u, [(weight, self.powers)], ensemble).first(self.powers - 2)
             if self.powers > 5:
                 skew = quadratic.first(self.powers - 5)(own * (own**2 - 3))
                 own = stored(own - _safeguards.limited(skew) * (own**2 - 1) / 6)

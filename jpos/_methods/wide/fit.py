@@ -15,6 +15,7 @@ from jaxtyping import Array, Float
 from ... import _safeguards
 from ..._ensemble.fusion import stored
 from ..._ensemble.sums import Ensemble, add
+from ..._projection.linear import diagonal_of
 from .scaling import Values
 
 Square = Float[Array, "terms terms *rows"]
@@ -106,8 +107,7 @@ def _products(terms: Sequence[Term]) -> dict[tuple[int, int, int], list[tuple[in
 def _orthogonalised(gram: Square) -> tuple[Square, Square]:
     """The coefficients of orthogonal features, with and without division by their mean
     squares. Gram-Schmidt skips a feature that the earlier ones already span."""
-    order = np.arange(len(gram))
-    diagonal = gram[order, order]
+    size, diagonal = len(gram), diagonal_of(gram)
 
     def eliminate(table: Array, m: Array) -> tuple[Array, tuple[Array, Array]]:
         left, basis = table
@@ -118,5 +118,6 @@ def _orthogonalised(gram: Square) -> tuple[Square, Square]:
         overlaps, pivots = stored((left[m] * weight, table[:, m]))
         return table - overlaps[None, :, None] * pivots[:, None], (row * weight, row)
 
-    start = jnp.stack([gram, jnp.zeros_like(gram).at[order, order].set(1)])
-    return lax.scan(eliminate, start, jnp.asarray(order))[1]
+    identity = np.eye(size, dtype=gram.dtype).reshape(size, size, *[1] * (gram.ndim - 2))
+    start = jnp.stack(jnp.broadcast_arrays(gram, identity))
+    return lax.scan(eliminate, start, jnp.asarray(np.arange(size)))[1]

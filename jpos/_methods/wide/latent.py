@@ -1,15 +1,17 @@
 """The normal numbers behind a start in many dimensions."""
 
-import jax
+from collections.abc import Callable
+from typing import Any
+
 import jax.numpy as jnp
 import numpy as np
-import scipy.special
+from jax import lax
 
 from ... import _safeguards
 from ..._ensemble.sums import Ensemble, add, matmul
 from .fit import Fit
 from .local import orthogonal
-from .scaling import centred, squeezed
+from .scaling import centred
 from .whitening import Rows, whitened
 
 _BEND = 3.0
@@ -30,19 +32,19 @@ def optimized(latent: Rows, ensemble: Ensemble) -> Rows:
 
 def _towards_moments(latent: Rows, degree: int, ensemble: Ensemble) -> Rows:
     """A Newton step towards the means of powers of each squeezed row."""
-
-    def powers(z: Rows) -> list[Rows]:
-        return [squeezed(z, _BEND) ** n for n in range(1, degree + 1)]
-
-    def with_slopes(z: Rows) -> tuple[list[Rows], list[Rows]]:
-        return jax.jvp(powers, (z,), (jnp.ones_like(z),))
-
-    nodes, weights = scipy.special.roots_hermitenorm(40)
+    nodes, weights = np.polynomial.hermite_e.hermegauss(40)
     weights = weights / weights.sum()
-    with jax.ensure_compile_time_eval():
-        ideal, ideal_slopes = map(np.array, with_slopes(jnp.asarray(nodes, latent.dtype)))
+    ideal, ideal_slopes = map(np.array, _powers(nodes, degree, lambda x: x**-0.5))
     inverse = np.linalg.inv((ideal_slopes * weights) @ ideal_slopes.T).astype(latent.dtype)
-    values, slopes = with_slopes(latent)
+    values, slopes = _powers(latent, degree, lax.rsqrt)
     misses = (ideal @ weights).astype(latent.dtype)[:, None] - ensemble.means(values)
     factors = matmul(jnp.asarray(inverse), misses)
     return latent + add(f[:, None] * s for f, s in zip(factors, slopes, strict=True))
+
+
+def _powers(z: Any, degree: int, rsqrt: Callable[[Any], Any]) -> tuple[list, list]:
+    """Those of the squeezed `z`, and their slopes. They are written out to serve NumPy too:
+    outside a trace, JAX would compile each operation."""
+    root, orders = rsqrt(_BEND**2 + z * z), range(1, degree + 1)
+    u, slope = z * root, _BEND**2 * root**3
+    return [u**n for n in orders], [n * u ** (n - 1) * slope for n in orders]

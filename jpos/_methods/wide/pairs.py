@@ -14,6 +14,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, PyTree
 
 from ... import _safeguards
+from ..._ensemble.fusion import stored
 from ..._ensemble.sums import Ensemble, each
 from ..._equation.dynamics import Dynamics, State, Time
 from ..._equation.state import Layout
@@ -48,7 +49,8 @@ class Pairs:
         return lax.cond(self._pay(dynamics, t, bulk), mirrored, lambda: normals)
 
     def _pay(self, dynamics: Dynamics, t: Time, bulk: Bulk) -> Bool[Array, ""]:
-        centre, spread = lax.stop_gradient(bulk)
+        # Once these are stored, the start and the step share their compiled kernels.
+        t, (centre, spread) = stored(lax.stop_gradient((t, bulk)))
         drift, time_left = functools.partial(dynamics.drift, t), self.t1 - t
         moves = time_left * _probed(drift, centre, spread)
         _, square, cube = _orders(moves * reciprocal(spread + jnp.ptp(moves, 1))[:, None])

@@ -9,6 +9,7 @@ from jaxtyping import Array, Float
 
 from ..._ensemble.fusion import stored
 from ..._ensemble.sums import Ensemble, matmul
+from ..._projection.linear import diagonal_of
 
 Rows = Float[Array, "rows samples"]
 Square = Float[Array, "rows rows"]
@@ -54,4 +55,4 @@ def by_elimination(covariance: Square) -> Square:
 
     table = lax.fori_loop(0, len(order), eliminate, covariance)
     operations = jnp.tril(table, -1) + jnp.eye(len(order), dtype=table.dtype)
-    return operations * lax.rsqrt(jnp.diagonal(table))[:, None]
+    return operations * lax.rsqrt(diagonal_of(table))[:, None]
