@@ -12,6 +12,7 @@ import numpy as np
 from jaxtyping import ArrayLike, PRNGKeyArray, PyTree
 
 from .. import _checks
+from .._ensemble.packing import sliced
 from .._equation.initial import AbstractDistribution, Samples
 from .._equation.sde import SDE, UserFunction
 from .._methods.combined import SchemeMeans
@@ -220,7 +221,7 @@ def like_measure(
 def _unravel(flat: np.ndarray, like: PyTree) -> PyTree:
     """From entries on the last axis to the measure's pytree."""
     leaves, structure = jax.tree.flatten(like)
-    parts = np.split(flat, np.cumsum([leaf.size for leaf in leaves])[:-1], axis=-1)
+    parts = sliced(flat, [leaf.size for leaf in leaves])
     return structure.unflatten(
         (part if leaf.dtype.kind == "c" else np.real(part)).reshape(
             flat.shape[:-1] + leaf.shape

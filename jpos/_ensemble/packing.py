@@ -70,10 +70,13 @@ class Packing:
 
         return cls(jax.tree.map(inexact, tree))
 
+    def cast(self, tree: PyTree) -> PyTree:
+        return jax.tree.map(lambda leaf, like: leaf.astype(like.dtype), tree, self.example)
+
     def pack(self, tree: PyTree) -> dict[str, Array]:
         """The entries of the leaves along the first axis. Trailing axes are kept."""
-        pairs = zip(jax.tree.leaves(tree), jax.tree.leaves(self.example), strict=True)
-        rows = [a.astype(b.dtype).reshape(b.size, *a.shape[b.ndim :]) for a, b in pairs]
+        pairs = zip(*map(jax.tree.leaves, (self.cast(tree), self.example)), strict=True)
+        rows = [a.reshape(b.size, *a.shape[b.ndim :]) for a, b in pairs]
         return {
             name: joined([rows[i] for i in places])
             for name, places in self._places().items()

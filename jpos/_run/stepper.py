@@ -130,16 +130,15 @@ class Stepper:
 
     def values(self, t: Time, states: States) -> PyTree:
         """The measure on each trajectory, as floating-point numbers."""
-
-        def inexact(leaf: Array) -> Array:
-            return leaf if jnp.issubdtype(leaf.dtype, jnp.inexact) else leaf.astype(t.dtype)
-
-        return jax.tree.map(
-            inexact, each(functools.partial(self.measure.function, t))(states)
-        )
+        values = each(functools.partial(self.measure.function, t))(states)
+        return self._packing.cast(values)
 
     def packed_values(self, t: Time, states: States) -> dict[str, Array]:
-        return Packing.of(self.measure.output, t.dtype).pack(self.values(t, states))
+        return self._packing.pack(self.values(t, states))
+
+    @property
+    def _packing(self) -> Packing:
+        return Packing.of(self.measure.output, self.dynamics.layout.dtype)
 
     def begin(self, stream: Stream, replica: Any = 0) -> Carry:
         problem, dtype = self.problem, self.dynamics.layout.dtype
