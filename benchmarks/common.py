@@ -4,7 +4,6 @@ import os
 import platform
 import time
 from collections.abc import Callable, Iterable, Sequence
-from pathlib import Path
 from typing import Any, NamedTuple
 
 import jax
@@ -15,8 +14,6 @@ import jpos
 from jpos import models
 
 jax.config.update("jax_enable_x64", True)
-
-IMAGES = Path(__file__).parents[1] / "docs" / "images"
 
 
 class Workload(NamedTuple):

@@ -15,14 +15,13 @@ import jax.numpy as jnp
 import numpy as np
 import scipy.linalg
 import scipy.stats.qmc
-from matplotlib.figure import Figure
 
 import jpos
 from jpos import models
 from tests import reference
 
-from . import rivals, workloads
-from .common import IMAGES, W1, Workload, keys, machine, race, table, temporary_bytes, timed
+from . import figures, rivals, workloads
+from .common import W1, Workload, keys, machine, race, table, temporary_bytes, timed
 from .workloads import CASES
 
 OURS, PLAIN = "jpos", "plain Monte Carlo in jpos"
@@ -33,6 +32,14 @@ SCAN, DIFFRAX, PAIRS, SOBOL, ARRAY = RIVALS = (
     "Sobol points",
     "Array-RQMC",
 )
+COLOURS = {
+    OURS: figures.POS,
+    PLAIN: figures.PLAIN,
+    SCAN: "C7",
+    PAIRS: "C5",
+    SOBOL: "C4",
+    ARRAY: "C6",
+}
 PLOTTED = ("M2", "M3", "M4", "M6", "M8", "W1")
 TIMED_ROUNDS = 11
 
@@ -106,13 +113,11 @@ def rivals_of(name: str, size: int) -> dict[str, Any]:
 
 
 def draw(ax: Any, title: str, rounds: list[dict[str, Score]]) -> None:
-    for i, method in enumerate((PLAIN, SCAN, PAIRS, SOBOL, ARRAY, OURS)):
+    for method, colour in COLOURS.items():
         if method in rounds[0]:
             _, seconds, squares = zip(*(scores[method] for scores in rounds), strict=True)
-            color = "k" if method == OURS else f"C{i}"
-            ax.loglog(seconds, np.sqrt(squares), "o-", color=color, label=method)
+            ax.loglog(seconds, np.sqrt(squares), "o-", color=colour, label=method)
     ax.set(title=title[0].upper() + title[1:], xlabel="seconds", ylabel="error")
-    ax.tick_params(which="minor", labelbottom=False, labelleft=False)
 
 
 def gains(names: list[str], axes: dict[str, Any]) -> Iterator[tuple[Any, ...]]:
@@ -231,13 +236,10 @@ def main() -> None:
     if only:
         table("Net gain", header, gains(only, {}))
         return
-    figure = Figure(figsize=(12, 7.5), layout="constrained")
-    axes = dict(zip(PLOTTED, figure.subplots(2, 3).ravel(), strict=True))
-    table("Net gain", header, gains(list(CASES), axes))
-    figure.suptitle("Error against running time, for four ensemble sizes. Lower is better.")
-    labels = axes["W1"].get_legend_handles_labels()
-    figure.legend(*labels, loc="outside lower center", ncols=6)
-    figure.savefig(IMAGES / "gain.png", dpi=90)
+    title = "Error against running time, for four ensemble sizes. Lower is better."
+    with figures.picture("gain", 2, 3, title) as grid:
+        axes = dict(zip(PLOTTED, grid.ravel(), strict=True))
+        table("Net gain", header, gains(list(CASES), axes))
     table("Variations", ["", "net gain"], variations())
     header = ["", "jpos seconds", "error", "Sobol points", "seconds", "error"]
     table("At equal time", header, sobol_at_equal_time())

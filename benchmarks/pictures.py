@@ -4,7 +4,7 @@ import re
 
 import matplotlib.pyplot as plt
 
-from .common import IMAGES
+from .figures import IMAGES
 
 
 def main() -> None:

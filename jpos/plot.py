@@ -14,7 +14,8 @@ from jaxtyping import PyTree
 
 from ._results import text
 from ._results.estimate import Estimate
-from ._results.solution import Solution
+from ._results.solution import Solution, refuse_batch
+from ._ticks import label_two_decades
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -66,7 +67,10 @@ def means(
             list(text.real_entries(known, leading=1))[:_MAX_CURVES]
         ):
             ax.plot(times, curve, style, lw=1, label=None if i else "exact")
-    ax.set(xlabel="t", ylabel="mean")
+    # One bare number has no name, and several have theirs in the legend.
+    is_named = len(curves) == 1 and curves[0][0] != text.UNNAMED
+    ax.set_xlabel("t")
+    ax.set_ylabel(f"mean of {curves[0][0]}" if is_named else "mean", parse_math=False)
     _legend(ax)
     return ax
 
@@ -86,17 +90,9 @@ def _legend(ax: "Axes") -> None:
     ax.legend(loc="upper left", bbox_to_anchor=(1, 1), fontsize="small", frameon=False)
 
 
-def _check_single(solution: Solution) -> None:
-    if np.ndim(solution.ts) > 1:
-        raise ValueError(
-            "`solution` holds a batch from `vmap`. Pick one with "
-            "`jax.tree.map(lambda leaf: leaf[i], solution)`."
-        )
-
-
 def distribution(solution: Solution, ax: "Axes | None" = None) -> "Axes":
     """The states at `t1`: a histogram, in the first two real coordinates at most."""
-    _check_single(solution)
+    refuse_batch("solution", solution)
     ax = _axes(ax)
     coordinates = text.real_entries(solution.samples, leading=2, default="x")
     (name, first), *others = coordinates
@@ -110,7 +106,7 @@ def distribution(solution: Solution, ax: "Axes | None" = None) -> "Axes":
 
 def newton(solution: Solution, ax: "Axes | None" = None) -> "Axes":
     """Newton iterations per step between the save times, and where steps were unmatched."""
-    _check_single(solution)
+    refuse_batch("solution", solution)
     ax, settings = _axes(ax), solution.settings
     ts, first = np.unique(np.asarray(solution.ts), return_index=True)
     later = ts > settings["t0"]
@@ -144,6 +140,7 @@ def error_against_cost(
         costs, errors = zip(*sorted(map(_cost_and_error, group)), strict=True)
         ax.loglog(costs, errors, "o-", label=label)
     ax.set(xlabel="steps x samples x replicas", ylabel="error")
+    label_two_decades(ax)
     if isinstance(results, Mapping):
         _legend(ax)
     return ax

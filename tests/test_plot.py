@@ -5,6 +5,7 @@ from helpers import assert_close, solve_model
 from matplotlib.figure import Figure
 
 import jpos
+from jpos._ticks import label_two_decades
 
 MODEL = jpos.models.kubo_oscillator(omega=2.0)
 
@@ -54,3 +55,20 @@ def test_error_against_cost():
         jpos.plot.error_against_cost(
             [run(method=jpos.Independent(), num_replicas=1)], axes()
         )
+
+
+@pytest.mark.parametrize("ends", [(2, 3), (0.012, 0.5), (9, 11), (1e-7, 1e3), (5, 5)])
+def test_a_logarithmic_axis_keeps_its_data_and_shows_two_labels(ends):
+    ax = axes()
+    ax.loglog(ends, ends)
+    label_two_decades(ax)
+    ax.figure.draw_without_rendering()
+    for axis in (ax.xaxis, ax.yaxis):
+        low, high = axis.get_view_interval()
+        assert low <= ends[0] <= ends[1] <= high
+        assert sum(low <= tick <= high for tick in axis.get_majorticklocs()) >= 2
+
+
+def test_a_single_named_mean_names_its_axis():
+    solution = run(measure=lambda t, a, args: {"photons": abs(a) ** 2})
+    assert jpos.plot.means(solution, axes()).get_ylabel() == "mean of photons"

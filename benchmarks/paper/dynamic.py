@@ -9,7 +9,13 @@ import jpos
 from jpos import models
 
 from ..common import keys
-from .shared import COMBINED, LABELS, NAMES, PAPER, Findings, against, picture, slope, span
+from ..figures import picture
+from .shared import COMBINED, LABELS, METHODS, NAMES, PAPER, Findings, against, slope, span
+
+# Different markers stay visible where two methods agree.
+STYLES = {
+    name: METHODS[name] | {"marker": m} for name, m in zip(METHODS, "sox", strict=True)
+}
 
 
 def final_means(model: models.Model, runs: int, **settings: Any) -> Any:
@@ -40,7 +46,7 @@ def equations(full: bool) -> Findings:
         "double well": (models.double_well(), 25.0 if full else 10.0, steps, runs),
         "irregular": (models.irregular_drift(), 25.0 if full else 10.0, steps, runs),
     }
-    with picture("equations", 3, 3) as axes:
+    with picture("paper_equations", 3, 3) as axes:
         for (name, (model, t1, steps, runs)), (a, b, c) in zip(
             cases.items(), axes, strict=True
         ):
@@ -54,16 +60,20 @@ def equations(full: bool) -> Findings:
                 for method in (jpos.Independent(), COMBINED, jpos.Individual())
             }
             for method, by_size in results.items():
-                a.semilogy(LABELS, by_size[-1][0], "o-", label=method)
-                b.semilogy(LABELS[:8], by_size[-1][1], "o-")
-            a.set(title=f"{name}, N = {sizes[-1]:,}", xlabel="moment", ylabel="mean error")
-            a.legend(fontsize="small")
-            b.set(title=name, xlabel="cumulant")
+                # The observables are no sequence, so no line joins them.
+                style = STYLES[method] | {"linestyle": "none"}
+                a.semilogy(LABELS, by_size[-1][0], **style)
+                b.semilogy(LABELS[:8], by_size[-1][1], **style)
+            title = f"{name}, N = {sizes[-1]:,}"
+            a.set(title=title, xlabel="moment or function", ylabel="mean error")
+            b.set(title=title, xlabel="cumulant", ylabel="mean error")
             second = {
                 method: [moments[1] for moments, _ in by_size]
                 for method, by_size in results.items()
             }
-            against(c, sizes, second, title=f"{name}, second moment", xlabel="N")
+            curves = [(STYLES[method], values) for method, values in second.items()]
+            title = f"{name}, second moment"
+            against(c, sizes, curves, title=title, xlabel="N", ylabel="mean error")
             plain = results.pop("Independent")[-1]
             for method, by_size in results.items():
                 moments, cumulants = (
@@ -106,14 +116,8 @@ def laser(full: bool) -> Findings:
         )
         for method in (jpos.Independent(), COMBINED)
     }
-    with picture("laser", 1, 1) as ((ax,),):
-        against(
-            ax,
-            noises,
-            curves,
-            title="laser",
-            xlabel="b",
-            ylabel="mean error of the photon number",
-        )
+    with picture("paper_laser", 1, 1) as ((ax,),):
+        styled = [(STYLES[method], values) for method, values in curves.items()]
+        against(ax, noises, styled, xlabel="b", ylabel="mean error of the photon number")
     for b, ratio in zip(noises, curves["Independent"] / curves["Combined"], strict=True):
         yield f"error smaller by, b = {b:g}", float(ratio)

@@ -10,7 +10,18 @@ import numpy as np
 import jpos
 
 from ..common import keys
-from .shared import COMBINED, PAPER, Findings, against, error_histograms, picture, slope
+from ..figures import picture
+from .shared import (
+    COMBINED,
+    METHODS,
+    PAPER,
+    Curve,
+    Findings,
+    against,
+    by_order,
+    error_histograms,
+    slope,
+)
 
 SDE = jpos.SDE(lambda t, x, args: 0.5, lambda t, x, args: 0.5)
 SIZES = np.array([16, 32, 100, 1000, 10_000])
@@ -69,16 +80,10 @@ def trials(
     return jax.device_get(_trials(method, int(size), jnp.asarray(dt, dtype), keys(count)))
 
 
-def errors(runs: list[dict[str, Any]]) -> dict[str, Any]:
-    curves = {
-        "random": ("before", slice(6)),
-        "orders 1 to 6": ("after", slice(6)),
-        "higher orders": ("after", slice(6, 8)),
-    }
-    return {
-        label: [np.median(run[name][:, part]) for run in runs]
-        for label, (name, part) in curves.items()
-    }
+def errors(colour: str, runs: list[dict[str, Any]]) -> list[Curve]:
+    parts = ("before", slice(6)), ("after", slice(6)), ("after", slice(6, 8))
+    medians = ([np.median(run[name][:, part]) for run in runs] for name, part in parts)
+    return by_order(colour, *medians)
 
 
 def study(full: bool) -> Findings:
@@ -93,21 +98,17 @@ def study(full: bool) -> Findings:
             trials(method, 10**6, step, 16 if full else 4)["distance"].mean()
             for step in long_steps
         ]
-        with picture(name.lower(), 2, 3) as ((a, b, c), (d, e, f)):
-            error_histograms(
-                a, usual["before"], usual["after"], f"{name}, N = 1,000, dt = {dt:g}"
-            )
-            against(b, SIZES, errors(by_size), xlabel="N", ylabel="median normalised error")
-            against(
-                c, STEPS, errors(by_step), xlabel="dt", ylabel="median normalised error"
-            )
-            d.hist(usual["iterations"], np.arange(0.5, 20), rwidth=0.8)
+        title = f"One {name.lower()} step: N = 1,000 and dt = {dt:g}, unless stated"
+        colour, label = METHODS[name]["color"], "median normalised error"
+        with picture(f"paper_{name.lower()}", 2, 3, title) as ((a, b, c), (d, e, f)):
+            error_histograms(a, colour, usual["before"], usual["after"], "")
+            against(b, SIZES, errors(colour, by_size), xlabel="N", ylabel=label)
+            against(c, STEPS, errors(colour, by_step), xlabel="dt", ylabel=label)
+            d.hist(usual["iterations"], np.arange(0.5, 20), rwidth=0.8, color=colour)
             d.set(xlabel="iterations", ylabel="trials", xticks=range(0, 21, 4))
-            against(e, SIZES, {"D": distances}, xlabel="N", ylabel="mean D")
-            against(
-                f, long_steps, {"D": plateau}, xlabel="dt", ylabel="mean D, N = 1,000,000"
-            )
-            f.set_ylim(1e-3, 1e-1)
+            style, label = {"color": colour}, "mean D, N = 1,000,000"
+            against(e, SIZES, [(style, distances)], xlabel="N", ylabel="mean D")
+            against(f, long_steps, [(style, plateau)], xlabel="dt", ylabel=label)
         yield (
             f"{name}: median error, orders 1 to 6",
             float(np.median(usual["after"][:, :6])),

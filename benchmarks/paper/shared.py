@@ -1,15 +1,13 @@
 """What the studies have in common."""
 
 from collections.abc import Iterator
-from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
-from matplotlib.figure import Figure
 
 import jpos
 
-from ..common import IMAGES
+from ..figures import INDIVIDUAL, PLAIN, POS
 
 Findings = Iterator[tuple[str, Any]]
 
@@ -17,42 +15,41 @@ LABELS = [*map(str, range(1, 9)), "exp", "abs"]
 NAMES = [*(f"x^{m}" for m in range(1, 9)), "exp(x)", "abs(x)"]
 COMBINED = jpos.Combined(targets="generator")
 PAPER = {"scheme": jpos.Euler(), "observables": jpos.Moments(6)}
+METHODS = {
+    "Independent": {"color": PLAIN, "label": "plain Monte Carlo"},
+    "Combined": {"color": POS, "label": "POS, combined"},
+    "Individual": {"color": INDIVIDUAL, "label": "POS, individual"},
+}
+
+# How a curve is drawn, and its values.
+Curve = tuple[dict[str, Any], Any]
 
 
-@contextmanager
-def picture(name: str, rows: int, columns: int) -> Iterator[Any]:
-    figure = Figure(figsize=(4.2 * columns + 0.8, 3.3 * rows), layout="constrained")
-    yield figure.subplots(rows, columns, squeeze=False)
-    figure.savefig(IMAGES / f"paper_{name}.png", dpi=80)
+def by_order(colour: str, plain: Any, constrained: Any, higher: Any) -> list[Curve]:
+    """Errors without POS, and with it of the orders that it does and does not constrain."""
+    return [
+        (METHODS["Independent"], plain),
+        ({"color": colour, "label": "POS, orders 1 to 6"}, constrained),
+        ({"color": colour, "label": "POS, orders 7 and 8", "linestyle": "--"}, higher),
+    ]
 
 
 def slope(x: Any, y: Any) -> float:
     return float(np.polyfit(np.log(x), np.log(y), 1)[0])
 
 
-def error_histograms(ax: Any, before: Any, after: Any, title: str) -> None:
+def error_histograms(ax: Any, colour: str, before: Any, after: Any, title: str) -> None:
     """Normalised errors, one column for each order. Exact zeros are left out."""
-    groups = {
-        "random": before,
-        "orders 1 to 6": after[:, :6],
-        "higher orders": after[:, 6:8],
-    }
-    for label, errors in groups.items():
-        logarithms = np.log10(errors[errors > 0])
-        ax.hist(
-            logarithms, np.arange(-18, 2, 0.25), density=True, histtype="step", label=label
-        )
+    bins = np.arange(-18, 2, 0.25)
+    for style, errors in by_order(colour, before, after[:, :6], after[:, 6:8]):
+        ax.hist(np.log10(errors[errors > 0]), bins, density=True, histtype="step", **style)
     ax.set(title=title, xlabel="log10 normalised error", ylabel="density")
-    ax.legend(fontsize="small")
 
 
-def against(ax: Any, x: Any, curves: dict[str, Any], **labels: str) -> None:
-    for label, y in curves.items():
-        ax.loglog(x, y, "o-", label=label)
+def against(ax: Any, x: Any, curves: list[Curve], **labels: str) -> None:
+    for style, y in curves:
+        ax.loglog(x, y, **{"marker": "o"} | style)
     ax.set(**labels)
-    ax.tick_params(axis="x", which="minor", labelbottom=False)
-    if len(curves) > 1:
-        ax.legend(fontsize="small")
 
 
 def span(values: Any) -> str:

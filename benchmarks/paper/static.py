@@ -10,7 +10,8 @@ import scipy.special
 import jpos
 
 from ..common import keys, timed
-from .shared import NAMES, Findings, against, error_histograms, picture, slope
+from ..figures import PLAIN, POS, picture
+from .shared import NAMES, Findings, against, by_order, error_histograms, slope
 
 SIZES = np.array([10, 15, 20, 30, 100, 1000, 10_000])
 MODEL = jpos.models.ornstein_uhlenbeck(mean=0.0, std=1.0)
@@ -60,55 +61,28 @@ def study(full: bool) -> Findings:
     runs = {size: trials(int(size), 10_000 if full else 1000) for size in SIZES}
     usual = runs[1000]
 
-    def over_sizes(name: str, column: Any = ...) -> Any:
-        return np.array(
-            [
-                np.mean(run[name][..., column] if column is not ... else run[name])
-                for run in runs.values()
-            ]
-        )
+    def over_sizes(name: str, columns: Any = ...) -> Any:
+        return np.array([np.mean(run[name].T[columns]) for run in runs.values()])
 
-    with picture("static", 2, 3) as ((a, b, c), (d, e, f)):
-        error_histograms(a, usual["before"][:, :8], usual["after"], "errors, N = 1,000")
-        b.hist(usual["iterations"], np.arange(0.5, 10), rwidth=0.8)
+    with picture("paper_static", 2, 3) as ((a, b, c), (d, e, f)):
+        before, after = usual["before"][:, :8], usual["after"]
+        error_histograms(a, POS, before, after, "errors, N = 1,000")
+        b.hist(usual["iterations"], np.arange(0.5, 10), rwidth=0.8, color=POS)
         b.set(title="iterations, N = 1,000", xlabel="iterations", ylabel="trials")
-        c.hist(usual["distance"], 40)
+        c.hist(usual["distance"], 40, color=POS)
         c.set(title="distance, N = 1,000", xlabel="D", ylabel="trials")
-        against(
-            d,
-            SIZES,
-            {"D": over_sizes("distance")},
-            title="distance",
-            xlabel="N",
-            ylabel="mean D",
-        )
-        curves = {
-            "order 2": ("after", 1),
-            "order 8": ("after", 7),
-            "order 8, random": ("before", 7),
-        }
-        against(
-            e,
-            SIZES,
-            {k: over_sizes(*v) for k, v in curves.items()},
-            title="cut-off",
-            xlabel="N",
-            ylabel="mean normalised error",
-        )
-        curves = {
-            "order 8": ("cost", 7),
-            "order 8, random": ("plain cost", 7),
-            "abs": ("cost", 9),
-            "abs, random": ("plain cost", 9),
-        }
-        against(
-            f,
-            SIZES,
-            {k: over_sizes(*v) for k, v in curves.items()},
-            title="cost",
-            xlabel="N",
-            ylabel="seconds x squared error",
-        )
+        distances = [({"color": POS}, over_sizes("distance"))]
+        against(d, SIZES, distances, title="distance", xlabel="N", ylabel="mean D")
+        parts = ("before", slice(8)), ("after", slice(6)), ("after", slice(6, 8))
+        errors = by_order(POS, *(over_sizes(*part) for part in parts))
+        label = "mean normalised error"
+        against(e, SIZES, errors, title="cut-off", xlabel="N", ylabel=label)
+        costs = [
+            ({"color": PLAIN}, over_sizes("plain cost", 7)),
+            ({"color": POS, "linestyle": "--"}, over_sizes("cost", 7)),
+        ]
+        label = "seconds x squared error"
+        against(f, SIZES, costs, title="cost of order 8", xlabel="N", ylabel=label)
 
     yield "median normalised error, orders 1 to 6", float(np.median(usual["after"][:, :6]))
     for column in range(6, 10):

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 
 from .._results.files import atomic
+from .._ticks import label_two_decades
 from .table import Row
 
 if TYPE_CHECKING:
@@ -95,13 +96,12 @@ def _draw(above: "Axes", below: "Axes", curves: list[_Curve], is_plain: bool) ->
     is_total = not np.isnan(curves[0].rows[0].total_error)
     stated = "total error (95%)" if is_total else "standard error"
     below.set_ylabel("distance from the exact value" if is_known else stated)
-    _whole_decades(below, np.concatenate(errors))
+    _make_logarithmic(below, np.concatenate(errors))
 
 
-def _whole_decades(ax: "Axes", values: np.ndarray) -> None:
-    """A logarithmic scale that ends at powers of ten, so that two ticks have labels."""
-    powers = np.log10(values[np.isfinite(values)])
-    if powers.size:
-        top = np.floor(powers.max()) + 1
-        bottom = max(np.floor(powers.min()), top - _MAX_DECADES)
-        ax.set(yscale="log", ylim=(10**bottom, 10**top))
+def _make_logarithmic(ax: "Axes", values: np.ndarray) -> None:
+    if np.any(np.isfinite(values)):
+        top = np.nanmax(values)
+        bottom = max(np.nanmin(values), top / 10**_MAX_DECADES)
+        ax.set(yscale="log", ylim=(bottom / 2, 2 * top))
+        label_two_decades(ax)

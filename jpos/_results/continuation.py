@@ -9,7 +9,7 @@ import numpy as np
 from .. import _checks
 from .._equation.initial import Ensembles
 from .outcomes import RESULTS
-from .solution import Solution
+from .solution import Solution, refuse_batch
 
 
 class Start(NamedTuple):
@@ -35,11 +35,7 @@ class Start(NamedTuple):
         )
 
     def _continued(self, earlier: Solution) -> "Start":
-        if np.ndim(earlier.ts) > 1:
-            raise ValueError(
-                "`initial` holds a batch of solutions. Continue them inside `vmap`, or "
-                "pick one with `jax.tree.map(lambda leaf: leaf[i], solution)`."
-            )
+        refuse_batch("initial", earlier)
         shape = np.shape(jax.tree.leaves(earlier.samples)[0])
         for name, size in zip(("num_replicas", "num_samples"), shape, strict=False):
             given = getattr(self, name)

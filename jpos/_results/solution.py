@@ -116,3 +116,11 @@ class Solution(eqx.Module):
                 f"  unmatched steps: {int(self.stats['unmatched_steps'])}",
             ]
         )
+
+
+def refuse_batch(name: str, solution: Solution) -> None:
+    if np.ndim(solution.ts) > 1:
+        raise ValueError(
+            f"`{name}` holds a batch of solutions from `vmap`. Use them inside `vmap`, or "
+            "pick one with `jax.tree.map(lambda leaf: leaf[i], solution)`."
+        )

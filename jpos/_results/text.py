@@ -8,12 +8,13 @@ import jax
 import numpy as np
 from jaxtyping import PyTree
 
+UNNAMED = "value"
 _MAX_LINES, _MAX_DIGITS = 8, 12
 _UPWARDS = decimal.Context(prec=2, rounding=decimal.ROUND_CEILING)
 
 
 def entries(
-    tree: PyTree, leading: int = 0, default: str = "value"
+    tree: PyTree, leading: int = 0, default: str = UNNAMED
 ) -> Iterator[tuple[str, Any]]:
     """Each scalar entry of a pytree with its name; `leading` axes are kept whole."""
     for path, leaf in jax.tree.leaves_with_path(tree):
@@ -27,7 +28,7 @@ def entries(
 
 
 def real_entries(
-    tree: PyTree, *others: PyTree, leading: int = 0, default: str = "value"
+    tree: PyTree, *others: PyTree, leading: int = 0, default: str = UNNAMED
 ) -> Iterator[tuple[Any, ...]]:
     """The same for several trees at once, with the first one's complex entries split.
 
