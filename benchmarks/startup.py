@@ -55,7 +55,8 @@ def rows(count: int) -> Iterator[tuple[Any, ...]]:
             cold_and_cached(name, "Combined") + cold_and_cached(name, "Independent")
             for _ in range(count)
         ]
-        cold, cached, plain, plain_cached = np.median(rounds, axis=0).tolist()
+        # Other work on the machine can triple a time, but never shortens one.
+        cold, cached, plain, plain_cached = np.min(rounds, axis=0).tolist()
         yield name, cold, plain, cold / plain, cached, plain_cached
 
 
