@@ -8,6 +8,7 @@ from . import models, plot
 from ._accuracy.estimate import estimate
 from ._accuracy.plan import optimal_sizes
 from ._equation.correlated import MultivariateNormal
+from ._equation.grid import Grid
 from ._equation.histogram import Histogram
 from ._equation.initial import AbstractDistribution, Normal, Point, Samples, Uniform
 from ._equation.sde import SDE
@@ -23,6 +24,7 @@ from ._results.outcomes import RESULTS
 from ._results.solution import Solution
 from ._results.storage import load, save
 from ._schemes.euler import Euler
+from ._schemes.implicit import Implicit
 from ._schemes.weak_order2 import WeakOrder2
 from ._solve import solve
 from ._static import Matched, match, sample
@@ -34,7 +36,9 @@ __all__ = [
     "Combined",
     "Estimate",
     "Euler",
+    "Grid",
     "Histogram",
+    "Implicit",
     "Independent",
     "Individual",
     "Matched",

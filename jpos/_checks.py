@@ -1,8 +1,8 @@
 """Checks of the arguments that several entry points share."""
 
 import math
-import numbers
 from collections.abc import Callable
+from numbers import Real
 from typing import Any
 
 import jax
@@ -45,13 +45,26 @@ def count(name: str, value: Any) -> int:
 def positive(name: str, value: Any) -> float:
     if isinstance(value, jax.Array) and not is_traced(value) and value.shape == ():
         value = value.item()
-    if (
-        isinstance(value, bool)
-        or not isinstance(value, numbers.Real)
-        or not float(value) > 0
-    ):
+    if isinstance(value, bool) or not isinstance(value, Real) or not float(value) > 0:
         raise ValueError(f"`{name}` must be a positive number, but is {value!r}.")
     return float(value)
+
+
+def finite(name: str, value: Any) -> float:
+    """`value` as a positive number that is not infinite."""
+    if (number := positive(name, value)) == math.inf:
+        raise ValueError(f"`{name}` must be finite, but is {value!r}.")
+    return number
+
+
+def numbers(name: str, value: Any) -> Any:
+    """`value` as an array of finite real or complex numbers."""
+    # NumPy keeps all digits, whether or not float64 is switched on yet.
+    traced = is_traced(value)
+    array: Any = jnp.asarray(value) if traced else np.asarray(value)
+    if array.dtype.kind not in "iufc" or not (traced or np.all(np.isfinite(array))):
+        raise ValueError(f"`{name}` must hold finite numbers, but is {value!r}.")
+    return array if array.dtype.kind in "fc" else array.astype(float)
 
 
 def choice(name: str, value: Any, options: tuple[str, ...]) -> None:

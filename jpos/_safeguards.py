@@ -141,6 +141,12 @@ def affords_joint(size: int, num_samples: int, eager: bool) -> bool:
     return num_samples >= (1.25 * size + 8 if eager else 3 * size)
 
 
+def joint_modes(num_modes: int, num_samples: int) -> int:
+    """How many modes of a grid are made orthogonal to each other. Their share of the
+    samples adds to the bias, and their square to the cost."""
+    return min(num_modes, num_samples // 8, 64)
+
+
 def favours_pairs(slope: Scalar, curvature: Scalar, square: Scalar, cube: Scalar) -> Flag:
     """Whether the error's third order in the noise leads its fourth.
 

@@ -15,6 +15,7 @@ import scipy.linalg
 from jaxtyping import Array, PyTree
 
 from . import _checks, _exact
+from ._equation.grid import Grid
 from ._equation.initial import AbstractDistribution, Normal, Point
 from ._equation.sde import SDE, UserFunction
 
@@ -24,6 +25,7 @@ __all__ = [
     "cir",
     "double_well",
     "geometric_brownian_motion",
+    "ginzburg_landau",
     "heston",
     "irregular_drift",
     "kerr_ring",
@@ -121,6 +123,10 @@ def _basket_calls(t: Any, x: Array, args: Any) -> Array:
     return jnp.maximum(jnp.mean(x) - np.arange(80, 121, 5), 0)
 
 
+def _mean_square(t: Any, u: Array, args: Any) -> dict[str, Array]:
+    return {"u^2": jnp.mean(u**2)}
+
+
 _LINEAR = SDE(lambda t, x, p: p["f"] - p["g"] * x, _b)
 _DOUBLE_WELL = SDE(lambda t, x, p: p["theta"] * x - x**3, _b)
 _IRREGULAR = SDE(lambda t, x, p: x * (1 - jnp.abs(x)), _b)
@@ -144,6 +150,7 @@ _LANGEVIN = SDE(
 _RING = SDE(_ring_drift, _b)
 _KERR = SDE(_kerr_drift, lambda t, a, p: 0.5, noise="complex")
 _LORENZ = SDE(_lorenz_drift, _b)
+_FIELD = SDE(lambda t, u, p: -p["g"] * u**3, _b)
 _BASKET = SDE(lambda t, x, p: p["mu"] * x, _basket_diffusion, noise="matrix")
 
 
@@ -320,3 +327,24 @@ def basket(
     args = _args(mu=mu, low=low, high=high, correlation=correlation)
     start = Point(jnp.full(_checks.count("assets", assets), 100.0))
     return Model(_BASKET, start, _basket_calls, args)
+
+
+def ginzburg_landau(
+    *,
+    points: int = 256,
+    dimensions: int = 1,
+    length: float = 32.0,
+    r: float = 1.0,
+    g: float = 1.0,
+    temperature: float = 1.0,
+) -> Model:
+    """A real field in a periodic box with `points` along each axis, starting from zero.
+
+    `du = (laplacian(u) - r u - g u**3) dt + sqrt(2 temperature) dW`, with noise that is
+    white in space and time. Measures the mean of `u**2` over the box.
+    """
+    count = _checks.count("dimensions", dimensions)
+    grid = Grid((points,) * count, (length,) * count)
+    sde = dataclasses.replace(_FIELD, linear=grid.operator(-grid.k2 - r))
+    args = _args(g=g, b=jnp.sqrt(2.0 * temperature) * grid.white)
+    return Model(sde, Point(jnp.zeros(grid.points)), _mean_square, args)

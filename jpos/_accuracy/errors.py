@@ -6,6 +6,8 @@ import numpy as np
 import scipy.special
 from jaxtyping import Bool, Float, Inexact
 
+from .._schemes.base import AbstractScheme
+
 Entries = Float[np.ndarray, " entries"]
 Flags = Bool[np.ndarray, " entries"]
 Table = Inexact[np.ndarray, "replicas entries"]
@@ -94,7 +96,7 @@ class Errors(NamedTuple):
 def measure_errors(
     replicas: Replicas,
     divisions: tuple[int, int, int],
-    order: int,
+    scheme: AbstractScheme,
     num_samples: int,
     rounding: Entries,
     earlier_shift: Entries | None = None,
@@ -102,8 +104,11 @@ def measure_errors(
     """`earlier_shift` is the `shift` that was found for the smaller ensemble, if any."""
     mismatch = np.median(replicas.mismatch, axis=0)
     values, step, step_order = _step_error(
-        replicas, 1 / np.array(divisions), order, rounding, mismatch
+        replicas, 1 / np.array(divisions), scheme.order, rounding, mismatch
     )
+    is_unbounded = mismatch > 1
+    if scheme.is_implicit:
+        is_unbounded |= _diverges(replicas, rounding)
     shift = _size_of(replicas.fewer - replicas.middle, rounding)
     earlier = 0 if earlier_shift is None else earlier_shift
     measured = earlier / np.where(shift.seen, shift.size, 1)
@@ -120,7 +125,7 @@ def measure_errors(
         value=values.mean(axis=0),
         sampling=widening(len(values)) * half_width(values) + rounding,
         rounding=rounding,
-        step=step._replace(size=np.where(mismatch > 1, np.inf, step.size)),
+        step=step._replace(size=np.where(is_unbounded, np.inf, step.size)),
         order=step_order,
         noise_order=np.log(noisier) / np.log(divisions[0] / divisions[2]),
         mismatch=mismatch,
@@ -173,6 +178,13 @@ def _step_error(
             confirmed, order + (left.size > floor[0]), np.clip(observed, 1, 2 * order)
         ),
     )
+
+
+def _diverges(replicas: Replicas, rounding: Entries) -> Flags:
+    """Whether the finer grids differ more than the coarser ones. A variance that the steps
+    damp away doubles each time they are halved, however far it still has to go."""
+    near = _size_of(replicas.middle - replicas.fine, rounding)
+    return near.least > _size_of(replicas.coarse - replicas.middle, rounding).size
 
 
 def _carriers(replicas: Replicas, num_samples: int, rounding: Entries) -> Entries:

@@ -25,6 +25,7 @@ from .._results.settings import Settings
 from .._run import continuity
 from .._run.arguments import make_problem
 from .._run.problem import Problem, dynamics_of
+from .._schemes.base import AbstractScheme
 from .knots import MAX_KNOTS, find_knots
 from .plan import FIRST_COARSE_STEPS, FIRST_SAMPLES, Sizes
 from .replicas import Memory, Runner
@@ -51,6 +52,7 @@ def estimate(
     t0: ArrayLike = 0.0,
     args: PyTree = None,
     observables: Observables | None = None,
+    scheme: AbstractScheme | None = None,
     ts: Any = None,
     min_steps: int | None = None,
     max_seconds: float = 600.0,
@@ -81,6 +83,7 @@ def estimate(
         num_samples=FIRST_SAMPLES,
         args=args,
         observables=observables,
+        scheme=scheme,
         measure=measure,
         ts=ts,
     )

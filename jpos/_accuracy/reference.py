@@ -54,7 +54,7 @@ def reference_for(
     problem = dataclasses.replace(
         problem,
         initial=resampled(problem.initial),
-        scheme=WeakOrder2(),
+        scheme=problem.scheme if problem.scheme.order > 1 else WeakOrder2(),
         num_samples=max(problem.num_samples, FIRST_SAMPLES),
     )
     coarsest = math.ceil(settings["num_steps"] / 4)

@@ -97,6 +97,7 @@ def pieces(problem: Problem, run: Run, stream: Any, cells: Cells) -> Iterator[Ru
 @eqx.filter_jit
 def _advance(problem: Problem, run: Run, stream: Any, table: Cells, count: Any) -> Run:
     stepper = Stepper.of(problem, Ensemble(problem.num_samples))
+    stepper = stepper.expecting(table.dt[count - 1])
 
     def step(run: Run, cell: Cells) -> Run:
         window = problem.timeline.between(cell.low, cell.high)

@@ -20,8 +20,8 @@ _MAX_HOPELESS_ROUNDS = 3
 
 _UNRESOLVED = (
     "The error could not be bounded: even the shortest steps tried do not agree on where "
-    "the paths go. The equation may be stiff or chaotic. Try an earlier `t1`, or a larger "
-    "`min_steps` and `max_seconds`."
+    "the paths go. The equation may be chaotic, or stiff and in need of `linear` or "
+    "`Implicit`. Try an earlier `t1`, or a larger `min_steps` and `max_seconds`."
 )
 _HEAVY_TAIL = (
     "The error could not be bounded: a few paths carry the measure even in the largest "
@@ -106,7 +106,7 @@ class Search:
         errors = measure_errors(
             replicas,
             counts,
-            self.runner.problem.scheme.order,
+            self.runner.problem.scheme,
             sizes.num_samples,
             rounding=4 * eps * num_steps**0.5 * replicas.magnitude.mean(axis=0),
             earlier_shift=smaller[-1] if smaller else None,

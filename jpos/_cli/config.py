@@ -14,18 +14,19 @@ from .._methods.individual import Individual
 from .._observables.moments import Moments
 from .._observables.spectral import Spectral
 from .._schemes.euler import Euler
+from .._schemes.implicit import Implicit
 from .._schemes.weak_order2 import WeakOrder2
 from .toml import odd_character, override, read_table
 
 _METHODS = {kind.__name__: kind for kind in (Combined, Individual, Independent)}
-_SCHEMES = {kind.__name__: kind for kind in (Euler, WeakOrder2)}
+_SCHEMES = {kind.__name__: kind for kind in (Euler, Implicit, WeakOrder2)}
 _FAMILIES = {kind.__name__: kind for kind in (Moments, Spectral)}
 
 _TABLES = ("parameters", "solver", "sweep")
 _TOP = ("model", "name", "seed", "precision", "checkpoint_seconds", *_TABLES)
-_FOR_SIZES = ("num_steps", "num_samples", "num_replicas", "num_saves", "method", "scheme")
+_FOR_SIZES = ("num_steps", "num_samples", "num_replicas", "num_saves", "method")
 _FOR_TOLERANCE = ("tol", "rtol", "max_seconds", "min_steps")
-_SOLVER = ("t1", "observables", "total_error", *_FOR_SIZES, *_FOR_TOLERANCE)
+_SOLVER = ("t1", "observables", "scheme", "total_error", *_FOR_SIZES, *_FOR_TOLERANCE)
 
 
 @dataclasses.dataclass(frozen=True)

@@ -57,6 +57,9 @@ def _values(case: Case) -> Iterator[Any]:
     for leaf in jax.tree.leaves((model.args, model.initial, model.sde.breakpoints)):
         if eqx.is_array_like(leaf) or isinstance(leaf, str):
             yield content(leaf)
+    if model.sde.linear is not None:
+        leaves, structure = jax.tree.flatten(model.sde.linear)
+        yield str(structure), *map(content, leaves)
 
 
 def _digest(items: Iterable[Any]) -> str:

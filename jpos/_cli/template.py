@@ -25,7 +25,7 @@ num_replicas = 8  # Independent ensembles, whose spread gives the sampling error
 num_saves = 20  # Equal intervals between the times in table.csv.
 total_error = true  # With false it is faster, but finds the sampling error alone.
 # method = "Combined"  # Or "Individual", or "Independent" for plain Monte Carlo.
-# scheme = "WeakOrder2"  # Or "Euler".
+# scheme = "WeakOrder2"  # Or "Euler", or "Implicit" for a stiff drift.
 # observables = "Moments(4)"  # What is constrained. By default it is chosen.
 
 # To have the sizes chosen, give tol or rtol in place of the four that begin with num_.

@@ -13,6 +13,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, PyTree
 
+from .._ensemble.fusion import stored
 from .._ensemble.sums import each
 from .jaxprs import bind, interpret, nested
 from .structure import ELEMENTWISE
@@ -45,6 +46,17 @@ def each_in_place(function: Callable[..., PyTree]) -> Callable[..., PyTree]:
             values = _evaluate(closed, [_Value(arg, True) for arg in args], count)
             leaves = [value.spread(count) for value in values]
         return jax.tree.unflatten(jax.tree.structure(output), leaves)
+
+    return batched
+
+
+def each_in_rows(function: Callable[..., PyTree]) -> Callable[..., PyTree]:
+    """The same with the trajectories moved to the first axis once, as transforms need.
+    A transpose that XLA fuses with other work takes several times as long."""
+
+    def batched(*args: Array) -> PyTree:
+        results = jax.vmap(function)(*stored([jnp.moveaxis(arg, -1, 0) for arg in args]))
+        return stored(jax.tree.map(lambda leaf: jnp.moveaxis(leaf, 0, -1), stored(results)))
 
     return batched
 

@@ -12,6 +12,7 @@ from jaxtyping import Array, Float, PyTree
 
 from .. import _checks
 from .._ensemble.sums import MAX_UNROLLED_NOISES, MAX_UNROLLED_STATE, add, matmul
+from .linear import LinearPart
 from .mixing import separated
 from .reach import depends_on_own
 from .sde import SDE, UserFunction
@@ -31,19 +32,28 @@ Window = tuple[Time, Time]
 class Dynamics:
     """An Itô equation for one real vector, driven by `num_noises` real processes.
 
-    `diffusion` keeps the compact form of its noise kind; only `apply` can read it.
-    `linear` says that the noise is additive and the drift affine in the state, and
-    `local` that each row of the diffusion depends on no component but its own.
-    `kinkless` says that no coefficient is known to have a kink, or to lack a derivative,
-    and `may_jump` that the diffusion has a switch that the state operates. If there is a
-    `mixing` matrix, the diffusion holds only a factor for each of its rows.
+    Attributes:
+        additive: Whether the diffusion ignores the state.
+        steady_noise: Whether it ignores the time too.
+        polynomial: Whether both coefficients are polynomials in the state.
+        affine: Whether the noise is additive and the drift affine in the state.
+        forced: Whether neither depends on the state.
+        local: Whether each row of the diffusion depends on no component but its own.
+        kinkless: Whether no coefficient is known to have a kink, or to lack a derivative.
+        may_jump: Whether the diffusion has a switch that the state operates.
+        drift: All of it but the `linear` part.
+        diffusion: In the compact form of its noise kind, which only `apply` can read.
+        mixing: If there is one, the diffusion holds only a factor for each of its rows.
     """
 
     layout: Layout
     noise: str
     num_noises: int
     additive: bool
-    linear: bool
+    steady_noise: bool
+    polynomial: bool
+    affine: bool
+    forced: bool
     local: bool
     kinkless: bool
     may_jump: bool
@@ -51,6 +61,7 @@ class Dynamics:
     drift: Callable[[Time, State], State]
     diffusion: Callable[[Time, State], Diffusion]
     mixing: Float[Array, "dim noises"] | None = None
+    linear: LinearPart | None = None
 
     def apply(self, diffusion: Diffusion, noise: Noise) -> State:
         """The increment `b dW` of the state for the increment `dW` of the noise."""
@@ -61,11 +72,11 @@ class Dynamics:
         if self.noise == "matrix":
             contract = _product if self.additive else _contract
             return self.layout.flatten([contract(leaf, noise) for leaf in diffusion])
-        parts = self._noise_layout.unflatten(noise)
+        parts = self.noise_layout.unflatten(noise)
         return self.layout.flatten(jax.tree.map(jnp.multiply, diffusion, parts))
 
     @property
-    def _noise_layout(self) -> Layout:
+    def noise_layout(self) -> Layout:
         shapes = self.layout.shapes
         structure = jax.tree.structure([0] * len(shapes))
         is_complex = (self.noise == "complex",) * len(shapes)
@@ -75,6 +86,15 @@ class Dynamics:
     def has_long_state(self) -> bool:
         """Whether there are too many components to fuse a whole step into one loop."""
         return self.layout.size > MAX_UNROLLED_STATE
+
+    @property
+    def has_grid(self) -> bool:
+        return self.linear is not None and self.linear.has_grid
+
+    @property
+    def has_noise_by_mode(self) -> bool:
+        """Whether each noise belongs to a mode of a grid, and not to a point."""
+        return self.has_grid and self.noise in ("diagonal", "complex")
 
     @property
     def has_many_columns(self) -> bool:
@@ -111,7 +131,7 @@ class Dynamics:
         """
         if self.num_groups == self.num_noises:
             return self.sum_over_noises(lambda u: function(u, lambda v: jnp.sum(u * v)))
-        layout = self._noise_layout
+        layout = self.noise_layout
         if self.noise == "diagonal":
             return function(jnp.ones(self.num_noises, layout.dtype), lambda noise: noise)
 
@@ -147,17 +167,21 @@ class Dynamics:
 
     def sum_over_noises(self, function: Callable[[Noise], PyTree]) -> PyTree:
         """Add up `function(unit)` over the unit vectors of the noise."""
-        units = jnp.eye(self.num_noises, dtype=self.layout.dtype)
-        if self.num_noises <= MAX_UNROLLED_NOISES:
+        count, dtype = self.num_noises, self.layout.dtype
+        if count <= MAX_UNROLLED_NOISES:
             # Under `jit`, one trace serves for all.
-            terms = map(jax.jit(function) if len(units) > 1 else function, units)
+            once = jax.jit(function) if count > 1 else function
+            terms = map(once, jnp.eye(count, dtype=dtype))
             return jax.tree.map(lambda *leaves: add(leaves), *terms)
 
-        def accumulate(total: PyTree, unit: Noise) -> tuple[PyTree, None]:
-            return jax.tree.map(jnp.add, total, function(unit)), None
+        def term(index: Any) -> PyTree:
+            return function(jax.nn.one_hot(index, count, dtype=dtype))
 
-        zero = jax.tree.map(jnp.zeros_like, jax.eval_shape(function, units[0]))
-        return jax.lax.scan(accumulate, zero, units)[0]
+        def accumulate(total: PyTree, index: Array) -> tuple[PyTree, None]:
+            return jax.tree.map(jnp.add, total, term(index)), None
+
+        zero = jax.tree.map(jnp.zeros_like, jax.eval_shape(term, 0))
+        return jax.lax.scan(accumulate, zero, jnp.arange(count))[0]
 
 
 def _product(matrix: Array, noise: Noise) -> Array:
@@ -177,6 +201,8 @@ def make_dynamics(sde: SDE, layout: Layout, args: PyTree) -> Dynamics:
     """Check the equation against the state's layout and put it in real Itô form."""
     if sde.noise == "complex":
         layout = layout.widened([True] * len(layout.shapes))
+    linear = None if sde.linear is None else LinearPart.of(sde.linear, layout)
+    layout = layout if linear is None else linear.layout
 
     def traced(name: str, function: UserFunction, is_matrix: bool) -> Any:
         def leaves(t: Time, x: State) -> list[Array]:
@@ -204,13 +230,17 @@ def make_dynamics(sde: SDE, layout: Layout, args: PyTree) -> Dynamics:
         sde.noise,
         num_noises,
         additive=not diffusion.structure.uses_state,
-        linear=drift.structure.degree <= 1 and not diffusion.structure.uses_state,
+        steady_noise=not (diffusion.structure.uses_state or diffusion.structure.uses_time),
+        polynomial=max(drift.structure.degree, diffusion.structure.degree) < math.inf,
+        affine=drift.structure.degree <= 1 and not diffusion.structure.uses_state,
+        forced=not (drift.structure.uses_state or diffusion.structure.uses_state),
         local=num_noises > 1 and _is_local(diffusion, layout, sde.noise == "matrix"),
         kinkless=drift.structure.kinkless and diffusion.structure.kinkless,
         may_jump=diffusion.structure.may_jump,
         uses_time=drift.structure.uses_time or diffusion.structure.uses_time,
         drift=lambda t, x: layout.flatten(drift.function(t, x)),
         diffusion=diffusion.function,
+        linear=linear,
     )
     if dynamics.additive:
         return dynamics

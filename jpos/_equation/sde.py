@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from .. import _checks
+from .linear import as_operators
 
 UserFunction = Callable[[Any, Any, Any], Any]
 
@@ -47,6 +48,10 @@ class SDE(eqx.Module):
         breakpoints: Times at which `drift` or `diffusion` jumps or has a kink. Steps are
             split there, and each side sees its own one-sided value, so `<` and `<=` give
             the same result. Any order will do, and so will times outside a run.
+        linear: An operator `L` that adds `L x` to the drift and is integrated exactly, so
+            that it does not limit the step. It is a number or an array of rates shaped like
+            `x`, a matrix shaped `x.shape + x.shape`, or `grid.operator(symbol)`. For a
+            pytree give one for all leaves, or a pytree of them with `None` for no operator.
     """
 
     drift: UserFunction
@@ -58,6 +63,7 @@ class SDE(eqx.Module):
         static=True, default="ito", kw_only=True
     )
     breakpoints: Any = eqx.field(default=None, kw_only=True, converter=_as_times)
+    linear: Any = eqx.field(default=None, kw_only=True, converter=as_operators)
 
     def __check_init__(self) -> None:
         _checks.function("drift", self.drift)

@@ -13,15 +13,16 @@ from jaxtyping import Array, Float, PyTree
 from .._ensemble.packing import joined, sliced
 
 
+def is_numbers(node: Any) -> bool:
+    """Whether this is a list, perhaps of lists, of plain numbers."""
+    return isinstance(node, list) and all(
+        isinstance(item, int | float | complex | np.number) or is_numbers(item)
+        for item in node
+    )
+
+
 def as_arrays(tree: PyTree) -> PyTree[Array]:
     """Make every leaf an array. A list of plain numbers is one array, not a pytree."""
-
-    def is_numbers(node: Any) -> bool:
-        return isinstance(node, list) and all(
-            isinstance(item, int | float | complex | np.number) or is_numbers(item)
-            for item in node
-        )
-
     return jax.tree.map(jnp.asarray, tree, is_leaf=is_numbers)
 
 

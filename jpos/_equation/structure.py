@@ -24,8 +24,8 @@ ELEMENTWISE = frozenset((
 # Operations that are linear in all their floating-point inputs together.
 _LINEAR = frozenset((
     "add", "add_any", "broadcast_in_dim", "complex", "concatenate", "conj",
-    "convert_element_type", "copy", "cumsum", "dynamic_slice", "gather", "imag", "neg",
-    "pad", "real", "reduce_sum", "reshape", "rev", "scatter", "scatter-add", "slice",
+    "convert_element_type", "copy", "cumsum", "dynamic_slice", "fft", "gather", "imag",
+    "neg", "pad", "real", "reduce_sum", "reshape", "rev", "scatter", "scatter-add", "slice",
     "split", "squeeze", "stack", "sub", "tile", "transpose", "unstack",
 ))  # fmt: skip
 # Operations whose derivatives autodiff gets right everywhere. It misses the delta

@@ -11,7 +11,7 @@ from jaxtyping import Array, Float, Int, PyTree
 
 from .._ensemble.random import Stream, chi_squared_2, normals, signs, substream
 from .._ensemble.sums import Ensemble, each
-from .._equation.batching import each_in_place
+from .._equation.batching import each_in_place, each_in_rows
 from .._equation.dynamics import Dynamics, Noise, State, Time
 from .._observables.base import States
 from .._observables.basis import Basis
@@ -55,7 +55,13 @@ class Step(NamedTuple):
 
     def each(self, function: Callable[..., PyTree]) -> Callable[..., PyTree]:
         """Apply a function of the equation's coefficients to all trajectories."""
+        if self.dynamics.has_grid:
+            return each_in_rows(function)
         return (each_in_place if self.dynamics.has_long_state else each)(function)
+
+    def lasting(self, dt: Time) -> "Step":
+        """The same step with another length."""
+        return self._replace(dt=dt, scheme=self.scheme.prepared(self.dynamics, self.t, dt))
 
     def response(self, x: State) -> PyTree[Array]:
         return self.scheme.response(self.dynamics, self.t, self.dt, x)

@@ -12,6 +12,7 @@ from .._observables.basis import Basis
 from .._observables.defaults import FEW_COORDINATES, default_blocks
 from .._observables.function import Observables, as_list, make_blocks
 from .._observables.undefined import zero_where_undefined
+from .._schemes.base import AbstractScheme
 from .base import AbstractMethod
 from .wide.plan import Wide
 
@@ -30,6 +31,7 @@ class Choice(NamedTuple):
 def choose(
     observables: Observables | None,
     method: AbstractMethod,
+    scheme: AbstractScheme,
     dynamics: Dynamics,
     measure: Traced,
     args: PyTree,
@@ -45,7 +47,7 @@ def choose(
         dense = basis(default_blocks(dynamics, measure, num_samples, method.default_budget))
         if not _is_wide(method, dynamics, measure):
             return Choice(None, dense, dense)
-        wide = Wide.for_measure(dynamics, measure, t1, num_samples)
+        wide = Wide.for_measure(scheme, dynamics, measure, t1, num_samples)
         return Choice(wide, dense if method.names_targets else basis([]), dense)
 
     layout, items = dynamics.layout, as_list(observables)

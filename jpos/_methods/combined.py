@@ -54,7 +54,8 @@ class Combined(AbstractMethod):
         targets, safeguards = self._targets(step, basis, constraints, proposal)
 
         # A diffusion that ignores the state is cheaper to evaluate than to store.
-        kept = None if dynamics.additive else each(step.response)(step.states)
+        is_cheap = dynamics.additive and not step.scheme.is_implicit
+        kept = None if is_cheap else each(step.response)(step.states)
 
         def moved(shift: Noise, data: tuple) -> State:
             end, response = data
@@ -96,7 +97,8 @@ class Combined(AbstractMethod):
 
     def _offers_generator(self, step: Step) -> bool:
         # Beyond first order it differentiates the coefficients, and would miss a kink.
-        return step.scheme.order == 1 or step.dynamics.kinkless
+        is_smooth = step.scheme.order == 1 or step.dynamics.kinkless
+        return is_smooth and step.scheme.is_explicit
 
 
 class SchemeMeans(Combined):
@@ -107,6 +109,11 @@ class SchemeMeans(Combined):
 
 
 def _check_expandable(step: Step, basis: Basis) -> None:
+    if not step.scheme.is_explicit:
+        raise ValueError(
+            '`targets="generator"` is an explicit step, so it cannot go with `linear` or '
+            '`Implicit`. Use `targets="auto"`.'
+        )
     if not basis.expandable:
         raise ValueError(
             '`targets="generator"` needs observables that are smooth and do not '

@@ -36,6 +36,10 @@ def assemble(
         jnp.min(runs.failed_at), jnp.min(jnp.where(finite, jnp.inf, ts))
     )
     result = RESULTS.where(failed_at < jnp.inf, RESULTS.nonfinite, RESULTS.successful)
+    if problem.scheme.is_implicit:
+        # A step that is not solved leaves a state that is not finite.
+        unsolved = jnp.min(runs.failed_at) < jnp.inf
+        result = RESULTS.where(unsolved, RESULTS.step_not_solved, result)
     valid = times_are_valid(problem.t0, problem.t1, ts)
     if problem.sde.breakpoints is not None:
         valid &= ~jnp.any(jnp.isnan(problem.sde.breakpoints))

@@ -20,7 +20,9 @@ class RESULTS(eqx.Enumeration):
     successful = ""
     nonfinite = (
         "A state or a measured value is not finite. Try more steps, and keep roots and "
-        "logarithms inside their domain, as in `sqrt(maximum(x, 0))`."
+        "logarithms inside their domain, as in `sqrt(maximum(x, 0))`. If the equation is "
+        "stiff, move its fast linear part to `SDE(..., linear=...)`, or use "
+        "`scheme=jpos.Implicit()`."
     )
     invalid_times = "`t1` must be later than `t0`, and all of `ts` between them."
     not_converged = (
@@ -39,6 +41,10 @@ class RESULTS(eqx.Enumeration):
         "resolve the equation, or its Stratonovich diffusion jumps. Try a measure with "
         "lighter tails, `breakpoints` or `min_steps`, or a smooth diffusion."
     )
+    step_not_solved = (
+        "An implicit step found no stable solution. Try more steps, and check that `drift` "
+        "is continuous, that it and `diffusion` are finite, and that no path blows up."
+    )
 
 
 NAMES = (
@@ -49,6 +55,7 @@ NAMES = (
     "max_seconds_reached",
     "precision_limit",
     "unreliable",
+    "step_not_solved",
 )
 
 

@@ -37,7 +37,7 @@ def with_rate(
 
             return jax.tree.map(weighted, values(ahead.t + dt, states))
 
-        later = sum_over_nodes(ahead._replace(dt=dt), term)
+        later = sum_over_nodes(ahead.lasting(dt), term)
         return jax.tree.map(jnp.subtract, later, mean)
 
     def rate() -> PyTree:

@@ -35,8 +35,9 @@ def pieces(problem: Problem, carry: Carry, stream: Any, num_steps: int) -> Itera
 
 @eqx.filter_jit
 def _advance(problem: Problem, carry: Carry, stream: Array, counts: Any) -> Carry:
-    stepper = Stepper.of(problem, Ensemble(problem.num_samples))
     num_steps, num_turns = counts
+    stepper = Stepper.of(problem, Ensemble(problem.num_samples))
+    stepper = stepper.expecting((problem.t1 - problem.t0) / num_steps)
 
     def turn(_: Array, carry: Carry) -> Carry:
         return stepper.turn(carry, stream, num_steps)

@@ -63,7 +63,10 @@ def start(
         if (pairs := choice.wide.pairs) is not None:
             bulk = Bulk.of(each(transform)(latent), ensemble)
             latent = pairs(latent, dynamics, t0, bulk, ensemble)
-        latent = optimized(latent, ensemble)
+        latent = optimized(latent, ensemble, choice.wide.by_mode)
+        if choice.wide.by_mode and dynamics.linear is not None:
+            own = initial._layout()
+            latent = each(functools.partial(dynamics.linear.white, own))(latent)
         # Exact latent moments are exact moments of the state if the map is affine.
         if initial._is_affine:
             return each(transform)(latent), nothing

@@ -3,7 +3,7 @@
 import functools
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import jax
@@ -23,6 +23,7 @@ from .._observables.base import States
 from .._observables.function import trace_on_state
 from .._projection.diagnostics import Diagnostics
 from .._projection.shift import SAVED
+from .._schemes.base import AbstractScheme
 from .problem import Problem, dynamics_of
 from .rates import with_rate
 from .start import start
@@ -70,23 +71,33 @@ class Stepper:
     problem: Problem
     ensemble: Ensemble
     dynamics: Dynamics
+    scheme: AbstractScheme
     measure: Traced
     choice: Choice
 
     @classmethod
     def of(cls, problem: Problem, ensemble: Ensemble) -> "Stepper":
-        dynamics = dynamics_of(problem)
+        scheme, dynamics = problem.scheme.fitted(dynamics_of(problem))
         measure = trace_on_state("measure", problem.measure, dynamics.layout, problem.args)
         choice = choose(
             problem.observables,
             problem.method,
+            scheme,
             dynamics,
             measure,
             problem.args,
             problem.t1.astype(dynamics.layout.dtype),
             ensemble.size,
         )
-        return cls(problem, ensemble, dynamics, measure, choice)
+        return cls(problem, ensemble, dynamics, scheme, measure, choice)
+
+    def expecting(self, dt: Time) -> "Stepper":
+        """With the scheme prepared once for all steps of this length."""
+        # A step that ends at a save time has to carry the derivative by that time.
+        if self.problem.times_vary:
+            return self
+        t0, dt = (time.astype(self.dynamics.layout.dtype) for time in (self.problem.t0, dt))
+        return replace(self, scheme=self.scheme.prepared(self.dynamics, t0, dt))
 
     def start(self, stream: Stream, replica: Any = 0) -> tuple[States, Diagnostics]:
         problem, layout = self.problem, self.dynamics.layout
@@ -107,7 +118,7 @@ class Stepper:
         """The step over `span`, with its own noise unless that is given."""
         return Step(
             self.dynamics.within(span.window),
-            self.problem.scheme,
+            self.scheme.prepared(self.dynamics, span.t, span.dt),
             self.ensemble,
             number=span.number,
             t=span.t,
@@ -189,9 +200,10 @@ class Stepper:
         turns = num_steps + self.problem.timeline.num_stops
         inner = math.isqrt(turns)
         outer = -(-turns // inner)
+        stepper = self.expecting((self.problem.t1 - self.problem.t0) / num_steps)
 
         def turn(carry: Carry, _: None) -> tuple[Carry, None]:
-            return self.turn(carry, stream, num_steps), None
+            return stepper.turn(carry, stream, num_steps), None
 
         @_recomputed
         def turns_between_checkpoints(carry: Carry) -> Carry:

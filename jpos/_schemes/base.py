@@ -15,9 +15,28 @@ class AbstractScheme(eqx.Module):
 
     Methods learn from the scheme alone how noise moves a state. One in which that is not
     simply `diffusion * dW` overrides `response`, `kick` or `nudge`.
+
+    Attributes:
+        is_explicit: Whether the step follows the drift and the diffusion so closely that
+            an expansion of those can stand in for it. No stiff scheme does.
+        is_implicit: Whether it solves an equation. That can fail, and gives fast modes too
+            little variance.
     """
 
     order: ClassVar[int]
+    is_explicit: ClassVar[bool] = True
+    is_implicit: ClassVar[bool] = False
+
+    def fitted(self, dynamics: Dynamics) -> tuple["AbstractScheme", Dynamics]:
+        """The scheme that takes the steps of this equation, and the equation with the
+        noises that it draws."""
+        if dynamics.linear is not None:
+            raise ValueError(f"`scheme={self!r}` cannot integrate `linear`. Leave it out.")
+        return self, dynamics
+
+    def prepared(self, dynamics: Dynamics, t: Time, dt: Time) -> "AbstractScheme":
+        """With what all trajectories share in the step from `t` worked out."""
+        return self
 
     def num_auxiliary(self, dynamics: Dynamics) -> int:
         """How many normal numbers a step needs besides the Wiener increments."""
@@ -38,6 +57,10 @@ class AbstractScheme(eqx.Module):
     def response(self, dynamics: Dynamics, t: Time, dt: Time, x: State) -> PyTree[Array]:
         """What `kick` and `nudge` need to know of the step from `x`."""
         return [jnp.sqrt(dt) * leaf for leaf in dynamics.diffusion(t, x)]
+
+    def overlap(self, dynamics: Dynamics, t: Time, dt: Time, x: State) -> Noise:
+        """For a grid: how much of each noise's kick is in what the step leaves of `x`."""
+        raise NotImplementedError
 
     def kick(self, dynamics: Dynamics, response: PyTree[Array], noise: Noise) -> State:
         """What `noise` adds to the step, to first order. It must be linear in `noise`."""

@@ -6,12 +6,19 @@ from jaxtyping import Array, Float
 
 from .._equation.dynamics import Dynamics, Noise, State, Time
 from .base import AbstractScheme
+from .exponential import ExponentialEuler
 
 
 class Euler(AbstractScheme):
-    """The Euler-Maruyama scheme, as in the paper: weak order 1."""
+    """The Euler-Maruyama scheme, as in the paper: weak order 1.
+
+    The equation's `linear` part, and additive noise through it, are propagated exactly.
+    """
 
     order: ClassVar[int] = 1
+
+    def fitted(self, dynamics: Dynamics) -> tuple[AbstractScheme, Dynamics]:
+        return ExponentialEuler.in_place_of(self, dynamics)
 
     def step(
         self,

@@ -1,20 +1,15 @@
 """A derivative-free scheme of weak order 2."""
 
-from collections.abc import Callable
 from typing import ClassVar
 
 import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Array, Float
 
 from .._ensemble.fusion import stored
-from .._equation.dynamics import Diffusion, Dynamics, Member, Noise, State, Time
-from .._equation.tracing import safe_sqrt
+from .._equation.dynamics import Diffusion, Dynamics, Noise, State, Time
+from . import platen
 from .base import AbstractScheme
-
-# The diffusion at the end of the step, times `sqrt(dt)`, at a shift from where the drift
-# leads.
-Late = Callable[[State | float], Diffusion]
+from .exponential import Exponential
 
 
 class WeakOrder2(AbstractScheme):
@@ -23,14 +18,17 @@ class WeakOrder2(AbstractScheme):
     It is a variant of Platen's scheme, and Heun's method if the diffusion does not
     depend on the state. Otherwise a step evaluates the diffusion `2 k + 2` times for
     `k` Wiener processes, or at most 6 times if each row of the diffusion depends only on
-    its own component. It takes no derivatives, so `sqrt(x)` is harmless at zero.
+    its own component. It takes no derivatives, so `sqrt(x)` is harmless at zero. The
+    equation's `linear` part, and additive noise through it, are propagated exactly.
     """
 
     order: ClassVar[int] = 2
 
     def num_auxiliary(self, dynamics: Dynamics) -> int:
-        commutes = dynamics.additive or dynamics.num_groups == 1
-        return 0 if commutes or _terms(dynamics) is _by_scales else dynamics.num_noises
+        return platen.num_auxiliary(dynamics)
+
+    def fitted(self, dynamics: Dynamics) -> tuple[AbstractScheme, Dynamics]:
+        return Exponential.in_place_of(self, dynamics)
 
     def step(
         self,
@@ -53,66 +51,8 @@ class WeakOrder2(AbstractScheme):
         def late(shift: State | float) -> Diffusion:
             return [root * leaf for leaf in dynamics.diffusion(t + dt, x + push + shift)]
 
-        if dynamics.additive:
-            late_kick = dynamics.apply(late(0.0), noise) if dynamics.uses_time else kick
-        else:
+        late_kick = kick
+        if not dynamics.steady_noise:
             early = [root * leaf for leaf in diffusion]
-            late_kick = _terms(dynamics)(dynamics, early, late, noise, auxiliary)
+            late_kick = platen.late_kick(dynamics, early, late, noise, auxiliary)
         return x + (push + late_push + kick + late_kick) / 2
-
-
-def _terms(dynamics: Dynamics) -> Callable[..., State]:
-    if not dynamics.has_local_rows:
-        return _by_groups
-    return _by_rows if dynamics.mixing is None else _by_scales
-
-
-def _by_groups(
-    dynamics: Dynamics, early: Diffusion, late: Late, noise: Noise, auxiliary: Noise
-) -> State:
-    """The late kick, with what the change of the diffusion along its columns adds."""
-    middle = dynamics.apply(late(0.0), noise)
-
-    def curvature_and_slope(members: Noise, member: Member) -> State:
-        # Twice the double Wiener integrals. The antisymmetric part stands in for the
-        # Lévy area, of which only the variance matters at this order.
-        double = member(noise) * noise - members
-        if auxiliary.size:
-            double += (member(noise) * auxiliary - member(auxiliary) * noise) / 2**0.5
-        column = dynamics.apply(early, members)
-        above = dynamics.apply(late(column), (noise + double) / 2)
-        return above + dynamics.apply(late(-column), (noise - double) / 2)
-
-    extra = dynamics.num_groups - 1
-    total = dynamics.sum_over_groups(curvature_and_slope)
-    return total - extra * middle if extra else total
-
-
-def _by_rows(
-    dynamics: Dynamics, early: Diffusion, late: Late, noise: Noise, auxiliary: Noise
-) -> State:
-    """The same if each row depends on its own component, so that all columns move it
-    along one line and one pair of points gives its slope and curvature."""
-    rows = dynamics.as_matrix(early)
-    kick, other = dynamics.apply(early, noise), dynamics.apply(early, auxiliary)
-    # Scaled first, because the squares of small SI values underflow in float32.
-    scale = lax.stop_gradient(jnp.abs(kick) + jnp.abs(other))
-    scale = jnp.where(scale > 0, scale, 1)
-    length = scale * safe_sqrt(jnp.sum((rows * (1 / scale)[:, None]) ** 2, axis=1))
-    above, below = (dynamics.as_matrix(late(side * length)) for side in (1, -1))
-    double = jnp.outer(kick, noise + auxiliary / 2**0.5) - jnp.outer(other, noise / 2**0.5)
-    double = (double - rows) * (1 / jnp.where(length > 0, length, 1))[:, None]
-    return jnp.sum((above + below) * noise[None] + (above - below) * double, axis=1) / 2
-
-
-def _by_scales(
-    dynamics: Dynamics, early: Diffusion, late: Late, noise: Noise, auxiliary: Noise
-) -> State:
-    """The same if the rows only change in size. Each component then sees one Wiener
-    process, and there is no Lévy area."""
-    unit = [jnp.ones_like(early[0])]
-    own, variance = dynamics.apply(unit, noise), dynamics.row_products(unit, unit)
-    width = safe_sqrt(variance)
-    (above,), (below,) = (late(side * width * early[0]) for side in (1, -1))
-    double = (own**2 - variance) * (1 / jnp.where(width > 0, width, 1))
-    return ((above + below) * own + (above - below) * double) / 2

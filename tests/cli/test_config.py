@@ -17,9 +17,9 @@ def model_of(config):
 @pytest.mark.parametrize(
     "path", sorted(Path(__file__).parents[2].glob("configs/*.toml")), ids=lambda p: p.stem
 )
-def test_shipped_configs_name_a_model_with_known_values(path):
+def test_shipped_configs_name_a_model_with_known_values_or_a_field(path):
     model = model_of(read_config(path))
-    assert model.exact or model.steady
+    assert model.exact or model.steady or model.sde.linear is not None
 
 
 @pytest.mark.parametrize(
@@ -91,5 +91,5 @@ def test_init_prints_a_config_whose_comments_are_valid_too(
     text = re.sub(r"^# (?=\w+ = |\[)", "", mark + text, flags=re.M)
     sized = re.sub(r"^(r?tol|max_seconds|min_steps) .*", "", text, flags=re.M)
     assert read_config(Path(write(tmp_path, sized))).sweep
-    accurate = re.sub(r"^(num_\w+|method|scheme) .*", "", text, flags=re.M)
+    accurate = re.sub(r"^(num_\w+|method) .*", "", text, flags=re.M)
     assert read_config(Path(write(tmp_path, accurate))).asks_for_accuracy

@@ -60,3 +60,26 @@ def test_numbered_files_of_the_user_are_left_alone(tmp_path):
     assert run(tmp_path, "--resume", "--set", "seed=1") == 0
     assert (out / "result-2025.npz").read_text() == "not ours"
     assert jpos.load(out / "result-7.npz").settings["seed"] == 0
+
+
+def test_a_sweep_of_a_field_compiles_once_and_knows_its_operator(tmp_path, caplog, capsys):
+    write(tmp_path, OWN + "[sweep]\nrate = [1.0, 3.0]")
+    (tmp_path / "k.txt").write_text("1")
+    (tmp_path / "mine.py").write_text(
+        "import pathlib, jpos, numpy as np\n"
+        "def model(rate):\n"
+        "    grid = jpos.Grid(4, np.pi, 'dirichlet')\n"
+        "    factor = float(pathlib.Path(__file__).with_name('k.txt').read_text())\n"
+        "    linear = grid.operator(-factor * rate * grid.k2)\n"
+        "    sde = jpos.SDE(lambda t, x, a: 0.0, lambda t, x, a: 0.0, linear=linear)\n"
+        "    start = jpos.Point(np.sin(grid.x[0]))\n"
+        "    return jpos.models.Model(sde, start, lambda t, x, a: (x**2).mean())\n"
+    )
+    with jax.log_compiles():
+        assert run(tmp_path) == 0
+    assert caplog.text.count("Finished XLA compilation of jit(_advance)") == 1
+    values = np.array([float(row["value"]) for row in final_rows(tmp_path)])
+    assert_close(values, np.exp([-2, -6]) / 2, rtol=1e-12)
+    (tmp_path / "k.txt").write_text("2")
+    assert run(tmp_path, "--resume") == 1
+    assert "have changed" in capsys.readouterr().err

@@ -32,6 +32,16 @@ DIFFUSIONS = {
     "matrix, local": lambda t, x, args: jnp.cos(jnp.outer(x, np.arange(4) - 1.5) + t),
     "matrix, scaled rows, local": lambda t, x, args: jnp.cos(x - t)[:, None] * MIXING,
     "complex, local": lambda t, z, args: jnp.cos(z.conj()) + 1j * t,
+    "diagonal, additive, local": lambda t, x, args: jnp.cos(t),
+    "scalar, additive": lambda t, x, args: jnp.cos(t * np.array([1.0, 3.0])),
+}
+# Each linear part, and the same as a matrix.
+COUPLING, RATES = np.array([[-0.8, 1.5], [-0.2, 0.3]]), np.array([-1.3, 0.4])
+LINEAR_PARTS = {
+    "rates": (RATES, np.diag(RATES)),
+    "matrix": (COUPLING, COUPLING),
+    "grid": (jpos.Grid(2, 1.0).operator([-1, -3]), np.array([[-2, 1], [1, -2]])),
+    "complex rates": (RATES * (1 + 2j), np.diag(RATES * (1 + 2j))),
 }
 
 
@@ -43,6 +53,33 @@ def probe(x):
 @pytest.mark.parametrize("calculus", ["ito", "stratonovich"])
 @pytest.mark.parametrize("case", DIFFUSIONS)
 def test_one_step_agrees_with_the_generator_to_its_order(case, calculus):
+    check_orders(case, calculus, [jpos.Euler(), jpos.WeakOrder2(), jpos.Implicit()])
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("part", "case", "calculus"),
+    [
+        ("rates", "diagonal", "ito"),
+        ("rates", "diagonal, additive, local", "ito"),
+        ("rates", "scalar, additive", "ito"),
+        ("rates", "matrix, local", "stratonovich"),
+        ("matrix", "scalar", "stratonovich"),
+        ("matrix", "matrix", "ito"),
+        ("matrix", "scalar, additive", "ito"),
+        ("grid", "diagonal, local", "stratonovich"),
+        ("grid", "diagonal, additive, local", "ito"),
+        ("grid", "scalar, additive", "ito"),
+        ("grid", "complex, local", "ito"),
+        ("complex rates", "complex, local", "stratonovich"),
+    ],
+)
+def test_a_linear_part_keeps_the_order(part, case, calculus):
+    schemes = [jpos.Euler(), jpos.WeakOrder2()] + [jpos.Implicit()] * (part == "matrix")
+    check_orders(case, calculus, schemes, *LINEAR_PARTS[part])
+
+
+def check_orders(case, calculus, schemes, linear=None, as_matrix=None):
     noise, diffusion = case.split(",")[0], DIFFUSIONS[case]
     is_complex = noise == "complex"
     x0 = jnp.array([0.4, -0.3, 0.2, 0.5][: 4 if case == "complex, local" else 2])
@@ -51,17 +88,18 @@ def test_one_step_agrees_with_the_generator_to_its_order(case, calculus):
         return x[: len(x) // 2] + 1j * x[len(x) // 2 :] if is_complex else x
 
     own = (lambda t, z, args: (1j - t) * z * z[::-1]) if is_complex else drift
-    sde = jpos.SDE(own, diffusion, noise=noise, calculus=calculus)
+    sde = jpos.SDE(own, diffusion, noise=noise, calculus=calculus, linear=linear)
     dynamics = make_dynamics(sde, Layout.of(state(x0), x0.dtype), None)
     assert dynamics.local == (case.endswith("local") or is_complex)
 
     # The equation in real matrix form, written without the library.
     def real_drift(t, x):
-        value = own(t, state(x), None)
+        value = own(t, state(x), None) + (0 if linear is None else as_matrix @ state(x))
         return jnp.concatenate([value.real, value.imag]) if is_complex else value
 
     def matrix(t, x):
         b = diffusion(t, state(x), None)
+        b = jnp.broadcast_to(b, state(x).shape) if b.ndim == 0 else b
         if is_complex:
             b = jnp.diag(b)
             return jnp.block([[b.real, -b.imag], [b.imag, b.real]])
@@ -81,24 +119,26 @@ def test_one_step_agrees_with_the_generator_to_its_order(case, calculus):
 
     once = generator(lambda t, x: probe(x))
     first, second = jax.jit(lambda: (once(0.2, x0), generator(once)(0.2, x0)))()
-    count = dynamics.num_noises
     points, masses = scipy.special.roots_hermitenorm(5)
-    grid = np.array(list(itertools.product(range(5), repeat=2 * count)))
-    nodes, weights = points[grid], np.prod(masses[grid] / masses.sum(), axis=1)
 
     @functools.partial(jax.jit, static_argnums=0)
     def error(scheme, dt):
+        scheme, fitted = scheme.fitted(dynamics)
+        scheme, count = scheme.prepared(fitted, jnp.array(0.2), dt), fitted.num_noises
+        size = count + scheme.num_auxiliary(fitted)
+        grid = np.array(list(itertools.product(range(5), repeat=size)))
+        nodes, weights = points[grid], np.prod(masses[grid] / masses.sum(), axis=1)
+
         def step(node):
-            auxiliary = node[count : count + scheme.num_auxiliary(dynamics)]
             return probe(
-                scheme.step(dynamics, jnp.array(0.2), dt, x0, node[:count], auxiliary)
+                scheme.step(fitted, jnp.array(0.2), dt, x0, *jnp.split(node, [count]))
             )
 
         return weights @ jax.vmap(step)(nodes) - (
             probe(x0) + dt * first + dt**2 / 2 * second
         )
 
-    for scheme in (jpos.Euler(), jpos.WeakOrder2()):
+    for scheme in schemes:
         local_order = np.log2(error(scheme, 4e-4) / error(scheme, 2e-4))
         assert local_order == pytest.approx(scheme.order + 1, abs=0.1)
 

@@ -30,6 +30,9 @@ _MAX_CHANGE = 30
 
 def value_and_slope(step: Step, feed: Traced) -> ValueAndSlope:
     """The feed of each trajectory, up to a constant, and its gradient."""
+    # Looking ahead takes explicit steps.
+    if not step.scheme.is_explicit:
+        return _as_it_is(step, feed)
     drift, degree = functools.partial(step.dynamics.drift, step.t), feed.structure.degree
     # Beyond this, the matrices of the flow cost more than the ensemble's step.
     is_small = len(step.states) ** 2 <= 16 * step.ensemble.size

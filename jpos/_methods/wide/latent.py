@@ -11,17 +11,19 @@ from ... import _safeguards
 from ..._ensemble.sums import Ensemble, add, matmul
 from .fit import Fit
 from .local import orthogonal
-from .scaling import centred
+from .scaling import centred, with_unit_variance
 from .whitening import Rows, whitened
 
 _BEND = 3.0
 _NUM_PASSES, _MAX_DEGREE = 2, 4
 
 
-def optimized(latent: Rows, ensemble: Ensemble) -> Rows:
+def optimized(latent: Rows, ensemble: Ensemble, by_mode: bool) -> Rows:
     """With exact means and, as far as the ensemble affords, covariances and each row's
-    own higher moments."""
+    own higher moments. `by_mode`: with exact means and variances, and no more."""
     powers, _ = _safeguards.wide_powers(ensemble.size)
+    if by_mode:
+        return with_unit_variance(centred(latent, ensemble), ensemble) if powers else latent
     if _safeguards.affords_joint(1 + len(latent), ensemble.size, eager=True):
         for _ in range(_NUM_PASSES if powers > 2 else 0):
             latent = _towards_moments(latent, min(powers, _MAX_DEGREE), ensemble)

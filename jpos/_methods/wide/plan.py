@@ -14,8 +14,10 @@ from ..._equation.feeds import feeds_of
 from ..._equation.tracing import Traced
 from ..._projection.diagnostics import LOSSES, Diagnostics
 from ..._safeguards import Verdict
+from ..._schemes.base import AbstractScheme
 from ..base import Noises, Step
 from .aimed import Aimed
+from .by_mode import ByMode
 from .joint import Joint
 from .local import Local
 from .pairs import Pairs
@@ -29,34 +31,45 @@ _MAX_FULL_PRECISION = 16
 @dataclass(frozen=True)
 class Wide:
     """The stages in order, the precision that they work in, the antithetic pairs that may
-    go first, and whether there are too few samples for what the user named."""
+    go first, whether there are too few samples for what the user named, and whether the
+    start is optimized for each mode of a grid."""
 
     stages: Sequence[AbstractStage]
     dtype: Any
     pairs: Pairs | None = None
     falls_short: bool = False
+    by_mode: bool = False
 
     @classmethod
     def for_measure(
-        cls, dynamics: Dynamics, measure: Traced, t1: Time, num_samples: int
+        cls,
+        scheme: AbstractScheme,
+        dynamics: Dynamics,
+        measure: Traced,
+        t1: Time,
+        num_samples: int,
     ) -> Self:
         is_quadratic = measure.structure.degree <= 2
-        is_exact = dynamics.linear and is_quadratic
+        is_exact = dynamics.affine and is_quadratic
         local, joint = _general_stages(dynamics, num_samples, is_exact, eager=is_exact)
+        if dynamics.has_grid:
+            # The joint stage's matrices have an entry for each pair of points.
+            local, joint = _local_stage(dynamics, num_samples, alone=True), []
         _, powers = _safeguards.wide_powers(num_samples)
         feeds = feeds_of(measure, dynamics.layout) if local else []
         aimed = [Aimed(feed, powers) for feed in feeds]
         # Each stage disturbs the earlier ones a little, so the one goes last that would
         # suffice in a linear equation.
         stages = local + (aimed + joint if is_quadratic else joint + aimed)
-        is_costly = dynamics.num_noises > _MAX_FULL_PRECISION and not dynamics.linear
+        is_costly = dynamics.num_noises > _MAX_FULL_PRECISION and not dynamics.affine
         dtype = jnp.float32 if is_costly else dynamics.layout.dtype
-        may_pair = is_quadratic and _may_pair(dynamics, num_samples)
-        return cls(stages, dtype, Pairs(measure, t1) if may_pair else None)
+        may_pair = is_quadratic and scheme.is_explicit and _may_pair(dynamics, num_samples)
+        pairs = Pairs(measure, t1) if may_pair else None
+        return cls(stages, dtype, pairs, by_mode=dynamics.has_grid)
 
     @classmethod
     def for_moments(cls, dynamics: Dynamics, degree: int, num_samples: int) -> Self:
-        local, joint = _general_stages(dynamics, num_samples, dynamics.linear, eager=True)
+        local, joint = _general_stages(dynamics, num_samples, dynamics.affine, eager=True)
         suffices = joint or (local and degree == 1)
         return cls(local + joint, dynamics.layout.dtype, falls_short=not suffices)
 
@@ -86,7 +99,7 @@ def _may_pair(dynamics: Dynamics, num_samples: int) -> bool:
     # Pairs halve the number of independent samples.
     has_room = _safeguards.affords_joint(_size(dynamics), num_samples // 2, eager=False)
     # They probe the drift where no path may go, and a check in it might then raise.
-    return has_room and dynamics.kinkless and not dynamics.linear
+    return has_room and dynamics.kinkless and not dynamics.affine
 
 
 def _size(dynamics: Dynamics) -> int:
@@ -99,6 +112,13 @@ def _general_stages(
 ) -> tuple[list[AbstractStage], list[AbstractStage]]:
     """The local and the joint stage, each if it pays. `is_exact`: the latter suffices."""
     has_joint = _safeguards.affords_joint(_size(dynamics), num_samples, eager)
+    if has_joint and is_exact:
+        return [], [Joint()]
+    return _local_stage(dynamics, num_samples, alone=not has_joint), [Joint()] * has_joint
+
+
+def _local_stage(dynamics: Dynamics, num_samples: int, alone: bool) -> list[AbstractStage]:
     powers, _ = _safeguards.wide_powers(num_samples)
-    has_local = powers > 0 and not (has_joint and is_exact)
-    return [Local(powers, alone=not has_joint)] * has_local, [Joint()] * has_joint
+    if powers and dynamics.has_noise_by_mode:
+        return [ByMode(_safeguards.joint_modes(dynamics.num_noises, num_samples))]
+    return [Local(powers, alone)] if powers else []

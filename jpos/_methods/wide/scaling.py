@@ -32,6 +32,11 @@ def normalised(values: Values, ensemble: Ensemble) -> Values:
     return values * reciprocal(ensemble.mean(jnp.abs(values)))[..., None]
 
 
+def with_unit_variance(values: Values, ensemble: Ensemble) -> Values:
+    """For centred rows of order one."""
+    return values * lax.rsqrt(ensemble.mean(values**2))[..., None]
+
+
 class Bulk(NamedTuple):
     """The mean of each row, and its mean absolute deviation."""
 

@@ -1,0 +1,45 @@
+"""Each mode of a grid on its own, at a cost that is linear in the number of points."""
+
+import functools
+from dataclasses import dataclass
+
+import numpy as np
+from jax import lax
+
+from ..._ensemble.fusion import stored
+from ..._observables.base import States
+from ..base import Noises, Step
+from .fit import Fit
+from .joint import Joint
+from .scaling import Bulk, Values, centred, finite, with_unit_variance
+from .stage import AbstractStage
+
+
+@dataclass(frozen=True)
+class ByMode(AbstractStage):
+    """Gives the noise of each mode a mean of zero and a variance of one, and makes it
+    orthogonal to that mode. A linear equation then has its exact spectrum.
+
+    Attributes:
+        num_joint: How many of the widest modes then go through `Joint`, which the values
+            at single points need.
+    """
+
+    num_joint: int
+
+    def __call__(self, step: Step, z: States, noise: Noises) -> tuple[Noises, Values]:
+        ensemble = step.ensemble
+        overlap = functools.partial(step.scheme.overlap, step.dynamics, step.t, step.dt)
+        modes = finite(step.each(overlap)(step.states))
+        # A fit ignores a shift and a scale, whose derivatives could overflow.
+        bulk = Bulk.of(lax.stop_gradient(modes), ensemble)
+        modes = stored(bulk.standardised(modes).astype(noise.dtype))
+        fit = Fit.of(modes, [(1.0, 2)], ensemble)
+        noise = with_unit_variance(stored(noise - fit(noise)), ensemble)
+        if self.num_joint > 1:
+            # Opposite modes may be equally wide, and rounding must not choose between them.
+            widths = bulk.spread * np.linspace(1, 0.99, len(noise), dtype=bulk.spread.dtype)
+            _, widest = lax.top_k(widths, self.num_joint)
+            joint, _ = Joint()(step, centred(modes[widest], ensemble), noise[widest])
+            noise = noise.at[widest].set(joint, unique_indices=True)
+        return noise, fit.trust

@@ -1,0 +1,97 @@
+"""What one step of a linear part does to a state, to a drift and to a kick."""
+
+import math
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Inexact
+
+from .._ensemble.sums import matmul
+from .._equation.dynamics import Dynamics, Time
+from .._equation.linear import Block
+from .matrices import Matrix, phi_matrices, square_root
+
+Exponents = Inexact[Array, "*modes"]
+
+# Nearer to zero than `_NEAR`, these terms of a series avoid cancellation.
+_NEAR, _SERIES = 0.5, np.array([1 / math.factorial(n) for n in range(15, 1, -1)])
+
+
+class Weights(NamedTuple):
+    """Functions of a block of the linear part, for a step of one length.
+
+    Attributes:
+        decay: What multiplies the state.
+        push: What multiplies a constant drift.
+        late_push: What multiplies the drift's change over the step.
+        kick: What multiplies a constant diffusion, times the Wiener increment.
+        late_kick: What multiplies that product's change over the step.
+        turn: Half of the rotation, if that is split off and done before and after.
+        drive: What is then added to `push` for the drift at zero, which does not rotate.
+    """
+
+    decay: Array
+    push: Array
+    late_push: Array
+    kick: Array
+    late_kick: Array
+    turn: Array | None = None
+    drive: Array | None = None
+
+
+def weights_of(block: Block, dynamics: Dynamics, dt: Time) -> Weights:
+    z = dt * block.values
+    return (
+        _of_matrix(z, dynamics, dt)
+        if block.is_matrix
+        else _of_rates(z, block, dynamics, dt)
+    )
+
+
+def _of_matrix(z: Matrix, dynamics: Dynamics, dt: Time) -> Weights:
+    decay, first, second = phi_matrices(z)
+    # With any late kick, a diffusion that is proportional to the state is exact. With this
+    # one, a constant diffusion gives slow and very fast modes their variance too.
+    is_needed = not dynamics.additive or dynamics.has_grid
+    late_kick = square_root(second / 2) if is_needed else second
+    kick = decay + late_kick - matmul(decay, late_kick)
+    return Weights(decay, dt * first, dt * second, kick, late_kick)
+
+
+def _of_rates(z: Exponents, block: Block, dynamics: Dynamics, dt: Time) -> Weights:
+    turn, drive, whole = None, None, z
+    if jnp.iscomplexobj(z) and not dynamics.forced:
+        # A coefficient that depends on a mode rotates with it, so its effect must not
+        # average out. A mode that is damped within the step follows its drift instead.
+        angle = z.imag / (1 + jnp.minimum(jnp.abs(z.real), 1e4) ** 4)
+        turn, z = jnp.exp(0.5j * angle), z - 1j * angle
+    decay, first, second = _phi(z)
+    if turn is not None and dynamics.polynomial:
+        drive = dt * (_phi(whole)[1] * turn.conj() - first)
+    kick, late_kick = _kicks(z.real)
+    if jnp.iscomplexobj(z):
+        kick *= jnp.exp(0.5j * z.imag)
+    # With `second`, a fast mode follows a changing drift without lag. But a field's fast
+    # modes are driven by noise, and equal weights for both ends of the step give their
+    # variance the right response to the drift.
+    late_push = first / 2 if block.modes.points else second
+    return Weights(decay, dt * first, dt * late_push, kick, late_kick, turn, drive)
+
+
+def _phi(z: Exponents) -> tuple[Exponents, Exponents, Exponents]:
+    """`exp(z)`, `(exp(z) - 1) / z` and `(exp(z) - 1 - z) / z**2`."""
+    is_near = jnp.abs(z) < _NEAR
+    near, far = jnp.where(is_near, z, 0), jnp.where(is_near, 1, z)
+    series = jnp.polyval(jnp.asarray(_SERIES, z.dtype), near)
+    first = jnp.where(is_near, 1 + near * series, (jnp.exp(far) - 1) / far)
+    return jnp.exp(z), first, jnp.where(is_near, series, (first - 1) / far)
+
+
+def _kicks(z: Exponents) -> tuple[Exponents, Exponents]:
+    """The first makes a constant diffusion exact. The second then makes one exact that is
+    proportional to the mode: it is `(kick - decay) / (1 - decay)`, without cancellation."""
+    decay, first, _ = _phi(z)
+    _, variance, second = _phi(2 * z)
+    kick = jnp.sqrt(variance)
+    return kick, 2 * (variance - second) / (first * (kick + decay))
