@@ -5,6 +5,7 @@ nav:
   - tutorial.md
   - recipes.md
   - choosing.md
+  - stiff.md
   - method.md
   - accuracy.md
   - gradients.md
