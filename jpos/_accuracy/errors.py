@@ -6,8 +6,6 @@ import numpy as np
 import scipy.special
 from jaxtyping import Bool, Float, Inexact
 
-from .._schemes.base import AbstractScheme
-
 Entries = Float[np.ndarray, " entries"]
 Flags = Bool[np.ndarray, " entries"]
 Table = Inexact[np.ndarray, "replicas entries"]
@@ -96,19 +94,20 @@ class Errors(NamedTuple):
 def measure_errors(
     replicas: Replicas,
     divisions: tuple[int, int, int],
-    scheme: AbstractScheme,
+    order: int,
     num_samples: int,
     rounding: Entries,
     earlier_shift: Entries | None = None,
+    damping: float = 0.0,
 ) -> Errors:
-    """`earlier_shift` is the `shift` that was found for the smaller ensemble, if any."""
+    """`earlier_shift` is the `shift` that was found for the smaller ensemble, if any. For a
+    scheme that damps fast modes, `damping` is the fastest rate times the finest step."""
     mismatch = np.median(replicas.mismatch, axis=0)
     values, step, step_order = _step_error(
-        replicas, 1 / np.array(divisions), scheme.order, rounding, mismatch
+        replicas, 1 / np.array(divisions), order, rounding, mismatch
     )
-    is_unbounded = mismatch > 1
-    if scheme.is_implicit:
-        is_unbounded |= _diverges(replicas, rounding)
+    if damping:
+        step = _with_damped_variance(step, replicas, rounding, damping)
     shift = _size_of(replicas.fewer - replicas.middle, rounding)
     earlier = 0 if earlier_shift is None else earlier_shift
     measured = earlier / np.where(shift.seen, shift.size, 1)
@@ -125,7 +124,7 @@ def measure_errors(
         value=values.mean(axis=0),
         sampling=widening(len(values)) * half_width(values) + rounding,
         rounding=rounding,
-        step=step._replace(size=np.where(is_unbounded, np.inf, step.size)),
+        step=step._replace(size=np.where(mismatch > 1, np.inf, step.size)),
         order=step_order,
         noise_order=np.log(noisier) / np.log(divisions[0] / divisions[2]),
         mismatch=mismatch,
@@ -180,11 +179,14 @@ def _step_error(
     )
 
 
-def _diverges(replicas: Replicas, rounding: Entries) -> Flags:
-    """Whether the finer grids differ more than the coarser ones. A variance that the steps
-    damp away doubles each time they are halved, however far it still has to go."""
+def _with_damped_variance(
+    step: Part, replicas: Replicas, rounding: Entries, damping: float
+) -> Part:
+    """A variance that the steps damp away doubles each time they are halved, until they
+    resolve its mode. So the finer grids differ more than the coarser ones."""
     near = _size_of(replicas.middle - replicas.fine, rounding)
-    return near.least > _size_of(replicas.coarse - replicas.middle, rounding).size
+    grows = near.least > _size_of(replicas.coarse - replicas.middle, rounding).size
+    return Part(*np.fmax(step, np.where(grows, 2 * _SAFETY * damping * np.array(near), 0)))
 
 
 def _carriers(replicas: Replicas, num_samples: int, rounding: Entries) -> Entries:

@@ -31,6 +31,7 @@ from .plan import FIRST_COARSE_STEPS, FIRST_SAMPLES, Sizes
 from .replicas import Memory, Runner
 from .schedule import Schedule, divisions
 from .search import Goal, Search
+from .stiffness import fastest_rate
 
 _NUM_PROBED_STATES = 16
 _TOO_MANY_KNOTS = (
@@ -195,20 +196,26 @@ def prepare(
     edges = np.unique(np.clip(np.append(breakpoints, [t0, t1]), t0, t1))
     rounding = float(problem.timeline.rounding(dynamics.layout.dtype))
 
-    def runner_with(knots: np.ndarray) -> Runner:
-        schedule = Schedule.of(
+    def along(knots: np.ndarray) -> Schedule:
+        return Schedule.of(
             np.union1d(edges, knots), np.asarray(problem.ts, float), rounding
         )
-        return Runner(problem, schedule, key, memory)
 
-    runner = runner_with(edges)
-    if not dynamics.uses_time and problem.sde.calculus == "ito":
+    runner, is_implicit = (
+        Runner(problem, along(edges), key, memory),
+        problem.scheme.is_implicit,
+    )
+    if not (dynamics.uses_time or is_implicit) and problem.sde.calculus == "ito":
         return runner, None
     states = runner.some_states(_first_sizes(runner, coarsest), _NUM_PROBED_STATES)
+    if is_implicit:
+        runner = dataclasses.replace(runner, damped_rate=fastest_rate(problem, states))
     if continuity.has_jump(problem, jnp.asarray(states)):
         return runner, continuity.MESSAGE.format("jumps")
     knots = find_knots(problem, states, edges) if dynamics.uses_time else edges
-    return (runner, _TOO_MANY_KNOTS) if knots is None else (runner_with(knots), None)
+    if knots is None:
+        return runner, _TOO_MANY_KNOTS
+    return dataclasses.replace(runner, schedule=along(knots)), None
 
 
 def like_measure(

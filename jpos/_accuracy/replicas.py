@@ -27,10 +27,13 @@ _NARROW = 1e-3
 
 @dataclasses.dataclass(frozen=True)
 class Runner:
+    """`damped_rate` is that of the fastest mode, if the scheme damps its variance away."""
+
     problem: Problem
     schedule: Schedule
     key: PRNGKeyArray
     memory: Memory
+    damped_rate: float = 0.0
 
     def replicas(self, sizes: Sizes, deadline: float) -> Replicas | None:
         """As many as are done by the `deadline`; `None` if too few for an error."""

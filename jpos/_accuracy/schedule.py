@@ -65,9 +65,13 @@ class Schedule(NamedTuple):
     def num_units(self) -> int:
         return len(self.edges) - 1
 
+    @property
+    def longest_unit(self) -> float:
+        return float(np.max(np.diff(self.edges)))
+
     def fineness_for(self, num_steps: int) -> int:
         """The least for which no step is longer than one of `num_steps` equal ones."""
-        longest = np.max(np.diff(self.edges)) / np.ptp(self.edges)
+        longest = self.longest_unit / np.ptp(self.edges)
         return max(2, math.ceil(num_steps * longest - 1e-9))
 
     def slots(self) -> np.ndarray:

@@ -106,10 +106,11 @@ class Search:
         errors = measure_errors(
             replicas,
             counts,
-            self.runner.problem.scheme,
+            self.runner.problem.scheme.order,
             sizes.num_samples,
             rounding=4 * eps * num_steps**0.5 * replicas.magnitude.mean(axis=0),
             earlier_shift=smaller[-1] if smaller else None,
+            damping=self.runner.damped_rate * self.runner.schedule.longest_unit / counts[0],
         )
         self.rounds.append(Round(sizes._replace(num_replicas=len(replicas.fine)), errors))
         return True

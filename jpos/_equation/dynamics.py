@@ -63,6 +63,10 @@ class Dynamics:
     mixing: Float[Array, "dim noises"] | None = None
     linear: LinearPart | None = None
 
+    def whole_drift(self, t: Time, x: State) -> State:
+        drift = self.drift(t, x)
+        return drift if self.linear is None else drift + self.linear(x)
+
     def apply(self, diffusion: Diffusion, noise: Noise) -> State:
         """The increment `b dW` of the state for the increment `dW` of the noise."""
         if self.mixing is not None:

@@ -93,13 +93,8 @@ class Grid(eqx.Module):
         the field complex, and a real one must be even.
         """
         values = _checks.numbers("symbol", symbol)
-        count, pairs = (
-            len(self.points),
-            zip(values.shape[::-1], self.points[::-1], strict=False),
-        )
-        if 0 < values.ndim < count or any(
-            size not in (1, wanted) for size, wanted in pairs
-        ):
+        count = len(self.points)
+        if 0 < values.ndim < count or not _broadcasts(values.shape[-count:], self.points):
             raise ValueError(
                 f"`symbol` must have an entry for each mode of the grid, {self.points}, "
                 f"but has the shape {values.shape}. Build it from `grid.k` and `grid.k2`."
@@ -132,13 +127,12 @@ class GridOperator(eqx.Module):
 
     def check_fit(self, name: str, shape: tuple[int, ...]) -> None:
         own, points = self.symbol.shape, self.modes.points
-        pairs = zip(own[::-1], shape[::-1], strict=False)
         if shape[-len(points) :] != points:
             raise ValueError(
                 f"The grid has {points} `points`, which do not fit the trailing axes of "
                 f"{name}, of shape {shape}. Give the state the shape of the grid."
             )
-        if len(own) > len(shape) or any(size not in (1, wanted) for size, wanted in pairs):
+        if not _broadcasts(own, shape):
             raise ValueError(
                 f"`symbol` has the shape {own}, which does not broadcast to that of "
                 f"{name}, {shape}."
@@ -169,6 +163,11 @@ def in_precision_of(values: Any, dtype: Any) -> Array:
     return jnp.asarray(
         values, jnp.promote_types(real, jnp.complex64) if is_complex else real
     )
+
+
+def _broadcasts(shape: tuple[int, ...], to: tuple[int, ...]) -> bool:
+    pairs = zip(shape[::-1], to[::-1], strict=False)
+    return len(shape) <= len(to) and all(size in (1, wanted) for size, wanted in pairs)
 
 
 def _by_axis(value: Any) -> list[Any]:

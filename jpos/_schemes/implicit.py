@@ -58,7 +58,7 @@ class Implicit(AbstractScheme):
         auxiliary: Float[Array, " auxiliary"],
     ) -> State:
         def push(t: Time, x: State) -> State:
-            return dt * _whole_drift(dynamics, t, x)
+            return dt * dynamics.whole_drift(t, x)
 
         early = super().response(dynamics, t, dt, x)
         kick = dynamics.apply(early, noise)
@@ -88,14 +88,11 @@ class Implicit(AbstractScheme):
         diffusion = super().response(dynamics, t, dt, x)
         units = jnp.eye(dynamics.num_noises, dtype=x.dtype)
         damping = _damping(dynamics, t + dt, dt, x)
+        columns = jax.vmap(lambda unit: times(damping, dynamics.apply(diffusion, unit)))
         # Where a mode grows, a path leaves for a place that this cannot foresee.
-        is_tame = jnp.all(
-            jnp.abs(jnp.diagonal(damping) - _MAX_GROWTH / 2) <= _MAX_GROWTH / 2
-        )
-        columns = jax.vmap(lambda u: times(damping, dynamics.apply(diffusion, u)), 0, 1)(
-            units
-        )
-        return jnp.where(is_tame, columns, 0)
+        factors = jnp.diagonal(damping)
+        is_tame = jnp.all((factors >= 0) & (factors <= _MAX_GROWTH))
+        return jnp.where(is_tame, columns(units).T, 0)
 
     def kick(
         self, dynamics: Dynamics, response: Float[Array, "dim noises"], noise: Noise
@@ -103,11 +100,6 @@ class Implicit(AbstractScheme):
         return times(response, noise)
 
 
-def _whole_drift(dynamics: Dynamics, t: Time, x: State) -> State:
-    drift = dynamics.drift(t, x)
-    return drift if dynamics.linear is None else drift + dynamics.linear(x)
-
-
 def _damping(dynamics: Dynamics, t: Time, dt: Time, x: State) -> Float[Array, "dim dim"]:
     """What a backward step does to a small change of the state at `x`."""
-    return inverse(jax.jacfwd(lambda x: x - dt * _whole_drift(dynamics, t, x))(x))
+    return inverse(jax.jacfwd(lambda x: x - dt * dynamics.whole_drift(t, x))(x))

@@ -42,11 +42,9 @@ class Weights(NamedTuple):
 
 def weights_of(block: Block, dynamics: Dynamics, dt: Time) -> Weights:
     z = dt * block.values
-    return (
-        _of_matrix(z, dynamics, dt)
-        if block.is_matrix
-        else _of_rates(z, block, dynamics, dt)
-    )
+    if block.is_matrix:
+        return _of_matrix(z, dynamics, dt)
+    return _of_rates(z, block, dynamics, dt)
 
 
 def _of_matrix(z: Matrix, dynamics: Dynamics, dt: Time) -> Weights:

@@ -145,9 +145,7 @@ def made_up_errors(steps, bias, earlier_shift=None, mismatch=0.01):
     means = (np.append(steps, steps[1]) + bias)[:, None, None] + noise
     summary = np.array([1, 1, 3, 0, 0, mismatch])[:, None, None] * np.ones((16, 1))
     replicas = Replicas(*means, *summary)
-    return measure_errors(
-        replicas, (23, 11, 6), jpos.WeakOrder2(), 1024, np.zeros(1), earlier_shift
-    )
+    return measure_errors(replicas, (23, 11, 6), 2, 1024, np.zeros(1), earlier_shift)
 
 
 @pytest.mark.parametrize("order", [0.5, 1, 2])

@@ -116,7 +116,7 @@ def test_first_and_second_derivatives():
 
 
 @pytest.mark.slow
-def test_estimate_covers_a_slow_measure_and_does_not_vouch_for_a_damped_variance():
+def test_estimate_covers_a_slow_measure_and_a_damped_variance():
     settings = {"t1": 1.0, "measure": square, "tol": 1e-3, "key": KEY, **IMPLICIT}
     found = jpos.estimate(DOUBLE_WELL, START, **settings)
     exact = reference.expectation(
@@ -130,8 +130,10 @@ def test_estimate_covers_a_slow_measure_and_does_not_vouch_for_a_damped_variance
     )
     assert abs(found.value - exact) <= found.error <= 1e-3
 
-    # The variance is one.
-    fast = jpos.SDE(lambda t, x, args: -1e9 * x, lambda t, x, args: 2e9**0.5)
-    with pytest.warns(RuntimeWarning, match="could not be bounded"):
-        found = jpos.estimate(fast, jpos.Point(0.0), max_seconds=1, **settings)
-    assert found.error == np.inf
+    # A variance of one is far beyond the tolerance, and one of 1e-6 well within it.
+    fast = jpos.SDE(lambda t, x, args: -1e9 * x, lambda t, x, size: size * 2e9**0.5)
+    with pytest.warns(RuntimeWarning):
+        found = jpos.estimate(fast, jpos.Point(0.0), args=1.0, max_seconds=1, **settings)
+    assert abs(found.value - 1) <= found.error
+    found = jpos.estimate(fast, jpos.Point(0.0), args=1e-3, **settings)
+    assert abs(found.value - 1e-6) <= found.error <= 1e-5
