@@ -18,8 +18,8 @@ from .._equation.dynamics import State
 
 Square = Float[Array, "dim dim"]
 
-# Far from the root of a cubic, an iteration gains only a third of the way.
-_MAX_ITERATIONS = 400
+# A few are usual, but the way along a narrow curved valley can take hundreds.
+_MAX_ITERATIONS = 2000
 # A step is taken if the one that would correct it is shorter by this factor.
 _CONTRACTION = 0.5
 

@@ -38,7 +38,7 @@ class Implicit(AbstractScheme):
                 "`scheme=Implicit()` needs a dense Jacobian, which a grid's operator in "
                 "`linear` is too large for. Leave `scheme` out."
             )
-        if not can_trace(jax.jacfwd(dynamics.drift, 1), *dynamics.layout.example()):
+        if not can_trace(jax.jacfwd(dynamics.drift, (0, 1)), *dynamics.layout.example()):
             raise ValueError(
                 "`scheme=Implicit()` needs forward derivatives of `drift`, which a "
                 "callback or `custom_vjp` does not have. Give it a `custom_jvp`."
@@ -57,20 +57,22 @@ class Implicit(AbstractScheme):
         noise: Noise,
         auxiliary: Float[Array, " auxiliary"],
     ) -> State:
-        def push(t: Time, x: State) -> State:
+        def push(x: State, t: Time = t + dt) -> State:
             return dt * dynamics.whole_drift(t, x)
 
         early = super().response(dynamics, t, dt, x)
         kick = dynamics.apply(early, noise)
-        end = backward_step(lambda x: push(t + dt, x), x + kick, x)
+        end = backward_step(push, x + kick, x)
         damping = _damping(dynamics, t + dt, dt, end)
 
-        # The correction turns the step into the trapezoidal rule. Fast modes must not see
-        # it, so the start is traced back from the end through `damping`, which is near the
-        # identity for slow modes and near zero for fast ones.
-        late_push = push(t + dt, end)
-        hastened = late_push - push(t, end) if dynamics.uses_time else 0
-        correction = push(t, end - times(damping, end - x + hastened)) - late_push
+        # The correction is the push at the start less that at the end, which turns the step
+        # into the trapezoidal rule. Fast modes must not see it, so it goes through
+        # `damping`, which is near the identity for slow modes and near zero for fast ones.
+        # It is expanded about the end, since elsewhere other directions are the fast ones.
+        _, hastened = jax.jvp(lambda t: push(end, t), (t + dt,), (dt,))
+        way = times(damping, end - x + hastened)
+        _, bend = jax.jvp(lambda x: jax.jvp(push, (x,), (way,))[1], (end,), (way,))
+        correction = end - x - way + bend / 2
         if not dynamics.steady_noise:
             led = end - times(damping, kick)
 

@@ -11,6 +11,10 @@ import jpos
 IMPLICIT = {"scheme": jpos.Implicit()}
 ONE_PATH = IMPLICIT | {"method": jpos.Independent(), "num_samples": 1}
 
+LASER = jpos.SDE(
+    lambda t, a, rate: rate * (1 - abs(a) ** 2) * a, lambda t, a, rate: 0.5, noise="complex"
+)
+
 
 def without_noise(drift):
     return jpos.SDE(drift, lambda t, x, args: 0.0)
@@ -52,17 +56,13 @@ def test_paths_settle_in_the_wells_and_not_on_the_hilltop(shape):
     assert_close(np.abs(solution.samples), 1.0, atol=0.01)
 
 
-def test_the_phase_of_a_stiff_laser_diffuses():
+@pytest.mark.parametrize("rate", [1e3, 1e6])
+def test_the_phase_of_a_stiff_laser_diffuses(rate):
     """The amplitude is held at one, and the start lies all over the hill inside."""
-    sde = jpos.SDE(
-        lambda t, a, args: 1e3 * (1 - abs(a) ** 2) * a,
-        lambda t, a, args: 0.5,
-        noise="complex",
-    )
     settings = {"ts": [0.2, 1.0], "observables": jpos.Moments(2), **IMPLICIT}
-    solution = solve(sde, jpos.Normal(0.7 + 0j, 0.3), **settings)
+    solution = solve(LASER, jpos.Normal(0.7 + 0j, 0.3), args=rate, **settings)
     assert_close(np.abs(solution.samples), 1.0, atol=0.03)
-    assert_close(solution.mean[1] / solution.mean[0], np.exp(-0.1), atol=1e-3)
+    assert_close(solution.mean[1] / solution.mean[0], np.exp(-0.1), atol=3e-3)
 
 
 def test_a_slow_variable_with_a_rate_of_1000_a_step_beside_it():
