@@ -1,3 +1,4 @@
+import gc
 import os
 
 import hypothesis
@@ -14,6 +15,16 @@ if "PYTEST_XDIST_WORKER" in os.environ and hasattr(os, "sched_setaffinity"):
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_rank_promotion", "raise")
 jax.config.update("jax_num_cpu_devices", 4)
+
+# Most of a test is tracing and compiling, which these and `little_optimization` halve. XLA
+# reads its flags once, so the notebooks and commands that tests start get the usual ones.
+jax.config.update("jax_traceback_in_locations_limit", 0)
+if jax.__version_info__ < (0, 11):
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setenv("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false", prepend=" ")
+        jax.jit(lambda: 0)()
+gc.freeze()
+gc.set_threshold(100_000, 50, 100)
 
 hypothesis.settings.register_profile(
     "seeded", derandomize=True, deadline=None, max_examples=8, database=None
@@ -34,3 +45,12 @@ def forget_compiled_code():
     """Each kernel is mapped into memory, and Linux allows a process 65,530 mappings."""
     yield
     jax.clear_caches()
+    gc.collect()
+
+
+@pytest.fixture(autouse=True)
+def little_optimization(request):
+    """Code then runs ten times slower, which is too much for a test marked
+    `long_running`."""
+    is_long = request.node.get_closest_marker("long_running") is not None
+    jax.config.update("jax_disable_most_optimizations", not is_long)

@@ -17,6 +17,7 @@ EXAMPLES = {
 
 @pytest.mark.slow
 @pytest.mark.parametrize("page", EXAMPLES)
+@pytest.mark.long_running
 def test_examples_run(page):
     exec(compile(EXAMPLES[page], page, "exec"), {"__name__": "example"})
 

@@ -14,6 +14,7 @@ from helpers import (
     KEY,
     QUICK,
     START,
+    as_users_compile,
     assert_close,
     keys,
     solve,
@@ -107,7 +108,8 @@ def test_memory_is_linear_in_the_samples_and_flat_in_the_steps():
 def test_replicas_side_by_side_equal_replicas_in_turn(monkeypatch):
     def run():
         sde = jpos.SDE(lambda t, x, args: x - x**3, lambda t, x, args: 1.0)
-        return solve(sde, ORIGIN, num_replicas=3, **QUICK).samples
+        sizes = {"num_replicas": 3, **QUICK}
+        return as_users_compile(lambda: solve(sde, ORIGIN, **sizes).samples)()
 
     in_turn = run()
     monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
