@@ -5,6 +5,7 @@ They need matplotlib, which is imported only when one of them is called.
 
 import itertools
 import operator
+import re
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
@@ -12,10 +13,10 @@ import jax
 import numpy as np
 from jaxtyping import PyTree
 
+from ._drawing import label_two_decades, verbatim
 from ._results import text
 from ._results.estimate import Estimate
 from ._results.solution import Solution, refuse_batch
-from ._ticks import label_two_decades
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -70,7 +71,7 @@ def means(
     # One bare number has no name, and several have theirs in the legend.
     is_named = len(curves) == 1 and curves[0][0] != text.UNNAMED
     ax.set_xlabel("t")
-    ax.set_ylabel(f"mean of {curves[0][0]}" if is_named else "mean", parse_math=False)
+    verbatim(ax.set_ylabel(f"mean of {curves[0][0]}" if is_named else "mean"))
     _legend(ax)
     return ax
 
@@ -87,7 +88,19 @@ def _curves(solution: Solution) -> Iterator[tuple[str, np.ndarray, np.ndarray, n
 
 def _legend(ax: "Axes") -> None:
     """Beside the axes, where it hides no data."""
-    ax.legend(loc="upper left", bbox_to_anchor=(1, 1), fontsize="small", frameon=False)
+    # Left to itself, matplotlib hides every name that begins with an underscore.
+    unnamed = re.compile(r"_child\d+|_nolegend_|_container\d+")
+    handles = ax.get_legend_handles_labels()[0]
+    handles += [
+        line
+        for line in ax.lines
+        if line not in handles and not unnamed.fullmatch(str(line.get_label()))
+    ]
+    place: Any = {"loc": "upper left", "bbox_to_anchor": (1, 1), "frameon": False}
+    legend = ax.legend(handles, ["name"] * len(handles), fontsize="small", **place)
+    for label, handle in zip(legend.get_texts(), handles, strict=True):
+        label.set_text(handle.get_label())
+        verbatim(label)
 
 
 def distribution(solution: Solution, ax: "Axes | None" = None) -> "Axes":
@@ -100,7 +113,7 @@ def distribution(solution: Solution, ax: "Axes | None" = None) -> "Axes":
         ax.hexbin(first.ravel(), others[0][1].ravel(), gridsize=50, cmap="Blues", mincnt=1)
     else:
         ax.hist(first.ravel(), bins=80, density=True)
-    ax.set(xlabel=name, ylabel=others[0][0] if others else "density")
+    verbatim(ax.set_xlabel(name), ax.set_ylabel(others[0][0] if others else "density"))
     return ax
 
 

@@ -1,3 +1,5 @@
+import dataclasses
+
 import jax
 import numpy as np
 import pytest
@@ -5,7 +7,7 @@ from helpers import assert_close, solve_model
 from matplotlib.figure import Figure
 
 import jpos
-from jpos._ticks import label_two_decades
+from jpos._drawing import label_two_decades
 
 MODEL = jpos.models.kubo_oscillator(omega=2.0)
 
@@ -72,3 +74,17 @@ def test_a_logarithmic_axis_keeps_its_data_and_shows_two_labels(ends):
 def test_a_single_named_mean_names_its_axis():
     solution = run(measure=lambda t, a, args: {"photons": abs(a) ** 2})
     assert jpos.plot.means(solution, axes()).get_ylabel() == "mean of photons"
+
+
+def test_names_are_drawn_as_text():
+    names = [r"$\oops_$", "_hidden", "光子"]
+    solution = run(measure=lambda t, a, args: dict.fromkeys(names, a.real))
+    samples = dict.fromkeys(names[::2], solution.samples.real)
+    for ax in (
+        jpos.plot.distribution(dataclasses.replace(solution, samples=samples), axes()),
+        jpos.plot.error_against_cost(dict.fromkeys(names, (solution,)), axes()),
+        jpos.plot.means(solution, axes()),
+    ):
+        ax.figure.draw_without_rendering()
+    shown = {label.get_text() for label in ax.get_legend().get_texts()}
+    assert shown in ({*names}, {*names[:2], r"\u5149\u5b50"})
