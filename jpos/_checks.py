@@ -2,8 +2,11 @@
 
 import inspect
 import math
+import sys
+import warnings
 from collections.abc import Callable
 from numbers import Real
+from pathlib import Path
 from typing import Any
 
 import jax
@@ -21,6 +24,14 @@ _NEEDS_A_NUMBER = (
 
 def is_traced(tree: PyTree) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def warn(message: str) -> None:
+    """A `RuntimeWarning` that points at the line which called the package."""
+    package, frame, level = str(Path(__file__).parent / "_"), sys._getframe(), 1
+    while frame.f_back is not None and frame.f_code.co_filename.startswith(package):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, RuntimeWarning, stacklevel=level)
 
 
 def count(name: str, value: Any) -> int:

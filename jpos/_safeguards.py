@@ -194,6 +194,16 @@ def is_resolved(miss: Array, change: Array) -> Mask:
     return miss <= 1.5 * change
 
 
+def is_smooth(miss: Array, bend: Array, size: Array) -> Flag:
+    """Whether the derivatives of the coefficients describe them across a step.
+
+    The arguments are summed sizes for each: of what they miss, of the term of second order
+    that the generator takes from them, and of the value. A kink in the bulk misses a few
+    percent.
+    """
+    return jnp.all(miss <= 1e-3 * bend + 64 * jnp.finfo(size.dtype).eps * size)
+
+
 def max_rate(step_number: Int[Array, ""], dtype: Any) -> Scalar:
     """The fastest relaxation that an expansion can follow, in e-foldings per step.
 

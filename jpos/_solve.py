@@ -23,12 +23,12 @@ from ._promotion import standard_promotion
 from ._results.assembly import assemble, finish
 from ._results.continuation import Start
 from ._results.solution import Solution
-from ._run.arguments import make_problem
+from ._run.arguments import make_problem, warn_of_ignored_options
 from ._run.carry import Carry
-from ._run.continuity import warn_if_discontinuous
 from ._run.mesh import check_mesh, on_mesh
 from ._run.problem import Problem, dynamics_of
 from ._run.progress import BAR
+from ._run.sizes import check_memory
 from ._run.stepper import Stepper
 from ._schemes.base import AbstractScheme
 
@@ -85,6 +85,7 @@ def solve(
             at least two.
         save_paths: Whether to keep all states at `ts`.
         throw: Whether a failure raises an exception, rather than only setting `result`.
+            Under `jit`, the warning for an `unreliable` result needs it too.
         progress: Whether to show a progress bar.
         mesh: A mesh with one axis, over which the trajectories are split.
     """
@@ -103,15 +104,11 @@ def solve(
         ts=ts,
         save_paths=save_paths,
     )
-    solution = _solve(
-        problem,
-        _checks.key(key),
-        _checks.count("num_steps", num_steps),
-        _checks.count("num_replicas", start.num_replicas),
-        bool(progress),
-        check_mesh(mesh, problem.num_samples),
-    )
-    warn_if_discontinuous(problem, solution.samples)
+    key, num_steps = _checks.key(key), _checks.count("num_steps", num_steps)
+    num_replicas = _checks.count("num_replicas", start.num_replicas)
+    mesh = check_mesh(mesh, problem.num_samples)
+    warn_of_ignored_options(problem)
+    solution = _solve(problem, key, num_steps, num_replicas, bool(progress), mesh)
     return finish(solution, throw)
 
 
@@ -124,6 +121,7 @@ def _solve(
     progress: bool,
     mesh: Mesh | None,
 ) -> Solution:
+    check_memory(problem, num_replicas, mesh)
     # A CPU is fastest with one ensemble in its cache; an accelerator wants them all.
     together = jax.default_backend() != "cpu"
 

@@ -13,7 +13,7 @@ import scipy.special
 from jax import lax
 from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
 
-from . import _checks
+from . import _checks, _memory
 from ._ensemble.explicit import gathered
 from ._ensemble.packing import sliced
 from ._ensemble.random import normals, replica_streams
@@ -130,11 +130,14 @@ def sample(
         throw: Whether a failure raises an exception, rather than only setting `result`.
     """
     refuse_solution(initial, "sample")
-    num_samples = check_initial(initial, num_samples)
+    num_samples, layout = check_initial(initial, num_samples), layout_of(initial)
+    needed = 3 * num_samples * layout.size * layout.dtype.itemsize
+    what = f"`num_samples` = {num_samples:,}"
+    _memory.require(needed, what, "Lower it.", _memory.device_capacity())
     if observables is None and isinstance(initial, AbstractTransformed):
         limit = max([1] + [d for d, n in _SAMPLES_FOR_DEGREE.items() if num_samples >= n])
         budget = min(_DEFAULT_BUDGET, num_samples / 2 if limit <= 2 else num_samples / 20)
-        degree = highest_degree(layout_of(initial).size, budget, limit)
+        degree = highest_degree(layout.size, budget, limit)
         observables = Moments(degree - degree % 2 or 1) if degree else None
     if observables is not None and not isinstance(initial, AbstractTransformed | Point):
         raise ValueError(

@@ -2,16 +2,16 @@
 
 import dataclasses
 import time
-import warnings
 from collections.abc import Callable
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import ArrayLike, PRNGKeyArray, PyTree
 
 from .. import _checks
+from .._audit.audit import audit_equation
+from .._audit.doubts import reasons
 from .._ensemble.packing import sliced
 from .._equation.initial import AbstractDistribution, Samples
 from .._equation.sde import SDE
@@ -23,12 +23,12 @@ from .._results.continuation import refuse_solution
 from .._results.estimate import Estimate
 from .._results.outcomes import RESULTS
 from .._results.settings import Settings
-from .._run import continuity
-from .._run.arguments import make_problem
+from .._run.arguments import make_problem, warn_of_ignored_options
 from .._run.problem import Problem, dynamics_of, packing_of
+from .._run.sizes import check_first_round
 from .._schemes.base import AbstractScheme
 from .knots import MAX_KNOTS, find_knots, uses_time
-from .plan import FIRST_COARSE_STEPS, FIRST_SAMPLES, Sizes
+from .plan import FIRST_COARSE_STEPS, FIRST_SAMPLES, MAX_COARSE_STEPS, Sizes
 from .rare_jumps import RareJumps
 from .replicas import Memory, Runner
 from .schedule import Schedule, divisions
@@ -90,6 +90,8 @@ def estimate(
         measure=measure,
         ts=ts,
     )
+    check_first_round(problem)
+    warn_of_ignored_options(problem)
     limits = (tol, rtol, max_seconds, min_steps)
     found = estimate_problem(
         problem,
@@ -100,8 +102,7 @@ def estimate(
         keep_times=ts is not None,
     )
     if found.result != RESULTS.successful:
-        message = found.settings.get("reason", RESULTS[found.result])
-        warnings.warn(message, RuntimeWarning, stacklevel=3)
+        _checks.warn(found.settings.get("reason", RESULTS[found.result]))
     return found
 
 
@@ -160,7 +161,9 @@ def estimate_problem(
     coarsest = max(FIRST_COARSE_STEPS, given.get("min_steps", 1))
     runner, doubt = prepare(problem, key, memory, coarsest, strict=True)
     search = Search(runner, goal, layout, doubt)
-    (sizes, errors), result, reason = search.run(_first_sizes(runner, coarsest), progress)
+    (sizes, errors, _), result, reason = search.run(
+        _first_sizes(runner, coarsest), progress
+    )
 
     parts = (
         errors.total,
@@ -205,15 +208,19 @@ def prepare(
 
     runner = Runner(problem, along(edges), key, memory, strict)
     is_implicit, is_timed = problem.scheme.is_implicit, uses_time(problem)
-    if not (is_timed or is_implicit or problem.sde.jumps) and problem.sde.calculus == "ito":
+    is_plain = problem.sde.calculus == "ito" and problem.sde.linear is None
+    is_plain &= dynamics.layout.dtype == np.float64
+    if is_plain and not (is_timed or is_implicit or problem.has_events):
         return runner, None
-    states = runner.some_states(_first_sizes(runner, coarsest), _NUM_PROBED_STATES)
+    states, pushed = runner.pilot(_first_sizes(runner, coarsest), _NUM_PROBED_STATES)
+    runner = dataclasses.replace(runner, probed=states)
     if is_implicit:
         runner = dataclasses.replace(runner, damped_rate=fastest_rate(problem, states))
     if problem.sde.jumps:
         runner = dataclasses.replace(runner, rare_jumps=RareJumps.of(problem, states))
-    if continuity.is_discontinuous(problem, jnp.asarray(states)):
-        return runner, continuity.MESSAGE.format("jumps")
+    shortest = np.asarray((t1 - t0) / MAX_COARSE_STEPS)
+    if doubts := audit_equation(problem, states, pushed, shortest):
+        return runner, reasons(doubts)
     knots = find_knots(problem, states, edges) if is_timed else edges
     if knots is None:
         return runner, _TOO_MANY_KNOTS

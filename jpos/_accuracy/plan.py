@@ -15,7 +15,7 @@ FIRST_SAMPLES, FIRST_COARSE_STEPS = 1024, 6
 # the mere hope of taming a tail.
 _MAX_NUMBERS, _MAX_SAMPLES_FOR_TAIL = 2**24, 2**18
 # Steps that are far too long even when the coarse grid has so many will remain so.
-_MAX_COARSE_STEPS = 2**12
+MAX_COARSE_STEPS = 2**12
 # Constants from one round are trusted only for so much growth in the next.
 _MIN_STEP_GROWTH, _MAX_STEP_GROWTH, _MAX_REPLICA_GROWTH = 1.25, 4, 16
 # The shares of the tolerance that are aimed for: in all, and for each kind of error.
@@ -61,7 +61,7 @@ def next_sizes(
     """Larger sizes that should meet the tolerance, or `None` if none will."""
     if not np.all(np.isfinite(errors.value) & np.isfinite(errors.step.size)):
         # Steps this long say nothing of the right ones, nor of the other errors.
-        return sizes.finer(2) if sizes.fineness * num_units < _MAX_COARSE_STEPS else None
+        return sizes.finer(2) if sizes.fineness * num_units < MAX_COARSE_STEPS else None
 
     # In units of the tolerance, and bounded, the errors are safe from overflow.
     def share(error: Entries) -> Entries:

@@ -10,6 +10,7 @@ import jax
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
+from .._audit.audit import Pushed, audit_precision, audit_rotation
 from .._ensemble.random import replica_streams
 from .._events.history import Fault
 from .._results.outcomes import refuse_bad_input
@@ -31,7 +32,8 @@ _NARROW = 1e-3
 @dataclasses.dataclass(frozen=True)
 class Runner:
     """`damped_rate` is that of the fastest mode, if the scheme damps its variance away.
-    If `strict`, a fault of the equation is an exception, and not just a failed run."""
+    If `strict`, a fault of the equation is an exception, and not just a failed run.
+    `probed` holds the states of a `pilot`, if one was needed."""
 
     problem: Problem
     schedule: Schedule
@@ -40,6 +42,7 @@ class Runner:
     strict: bool
     damped_rate: float = 0.0
     rare_jumps: RareJumps | None = None
+    probed: np.ndarray | None = None
 
     def replicas(self, sizes: Sizes, deadline: float) -> Replicas | None:
         """As many as are done by the `deadline`; `None` if too few for an error."""
@@ -58,20 +61,34 @@ class Runner:
             Replicas.of(np.stack(tables, axis=1)) if len(tables) >= PILOT_REPLICAS else None
         )
 
-    def some_states(self, sizes: Sizes, count: int) -> np.ndarray:
-        """Up to `count` states from the start and the end of a short run, in rows. They
-        are evenly spaced in their distance from the centre, and include the furthest."""
+    def rotation_doubts(self, dt: float) -> int:
+        """Those about steps of this length, on which all three grids could agree."""
+        if self.probed is None or self.problem.sde.linear is None:
+            return 0
+        return int(audit_rotation(self.problem, self.probed, np.asarray(dt)))
+
+    def precision_doubts(self, dt: float) -> int:
+        """Those about steps of this length, which all three grids could lose alike."""
+        if self.probed is None or self.probed.dtype == np.float64:
+            return 0
+        return int(audit_precision(self.problem, self.probed, np.asarray(dt)))
+
+    def pilot(self, sizes: Sizes, count: int) -> tuple[np.ndarray, Pushed]:
+        """Up to `count` states from the start and the end of a short run, in rows, and the
+        components that a wall pushed. The states are evenly spaced in their distance from
+        the centre, and include the furthest."""
         stream, chosen = self._streams(sizes)[0], []
         small = self._sized(sizes.num_samples // SIZE_RATIO)
         first = runs.begin(small, stream)
-        for run in (first, self._finish(small, first, stream, sizes, 0, np.inf)):
+        last = self._finish(small, first, stream, sizes, 0, np.inf)
+        for run in (first, last):
             rows = np.asarray(run.states).T
             # Paths that blew up give way to their starts.
             rows = np.where(np.isfinite(rows), rows, np.asarray(first.states).T)
             with np.errstate(all="ignore"):
                 order = np.argsort(np.abs(rows - np.median(rows, axis=0)).sum(axis=1))
             chosen.append(rows[order[np.linspace(0, len(rows) - 1, count // 2, dtype=int)]])
-        return np.concatenate(chosen[::-1])
+        return np.concatenate(chosen[::-1]), last.history and last.history.pushed
 
     def _streams(self, sizes: Sizes) -> np.ndarray:
         # New sizes get new noise, so that a lucky pilot cannot carry over.

@@ -7,9 +7,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from .._audit import doubts
 from .._equation.state import Layout
 from .._results.outcomes import RESULTS
 from .._run.progress import BAR
+from . import reasons
 from .errors import SIZE_RATIO, Entries, Errors, Flags, measure_errors
 from .plan import Sizes, next_sizes
 from .replicas import Runner
@@ -18,25 +20,11 @@ from .schedule import divisions
 # A tolerance below rounding cannot be met, so it is worth only so many rounds.
 _MAX_HOPELESS_ROUNDS = 3
 
-_UNRESOLVED = (
-    "The error could not be bounded: even the shortest steps tried do not agree on where "
-    "the paths go. The equation may be chaotic, or stiff and in need of `linear` or "
-    "`Implicit`. Try an earlier `t1`, or a larger `min_steps` and `max_seconds`."
-)
-_HEAVY_TAIL = (
-    "The error could not be bounded: a few paths carry the measure even in the largest "
-    "ensemble tried, so rarer ones may carry more. Try a measure with lighter tails, such "
-    "as a put for a call, or change the drift to visit the tail and weight the paths."
-)
-_BIASED = (
-    "The ensemble bias is above the tolerance even in the largest ensemble that fits. Try "
-    "a larger tolerance, or fewer `observables`."
-)
-
 
 class Round(NamedTuple):
     sizes: Sizes
     errors: Errors
+    doubts: int = 0
 
     @property
     def is_finite(self) -> bool:
@@ -79,11 +67,11 @@ class Search:
     # Errors without a bound are infinite, and those of a run that blew up are NaN.
     @np.errstate(all="ignore")
     def run(self, sizes: Sizes | None, progress: bool) -> tuple[Round, Any, str | None]:
-        """The best round, its outcome, and the reason if that is `unreliable`."""
+        """The best round, its outcome, and the reason if its error has no bound."""
         while sizes is not None and self.attempt(sizes) and not self._is_over():
             if progress:
                 BAR.report(0.99 / max(1, self.goal.shortfall(self._best().errors)))
-            sizes, errors = self.rounds[-1]
+            sizes, errors, _ = self.rounds[-1]
             limits = self.goal.reachable(errors), self.layout.size
             sizes = next_sizes(sizes, errors, *limits, self.runner.schedule.num_units)
         if progress:
@@ -103,6 +91,7 @@ class Search:
             for round in self.rounds
             if round.is_finite and SIZE_RATIO * round.sizes.num_samples == sizes.num_samples
         ]
+        longest = self.runner.schedule.longest_unit / counts[0]
         errors = measure_errors(
             replicas,
             counts,
@@ -110,11 +99,14 @@ class Search:
             sizes.num_samples,
             rounding=4 * eps * num_steps**0.5 * replicas.magnitude.mean(axis=0),
             earlier_shift=smaller[-1] if smaller else None,
-            damping=self.runner.damped_rate * self.runner.schedule.longest_unit / counts[0],
+            damping=self.runner.damped_rate * longest,
         )
         if (rare := self.runner.rare_jumps) is not None:
             errors = errors._replace(tail=errors.tail + rare.unseen(sizes.num_samples))
-        self.rounds.append(Round(sizes._replace(num_replicas=len(replicas.fine)), errors))
+        if found := self.runner.rotation_doubts(longest):
+            errors = _without_bound(errors)
+        sizes = sizes._replace(num_replicas=len(replicas.fine))
+        self.rounds.append(Round(sizes, errors, found))
         return True
 
     def _is_over(self) -> bool:
@@ -146,25 +138,30 @@ class Search:
         best = self._best()
         errors = best.errors
         if not best.is_finite:
-            return best, RESULTS.nonfinite, None
-        if self.doubt is not None:
-            step = errors.step._replace(size=np.full_like(errors.sampling, np.inf))
-            return (
-                best._replace(errors=errors._replace(step=step)),
-                RESULTS.unreliable,
-                self.doubt,
-            )
+            is_implicit = self.runner.problem.scheme.is_implicit
+            return best, RESULTS.step_not_solved if is_implicit else RESULTS.nonfinite, None
+        dt = self.runner.schedule.longest_unit / divisions(best.sizes.fineness)[0]
+        if doubt := self.doubt or doubts.reasons(self.runner.precision_doubts(dt)):
+            return best._replace(errors=_without_bound(errors)), RESULTS.unreliable, doubt
         if not np.all(np.isfinite(errors.total)):
-            is_tail = np.all(np.isfinite(errors.step.size))
-            return best, RESULTS.unreliable, _HEAVY_TAIL if is_tail else _UNRESOLVED
+            reason = reasons.unbounded(self.runner, errors, best.doubts, exhausted)
+            return (
+                best,
+                RESULTS.unreliable if exhausted else RESULTS.max_seconds_reached,
+                reason,
+            )
         if self.goal.hopeless(errors).any():
             return best, RESULTS.precision_limit, None
         if self._is_enough(best) and np.all(errors.total <= self.goal.tolerance(errors)):
             return best, RESULTS.successful, None
         if exhausted:
-            return (
-                best,
-                RESULTS.unreliable,
-                _BIASED if self.rounds[-1].is_finite else _UNRESOLVED,
-            )
+            last = self.rounds[-1]
+            reason = reasons.exhausted(self.runner, last.errors, last.doubts, last.sizes)
+            return best, RESULTS.unreliable, reason
         return best, RESULTS.max_seconds_reached, None
+
+
+def _without_bound(errors: Errors) -> Errors:
+    return errors._replace(
+        step=errors.step._replace(size=np.full_like(errors.sampling, np.inf))
+    )

@@ -9,12 +9,16 @@ import numpy as np
 
 from .._accuracy.estimate import resampled
 from .._accuracy.plan import FIRST_SAMPLES
-from .._run.arguments import make_problem
+from .._run.arguments import make_problem, warn_of_ignored_options
 from .._run.problem import Problem
+from .._run.sizes import check_first_round, check_memory
 from ..models import Model
 from .config import Config
 from .model import Source
 from .traces import Replay, Trace, content, event_traces, traces_of
+
+# A checkpoint has entries for each.
+_MAX_REPLICAS = 100_000
 
 
 class Case(NamedTuple):
@@ -47,7 +51,7 @@ def cases_of(config: Config, source: Source) -> list[Case]:
 def _problem(config: Config, model: Model) -> Problem:
     solver = config.solver
     saves = solver.get("num_saves")
-    return make_problem(
+    problem = make_problem(
         model.sde,
         resampled(model.initial) if config.asks_for_accuracy else model.initial,
         t1=solver["t1"],
@@ -59,6 +63,17 @@ def _problem(config: Config, model: Model) -> Problem:
         scheme=solver.get("scheme"),
         ts=None if saves is None else np.linspace(0, solver["t1"], saves + 1),
     )
+    if config.asks_for_accuracy:
+        check_first_round(problem)
+    else:
+        check_memory(problem, count := solver["num_replicas"])
+        if count > _MAX_REPLICAS:
+            raise ValueError(
+                f"`num_replicas` is {count:,}; the limit is {_MAX_REPLICAS:,}. Raise "
+                "`num_samples` instead."
+            )
+    warn_of_ignored_options(problem)
+    return problem
 
 
 def _sharing_code(cases: list[Case]) -> list[Case]:

@@ -2,6 +2,7 @@
 
 import dataclasses
 import difflib
+import math
 import re
 from collections.abc import Collection, Sequence
 from pathlib import Path
@@ -27,6 +28,8 @@ _TOP = ("model", "name", "seed", "precision", "checkpoint_seconds", *_TABLES)
 _FOR_SIZES = ("num_steps", "num_samples", "num_replicas", "num_saves", "method")
 _FOR_TOLERANCE = ("tol", "rtol", "max_seconds", "min_steps")
 _SOLVER = ("t1", "observables", "scheme", "total_error", *_FOR_SIZES, *_FOR_TOLERANCE)
+# Each combination is built and traced before any runs, and each save time is a row of text.
+_MAX_COMBINATIONS, _MAX_SAVES = 10_000, 1_000_000
 
 
 @dataclasses.dataclass(frozen=True)
@@ -110,6 +113,12 @@ def _sweep(table: dict[str, Any]) -> dict[str, list[Any]]:
                 f"`{key}` in [sweep] must be a parameter of the model with a list of "
                 f"values, such as [0.5, 1.0], but is {values!r}."
             )
+    if (count := math.prod(map(len, table.values()))) > _MAX_COMBINATIONS:
+        raise ValueError(
+            f"[sweep] has {count:,} combinations of `{'`, `'.join(table)}`; the limit is "
+            f"{_MAX_COMBINATIONS:,}. Shorten the lists, or split the `sweep` over several "
+            "runs."
+        )
 
     def alike(values: list[Any]) -> list[Any]:
         """In `[0.5, 1]` the one is a float too, and so needs no code of its own."""
@@ -145,6 +154,11 @@ def _solver(table: dict[str, Any]) -> dict[str, Any]:
             is_count = key.startswith(("num_", "min_"))
             check = _checks.count if is_count else _checks.positive
             solver[key] = check(key, value)
+    if solver.get("num_saves", 1) > _MAX_SAVES:
+        raise ValueError(
+            f"`num_saves` is {solver['num_saves']:,}; the limit is {_MAX_SAVES:,}. Lower "
+            "it."
+        )
     return solver
 
 

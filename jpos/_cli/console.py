@@ -1,8 +1,11 @@
 """Text for the terminal, whatever its encoding, and errors in one line."""
 
+import contextlib
 import errno
 import sys
 import traceback
+import warnings
+from collections.abc import Iterator
 from pathlib import Path
 
 
@@ -18,6 +21,18 @@ def complain(text: str) -> None:
     say(f"jpos: {text}", to_stderr=True)
 
 
+@contextlib.contextmanager
+def plain_warnings() -> Iterator[None]:
+    """Each as one line, without the place in the source."""
+
+    def show(message: Warning | str, *_: object, **__: object) -> None:
+        complain(f"warning: {message}")
+
+    with warnings.catch_warnings():
+        warnings.showwarning = show
+        yield
+
+
 def describe(error: Exception) -> str:
     """The message, with the line of the user's model if it came from there."""
     if isinstance(error, OSError) and error.errno in (errno.ENOSPC, errno.EDQUOT):
@@ -25,6 +40,8 @@ def describe(error: Exception) -> str:
             f"cannot write {error.filename}: {error.strerror}. Free some space and pass "
             "--resume, or choose another --out."
         )
+    if isinstance(error, MemoryError) or "RESOURCE_EXHAUSTED" in str(error):
+        return f"out of memory: {error} Lower `num_samples`, or shrink the state."
     library = (str(Path(__file__).parents[1]), sys.prefix, sys.base_prefix, "<")
     frames = [
         frame

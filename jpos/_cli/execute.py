@@ -15,10 +15,10 @@ from .console import complain, say
 from .folder import Folder
 from .identity import identity_of
 from .model import Source
-from .run import Job, Outcome
+from .run import Job, Outcome, has_failed
 from .table import Row, as_text, tabulate
 
-FAILED, _MISSED_TOLERANCE = 1, 3
+FAILED, _NOT_TRUSTED = 1, 3
 
 _TOTAL = "± is the total error at 95%: sampling, step size and ensemble size together."
 _SAMPLING = (
@@ -26,9 +26,8 @@ _SAMPLING = (
     "bias, which are often larger."
 )
 _UNBOUNDED = (
-    "An error of inf has no known bound: the steps are too long for this equation, a few "
-    "paths carry that quantity, or a Stratonovich diffusion jumps. Try more steps or "
-    "samples, or set `tol` to learn which."
+    "An error of inf has no known bound. Try more steps or samples, or set `tol` to learn "
+    "the reason."
 )
 
 
@@ -36,7 +35,7 @@ def execute(
     config: Config, source: Source, out: Path | None, resume: bool, overwrite: bool
 ) -> int:
     cases = cases_of(config, source)
-    identity = identity_of(config, source.digest, cases)
+    identity = identity_of(config, source.digest, cases) if out else {}
     folder = out and Folder(out, config, identity)
     if folder and resume and (finished := folder.finished()):
         say(f"The run in {out} has already finished.")
@@ -72,7 +71,7 @@ def _run_all(
             prefix = f"{number}/" if config.sweep else ""
             outcome = Job(config, case.problem, checkpoint, prefix, progress).run()
             found = outcome.result
-            if isinstance(found, Solution) and found.result != RESULTS.successful:
+            if isinstance(found, Solution) and has_failed(found):
                 complain(f"error: {_blow_up(case, found)}")
             else:
                 outcomes[number] = outcome
@@ -122,4 +121,4 @@ def _exit_code(results: list[Solution | Estimate], cases: list[Case]) -> int:
     if len(results) < len(cases):
         return FAILED
     missed = any(result.result != RESULTS.successful for result in results)
-    return _MISSED_TOLERANCE if missed else 0
+    return _NOT_TRUSTED if missed else 0

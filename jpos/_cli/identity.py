@@ -9,13 +9,14 @@ import jax
 
 from .cases import Case
 from .config import Config
-from .traces import content
+from .traces import content, start_trace
 
 Identity = dict[str, str]
 
-# These entries count only if both sides have them. Version 1 of the checkpoint has neither,
-# and another JAX traces the same function in another way.
-_VALUES, _FUNCTIONS = "values", "functions in JAX "
+# These entries count only if both sides have them. Earlier releases wrote fewer, and
+# another JAX traces the same function in another way. So what goes into one must never
+# change.
+_VALUES, _FUNCTIONS, _WIRING = _DERIVED = "values", "functions in JAX ", "wiring in JAX "
 
 
 def identity_of(config: Config, digest: str, cases: list[Case]) -> Identity:
@@ -24,17 +25,20 @@ def identity_of(config: Config, digest: str, cases: list[Case]) -> Identity:
     entries |= {f"parameters.{key}": value for key, value in config.parameters.items()}
     entries |= {key: value for key, value in config.solver.items() if key != "max_seconds"}
     entries |= {"sweep": config.sweep} if config.sweep else {}
-    traces = (trace for case in cases for trace in case.traces)
+    traces = [trace for case in cases for trace in case.traces]
+    starts = [start_trace(case.problem) for case in cases]
+    wiring = [*(t.wiring() for t in traces + starts), *(t.contents() for t in starts)]
     return {key: repr(value) for key, value in entries.items()} | {
         _VALUES: _digest(item for case in cases for item in _values(case)),
         _FUNCTIONS + jax.__version__: _digest(i for t in traces for i in t.contents()),
+        _WIRING + jax.__version__: _digest(item for part in wiring for item in part),
     }
 
 
 def refuse_change(before: Identity, now: Identity, config: Config, written: object) -> None:
     """Raise if the two differ, and say how. `written` is the file that holds `before`."""
     changed = [key for key in sorted(before | now) if before.get(key) != now.get(key)]
-    derived = [key for key in changed if key.startswith((_VALUES, _FUNCTIONS))]
+    derived = [key for key in changed if key.startswith(_DERIVED)]
     stated = [key for key in changed if key not in derived]
     since = f"changed since {written} was written"
     if stated == ["model"] and before["model"].startswith(f"({config.model!r},"):
@@ -43,8 +47,8 @@ def refuse_change(before: Identity, now: Identity, config: Config, written: obje
         what = f"The config has {since}, in {', '.join(f'`{key}`' for key in stated)}"
     elif any(key in before and key in now for key in derived):
         what = (
-            f"The values in the model's `args`, start or functions have {since}, perhaps "
-            "with a file that it reads or imports"
+            "The operations or values in the model's `args`, start or functions have "
+            f"{since}, perhaps with a file that it reads or imports"
         )
     else:
         return

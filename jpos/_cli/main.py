@@ -10,7 +10,7 @@ from .._results.storage import versions
 from .._run.progress import BAR
 from .cache import persistent_cache
 from .config import read_config
-from .console import complain, describe, say
+from .console import complain, describe, plain_warnings, say
 from .execute import FAILED, execute
 from .model import BUILT_IN, source_of
 from .template import template
@@ -82,6 +82,7 @@ def _run(options: argparse.Namespace) -> int:
     with (
         jax.enable_x64(config.precision == "float64"),
         persistent_cache(),
+        plain_warnings(),
         source_of(config.model, config.folder) as source,
     ):
         return execute(config, source, options.out, options.resume, options.overwrite)

@@ -7,7 +7,6 @@ from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from .._accuracy.estimate import estimate_problem
@@ -18,11 +17,10 @@ from .._ensemble.random import replica_streams
 from .._methods.independent import Independent
 from .._results.assembly import assemble, finish
 from .._results.estimate import Estimate
-from .._results.outcomes import RESULTS
+from .._results.outcomes import name_of
 from .._results.solution import Solution
 from .._run import segments
 from .._run.carry import Carry
-from .._run.continuity import warn_if_discontinuous
 from .._run.problem import Problem, dynamics_of, packing_of
 from .._run.progress import BAR
 from .checkpoint import Checkpoint
@@ -60,16 +58,15 @@ class Job:
             )
             return Outcome(found)
         plain = solution = self._solve("pos", problem, 0, _POS_DONE)
-        if not _succeeded(solution):
+        if has_failed(solution):
             BAR.close()
             return Outcome(solution)
-        warn_if_discontinuous(problem, solution.samples)
         if not isinstance(problem.method, Independent):
             problem = dataclasses.replace(problem, method=Independent())
             plain = self._solve("plain", problem, _POS_DONE, _PLAIN_DONE)
         reference = self._reference(solution) if self.config.total_error else None
         self._report(1.0)
-        return Outcome(solution, plain if _succeeded(plain) else None, reference)
+        return Outcome(solution, None if has_failed(plain) else plain, reference)
 
     @property
     def _key(self) -> Any:
@@ -95,7 +92,8 @@ class Job:
                 done = (replica + int(carry.num_done) / num_steps) / num_replicas
                 self._report(start + (end - start) * done)
             runs.append(carry)
-        return finish(_assemble(problem, runs, num_steps, self._key), throw=False)
+        stacked = jax.tree.map(lambda *leaves: np.stack(leaves), *runs)
+        return finish(_assemble(problem, stacked, num_steps, self._key), throw=False)
 
     def _reference(self, solution: Solution) -> Reference:
         counter, planned = itertools.count(), max(self._counts[1], PILOT_REPLICAS)
@@ -127,11 +125,11 @@ def _packed(carry: Carry, packing: Packing) -> Carry:
     return carry._replace(records=carry.records._replace(mean=mean))
 
 
-def _succeeded(solution: Solution) -> bool:
-    return bool(solution.result == RESULTS.successful)
+def has_failed(solution: Solution) -> bool:
+    """One that is only in doubt is still reported, beside its warning."""
+    return name_of(solution.result) not in ("successful", "unreliable")
 
 
 @eqx.filter_jit
-def _assemble(problem: Problem, runs: list[Carry], num_steps: int, key: Any) -> Solution:
-    stacked = jax.tree.map(lambda *leaves: jnp.stack(leaves), *runs)
-    return assemble(problem, dynamics_of(problem).layout, stacked, num_steps, key)
+def _assemble(problem: Problem, runs: Carry, num_steps: int, key: Any) -> Solution:
+    return assemble(problem, dynamics_of(problem).layout, runs, num_steps, key)

@@ -4,12 +4,14 @@ That shows a number however a function came by it: from `args`, a closure or a f
 """
 
 import dataclasses
+import enum
 import itertools
 from collections.abc import Iterator
 from typing import Any, Self
 
 import equinox as eqx
 import jax
+import jax.extend.core as core
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PyTree
@@ -65,6 +67,31 @@ class Trace:
                 outputs = getattr(getattr(leaf, "jaxpr", leaf), "outvars", ())
                 yield from (content(atom.val) for atom in outputs if not variables([atom]))
 
+    def wiring(self) -> Iterator[Any]:
+        """Which value goes where, and every setting that can be written down."""
+        yield str(self.structure), str(self.form[1])
+        yield from _wiring(self.closed.jaxpr)
+
+
+def _wiring(jaxpr: Any) -> Iterator[Any]:
+    made = (var for eqn in jaxpr.eqns for var in eqn.outvars)
+    numbers = {var: n for n, var in enumerate([*jaxpr.constvars, *jaxpr.invars, *made])}
+
+    def places(atoms: Any) -> list[Any]:
+        return [numbers[atom] if variables([atom]) else None for atom in atoms]
+
+    for eqn in jaxpr.eqns:
+        types = [(str(var.aval.dtype), var.aval.shape) for var in eqn.outvars]
+        yield eqn.primitive.name, places(eqn.invars), types
+        # A function's name does not matter, and other objects print their address.
+        settings = {key: value for key, value in eqn.params.items() if key != "name"}
+        for path, leaf in jax.tree.leaves_with_path(settings):
+            if isinstance(leaf, int | float | str | enum.Enum | np.generic):
+                yield jax.tree_util.keystr(path), str(leaf)
+        for inner in core.jaxprs_in_params(eqn.params):
+            yield from _wiring(inner)
+    yield places(jaxpr.outvars)
+
 
 class Replay(eqx.Module):
     """A function `f(t, x, args)` that runs `trace` with other `numbers`, by their place."""
@@ -102,6 +129,12 @@ def event_traces(problem: Problem) -> list[Trace]:
     return [
         Trace.of(lambda t, x, _: events.signals(t, x), *dynamics.layout.example(), None)
     ]
+
+
+def start_trace(problem: Problem) -> Trace:
+    """One of how the start is drawn, which a distribution of the user's computes."""
+    key = jax.eval_shape(jax.random.key, 0)
+    return Trace.of(lambda _, key, __: problem.initial.sample(key), 0, key, None)
 
 
 def content(value: Any) -> Content:

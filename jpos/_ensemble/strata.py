@@ -47,11 +47,13 @@ class Draws(NamedTuple):
             return words(stream, self.ensemble.indices(), count)
         size = self.ensemble.size
         if among is not None:
-            ranks, total = self._sums_before(among.astype(jnp.uint32), ranks)
+            before, total = self._sums_before(among.astype(jnp.uint32), ranks)
             # Points balance in blocks of 2, 4, 8 and so on. The outermost trajectories
             # matter most, so the incomplete blocks go in the middle.
             missing = np.uint32(1 << (size - 1).bit_length()) - total
-            ranks = jnp.where(2 * ranks < total, ranks, ranks + missing)
+            chosen = jnp.where(2 * before < total, before, before + missing)
+            # The others take the points between. Wide stages need all noise to differ.
+            ranks = jnp.where(among, chosen, (total + 1) // 2 + ranks - before)
         return stored(sobol_words(stream, stored(ranks), count, size))
 
     def lots(self, stream: Stream, chances: Float[Array, " samples"]) -> Selection:

@@ -15,7 +15,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Float, Inexact, UInt32
+from jaxtyping import Array, Bool, Float, Inexact, Int, UInt32
 
 # Partial sums of 64 terms can be shared between threads and limit rounding.
 _BLOCK = 64
@@ -80,6 +80,14 @@ class Ensemble:
     def own(self, values: Array) -> Array:
         """The inverse: the part of `values` that belongs to this device."""
         return values if self.axis is None else values[self.indices()]
+
+    def spaced(self, count: int) -> tuple[Int[Array, " some"], Bool[Array, " some"]]:
+        """Places on this device of about `count` evenly spaced trajectories, the same ones
+        on any mesh, and which of those places exist."""
+        stride, own = max(1, self.size // count), self.size // self.num_devices
+        first = -self.indices()[0].astype(jnp.int32) % stride
+        places = first + jnp.arange(0, own, stride, dtype=jnp.int32)
+        return jnp.minimum(places, own - 1), places < own
 
     def any(self, flags: Bool[Array, " samples"]) -> Bool[Array, ""]:
         return self.means([flags.astype(jnp.float32)])[0] > 0

@@ -18,6 +18,7 @@ from .reach import depends_on_own
 from .sde import SDE
 from .shapes import like_state
 from .state import Layout, State, Time, UserFunction
+from .structure import can_trace
 from .tracing import Traced, trace
 
 Noise = Float[Array, " noises"]
@@ -31,15 +32,17 @@ Window = tuple[Time, Time]
 class Dynamics:
     """An Itô equation for one real vector, driven by `num_noises` real processes.
 
+    The flags are what a trace proves. They may save work or variance, but a step must have
+    the same law if one is missed.
+
     Attributes:
         additive: Whether the diffusion ignores the state.
         steady_noise: Whether it ignores the time too.
-        polynomial: Whether both coefficients are polynomials in the state.
+        quartic: Whether both coefficients ignore the time, and are polynomials of degree up
+            to four in the state.
         affine: Whether the noise is additive and the drift affine in the state.
-        forced: Whether neither depends on the state.
         local: Whether each row of the diffusion depends on no component but its own.
         kinkless: Whether no coefficient is known to have a kink, or to lack a derivative.
-        has_switch: Whether the diffusion has a switch that the state operates.
         drift: All of it but the `linear` part.
         diffusion: In the compact form of its noise kind, which only `apply` can read.
         mixing: If there is one, the diffusion holds only a factor for each of its rows.
@@ -50,12 +53,10 @@ class Dynamics:
     num_noises: int
     additive: bool
     steady_noise: bool
-    polynomial: bool
+    quartic: bool
     affine: bool
-    forced: bool
     local: bool
     kinkless: bool
-    has_switch: bool
     uses_time: bool
     drift: Callable[[Time, State], State]
     diffusion: Callable[[Time, State], Diffusion]
@@ -235,12 +236,15 @@ def make_dynamics(sde: SDE, layout: Layout, args: PyTree) -> Dynamics:
         num_noises,
         additive=not diffusion.structure.uses_state,
         steady_noise=not (diffusion.structure.uses_state or diffusion.structure.uses_time),
-        polynomial=max(drift.structure.degree, diffusion.structure.degree) < math.inf,
+        quartic=all(
+            f.structure.degree <= 4 and not f.structure.uses_time
+            for f in (drift, diffusion)
+        )
+        and drift.structure.kinkless
+        and diffusion.structure.kinkless,
         affine=drift.structure.degree <= 1 and not diffusion.structure.uses_state,
-        forced=not (drift.structure.uses_state or diffusion.structure.uses_state),
         local=num_noises > 1 and _is_local(diffusion, layout, sde.noise == "matrix"),
         kinkless=drift.structure.kinkless and diffusion.structure.kinkless,
-        has_switch=diffusion.structure.has_switch,
         uses_time=drift.structure.uses_time or diffusion.structure.uses_time,
         drift=lambda t, x: layout.flatten(drift.function(t, x)),
         diffusion=diffusion.function,
@@ -251,7 +255,19 @@ def make_dynamics(sde: SDE, layout: Layout, args: PyTree) -> Dynamics:
     if dynamics.has_many_columns and (factors := separated(diffusion)):
         scale, mixing = factors
         dynamics = replace(dynamics, diffusion=lambda t, x: [scale(t, x)], mixing=mixing)
-    return dynamics if sde.calculus == "ito" else _to_ito(dynamics)
+    if sde.calculus == "ito":
+        return dynamics
+
+    def slope(t: Time, x: State) -> Diffusion:
+        return jax.jvp(lambda x: dynamics.diffusion(t, x), (x,), (x,))[1]
+
+    if not can_trace(slope, *layout.example()):
+        raise ValueError(
+            "A Stratonovich `diffusion` needs forward derivatives, which a callback or "
+            "`custom_vjp` does not have. Give it a `custom_jvp`, or write the equation in "
+            "Itô form."
+        )
+    return _to_ito(dynamics)
 
 
 def _is_local(diffusion: Traced, layout: Layout, is_matrix: bool) -> bool:

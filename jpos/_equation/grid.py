@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Inexact
 
-from .. import _checks
+from .. import _checks, _memory
 from .._promotion import standard_promotion
 from .modes import Field, Modes
 
@@ -45,6 +45,9 @@ class Grid(eqx.Module):
                 "`points` and `lengths` must each have one entry for each of one to three "
                 f"axes, such as (64, 64) and (10.0, 10.0), but are {points} and {lengths}."
             )
+        # `k2`, a symbol made from it, and one field.
+        needed = 3 * 8 * math.prod(self.points)
+        _memory.require(needed, f"A grid of {self.points} `points`", "Use fewer.")
 
     @property
     def x(self) -> tuple[Any, ...]:

@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.special
-from jaxtyping import Array, Float, PRNGKeyArray, PyTree, UInt32
+from jaxtyping import Array, Bool, Float, PRNGKeyArray, PyTree, UInt32
 
 from .. import _checks
 from .state import Layout, as_arrays, real_dtype
@@ -67,10 +67,24 @@ class Samples(AbstractDistribution):
 
 
 class Ensembles(AbstractDistribution):
-    """Trajectory `n` of replica `r` starts at `array[r, n]`, with the noise of `branch`."""
+    """Trajectory `n` of replica `r` starts at `array[r, n]`, with the noise of `branch`.
+
+    `stops` holds the `checksums` of the paths that have stopped, and zero for the others.
+    Without them none has, or else the earlier run did not record it and `knows_stops` is
+    false.
+    """
 
     array: PyTree[Array]
     branch: UInt32[Array, ""]
+    stops: UInt32[Array, "replicas samples"] | None
+    knows_stops: bool = eqx.field(static=True)
+
+    def stopped(self, index: Any) -> Bool[Array, " samples"]:
+        """A user who has changed the state of a stopped path wants it to move again."""
+        own = checksums(jax.tree.map(lambda leaf: leaf[index][None], self.array))[0]
+        return (
+            jnp.zeros(own.shape, bool) if self.stops is None else self.stops[index] == own
+        )
 
     def replica(self, index: Any) -> Samples:
         return Samples(jax.tree.map(lambda leaf: leaf[index], self.array))
@@ -169,6 +183,17 @@ class Uniform(AbstractTransformed):
     def _rule(self, size: int) -> tuple[np.ndarray, np.ndarray]:
         nodes, weights = scipy.special.roots_legendre(size)
         return scipy.special.ndtri((nodes + 1) / 2), weights
+
+
+def checksums(samples: PyTree[Array]) -> UInt32[Array, "replicas samples"]:
+    """An odd number for each path's state, the same in float32 as in float64."""
+    parts = [
+        jax.lax.stop_gradient(part).astype(jnp.float32).reshape(*leaf.shape[:2], -1)
+        for leaf in jax.tree.leaves(samples)
+        for part in (leaf.real, leaf.imag)
+    ]
+    bits = jax.lax.bitcast_convert_type(jnp.concatenate(parts, axis=2), jnp.uint32)
+    return 2 * jnp.sum(bits ^ (bits >> 16), axis=2, dtype=jnp.uint32) + 1
 
 
 def normal_rule(size: int) -> tuple[np.ndarray, np.ndarray]:

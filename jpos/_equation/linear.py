@@ -15,6 +15,9 @@ from .grid import Grid, GridOperator, in_precision_of
 from .modes import Amplitudes, Modes
 from .state import Layout, is_numbers
 
+# A state as the amplitudes of each leaf.
+Modal = list[Amplitudes]
+
 
 def as_operators(linear: Any) -> PyTree:
     """The argument as a pytree of arrays and of grids' operators."""
@@ -42,10 +45,8 @@ class Block(NamedTuple):
     modes: Modes = Modes()
     is_matrix: bool = False
 
-    def times(self, factor: Array | None, amplitudes: Amplitudes) -> Amplitudes:
-        """Apply `factor`, which is a function of `values`, or `None` for zero."""
-        if factor is None:
-            return jnp.zeros_like(amplitudes)
+    def times(self, factor: Array, amplitudes: Amplitudes) -> Amplitudes:
+        """Apply `factor`, which is a function of `values`."""
         if not self.is_matrix:
             return factor * amplitudes
         return matmul(factor, amplitudes.ravel()).reshape(amplitudes.shape)
@@ -70,11 +71,22 @@ class LinearPart:
     def has_grid(self) -> bool:
         return any(block.modes.points for block in self.blocks)
 
+    @property
+    def has_matrix(self) -> bool:
+        return any(block.is_matrix for block in self.blocks)
+
+    @property
+    def has_complex_rates(self) -> bool:
+        return any(jnp.iscomplexobj(b.values) and not b.is_matrix for b in self.blocks)
+
+    def as_matrix(self) -> Float[Array, "dim dim"]:
+        return jax.jacfwd(self)(jnp.zeros(self.layout.size, self.layout.dtype))
+
     def __call__(self, x: Float[Array, " dim"]) -> Float[Array, " dim"]:
         values = [block.values for block in self.blocks]
         return self.inverse(self.map(Block.times, values, self.forward(x)))
 
-    def forward(self, x: Float[Array, " dim"]) -> list[Amplitudes]:
+    def forward(self, x: Float[Array, " dim"]) -> Modal:
         leaves = jax.tree.leaves(self.layout.unflatten(x))
         return self.map(lambda block, leaf: block.modes.forward(leaf), leaves)
 

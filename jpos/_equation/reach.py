@@ -12,6 +12,7 @@ import jax
 import jax.extend.core as core
 import numpy as np
 
+from .degrees import CALLS
 from .jaxprs import bind, constant, makers_of, variables
 from .structure import ELEMENTWISE
 
@@ -22,7 +23,6 @@ _MOVES = frozenset((
     "broadcast_in_dim", "concatenate", "pad", "reshape", "rev", "slice", "split",
     "squeeze", "stack", "tile", "transpose", "unstack",
 ))  # fmt: skip
-_CALLS = frozenset(("jit", "closed_call", "custom_jvp_call", "custom_vjp_call"))
 
 
 def depends_on_own(jaxpr: Any, sites: np.ndarray, owners: Sequence[np.ndarray]) -> bool:
@@ -68,7 +68,7 @@ def _rule(eqn: Any, labels: list[np.ndarray], known: Callable[[Any], Any]) -> Se
     if name == "dot_general" and not params["dimension_numbers"][1][0]:
         pairs = zip(labels, params["dimension_numbers"][0], strict=True)
         return [np.maximum.outer(*(a.max(axis=axes, initial=_NONE) for a, axes in pairs))]
-    if name in _CALLS:
+    if name in CALLS:
         return _labels(next(iter(core.jaxprs_in_params(params))), labels)
     if name == "cond" and not np.any(labels[0] > _NONE):
         branches = [_labels(branch, labels[1:]) for branch in core.jaxprs_in_params(params)]

@@ -21,6 +21,7 @@ from .._equation.state import State, Time
 from .._observables.base import States
 from .._projection.diagnostics import Diagnostics
 from .._schemes.base import AbstractScheme
+from .flow import Flow
 from .history import Fault, History
 from .leaps import Leaps
 
@@ -43,17 +44,33 @@ class Crowd(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class Events:
-    """An equation's boundary and jumps, of which it has at least one."""
+    """An equation's boundary and jumps, and whether it `inherits_stops` from the run that
+    it continues. It has at least one of the three."""
 
     domain: Domain | None
     leaps: Leaps | None
+    inherits_stops: bool = False
 
     @classmethod
-    def of(cls, sde: SDE, dynamics: Dynamics, args: PyTree) -> Self | None:
+    def of(
+        cls, sde: SDE, dynamics: Dynamics, args: PyTree, inherits_stops: bool = False
+    ) -> Self | None:
         layout = dynamics.layout
         domain = None if sde.boundary is None else sde.boundary.domain(layout, args)
         leaps = Leaps(Channels.of(sde.jumps, layout, args), domain) if sde.jumps else None
-        return cls(domain, leaps) if domain or leaps else None
+        return (
+            cls(domain, leaps, inherits_stops)
+            if domain or leaps or inherits_stops
+            else None
+        )
+
+    def refuse_unknown_stops(self) -> None:
+        if self.domain is not None and self.domain.may_move:
+            raise ValueError(
+                "`initial` was saved by a release that did not record which paths have "
+                "stopped, and its samples do not tell if `distance` depends on the time. "
+                "Solve from the start again."
+            )
 
     def fitted(self, scheme: AbstractScheme, dynamics: Dynamics) -> Dynamics:
         """The equation with the coefficients that this scheme is to see."""
@@ -65,8 +82,6 @@ class Events:
                 "only in steps that resolve all motion. Move `linear` into `drift`, leave "
                 "`scheme` out, and take shorter steps."
             )
-        if dynamics.polynomial:
-            return dynamics
         drift, diffusion = map(self.domain.extended, (dynamics.drift, dynamics.diffusion))
         diffusion = dynamics.diffusion if dynamics.additive else diffusion
         return dataclasses.replace(dynamics, drift=drift, diffusion=diffusion)
@@ -81,16 +96,25 @@ class Events:
         return jnp.concatenate(parts)
 
     def begin(
-        self, t: Time, states: States, continued: bool, crowd: Crowd, stream: Stream
+        self,
+        t: Time,
+        states: States,
+        stopped: Selection | None,
+        crowd: Crowd,
+        stream: Stream,
     ) -> tuple[States, History]:
-        moving = jnp.ones(states.shape[1], bool)
+        """`stopped` marks the paths that an earlier run stopped, if this one continues
+        it."""
+        moving = jnp.ones(states.shape[1], bool) if stopped is None else ~stopped
         history = History(jnp.int32(Fault.successful), moving)
-        if self.domain is not None:
-            excludes = functools.partial(self.domain.excludes, t, continued=continued)
+        if (domain := self.domain) is not None:
+            excludes = functools.partial(domain.excludes, t, continued=stopped is not None)
             outside = each(excludes)(states)
             history = history.failing(Fault.start_outside, outside, crowd.ensemble)
-            _, stopped = each(functools.partial(self.domain.settle, t))(states)
-            history = history._replace(moving=~stopped)
+            _, stops = each(functools.partial(domain.settle, t))(states)
+            history = history._replace(moving=moving & ~stops)
+            if not domain.stops and len(states) > 1:
+                history = history._replace(pushed=jnp.zeros(len(states), bool))
         history = self._ranked(t, states, history, crowd)
         if self.leaps is not None:
             pending = self.leaps.drawn(Draws(crowd.ensemble, history.ranks), stream, None)
@@ -99,6 +123,7 @@ class Events:
 
     def advance(
         self,
+        scheme: AbstractScheme,
         dynamics: Dynamics,
         interval: Interval,
         move: Move,
@@ -107,10 +132,15 @@ class Events:
         crowd: Crowd,
         stream: Stream,
     ) -> tuple[States, History, Diagnostics]:
-        (early, late), ensemble = interval.halves(), crowd.ensemble
-        if self.leaps is not None:
-            own = substream(stream, _EARLY_JUMPS)
-            states, history = self.leaps.over(early, states, history, ensemble, own)
+        ensemble, second_half = crowd.ensemble, None
+        streams = substream(stream, _EARLY_JUMPS), substream(stream, _LATE_JUMPS)
+        if self.leaps is not None and scheme.num_flow_steps:
+            flow = Flow(self.leaps, scheme, dynamics, ensemble, interval, states)
+            states, history, second_half = flow.first_half(history, streams)
+        elif self.leaps is not None:
+            states, history, second_half = self.leaps.first_half(
+                interval, states, history, ensemble, streams
+            )
 
         count, domain = dynamics.num_noises, self.domain
         words = Draws(ensemble, history.ranks).words(
@@ -122,7 +152,12 @@ class Events:
         new, diagnostics = move(states, history.moving, noise)
         if domain is not None:
             deflect = functools.partial(domain.deflect, dynamics, interval)
-            new = each(deflect)(Passage(states, stored(new)), words[count:])
+            free = stored(new)
+            new = each(deflect)(Passage(states, free), words[count:])
+            if history.pushed is not None:
+                shares = ensemble.mean((new != free).astype(jnp.float32))
+                history = history._replace(pushed=history.pushed | (shares > 0))
+        if domain is not None or self.inherits_stops:
             new = stored(where(history.moving, new, states))
         history = self._ranked(interval.late, new, history, crowd)
         if domain is not None and domain.stops:
@@ -133,9 +168,8 @@ class Events:
             )
             history = history._replace(moving=history.moving & ~stops)
 
-        if self.leaps is not None:
-            own = substream(stream, _LATE_JUMPS)
-            new, history = self.leaps.over(late, new, history, ensemble, own)
+        if second_half is not None:
+            new, history = second_half(new, history)
         return *_unless_failed(new, history), diagnostics
 
     def _ranked(self, t: Time, states: States, history: History, crowd: Crowd) -> History:

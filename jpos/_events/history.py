@@ -4,7 +4,7 @@ import enum
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
 from .._ensemble.strata import Ranks, Selection, Words
 from .._ensemble.sums import Ensemble
@@ -34,12 +34,14 @@ class Pending(NamedTuple):
 
 
 class History(NamedTuple):
-    """Independent paths have no `ranks`, and without jumps nothing is `pending`."""
+    """Independent paths have no `ranks`, and without jumps nothing is `pending`. `pushed`
+    marks the components that a wall has turned back, if there are several."""
 
     fault: Int[Array, ""]
     moving: Selection
     ranks: Ranks | None = None
     pending: Pending | None = None
+    pushed: Bool[Array, " dim"] | None = None
 
     @property
     def next_jumps(self) -> Pending:

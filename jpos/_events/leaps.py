@@ -4,6 +4,7 @@ Between its jumps the state rests, and the rates are those of the middle of the 
 """
 
 import functools
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -27,6 +28,8 @@ from .history import Fault, History, Pending
 # For one path in one stretch. Reverse mode needs a bound, and an explosion needs an end.
 MAX_JUMPS = 16**3
 Values = Float[Array, " samples"]
+# From the end of the scheme's step to that of the whole step.
+SecondHalf = Callable[[States, History], tuple[States, History]]
 
 
 class _Progress(NamedTuple):
@@ -53,6 +56,20 @@ class Leaps:
         wait = to_exponential(words[0], self.channels.layout.dtype)
         return Pending(wait, words[1:], score=jnp.zeros_like(wait))
 
+    def redrawn(
+        self,
+        history: History,
+        due: Selection,
+        ensemble: Ensemble,
+        stream: Stream,
+        turn: Array,
+    ) -> Pending:
+        """The pending jumps, with new ones for the paths that were `due`."""
+        old = history.next_jumps
+        new = self.drawn(Draws(ensemble, history.ranks), substream(stream, turn), due)
+        wait, words = where(due, new.wait, old.wait), where(due, new.words, old.words)
+        return Pending(wait, words, old.score)
+
     def foreseen(self, t: Time, t1: Time, states: States, pending: Pending) -> States:
         """The states with the pending jump, where that is likely to come before `t1`."""
 
@@ -64,7 +81,22 @@ class Leaps:
 
         return each(one)(states, pending)
 
-    def over(
+    def first_half(
+        self,
+        interval: Interval,
+        states: States,
+        history: History,
+        ensemble: Ensemble,
+        streams: tuple[Stream, Stream],
+    ) -> tuple[States, History, SecondHalf]:
+        """Where the scheme's step over `interval` starts, and what follows that step."""
+        early, late = interval.halves()
+        return (
+            *self._over(early, states, history, ensemble, streams[0]),
+            lambda states, history: self._over(late, states, history, ensemble, streams[1]),
+        )
+
+    def _over(
         self,
         interval: Interval,
         states: States,
@@ -79,17 +111,12 @@ class Leaps:
             history, due, old = now.history, now.due, now.history.next_jumps
             # Derivatives hold the time of a jump fixed, and weight the path instead.
             spent = lax.stop_gradient(jnp.where(due, old.wait / now.total, 0))
-            left, jump = now.left - spent, functools.partial(self._jump, interval)
+            left, jump = now.left - spent, functools.partial(self.jump, interval)
             landed, stops, hazard = each(jump)(now.states, now.hazards, old.words, 1 - left)
             likelihood = jnp.log(jnp.where(due, hazard, 1)) - now.total * spent
 
-            own = substream(stream, now.num_done)
-            new = self.drawn(Draws(ensemble, history.ranks), own, due)
-            pending = Pending(
-                wait=where(due, new.wait, old.wait),
-                words=where(due, new.words, old.words),
-                score=old.score + derivatives_only(likelihood),
-            )
+            pending = self.redrawn(history, due, ensemble, stream, now.num_done)
+            pending = pending._replace(score=old.score + derivatives_only(likelihood))
             moving = history.moving & ~(due & stops)
             history = history._replace(moving=moving, pending=pending)
             return reached(where(due, landed, now.states), history, left, now.num_done + 1)
@@ -120,7 +147,7 @@ class Leaps:
         goes_on = ensemble.any(due) & (history.fault == Fault.successful)
         return _Progress(states, history, hazards, total, left, due, goes_on, num_done)
 
-    def _jump(
+    def jump(
         self, interval: Interval, x: State, hazards: Array, words: Array, share: Array
     ) -> tuple[State, Array, Array]:
         """Where one path lands, whether it stops there, and the hazard of that jump."""

@@ -7,6 +7,7 @@ from typing import ClassVar, NamedTuple
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PyTree
 
 from .._ensemble.random import Stream, chi_squared_2, normals, signs, substream
@@ -24,6 +25,7 @@ Noises = Float[Array, "noises samples"]
 
 # The substreams of one step's stream.
 AUXILIARY, TARGETS = 0, 1
+_NUM_CHECKED = 7
 
 
 class Step(NamedTuple):
@@ -84,6 +86,19 @@ class Step(NamedTuple):
         auxiliary = self.normals(AUXILIARY, self.scheme.num_auxiliary(self.dynamics))
         one = functools.partial(self.scheme.step, self.dynamics, self.t, self.dt)
         return self.each(one)(self.states, noise, auxiliary)
+
+    def checked(self, ends: States) -> States:
+        """`ends`, or NaN if an implicit scheme failed for most of a few paths. The test
+        costs many inverses, and one path that a hilltop holds does little harm."""
+        if not self.scheme.is_implicit:
+            return ends
+        pair = jax.lax.stop_gradient(
+            [part[:, :_NUM_CHECKED] for part in (self.states, ends)]
+        )
+        fails = each(functools.partial(self.scheme.fails, self.dynamics, self.t, self.dt))(
+            *pair
+        )
+        return jnp.where(2 * jnp.sum(fails) > len(fails), jnp.nan, ends)
 
 
 class AbstractMethod(eqx.Module):

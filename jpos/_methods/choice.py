@@ -82,7 +82,7 @@ def with_events(
     named = choice.dense.blocks if choice.dense.named else []
     ranking = Ranking.of(named, dynamics, measure, events.domain, t1)
     if dynamics.layout.size > FEW_COORDINATES:
-        wide = choice.wide and replace(choice.wide, pairs=None)
+        wide = choice.wide and replace(choice.wide, pairs=None, again=())
     else:
         wide = Wide.after_ranks(dynamics, measure, num_samples)
     return Choice(wide, Basis([]), choice.start, ranking)

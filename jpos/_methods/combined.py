@@ -19,7 +19,7 @@ from .._projection.shift import project
 from .._safeguards import Safeguards
 from .base import AbstractMethod, Step
 from .cubature import cubature_targets
-from .generator import generator_targets
+from .generator import generator_targets, smooth_generator_targets
 from .mirror import mirror_targets
 
 
@@ -92,14 +92,12 @@ class Combined(AbstractMethod):
         safe = cubature_targets(step, constraints)
         if not self._offers_generator(step):
             return Targets(safe), Safeguards()
-        preferred, _ = generator_targets(step, constraints, proposal)
+        preferred = smooth_generator_targets(step, constraints, proposal, safe)
         allowance = _safeguards.allowance(basis.named)
         return Targets(safe, preferred, allowance), Safeguards(max_rate=max_rate)
 
     def _offers_generator(self, step: Step) -> bool:
-        # Beyond first order it differentiates the coefficients, and would miss a kink.
-        is_smooth = step.scheme.order == 1 or step.dynamics.kinkless
-        return is_smooth and step.scheme.is_explicit
+        return step.scheme.is_explicit and _has_derivatives(step)
 
 
 class SchemeMeans(Combined):
@@ -121,12 +119,16 @@ def _check_expandable(step: Step, basis: Basis) -> None:
             "depend on the time: autodiff misses the curvature at a kink such as "
             'that of `abs` or `maximum`. Use `targets="auto"`.'
         )
-    dynamics = step.dynamics
-    slopes = jax.jacfwd(lambda *at: (dynamics.drift(*at), dynamics.diffusion(*at)), (0, 1))
-    if step.scheme.order > 1 and not (
-        dynamics.kinkless or can_trace(slopes, *dynamics.layout.example())
-    ):
+    if not _has_derivatives(step):
         raise ValueError(
             '`targets="generator"` needs forward derivatives of `drift` and `diffusion`, '
             'which a callback or `custom_vjp` does not have. Use `targets="auto"`.'
         )
+
+
+def _has_derivatives(step: Step) -> bool:
+    """Beyond first order, the generator differentiates the coefficients."""
+    dynamics = step.dynamics
+    slopes = jax.jacfwd(lambda *at: (dynamics.drift(*at), dynamics.diffusion(*at)), (0, 1))
+    is_known = step.scheme.order == 1 or dynamics.kinkless
+    return is_known or can_trace(slopes, *dynamics.layout.example())

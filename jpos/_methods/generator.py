@@ -2,9 +2,11 @@
 
 import jax
 import jax.numpy as jnp
+from jax import lax
 from jaxtyping import Array
 
-from .._ensemble.sums import MAX_UNROLLED_NOISES, Rows, each
+from .. import _safeguards
+from .._ensemble.sums import MAX_UNROLLED_NOISES, Rows, each, where
 from .._equation.derivatives import along
 from .._equation.dynamics import Dynamics, Noise
 from .._equation.state import State, Time
@@ -12,6 +14,7 @@ from .._observables.base import Features, States
 from .._observables.basis import Constraints
 from .._projection.spaces import Linear, Vector
 from .._safeguards import Mask
+from .._types import Flag
 from .base import TARGETS, Step
 from .operators import (
     Operator,
@@ -24,6 +27,9 @@ from .operators import (
     shifted_means,
     total,
 )
+
+# A kink that none of so many paths crosses in a step adds little to any target.
+_NUM_TESTED = 1024
 
 
 def generator_targets(
@@ -41,6 +47,51 @@ def generator_targets(
         shifted_means(space, z, change, higher, ensemble),
         resolved(space, z, each(features)(proposal), change, ensemble),
     )
+
+
+def smooth_generator_targets(
+    step: Step, constraints: Constraints, proposal: States, safe: Vector
+) -> Vector:
+    """The targets, shaped like `safe`, or NaN if this step crosses a kink, whose curvature
+    autodiff misses."""
+
+    def targets() -> Vector:
+        return generator_targets(step, constraints, proposal)[0]
+
+    # The test is exact for these, and the first order takes no derivatives.
+    if step.dynamics.quartic or step.scheme.order == 1:
+        return targets()
+    is_smooth = _is_smooth(step, proposal)
+    return lax.cond(is_smooth, targets, lambda: jnp.full_like(safe, jnp.nan))
+
+
+def _is_smooth(step: Step, proposal: States) -> Flag:
+    """Whether the coefficients change along the paths' steps as their first two derivatives
+    at the ends say. That is Hermite's rule, which is exact up to the fourth degree.
+
+    Over half of each move, its relative error is eight times smaller for a smooth function,
+    and as large for a kink.
+    """
+    dynamics, (t, dt) = step.dynamics, lax.stop_gradient((step.t, step.dt))
+
+    def sizes(old: State, new: State) -> tuple[Array, Array, Array]:
+        def coefficients(s: Array) -> Array:
+            at = t + s * dt, old + s * (new - old) / 2
+            parts = [dynamics.drift(*at), *dynamics.diffusion(*at)]
+            return jnp.concatenate([part.ravel() for part in parts])
+
+        zero, one = jnp.zeros_like(dt), jnp.ones_like(dt)
+        first, last = coefficients(zero), coefficients(one)
+        (slope, bend), (late_slope, late_bend) = (
+            along(coefficients, s, one) for s in (zero, one)
+        )
+        miss = last - first - (slope + late_slope) / 2 + (late_bend - bend) / 12
+        return jnp.abs(miss), jnp.abs(bend), jnp.abs(first)
+
+    places, exist = step.ensemble.spaced(_NUM_TESTED)
+    ends = (lax.stop_gradient(states[:, places]) for states in (step.states, proposal))
+    found = lax.stop_gradient(each(sizes)(*ends))
+    return _safeguards.is_smooth(*(step.ensemble.mean(where(exist, f, 0)) for f in found))
 
 
 def _generator(

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import scipy.special
 from jaxtyping import Array, PyTree
 
+from .. import _checks, _memory
 from .._equation.initial import AbstractDistribution
 from .._equation.sde import SDE
 from .._equation.state import UserFunction
@@ -32,6 +33,14 @@ class Model:
     args: PyTree = None
     exact: Callable[[float], PyTree] | None = None
     steady: Callable[[], PyTree] | None = None
+
+
+def size(name: str, value: Any, power: int = 1) -> int:
+    """A count that sets the size of the state, or to this `power` that of a matrix."""
+    count = _checks.count(name, value)
+    # An ensemble of fewer than so many is of no use.
+    _memory.require(8 * max(16 * count, count**power), f"`{name}` = {count:,}", "Lower it.")
+    return count
 
 
 def parameters(**values: Any) -> dict[str, Any]:

@@ -11,12 +11,11 @@ import scipy.integrate
 import scipy.special
 from jaxtyping import Array
 
-from .. import _checks
 from .._equation.boundaries.absorbing import Absorbing
 from .._equation.initial import Normal, Point
 from .._equation.jumps import Jumps
 from .._equation.sde import SDE
-from .base import Model, parameters, relaxed, two_moments
+from .base import Model, parameters, relaxed, size, two_moments
 
 
 def _call(t: Any, x: Array, args: dict[str, Array]) -> Array:
@@ -136,7 +135,7 @@ def basket(
     Measures undiscounted calls on their mean, at the strikes 80, 85, ..., 120.
     """
     args = parameters(mu=mu, low=low, high=high, correlation=correlation)
-    start = Point(jnp.full(_checks.count("assets", assets), 100.0))
+    start = Point(jnp.full(size("assets", assets, 2), 100.0))
     return Model(_BASKET, start, _basket_calls, args)
 
 

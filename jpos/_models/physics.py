@@ -12,7 +12,7 @@ from .. import _checks
 from .._equation.grid import Grid
 from .._equation.initial import Normal, Point
 from .._equation.sde import SDE
-from .base import Model, intensity, noise_strength, parameters, two_moments
+from .base import Model, intensity, noise_strength, parameters, size, two_moments
 
 
 def _squares(t: Any, x: dict[str, Array], args: Any) -> dict[str, Array]:
@@ -90,7 +90,7 @@ def ring_lattice(*, sites: int = 10, coupling: float = 0.5, b: float = 1.0) -> M
 
     Measures the square of the first. No exact value is known.
     """
-    start = Point(jnp.zeros(_checks.count("sites", sites)))
+    start = Point(jnp.zeros(size("sites", sites)))
     return Model(_RING, start, _first_square, parameters(coupling=coupling, b=b))
 
 
@@ -103,7 +103,7 @@ def kerr_ring(
     vacuum noise, where `F` is `drive` in the first mode and zero in the others. Measures
     each `abs(a)**2`, which is the photon number plus a half.
     """
-    start = Normal(jnp.zeros(_checks.count("modes", modes)) * 1j, 0.5)
+    start = Normal(jnp.zeros(size("modes", modes)) * 1j, 0.5)
     return Model(_KERR, start, intensity, parameters(chi=chi, hopping=hopping, drive=drive))
 
 
@@ -115,7 +115,7 @@ def lorenz96(
     `dx[i] = ((x[i+1] - x[i-2]) x[i-1] - x[i] + forcing) dt + b dW[i]`. Measures two moments
     of each site.
     """
-    centre = np.random.RandomState(0).normal(2, 3, _checks.count("sites", sites))
+    centre = np.random.RandomState(0).normal(2, 3, size("sites", sites))
     return Model(
         _LORENZ, Normal(centre, std), two_moments, parameters(forcing=forcing, b=b)
     )
@@ -135,7 +135,8 @@ def ginzburg_landau(
     `du = (laplacian(u) - r u - g u**3) dt + sqrt(2 temperature) dW`, with noise that is
     white in space and time. Measures the mean of `u**2` over the box.
     """
-    count = _checks.count("dimensions", dimensions)
+    if (count := _checks.count("dimensions", dimensions)) > 3:
+        raise ValueError(f"`dimensions` must be 1, 2 or 3, but is {dimensions!r}.")
     grid = Grid((points,) * count, (length,) * count)
     sde = dataclasses.replace(_FIELD, linear=grid.operator(-grid.k2 - r))
     args = parameters(g=g, b=jnp.sqrt(2.0 * temperature) * grid.white)

@@ -80,6 +80,7 @@ def screen(
         move = times(whitening, jnp.where(kept, targets.preferred - targets.safe, 0))
         spread = variance(times(whitening.T, move))
         prefer = _safeguards.is_harmless(spread, size, targets.allowance)
+        prefer &= ~jnp.all(jnp.isnan(targets.preferred))
 
     chosen = targets.chosen(prefer)
     magnitude = jnp.where(kept, jnp.abs(chosen) + jnp.sqrt(diagonal), 0)

@@ -6,9 +6,17 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, PRNGKeyArray
+import numpy as np
+from jaxtyping import Array, PRNGKeyArray, PyTree
 
+from .. import _checks
+from .._audit.audit import Doubts, audit
+from .._audit.doubts import reasons
+from .._audit.probes import NUM_PROBES
+from .._ensemble.explicit import gathered
 from .._ensemble.packing import parted
+from .._equation.boundaries.absorbing import Absorbing
+from .._equation.initial import checksums
 from .._equation.jumps import Channels
 from .._equation.state import Layout
 from .._events.history import Fault
@@ -17,7 +25,7 @@ from .._projection.diagnostics import LOSSES
 from .._run.carry import Carry
 from .._run.problem import Problem, packing_of
 from .._run.timeline import times_are_valid
-from .outcomes import RESULTS, throw_if_failed
+from .outcomes import RESULTS, name_of, throw_if_failed
 from .settings import Settings
 from .solution import Solution
 from .spread import standard_error, unknown_error
@@ -31,7 +39,8 @@ def assemble(
     rank = jnp.argsort(jnp.argsort(ts)) if len(ts) > 1 else slice(None)
     records = jax.tree.map(lambda leaf: leaf[:, rank], runs.records)
     mean = jax.tree.map(functools.partial(jnp.mean, axis=0), records.mean)
-    result, failed_at = _judged(problem, runs, mean)
+    doubts = _doubts(problem, runs, num_steps)
+    result, failed_at = _judged(problem, runs, mean, doubts)
 
     worst = functools.partial(jnp.max, axis=0)
     losses = zip(LOSSES, worst(runs.diagnostics.losses), strict=True)
@@ -39,6 +48,7 @@ def assemble(
     unflatten = jax.vmap(jax.vmap(functools.partial(layout.unflatten, split=parted), -1))
     unpack = packing_of(problem, layout).unpack
     samples, paths = _unweighted(problem, layout, runs.states, records.states)
+    samples = unflatten(samples)
     stderr = (
         unpack(jax.tree.map(standard_error, records.mean)) if num_replicas > 1 else None
     )
@@ -47,7 +57,7 @@ def assemble(
         mean=unpack(mean),
         stderr=stderr,
         replica_means=unpack(jax.tree.map(lambda a: a.swapaxes(0, 1), records.mean)),
-        samples=unflatten(samples),
+        samples=samples,
         paths=jax.vmap(unflatten, 1)(paths) if problem.save_paths else None,
         result=result,
         stats={
@@ -62,6 +72,8 @@ def assemble(
             "iterations_so_far": worst(records.diagnostics.num_iterations),
             "unmatched_so_far": worst(records.diagnostics.unmatched),
             "failed_at": jax.lax.stop_gradient(failed_at),
+            "doubts": doubts,
+            **_stops(problem, runs, samples),
         },
         _settings=Settings.of(
             problem,
@@ -73,7 +85,23 @@ def assemble(
     )
 
 
-def _judged(problem: Problem, runs: Carry, mean: dict[str, Array]) -> tuple[RESULTS, Array]:
+def _doubts(problem: Problem, runs: Carry, num_steps: int) -> Doubts:
+    pushed = runs.history and runs.history.pushed
+    pushed = None if pushed is None else jnp.any(pushed, axis=0)
+    states = gathered(runs.states[0])[:, :NUM_PROBES].T
+    return audit(problem, states, pushed, (problem.t1 - problem.t0) / num_steps)
+
+
+def _stops(problem: Problem, runs: Carry, samples: PyTree) -> dict[str, Array]:
+    can_stop = isinstance(problem.sde.boundary, Absorbing) or problem.has_stopped_paths
+    if runs.history is None or not can_stop:
+        return {}
+    return {"stopped": jnp.where(runs.history.moving, 0, checksums(samples))}
+
+
+def _judged(
+    problem: Problem, runs: Carry, mean: dict[str, Array], doubts: Doubts
+) -> tuple[RESULTS, Array]:
     """The result, in which a cause hides its effects, and the time of the first failure."""
     ts = problem.ts
     finite = jnp.ones(ts.shape, bool)
@@ -82,7 +110,8 @@ def _judged(problem: Problem, runs: Carry, mean: dict[str, Array]) -> tuple[RESU
     failed_at = jnp.minimum(
         jnp.min(runs.failed_at), jnp.min(jnp.where(finite, jnp.inf, ts))
     )
-    result = RESULTS.where(failed_at < jnp.inf, RESULTS.nonfinite, RESULTS.successful)
+    result = RESULTS.where(doubts > 0, RESULTS.unreliable, RESULTS.successful)
+    result = RESULTS.where(failed_at < jnp.inf, RESULTS.nonfinite, result)
     if problem.scheme.is_implicit:
         # A step that is not solved leaves a state that is not finite.
         unsolved = jnp.min(runs.failed_at) < jnp.inf
@@ -109,13 +138,20 @@ def _unweighted(problem: Problem, layout: Layout, states: Array, paths: Any) -> 
 def finish(solution: Solution, throw: bool) -> Solution:
     """The last touches to what `assemble` made, outside of compiled code."""
 
-    def when(t: Any) -> str:
-        return f"It first happened at t = {float(t):.6g}. " if float(t) < jnp.inf else ""
-
-    if throw:
-        solution = throw_if_failed(
-            solution, solution.result, solution.stats["failed_at"], when
+    def describe(detail: tuple[Any, Any]) -> str:
+        t, doubts = detail
+        return (
+            f"It first happened at t = {float(t):.6g}. " if t < np.inf else reasons(doubts)
         )
+
+    result, detail = (
+        solution.result,
+        (solution.stats["failed_at"], solution.stats["doubts"]),
+    )
+    if throw:
+        solution = throw_if_failed(solution, result, detail, describe)
+    elif not _checks.is_traced((result, detail)) and name_of(result) == "unreliable":
+        _checks.warn(describe(detail))
     if solution.stderr is None:
         return dataclasses.replace(
             solution, stderr=jax.tree.map(unknown_error, solution.mean)

@@ -54,7 +54,12 @@ class Start(NamedTuple):
         # Files of version 1 name no branch, and used the first.
         branch = jnp.asarray(settings.get("branch", 0), jnp.uint32) + 1
         samples = jax.tree.map(jnp.asarray, earlier.samples)
-        return Start(Ensembles(samples, branch), t0, shape[1], shape[0])
+        stops = earlier.stats.get("stopped", ())
+        stops = jnp.asarray(stops) if np.shape(stops) == shape[:2] else None
+        ensembles = Ensembles(
+            samples, branch, stops, "boundary" in dict(earlier._settings.fixed)
+        )
+        return Start(ensembles, t0, shape[1], shape[0])
 
 
 def refuse_solution(initial: Any, caller: str) -> None:

@@ -43,7 +43,8 @@ class Estimate(eqx.Module):
     def settings(self) -> dict[str, Any]:
         """The tolerances, method, times and key that gave this result.
 
-        If it is `unreliable`, `"reason"` says why, and what to try.
+        If it is `unreliable`, or its error has no bound, `"reason"` says why, and what to
+        try.
         """
         return self._settings.as_dict()
 

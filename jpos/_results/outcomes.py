@@ -38,13 +38,13 @@ class RESULTS(eqx.Enumeration):
         'users can set `jax.config.update("jax_enable_x64", True)`.'
     )
     unreliable = (
-        "The error could not be bounded: a few paths carry the measure, the steps do not "
-        "resolve the equation, or its Stratonovich diffusion jumps. Try a measure with "
-        "lighter tails, `breakpoints` or `min_steps`, or a smooth diffusion."
+        "The value may be wrong, by an amount that has no known bound. "
+        '`settings["reason"]` says why, and what to try.'
     )
     step_not_solved = (
-        "An implicit step found no stable solution. Try more steps, and check that `drift` "
-        "is continuous, that it and `diffusion` are finite, and that no path blows up."
+        "An implicit step found no stable solution, or met a mode that grows too fast for "
+        "it. Try more steps, and check that `drift` is continuous, that it and "
+        "`diffusion` are finite, and that no path blows up."
     )
     start_outside = (
         "A path starts outside the domain of `boundary`. Choose an `initial` that lies "
@@ -118,13 +118,16 @@ def refuse_bad_input(name: str, message: str = "") -> None:
 
 
 def throw_if_failed(
-    output: PyTree, result: Any, detail: Array, describe: Callable[[Any], str]
+    output: PyTree, result: Any, detail: PyTree, describe: Callable[[Any], str]
 ) -> PyTree:
-    """Return `output`, or raise the result's message followed by `describe(detail)`."""
+    """Return `output`, or raise the result's message followed by `describe(detail)`. If the
+    result is `unreliable`, that description is a warning."""
 
     def check(result: Any, detail: Any) -> np.bool_:
         name = name_of(result)
-        if name != "successful":
+        if name == "unreliable":
+            _checks.warn(describe(detail))
+        elif name != "successful":
             message = _failure_message(name, describe(detail))
             refuse_bad_input(name, message)
             raise RuntimeError(message)

@@ -26,6 +26,7 @@ class Settings(eqx.Module):
         fixed = {
             "noise": problem.sde.noise,
             "calculus": problem.sde.calculus,
+            "boundary": problem.sde.boundary and type(problem.sde.boundary).__name__,
             "method": " ".join(repr(problem.method).split()),
             "scheme": repr(problem.scheme),
             "observables": chosen and ", ".join(map(_describe, as_list(chosen))),

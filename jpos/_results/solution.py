@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Array, Float, PyTree
 
 from .. import _checks
+from .._audit.doubts import reasons
 from .._equation.state import as_arrays
 from .._promotion import standard_promotion
 from . import text
@@ -37,7 +38,8 @@ class Solution(eqx.Module):
             a file of format version 1 with several replicas.
         samples: The states at `t1`, `(R, N, ...)`.
         paths: The states at `ts`, `(T, R, N, ...)`, if `save_paths`; otherwise `None`.
-        result: A member of `RESULTS`.
+        result: A member of `RESULTS`. If it is `unreliable`, `solve` has warned, and
+            `settings["reason"]` says why.
         stats: Diagnostics, each for the worst replica. `"unmatched_steps"`: steps
             whose constraints were not all met. `"unmatched_start"`: whether that was so
             at `t0`. `"dropped_degenerate"`, `"dropped_tail"`, `"dropped_sharp"`,
@@ -49,7 +51,9 @@ class Solution(eqx.Module):
             the largest relative miss of a scaled constraint. `"distance"`: the mean
             move of a step as a share of its noise. `"iterations_so_far"` and
             `"unmatched_so_far"`: the two counts up to each of `ts`. `"failed_at"`: when
-            a value first was not finite, otherwise infinity.
+            a value first was not finite, otherwise infinity. `"doubts"`: not zero if the
+            result is `unreliable`. `"stopped"`, if paths can stop: `(R, N)`, and not zero
+            for those that have.
     """
 
     ts: Float[Array, " times"]
@@ -65,7 +69,8 @@ class Solution(eqx.Module):
     @property
     def settings(self) -> dict[str, Any]:
         """The sizes, method, times and key that gave this result."""
-        return self._settings.as_dict()
+        doubts = np.bitwise_or.reduce(np.ravel(self.stats.get("doubts", 0)))
+        return self._settings.as_dict() | ({"reason": reasons(doubts)} if doubts else {})
 
     @standard_promotion
     def derived(self, f: Callable[[PyTree], PyTree]) -> tuple[PyTree, PyTree]:
@@ -107,7 +112,9 @@ class Solution(eqx.Module):
         columns = jax.tree.map(lambda leaf: leaf[last], (self.mean, self.stderr))
         return "\n".join(
             [
-                f"Solution: {name_of(self.result)}",
+                f"Solution: {name_of(self.result)}. {settings.get('reason', '')}".rstrip(
+                    ". "
+                ),
                 "  {num_replicas} x {num_samples} samples, {num_steps} steps, {method}, "
                 "{scheme}".format(**settings),
                 f"  at t = {float(self.ts[last]):g} (save times: {len(self.ts)}):",

@@ -8,15 +8,17 @@ from jaxtyping import Array, PyTree
 
 from .. import _checks
 from .._ensemble.explicit import gathered
+from .._ensemble.ranks import MAX_KEYS
 from .._equation.initial import AbstractDistribution, Samples, leading_axis
 from .._equation.sde import SDE
 from .._methods.base import AbstractMethod
 from .._methods.combined import Combined
-from .._observables.function import as_list
+from .._observables.base import AbstractObservables
+from .._observables.function import as_list, make_blocks
 from .._schemes.base import AbstractScheme
 from .._schemes.weak_order2 import WeakOrder2
 from .compiled_code import COMPILED_CODE
-from .problem import Problem
+from .problem import Problem, dynamics_of
 from .timeline import times_are_valid
 
 
@@ -66,6 +68,36 @@ def make_problem(
         and (ts is not None or sde.breakpoints is not None),
     )
     return gathered(_checks.dynamic(problem))
+
+
+def warn_of_ignored_options(problem: Problem) -> None:
+    """With events, ranks take the place of the method's dense constraints."""
+    method = problem.method
+    if not (problem.has_events and method.default_budget):
+        return
+    instead = (
+        "With a `boundary`, `jumps` or stopped paths, steps are balanced by ranks, so "
+    )
+    if method != Combined():
+        _checks.warn(
+            f"{instead}`method={' '.join(repr(method).split())}` is ignored, with any "
+            "`targets`. Leave `method` out."
+        )
+    if problem.observables is None:
+        return
+    layout, items = dynamics_of(problem).layout, as_list(problem.observables)
+    families = [item for item in items if isinstance(item, AbstractObservables)]
+    functions = [item for item in items if not isinstance(item, AbstractObservables)]
+    blocks = make_blocks(functions, layout, problem.args) if functions else []
+    ignored = [f"`{family!r}`" for family in families if not family.wide_degree(layout)]
+    if sum(block.size for block in blocks) > MAX_KEYS:
+        ignored.append(f"all but the first {MAX_KEYS} numbers")
+    if ignored:
+        _checks.warn(
+            f"{instead}`observables` is in part ignored after the start: "
+            f"{', '.join(ignored)}. Leave it out, or pass a function that returns up to "
+            f"{MAX_KEYS} numbers to rank by."
+        )
 
 
 def check_initial(initial: Any, num_samples: Any) -> int:

@@ -42,6 +42,15 @@ class Problem(eqx.Module):
         return Timeline(self.t0, self.t1, self.ts, self.sde.breakpoints)
 
     @property
+    def has_stopped_paths(self) -> bool:
+        """Whether it continues a run in which paths could stop."""
+        return isinstance(self.initial, Ensembles) and self.initial.stops is not None
+
+    @property
+    def has_events(self) -> bool:
+        return self.sde._has_events or self.has_stopped_paths
+
+    @property
     def order(self) -> int:
         """The weak order that can be counted on."""
         return self.scheme.order if self.sde.boundary is None else 1

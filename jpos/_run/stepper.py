@@ -64,7 +64,9 @@ class Stepper:
     @classmethod
     def of(cls, problem: Problem, ensemble: Ensemble) -> "Stepper":
         dynamics = dynamics_of(problem)
-        if events := Events.of(problem.sde, dynamics, problem.args):
+        if events := Events.of(
+            problem.sde, dynamics, problem.args, problem.has_stopped_paths
+        ):
             dynamics = events.fitted(problem.scheme, dynamics)
         scheme, dynamics = problem.scheme.fitted(dynamics)
         measure = trace(measure_of(problem, dynamics.layout), *dynamics.layout.example())
@@ -101,9 +103,12 @@ class Stepper:
         )
         if self.events is None:
             return states, None, diagnostics
-        continued = isinstance(problem.initial, Ensembles)
-        own = substream(stream, _EVENTS)
-        return *self.events.begin(t0, states, continued, self._crowd, own), diagnostics
+        stopped, own = None, substream(stream, _EVENTS)
+        if isinstance(problem.initial, Ensembles):
+            if not problem.initial.knows_stops:
+                self.events.refuse_unknown_stops()
+            stopped = self.ensemble.own(problem.initial.stopped(replica))
+        return *self.events.begin(t0, states, stopped, self._crowd, own), diagnostics
 
     def noise(self, stream: Stream, number: Any, part: Any = 0) -> Noises:
         own, dynamics = substream(stream, number, _NOISE + 2 * part), self.dynamics
@@ -151,7 +156,14 @@ class Stepper:
         own = substream(stream, _EVENTS + 1 + span.number.astype(jnp.uint32), span.part)
         interval = Interval(early, late, span.dt)
         return self.events.advance(
-            self.dynamics, interval, move, states, history, self._crowd, own
+            self.scheme,
+            self.dynamics.within(span.window),
+            interval,
+            move,
+            states,
+            history,
+            self._crowd,
+            own,
         )
 
     @property
@@ -167,7 +179,7 @@ class Stepper:
             step = step._replace(noise=noise)
         method = self.problem.method if dense.blocks else Independent()
         states, after = method.advance(step, dense)
-        return states, before.within_step(after)
+        return step.checked(states), before.within_step(after)
 
     def values(self, t: Time, states: States) -> PyTree:
         """The measure on each trajectory, as floating-point numbers."""

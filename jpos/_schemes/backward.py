@@ -57,11 +57,17 @@ def _newton(residual: Callable[[State], State], guess: State, size: State) -> St
         tolerance = eps**0.6 * jnp.abs(point) + 64 * eps * rounding
         is_small = jnp.all(jnp.abs(step) <= tolerance)
 
-        # Lengths are relative, so that the units of the components do not matter.
-        scale = jnp.abs(point) + jnp.abs(step) + size
-        steps = jnp.stack([times(solver, residual(point + step) + shift * step), step])
-        after, before = jnp.sum((steps / or_one(scale)[None]) ** 2, axis=1)
-        moves = _is_stable(matrix) & (is_small | (after <= _CONTRACTION**2 * before))
+        def length(move: State) -> Float[Array, ""]:
+            """Relative, so that the units of the components do not matter."""
+            return jnp.sum((move / or_one(jnp.abs(point) + jnp.abs(step) + size)) ** 2)
+
+        def holds(move: State) -> Bool[Array, ""]:
+            """Whether the linearisation does, at the end of `move`."""
+            left = times(solver, residual(point + move) + shift * move)
+            return length(left + step - move) <= _CONTRACTION**2 * length(step)
+
+        is_trusted = holds(step) & holds(short_of_zero(point, step))
+        moves = _is_stable(matrix) & (is_small | is_trusted)
         # A path that rests exactly on a hilltop does stay there.
         done = (moves & is_small & (shift == 0)) | jnp.all(miss == 0)
         less, more = jnp.where(shift > 0.1, shift / 3, 0), jnp.maximum(4 * shift, 1)
@@ -75,6 +81,15 @@ def _newton(residual: Callable[[State], State], guess: State, size: State) -> St
         lambda s: ~s.done & (s.iterations < _MAX_ITERATIONS), iterate, first
     )
     return jnp.where(last.done, last.point, jnp.nan)
+
+
+def short_of_zero(point: State, move: State) -> State:
+    """`move`, but a component that would change its sign stops just before.
+
+    A rate such as `x / (k + x)` has a pole behind zero, and looks the same beyond it.
+    """
+    crosses = jnp.sign(point) * jnp.sign(point + move) < 0
+    return jnp.where(crosses, (4 * jnp.finfo(point.dtype).eps - 1) * point, move)
 
 
 def times(matrix: Float[Array, "rows columns"], vector: Array) -> Float[Array, " rows"]:

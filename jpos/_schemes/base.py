@@ -9,6 +9,7 @@ from jaxtyping import Array, Float, PyTree
 
 from .._equation.dynamics import Dynamics, Noise
 from .._equation.state import State, Time
+from .._types import Flag, Scalar
 
 
 class AbstractScheme(eqx.Module):
@@ -22,11 +23,14 @@ class AbstractScheme(eqx.Module):
             an expansion of those can stand in for it. No stiff scheme does.
         is_implicit: Whether it solves an equation. That can fail, and gives fast modes too
             little variance.
+        num_flow_steps: In how many calls of `flow` a state moves from one jump to the next.
+            With none it rests, which is enough if the step resolves all motion.
     """
 
     order: ClassVar[int]
     is_explicit: ClassVar[bool] = True
     is_implicit: ClassVar[bool] = False
+    num_flow_steps: ClassVar[int] = 0
 
     def fitted(self, dynamics: Dynamics) -> tuple["AbstractScheme", Dynamics]:
         """The scheme that takes the steps of this equation, and the equation with the
@@ -54,6 +58,21 @@ class AbstractScheme(eqx.Module):
         auxiliary: Float[Array, " auxiliary"],
     ) -> State:
         """The state at `t + dt`, when the Wiener increment is `sqrt(dt) * noise`."""
+
+    def flow(
+        self, dynamics: Dynamics, t: Time, dt: Time, share: Scalar, x: State, drift: State
+    ) -> State:
+        """Where `x` is after this path's `share` of `dt`, without noise. Slow parts of the
+        drift may be held at `drift`, its value at the start of the step."""
+        raise NotImplementedError
+
+    def fastest_rate(self, dynamics: Dynamics, t: Time, x: State) -> Scalar:
+        """A bound on how fast `flow` turns or decays at `x`."""
+        raise NotImplementedError
+
+    def fails(self, dynamics: Dynamics, t: Time, dt: Time, old: State, new: State) -> Flag:
+        """If implicit: whether the step from `old` to `new` missed a growing mode."""
+        raise NotImplementedError
 
     def response(self, dynamics: Dynamics, t: Time, dt: Time, x: State) -> PyTree[Array]:
         """What `kick` needs to know of the step from `x`."""

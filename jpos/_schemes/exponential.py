@@ -16,29 +16,34 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from .._ensemble.fusion import stored
-from .._ensemble.sums import add, matmul, or_one
+from .._ensemble.sums import add, matmul
 from .._equation.dynamics import Diffusion, Dynamics, Noise
-from .._equation.linear import Block, LinearPart
+from .._equation.linear import Block, LinearPart, Modal
 from .._equation.modes import Amplitudes
 from .._equation.state import State, Time
+from .._types import Scalar
 from . import platen
 from .base import AbstractScheme
-from .matrices import covariance_root
-from .weights import Weights, weights_of
+from .covariance import AtOrigin, Spread, exact_root, is_flat, needs_covariance, spread_of
+from .rotation import Unturned, unturned
+from .weights import Weights, flowed, weights_of
 
-Modal = list[Amplitudes]
 
-# Up to this many real components, rates cost little enough when treated as a matrix.
-_MAX_DENSE = 64
+class _Covariance(NamedTuple):
+    """A `root` turns the noises into the whole kick. Without one, the kick is exact only
+    for the diffusion at the `origin`."""
+
+    root: Float[Array, "dim dim"] | None = None
+    origin: AtOrigin | None = None
 
 
 class _Propagator(NamedTuple):
-    """For a step from `t`. A `root` turns the noises into the whole kick."""
+    """For a step from `t`."""
 
     t: Time
     dt: Time
     weights: list[Weights]
-    root: Float[Array, "dim dim"] | None
+    covariance: _Covariance
 
 
 class Exponential(AbstractScheme):
@@ -51,10 +56,11 @@ class Exponential(AbstractScheme):
     """
 
     linear: LinearPart
-    spread: Callable[[Time], Float[Array, "dim noises"]] | None
+    spread: Callable[[Time], Spread] | None
     propagator: _Propagator | None = None
     order: ClassVar[int] = 2
     is_explicit: ClassVar[bool] = False
+    num_flow_steps: ClassVar[int] = 1
 
     @classmethod
     def in_place_of(
@@ -63,14 +69,12 @@ class Exponential(AbstractScheme):
         """What `scheme.fitted` returns."""
         if (linear := dynamics.linear) is None:
             return scheme, dynamics
-        if not _needs_covariance(dynamics, linear):
+        if not (dynamics.additive and needs_covariance(dynamics, linear)):
             return cls(linear, None), dynamics
         dim, dtype = dynamics.layout.size, dynamics.layout.dtype
 
-        def spread(t: Time) -> Float[Array, "dim noises"]:
-            diffusion = dynamics.diffusion(t, jnp.zeros(dim, dtype))
-            units = jnp.eye(dynamics.num_noises, dtype=dtype)
-            return jax.vmap(lambda unit: dynamics.apply(diffusion, unit), out_axes=1)(units)
+        def spread(t: Time) -> Spread:
+            return spread_of(dynamics, dynamics.diffusion(t, jnp.zeros(dim, dtype)))
 
         # The root holds the diffusion, so `response` has nothing left to carry.
         redrawn = dataclasses.replace(
@@ -79,26 +83,29 @@ class Exponential(AbstractScheme):
         return cls(linear, spread), redrawn
 
     def prepared(self, dynamics: Dynamics, t: Time, dt: Time) -> "Exponential":
+        is_steady = dynamics.steady_noise or not dynamics.uses_time
+
         # Reverse mode would otherwise set aside room for every doubling of a matrix.
         @jax.checkpoint
         def fresh() -> _Propagator:
             weights = self.linear.map(lambda block: weights_of(block, dynamics, dt))
-            root = self._root(dynamics, t, dt) if dynamics.steady_noise else None
-            return _Propagator(t, dt, weights, root)
+            bare = _Propagator(t, dt, weights, _Covariance())
+            return self._with_covariance(dynamics, t, dt, bare) if is_steady else bare
 
         if (known := self.propagator) is None:
             known = stored(fresh())
         else:
             # Equal steps differ by the rounding of the time.
             rounding = 8 * jnp.finfo(dt.dtype).eps * (jnp.abs(t - known.t) + dt)
-            usual = known if dynamics.steady_noise else known._replace(root=None)
+            usual = known if is_steady else known._replace(covariance=_Covariance())
             known = lax.cond(jnp.abs(dt - known.dt) <= rounding, lambda: usual, fresh)
-        if not dynamics.steady_noise:
-            known = known._replace(root=self._root(dynamics, t, dt))
+        if not is_steady:
+            known = self._with_covariance(dynamics, t, dt, known)
         return dataclasses.replace(self, propagator=known)
 
     def num_auxiliary(self, dynamics: Dynamics) -> int:
-        return platen.num_auxiliary(dynamics) if self.order > 1 else 0
+        at_origin = self.spread is None and needs_covariance(dynamics, self.linear)
+        return self._num_for_areas(dynamics) + at_origin * dynamics.layout.size
 
     def step(
         self,
@@ -109,16 +116,46 @@ class Exponential(AbstractScheme):
         noise: Noise,
         auxiliary: Float[Array, " auxiliary"],
     ) -> State:
-        x, drift, led = self._led(dynamics, t, dt, x)
+        forward, inverse = self.linear.forward, self.linear.inverse
+        start = forward(x)
+        still = self._unturned(dynamics, t, dt, start)
+        if self.linear.has_complex_rates:
+            start = self._turned(_less(start, still.start))
+            x = inverse(_sum(start, still.start))
+        drift = dynamics.drift(t, x)
+        pushed = self._times("push", _less(forward(drift), still.early))
+        led = _sum(self._times("decay", start), pushed)
+
         early = self.response(dynamics, t, dt, x)
-        end = _sum(led, self._kicked(dynamics, early, noise))
+        late = platen.late(dynamics, t, dt, inverse(_sum(led, still.predicted)))
+        areas, others = jnp.split(auxiliary, [self._num_for_areas(dynamics)])
+        exact, late_exact = self._made_exact(dynamics, early, late, noise, others)
+        end = _sum(led, self._kicked(dynamics, early, noise), exact)
         if self.order > 1:
-            change = dynamics.drift(t + dt, self.linear.inverse(end)) - drift
-            end = _sum(end, self._times("late_push", self.linear.forward(change)))
+            change = dynamics.drift(t + dt, inverse(_sum(end, still.predicted))) - drift
+            change = _less(_sum(forward(change), still.early), still.late)
+            end = _sum(end, self._times("late_push", change), late_exact)
             if self.spread is None and not dynamics.steady_noise:
-                late = platen.late(dynamics, t, dt, self.linear.inverse(led))
-                end = _sum(end, *self._late_kicks(dynamics, early, late, noise, auxiliary))
-        return self.linear.inverse(self._turned(end))
+                end = _sum(end, *self._late_kicks(dynamics, early, late, noise, areas))
+        return inverse(
+            _sum(self._turned(end), still.end if self.order > 1 else still.predicted)
+        )
+
+    def flow(
+        self, dynamics: Dynamics, t: Time, dt: Time, share: Scalar, x: State, drift: State
+    ) -> State:
+        linear = self.linear
+        parts = linear.forward(x), linear.forward(drift)
+        return linear.inverse(
+            linear.map(lambda b, *own: flowed(b, dt, share, *own), *parts)
+        )
+
+    def fastest_rate(self, dynamics: Dynamics, t: Time, x: State) -> Scalar:
+        def bound(block: Block) -> Scalar:
+            sizes = jnp.abs(block.values)
+            return jnp.max(jnp.sum(sizes, axis=1) if block.is_matrix else sizes)
+
+        return jnp.max(jnp.stack(self.linear.map(bound)))
 
     def kick(self, dynamics: Dynamics, response: Diffusion, noise: Noise) -> State:
         return self.linear.inverse(self._turned(self._kicked(dynamics, response, noise)))
@@ -129,26 +166,45 @@ class Exponential(AbstractScheme):
         noise = jax.ShapeDtypeStruct((dynamics.num_noises,), x.dtype)
         return jax.linear_transpose(kick, noise)([leaf.conj() for leaf in carried])[0]
 
-    def _led(
-        self, dynamics: Dynamics, t: Time, dt: Time, x: State
-    ) -> tuple[State, State, Modal]:
-        """The state after half the rotation, its drift, and where it goes without noise."""
-        forward, weights = self.linear.forward, self._prepared.weights
-        start = self._turned(forward(x))
-        if any(own.turn is not None for own in weights):
-            x = self.linear.inverse(start)
-        drift = dynamics.drift(t, x)
-        terms = [self._times("decay", start), self._times("push", forward(drift))]
-        if any(own.drive is not None for own in weights):
-            drive = dynamics.drift(t + dt / 2, jnp.zeros(x.shape, x.dtype))
-            terms.append(self._times("drive", forward(drive)))
-        return x, drift, _sum(*terms)
+    def _num_for_areas(self, dynamics: Dynamics) -> int:
+        return platen.num_auxiliary(dynamics) if self.order > 1 else 0
+
+    def _unturned(self, dynamics: Dynamics, t: Time, dt: Time, start: Modal) -> Unturned:
+        linear = self.linear
+        if not linear.has_complex_rates:
+            return Unturned([], [], [], [], [])
+
+        def drift(t: Time, amplitudes: Modal) -> Modal:
+            return linear.forward(dynamics.drift(t, linear.inverse(amplitudes)))
+
+        return unturned(linear, self._prepared.weights, drift, (t, t + dt), start)
 
     def _kicked(self, dynamics: Dynamics, response: Diffusion, noise: Noise) -> Modal:
         """What the noise adds, before the second half of the rotation."""
-        if (root := self._prepared.root) is not None:
+        if (root := self._prepared.covariance.root) is not None:
             return self._turned(self.linear.forward(matmul(root, noise)), back=True)
         return self._times("kick", self._applied(dynamics, response, noise))
+
+    def _made_exact(
+        self,
+        dynamics: Dynamics,
+        early: Diffusion,
+        late: platen.Late,
+        noise: Noise,
+        others: Float[Array, " others"],
+    ) -> tuple[Modal, Modal]:
+        """What makes the early and the late kick exact, if the path has the diffusion of
+        the origin."""
+        if (origin := self._prepared.covariance.origin) is None:
+            return [], []
+        applies = is_flat(early + late(0.0), origin.early + origin.late)
+        noise, others = (jnp.where(applies, part, 0) for part in (noise, others))
+        exact = matmul(origin.change, jnp.concatenate([noise, others]))
+        change = list(map(operator.sub, origin.early, origin.late))
+        return (
+            self._turned(self.linear.forward(exact), back=True),
+            self._times("late_kick", self._applied(dynamics, change, noise)),
+        )
 
     def _applied(self, dynamics: Dynamics, diffusion: Diffusion, noise: Noise) -> Modal:
         """`dynamics.apply`, in modes. A uniform diffusion needs no transform."""
@@ -186,17 +242,20 @@ class Exponential(AbstractScheme):
         rest = self.linear.forward((whole - dynamics.apply(middle, noise)) / 2)
         return [self._times("late_kick", change), self._times("decay", rest)]
 
-    def _root(
-        self, dynamics: Dynamics, t: Time, dt: Time
-    ) -> Float[Array, "dim dim"] | None:
-        if self.spread is None:
-            return None
-        matrix = jax.jacfwd(self.linear)(jnp.zeros(dynamics.layout.size, dt.dtype))
-        spread = self.spread(t + dt / 2)
-        # The units are taken out, because squares of SI values underflow in float32.
-        size = lax.stop_gradient(jnp.max(jnp.abs(spread)))
-        size = or_one(size)
-        return jnp.sqrt(dt) * size * covariance_root(dt * matrix, spread / size)
+    def _with_covariance(
+        self, dynamics: Dynamics, t: Time, dt: Time, known: _Propagator
+    ) -> _Propagator:
+        covariance = _Covariance()
+        if self.spread is not None:
+            root = exact_root(dt * self.linear.as_matrix(), self.spread(t + dt / 2))
+            covariance = _Covariance(root=jnp.sqrt(dt) * root)
+        elif needs_covariance(dynamics, self.linear):
+            kick = functools.partial(
+                dataclasses.replace(self, propagator=known).kick, dynamics
+            )
+            z = dt * self.linear.as_matrix()
+            covariance = _Covariance(origin=AtOrigin.of(dynamics, kick, z, t, dt))
+        return known._replace(covariance=covariance)
 
     def _times(self, name: str, amplitudes: Modal) -> Modal:
         factors = [getattr(weights, name) for weights in self._prepared.weights]
@@ -221,15 +280,10 @@ class ExponentialEuler(Exponential):
     order: ClassVar[int] = 1
 
 
-def _needs_covariance(dynamics: Dynamics, linear: LinearPart) -> bool:
-    """Whether a factor for each mode is not exact, and the covariance is affordable."""
-    if not dynamics.additive or linear.has_grid:
-        return False
-    rotates = any(jnp.iscomplexobj(block.values) for block in linear.blocks)
-    is_own = dynamics.noise == "complex" or (dynamics.noise == "diagonal" and not rotates)
-    has_matrix = any(block.is_matrix for block in linear.blocks)
-    return has_matrix or (not is_own and dynamics.layout.size <= _MAX_DENSE)
-
-
 def _sum(*terms: Modal) -> Modal:
-    return list(map(add, zip(*terms, strict=True)))
+    """An empty list stands for zero."""
+    return list(map(add, zip(*filter(None, terms), strict=True)))
+
+
+def _less(first: Modal, second: Modal) -> Modal:
+    return _sum(first, [-leaf for leaf in second])

@@ -1,20 +1,46 @@
-"""A scheme for a stiff drift that is not linear."""
+"""A scheme for a stiff drift that is not linear.
 
+The backward Euler step `end = x + dt f(end) + b dW` finds where the fast modes go. With
+`Z = dt f'(end)`, the equation that is linearised there ends at `end + G(Z) (end - x)`, for
+`G(z) = (exp(z) - 1) / z - exp(z)`. Here `G` is a polynomial in `q = 1 / (1 - z / 4)` that
+
+- agrees with that to third order at zero, so the step multiplies a mode by `exp(z)` up to
+  terms in `z**5`;
+- is -1 at `z = 1`, which cancels the pole of the backward step;
+- falls as `1 / z**2`, so that fast modes stay where the backward step put them.
+
+Without noise the move is `(1 + G(Z)) (end - x)`, and `G` is above -1 for every stable
+`end`. So the step rests only where the drift is zero.
+"""
+
+import functools
+from collections.abc import Callable
 from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
+from jax import lax
 from jaxtyping import Array, Float
 
+from .._ensemble.sums import matmul, or_one
 from .._equation.derivatives import along
 from .._equation.dynamics import Dynamics, Noise
 from .._equation.state import State, Time
 from .._equation.structure import can_trace
+from .._types import Flag, Scalar
 from . import platen
-from .backward import backward_step, inverse, times
+from .backward import Square, backward_step, inverse, short_of_zero, times
 from .base import AbstractScheme
+from .spectrum import largest_growing
 
-# A mode that grows by more than this factor in a step is not resolved by any expansion.
+_POLE = 4
+# Of `G(z) / (q**2 (q - 1))` in powers of `q - 1`, the highest first.
+_COEFFICIENTS = (-25 / 16, 4 / 3, 2 / 3, -2)
+# Up to this `abs(z)`, the step is within 0.6% of `exp(z)`.
+_RESOLVED = 1.1
+# A step that goes so many times further than growth explains has leapt over a transient.
+_MAX_LEAP = 30
+# Where a backward step magnifies a change by more than this, `response` cannot foresee it.
 _MAX_GROWTH = 2
 
 
@@ -22,17 +48,20 @@ class Implicit(AbstractScheme):
     """A backward Euler step, corrected to weak order 2, for every kind of noise.
 
     It is stable however fast a mode decays, and damps such a mode at once, without a change
-    of sign. That leaves a fast mode too little variance; if the variance matters, put its
-    rate into the equation's `linear` part and use the default scheme.
+    of sign. That leaves a fast mode too little variance. If the measure shows that, the
+    result is `RESULTS.unreliable`: put the rate into `linear` and use the default scheme.
 
-    Each path solves its step by Newton's method with the dense Jacobian of the drift, so
-    the cost grows as the cube of the dimension. If that fails, the result is
-    `RESULTS.step_not_solved`.
+    It follows a growing mode if the step times the modulus of its rate is below one. Each
+    path solves its step by Newton's method with the dense Jacobian of the drift, so the
+    cost grows as the cube of the dimension. If that fails, or a mode grows faster, the
+    result is `RESULTS.step_not_solved`.
     """
 
     order: ClassVar[int] = 2
     is_explicit: ClassVar[bool] = False
     is_implicit: ClassVar[bool] = True
+    # One step leaves `1 / z` of a fast mode, which would add up over many jumps.
+    num_flow_steps: ClassVar[int] = 4
 
     def fitted(self, dynamics: Dynamics) -> tuple[AbstractScheme, Dynamics]:
         if dynamics.has_grid:
@@ -40,7 +69,7 @@ class Implicit(AbstractScheme):
                 "`scheme=Implicit()` needs a dense Jacobian, which a grid's operator in "
                 "`linear` is too large for. Leave `scheme` out."
             )
-        if not can_trace(jax.jacfwd(dynamics.drift, (0, 1)), *dynamics.layout.example()):
+        if not can_trace(jax.jacfwd(dynamics.drift, 1), *dynamics.layout.example()):
             raise ValueError(
                 "`scheme=Implicit()` needs forward derivatives of `drift`, which a "
                 "callback or `custom_vjp` does not have. Give it a `custom_jvp`."
@@ -59,37 +88,46 @@ class Implicit(AbstractScheme):
         noise: Noise,
         auxiliary: Float[Array, " auxiliary"],
     ) -> State:
-        def push(x: State, t: Time = t + dt) -> State:
-            return dt * dynamics.whole_drift(t, x)
-
         early = super().response(dynamics, t, dt, x)
         kick = dynamics.apply(early, noise)
-        end = backward_step(push, x + kick, x)
-        damping = _damping(dynamics, t + dt, dt, end)
+        end, damp = _corrected_step(dynamics, t, dt, x, kick)
+        if dynamics.steady_noise:
+            return end
+        # To first order in `z`, the kick has added `q**2` times itself.
+        late = platen.late(dynamics, t, dt, end - damp(damp(kick)))
+        return (
+            end + damp(platen.late_kick(dynamics, early, late, noise, auxiliary) - kick) / 2
+        )
 
-        # The correction is the push at the start less that at the end, which turns the step
-        # into the trapezoidal rule. Fast modes must not see it, so it goes through
-        # `damping`, which is near the identity for slow modes and near zero for fast ones.
-        # It is expanded about the end, since elsewhere other directions are the fast ones.
-        _, hastened = jax.jvp(lambda t: push(end, t), (t + dt,), (dt,))
-        way = times(damping, end - x + hastened)
-        _, bend = along(push, end, way)
-        correction = end - x - way + bend / 2
-        if not dynamics.steady_noise:
-            late = platen.late(dynamics, t, dt, end - times(damping, kick))
-            correction += platen.late_kick(dynamics, early, late, noise, auxiliary) - kick
-        correction = times(damping, times(damping, correction / 2))
-        is_resolved = jnp.max(jnp.diagonal(damping)) <= _MAX_GROWTH
-        return end + jnp.where(is_resolved, correction, 0)
+    def flow(
+        self, dynamics: Dynamics, t: Time, dt: Time, share: Scalar, x: State, drift: State
+    ) -> State:
+        return _corrected_step(dynamics, t, share * dt, x, None)[0]
+
+    def fastest_rate(self, dynamics: Dynamics, t: Time, x: State) -> Scalar:
+        return jnp.linalg.norm(jacobian(dynamics, t, x), jnp.inf)
+
+    def fails(self, dynamics: Dynamics, t: Time, dt: Time, old: State, new: State) -> Flag:
+        """A path may leave a hilltop that the step does not resolve. But it must not be
+        held there, nor leave far sooner than it could."""
+        before, after = jax.vmap(
+            lambda t, x: largest_growing(dt * jacobian(dynamics, t, x))
+        )(jnp.stack([t, t + dt]), jnp.stack([old, new]))
+        kick = dynamics.kick(t, dt, old)(jnp.ones(dynamics.num_noises, old.dtype))
+        seed = jnp.abs(dt * dynamics.whole_drift(t, old)) + jnp.abs(kick)
+        unit = or_one(jnp.abs(old) + jnp.abs(new))
+        reach = jnp.max(seed / unit) * jnp.expm1(before) / before
+        leaps = jnp.max(jnp.abs(new - old) / unit) > _MAX_LEAP * reach
+        is_held = (after > _RESOLVED) & jnp.any(seed > 0)
+        return (before > _RESOLVED) & (is_held | leaps)
 
     def response(
         self, dynamics: Dynamics, t: Time, dt: Time, x: State
     ) -> Float[Array, "dim noises"]:
         diffusion = super().response(dynamics, t, dt, x)
         units = jnp.eye(dynamics.num_noises, dtype=x.dtype)
-        damping = _damping(dynamics, t + dt, dt, x)
+        damping = _resolvent(dt * jacobian(dynamics, t + dt, x))
         columns = jax.vmap(lambda unit: times(damping, dynamics.apply(diffusion, unit)))
-        # Where a mode grows, a path leaves for a place that this cannot foresee.
         factors = jnp.diagonal(damping)
         is_tame = jnp.all((factors >= 0) & (factors <= _MAX_GROWTH))
         return jnp.where(is_tame, columns(units).T, 0)
@@ -100,6 +138,54 @@ class Implicit(AbstractScheme):
         return times(response, noise)
 
 
-def _damping(dynamics: Dynamics, t: Time, dt: Time, x: State) -> Float[Array, "dim dim"]:
-    """What a backward step does to a small change of the state at `x`."""
-    return inverse(jax.jacfwd(lambda x: x - dt * dynamics.whole_drift(t, x))(x))
+def jacobian(dynamics: Dynamics, t: Time, x: State) -> Square:
+    return jax.jacfwd(dynamics.whole_drift, 1)(t, x)
+
+
+def amplification(z: Square) -> Square:
+    """What a step multiplies the state by, if the drift is `z / dt` times the state."""
+    damp = functools.partial(matmul, _resolvent(z / _POLE))
+    end = _resolvent(z)
+    move = end - jnp.eye(len(z), dtype=z.dtype)
+    return end + damp(damp(_series(damp, damp(move) - move)))
+
+
+def _series(damp: Callable[[Array], Array], source: Array) -> Array:
+    """The polynomial with the `_COEFFICIENTS`, applied to `source` by Horner's rule."""
+    highest, *others = _COEFFICIENTS
+    return functools.reduce(lambda s, c: damp(s) - s + c * source, others, highest * source)
+
+
+def _resolvent(z: Square) -> Square:
+    return inverse(jnp.eye(len(z), dtype=z.dtype) - z)
+
+
+def _corrected_step(
+    dynamics: Dynamics, t: Time, dt: Time, x: State, kick: State | None
+) -> tuple[State, Callable[[State], State]]:
+    """The step with a diffusion that stays as it is, and the product with `q` there."""
+
+    def push(x: State, t: Time = t + dt) -> State:
+        return dt * dynamics.whole_drift(t, x)
+
+    end = backward_step(push, x if kick is None else x + kick, x)
+    z = dt * jacobian(dynamics, t + dt, end)
+    damp = functools.partial(times, _resolvent(z / _POLE))
+
+    # A drift that changes with the time adds `G(z) / z` times that change.
+    source = damp(end - x + (push(end) - push(end, t)) / _POLE) - (end - x)
+    series = _series(damp, source)
+    if kick is not None:
+        # The curvature of the drift, which the noise explores within the step.
+        series += along(push, end, damp(kick))[1] / 4
+    correction = damp(damp(series))
+
+    def trust(move: State) -> Scalar:
+        miss = damp(push(end + move) - push(end) - times(z, move))
+        unit = or_one(jnp.abs(x) + jnp.abs(end) + jnp.abs(correction))
+        size, error = (jnp.sum((part / unit) ** 2) for part in (move, miss))
+        return jnp.where(jnp.isfinite(error), 1 - error / or_one(size + error), 0)
+
+    # Where the drift bends within the correction, that could overshoot. It fades there.
+    share = jnp.minimum(trust(correction), trust(short_of_zero(end, correction)))
+    return end + lax.stop_gradient(share) * correction, damp

@@ -5,9 +5,11 @@ for the covariance overflows when the matrix is stiff. What is doubled here is t
 exponential less the identity, so slow modes keep their digits.
 """
 
+import functools
 import math
 from collections.abc import Callable
 
+import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Inexact
@@ -17,6 +19,7 @@ from .._ensemble.sums import matmul
 
 Matrix = Inexact[Array, "size size"]
 Real = Float[Array, "size size"]
+Vector = Inexact[Array, " size"]
 
 # The series have this many terms, which is enough for a norm of up to `_SHORT`.
 _NUM_TERMS, _SHORT = 10, 1 / 16
@@ -75,6 +78,41 @@ def covariance_root(z: Real, spread: Float[Array, "size noises"]) -> Real:
     return size[:, None] * jnp.linalg.cholesky(correlation)
 
 
+def affine_flow(
+    z: Matrix, share: Float[Array, ""], state: Vector, source: Vector
+) -> Vector:
+    """The solution of `x' = z x + source` at the time `share`, from 0 to 1.
+
+    Each binary digit of `share` takes one of the doublings of a short step, so all paths
+    share their matrices.
+    """
+
+    @jax.checkpoint
+    def solve(z: Matrix, state: Vector, source: Vector) -> Vector:
+        count, unit = _halvings(z)
+        short, source, position = z * unit, source * unit, lax.stop_gradient(share / unit)
+        rest, apply = position % 1, functools.partial(matmul, short)
+        slope = rest * (apply(state) + source)
+        state += _exponential_series(lambda term: rest * apply(term), slope, 1)
+
+        def double(n: Array, change: Matrix, gain: Vector, state: Vector) -> tuple:
+            digit = jnp.floor(jnp.ldexp(position, -n)) % 2
+            state += digit * (matmul(change, state) + gain)
+            return (
+                2 * change + matmul(change, change),
+                2 * gain + matmul(change, gain),
+                state,
+            )
+
+        def maybe(parts: tuple, n: Array) -> tuple[tuple, None]:
+            return lax.cond(n <= count, double, lambda _, *parts: parts, n, *parts), None
+
+        change, gain = (_exponential_series(apply, term, 1) for term in (short, source))
+        return lax.scan(maybe, (change, gain, state), jnp.arange(_MAX_DOUBLINGS + 1))[0][2]
+
+    return solve(z, state, source)
+
+
 def square_root(matrix: Matrix) -> Matrix:
     """By Denman and Beavers' iteration. JAX's `sqrtm` has no derivative."""
     identity = jnp.eye(len(matrix), dtype=matrix.dtype)
@@ -101,13 +139,18 @@ def _by_doubling(
     series: Callable[[Matrix], tuple[Matrix, ...]],
     double: Callable[..., tuple[Matrix, ...]],
 ) -> tuple[Matrix, ...]:
-    norm = jnp.max(jnp.sum(jnp.abs(lax.stop_gradient(z)), axis=1))
-    count = jnp.maximum(jnp.ceil(jnp.log2(norm / _SHORT)), 0)
+    count, unit = _halvings(z)
 
     # Reverse mode needs a loop of fixed length.
     def maybe(parts: tuple[Matrix, ...], n: Array) -> tuple[tuple[Matrix, ...], None]:
         return lax.cond(n < count, double, lambda *parts: parts, *parts), None
 
-    share = jnp.ldexp(jnp.ones_like(norm), -count.astype(jnp.int32))
-    short = z * jnp.where(count <= _MAX_DOUBLINGS, share, jnp.nan)
-    return lax.scan(maybe, series(short), jnp.arange(_MAX_DOUBLINGS))[0]
+    return lax.scan(maybe, series(z * unit), jnp.arange(_MAX_DOUBLINGS))[0]
+
+
+def _halvings(z: Matrix) -> tuple[Array, Array]:
+    """How often `z` is halved until it is short, and the share of it that is then left."""
+    norm = jnp.max(jnp.sum(jnp.abs(lax.stop_gradient(z)), axis=1))
+    count = jnp.maximum(jnp.ceil(jnp.log2(norm / _SHORT)), 0)
+    unit = jnp.ldexp(jnp.ones_like(norm), -count.astype(jnp.int32))
+    return count, jnp.where(count <= _MAX_DOUBLINGS, unit, jnp.nan)

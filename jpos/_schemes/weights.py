@@ -1,7 +1,7 @@
 """What one step of a linear part does to a state, to a drift and to a kick."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -10,13 +10,17 @@ from jaxtyping import Array, Inexact
 from .._ensemble.sums import matmul
 from .._equation.dynamics import Dynamics
 from .._equation.linear import Block
+from .._equation.modes import Amplitudes
 from .._equation.state import Time
-from .matrices import Matrix, phi_matrices, square_root
+from .._types import Scalar
+from .matrices import Matrix, affine_flow, phi_matrices, square_root
 
 Exponents = Inexact[Array, "*modes"]
 
 # Nearer to zero than `_NEAR`, these terms of a series avoid cancellation.
 _NEAR, _SERIES = 0.5, np.array([1 / math.factorial(n) for n in range(15, 1, -1)])
+# At this many radians a step, it matters to 0.3% whether a drift turns with its mode.
+_SLOW_ANGLE = 0.25
 
 
 class Weights(NamedTuple):
@@ -29,7 +33,9 @@ class Weights(NamedTuple):
         kick: What multiplies a constant diffusion, times the Wiener increment.
         late_kick: What multiplies that product's change over the step.
         turn: Half of the rotation, if that is split off and done before and after.
-        drive: What is then added to `push` for the drift at zero, which does not rotate.
+        unsplit: The weights with that rotation left in.
+        slowness: Near one for a mode whose rotation the step resolves, and else near zero.
+        response: Where a constant drift of one holds a mode, times `1 - slowness`.
     """
 
     decay: Array
@@ -38,14 +44,39 @@ class Weights(NamedTuple):
     kick: Array
     late_kick: Array
     turn: Array | None = None
-    drive: Array | None = None
+    unsplit: "Weights | None" = None
+    slowness: Any = None
+    response: Any = None
 
 
 def weights_of(block: Block, dynamics: Dynamics, dt: Time) -> Weights:
     z = dt * block.values
     if block.is_matrix:
         return _of_matrix(z, dynamics, dt)
-    return _of_rates(z, block, dynamics, dt)
+    whole = _of_rates(z, block, dt)
+    if not jnp.iscomplexobj(z):
+        return whole
+    # A coefficient that depends on a mode rotates with it, so its effect must not average
+    # out. A mode that is damped within the step follows its drift instead.
+    angle = z.imag / (1 + jnp.minimum(jnp.abs(z.real), 1e4) ** 4)
+    speed = jnp.minimum((angle / _SLOW_ANGLE) ** 2, 1e6) ** 2
+    return _of_rates(z - 1j * angle, block, dt)._replace(
+        turn=jnp.exp(0.5j * angle),
+        unsplit=whole,
+        slowness=1 / (1 + speed),
+        response=-dt * speed / (1 + speed) / jnp.where(jnp.abs(z) > 1e-6, z, 1),
+    )
+
+
+def flowed(
+    block: Block, dt: Time, share: Scalar, amplitudes: Amplitudes, drift: Amplitudes
+) -> Amplitudes:
+    """The solution of `x' = L x + drift` after one path's `share` of `dt`."""
+    if block.is_matrix:
+        end = affine_flow(dt * block.values, share, amplitudes.ravel(), dt * drift.ravel())
+        return end.reshape(amplitudes.shape)
+    decay, first, _ = _phi(share * dt * block.values)
+    return decay * amplitudes + share * dt * first * drift
 
 
 def _of_matrix(z: Matrix, dynamics: Dynamics, dt: Time) -> Weights:
@@ -58,16 +89,8 @@ def _of_matrix(z: Matrix, dynamics: Dynamics, dt: Time) -> Weights:
     return Weights(decay, dt * first, dt * second, kick, late_kick)
 
 
-def _of_rates(z: Exponents, block: Block, dynamics: Dynamics, dt: Time) -> Weights:
-    turn, drive, whole = None, None, z
-    if jnp.iscomplexobj(z) and not dynamics.forced:
-        # A coefficient that depends on a mode rotates with it, so its effect must not
-        # average out. A mode that is damped within the step follows its drift instead.
-        angle = z.imag / (1 + jnp.minimum(jnp.abs(z.real), 1e4) ** 4)
-        turn, z = jnp.exp(0.5j * angle), z - 1j * angle
+def _of_rates(z: Exponents, block: Block, dt: Time) -> Weights:
     decay, first, second = _phi(z)
-    if turn is not None and dynamics.polynomial:
-        drive = dt * (_phi(whole)[1] * turn.conj() - first)
     kick, late_kick = _kicks(z.real)
     if jnp.iscomplexobj(z):
         kick *= jnp.exp(0.5j * z.imag)
@@ -75,7 +98,7 @@ def _of_rates(z: Exponents, block: Block, dynamics: Dynamics, dt: Time) -> Weigh
     # modes are driven by noise, and equal weights for both ends of the step give their
     # variance the right response to the drift.
     late_push = first / 2 if block.modes.points else second
-    return Weights(decay, dt * first, dt * late_push, kick, late_kick, turn, drive)
+    return Weights(decay, dt * first, dt * late_push, kick, late_kick)
 
 
 def _phi(z: Exponents) -> tuple[Exponents, Exponents, Exponents]:

@@ -1,7 +1,5 @@
 """`estimate` never calls a wrong value successful."""
 
-import warnings
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -71,6 +69,7 @@ QUIET = {"pulse": 0, "on": 0, "off": 99, "wave": 0, "early": 0.3, "late": 0.3, "
     ],
     ids=["switch", "noise switch", "pulse", "short pulse", "period"],
 )
+@pytest.mark.long_running
 def test_time_dependence_needs_no_announcement(changes, std, t1, tol, exact):
     args = {name: float(value) for name, value in (QUIET | changes).items()}
     found = estimate(
@@ -145,13 +144,19 @@ def lognormal(sigma, strike, power, **settings):
     return estimate(GEOMETRIC, jpos.Point(1.0), args=args, measure=payoff, **settings)
 
 
+@pytest.mark.long_running
+def test_a_high_moment_is_covered():
+    assert_holds(lognormal(0.3, 0.0, 4.0, tol=0.02), np.exp(6 * 0.3**2), 0.02)
+
+
 @pytest.mark.parametrize(("sigma", "tol"), [(1.0, 100.0), (0.7, 1.0)])
-def test_a_high_moment_is_covered_or_not_successful(sigma, tol):
-    with warnings.catch_warnings(action="ignore", category=RuntimeWarning):
-        found = lognormal(sigma, 0.0, 4.0, tol=tol, max_seconds=15)
-    assert abs(found.value - np.exp(6 * sigma**2)) <= found.error
+def test_a_high_moment_without_a_bound_says_that_the_time_ran_out(sigma, tol):
+    with pytest.warns(RuntimeWarning, match="`max_seconds` ran out.*a larger ensemble"):
+        found = lognormal(sigma, 0.0, 4.0, tol=tol, max_seconds=1e-3)
+    assert (found.result, found.error) == (jpos.RESULTS.max_seconds_reached, np.inf)
 
 
+@pytest.mark.long_running
 def test_a_tail_beyond_reach_is_unreliable(monkeypatch, tmp_path):
     monkeypatch.setattr("jpos._accuracy.plan._MAX_SAMPLES_FOR_TAIL", 4096)
     # The tolerance is a tenth of the true value, and thousands of times any sample's mean.
@@ -164,12 +169,14 @@ def test_a_tail_beyond_reach_is_unreliable(monkeypatch, tmp_path):
 
 
 @pytest.mark.parametrize("strike", [5.0, 12.0])
+@pytest.mark.long_running
 def test_a_rare_payoff(strike):
     upper = (0.125 - np.log(strike)) / 0.5
     exact = scipy.special.ndtr(upper) - strike * scipy.special.ndtr(upper - 0.5)
     assert_holds(lognormal(0.5, strike, 1.0, tol=5e-3), exact, 5e-3)
 
 
+@pytest.mark.long_running
 def test_grids_that_all_explode_do_not_agree_on_zero():
     sde = jpos.SDE(lambda t, x, args: -100 * x, lambda t, x, args: 200**0.5)
     found = estimate(
@@ -204,6 +211,7 @@ def test_a_smooth_problem_needs_few_and_small_runs():
 
 
 @pytest.mark.parametrize("family", ["pulses", "oscillator", "reflected"])
+@pytest.mark.long_running
 def test_a_sample_of_the_population(family):
     misses = []
     for number, key in enumerate(jax.random.split(KEY, 5)):
@@ -216,6 +224,7 @@ def test_a_sample_of_the_population(family):
     assert max(misses) < 1
 
 
+@pytest.mark.long_running
 def test_a_boundary_that_lowers_the_order():
     model = jpos.models.cir()
     for key in jax.random.split(jax.random.key(0), 8):

@@ -16,6 +16,7 @@ def estimate(sde=DOUBLE_WELL, initial=START, **settings):
 
 
 @pytest.mark.slow
+@pytest.mark.long_running
 def test_w1_meets_its_tolerance():
     found = estimate(tol=1e-5)
     assert found.result == jpos.RESULTS.successful
@@ -40,6 +41,7 @@ def kink(t, x, args):
 
 
 @pytest.mark.slow
+@pytest.mark.long_running
 def test_the_error_covers_and_is_tight_for_a_kink():
     model = models.ornstein_uhlenbeck(f=0.0, std=0.0)
     settings = {
@@ -108,6 +110,7 @@ def test_a_tolerance_below_rounding_says_so():
 
 
 @pytest.mark.slow
+@pytest.mark.long_running
 def test_a_true_blow_up_is_reported():
     with pytest.warns(RuntimeWarning, match="not finite"):
         # Without noise the solution would be 1 / (1 - t).
@@ -188,3 +191,20 @@ def test_the_decay_of_the_bias_is_measured(decay):
     measured = made_up_errors(np.zeros(3), bias, 1e-4 * np.array([decay**2 - decay]))
     assert 0.95e-4 < measured.bias.size < 1.6e-4
     assert measured.bias.size < made_up_errors(np.zeros(3), bias).bias.size
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("linear", [None, -1.0])
+def test_each_reason_for_a_missing_bound_is_the_true_one(linear, monkeypatch):
+    sde = jpos.SDE(lambda t, x, args: -100 * x, lambda t, x, args: 1.0, linear=linear)
+    settings = {"t1": 1.0, "tol": 1e-3, "observables": jpos.Moments(1)}
+    with pytest.warns(RuntimeWarning, match="`max_seconds` ran out.*shorter steps"):
+        found = estimate(sde, max_seconds=1e-3, **settings)
+    assert found.result == jpos.RESULTS.max_seconds_reached
+    assert "chaotic" not in found.settings["reason"]
+
+    monkeypatch.setattr("jpos._accuracy.plan.MAX_COARSE_STEPS", 1)
+    with pytest.warns(RuntimeWarning, match="do not agree on where the paths go"):
+        found = estimate(sde, **settings)
+    assert found.result == jpos.RESULTS.unreliable
+    assert ("`linear`" in found.settings["reason"]) == (linear is None)

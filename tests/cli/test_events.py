@@ -53,3 +53,12 @@ def test_a_negative_rate_is_named(folder, capsys):
     write(folder, OWN + "[parameters]\nrate = -1.0")
     assert run(folder) == 1
     assert "The `rate` of a jump is negative" in capsys.readouterr().err
+
+
+@pytest.mark.filterwarnings("default")
+def test_a_doubt_is_one_line_beside_the_results(folder, capsys):
+    (folder / "mine.py").write_text(MODEL.replace("Point(0)", "Point(-2e7)"))
+    write(folder, 'precision = "float32"\n' + OWN)
+    assert run(folder) == run(folder, "--resume") == 3
+    assert capsys.readouterr().err.startswith("jpos: warning: The state is too large")
+    assert "lost to rounding" in jpos.load(folder / "out" / "result.npz").settings["reason"]

@@ -33,8 +33,8 @@ def test_a_resumed_run_equals_an_uninterrupted_one(tmp_path, capsys, how):
     config, whole, broken = write(tmp_path, LONG), tmp_path / "whole", tmp_path / "broken"
     # A test runner in the background would pass on that Ctrl-C is ignored.
     code = "from signal import *; signal(SIGINT, default_int_handler); import jpos.__main__"
-    command = [sys.executable, "-c", code, "run", config, "--out", broken]
-    with subprocess.Popen(command, stderr=subprocess.PIPE) as process:
+    command = [sys.executable, "-c", code, "run", config, "--out"]
+    with subprocess.Popen([*command, broken], stderr=subprocess.PIPE) as process:
         while process.poll() is None and not has_progress(broken / "checkpoint.npz"):
             time.sleep(0.02)
         process.send_signal(how)
@@ -42,12 +42,13 @@ def test_a_resumed_run_equals_an_uninterrupted_one(tmp_path, capsys, how):
     assert process.returncode == (130 if how == signal.SIGINT else -how)
     assert not (broken / "result.npz").exists()
 
-    resume = ["run", config, "--out", str(broken), "--resume"]
     write(tmp_path, LONG.replace("0.4", "0.5"))
-    assert main(resume) == 1
+    assert main(["run", config, "--out", str(broken), "--resume"]) == 1
     assert "changed since" in capsys.readouterr().err
     write(tmp_path, LONG)
-    assert main(resume) == main(["run", config, "--out", str(whole)]) == 0
+    # This process compiles with other settings, and so rounds differently.
+    subprocess.run([*command, broken, "--resume"], check=True)
+    subprocess.run([*command, whole], check=True)
     assert_close(
         jpos.load(broken / "result.npz").samples, jpos.load(whole / "result.npz").samples
     )
@@ -155,3 +156,45 @@ def test_a_full_disk_is_named_with_its_path(tmp_path, capsys, monkeypatch):
     assert run(tmp_path) == 1
     error = capsys.readouterr().err
     assert f"{tmp_path / 'out' / 'checkpoint.npz'}: No space left on device. Free" in error
+
+
+@pytest.mark.parametrize(
+    ("before", "after"),
+    [
+        ("drift = lambda x: 1.0 - x", "drift = lambda x: x - 1.0"),
+        ("drift = jax.jit(lambda x: x * x / x)", "drift = jax.jit(lambda x: x / (x * x))"),
+        (
+            "draw = lambda key: jax.random.normal(key)",
+            "draw = lambda key: -jax.random.normal(key)",
+        ),
+    ],
+    ids=["operands", "in a call", "start"],
+)
+def test_a_change_of_wiring_in_an_import_is_refused(tmp_path, capsys, before, after):
+    def rewrite(line):
+        defaults = "import jax\ndrift = lambda x: x\ndraw = lambda key: 1.0\n"
+        (tmp_path / "beside.py").write_text(defaults + line)
+        shutil.rmtree(tmp_path / "__pycache__", ignore_errors=True)
+
+    start = "class Own(jpos.AbstractDistribution):\n"
+    start += "    sample = lambda _, key: beside.draw(key)"
+    write(tmp_path, OWN)
+    write_model(tmp_path, "beside.drift(x)", f"import beside\n{start}", "Own()")
+    rewrite(before)
+    assert run(tmp_path) == run(tmp_path, "--resume") == 0
+    rewrite(after)
+    assert run(tmp_path, "--resume") == 1
+    assert "operations or values in the model's" in capsys.readouterr().err
+
+
+def test_runs_of_the_second_release_resume(tmp_path, capsys):
+    data = Path(__file__).parents[1] / "data"
+    resume = ["run", str(data / "release_2.toml"), "--out", str(tmp_path), "--resume"]
+    shutil.copy(data / "checkpoint_v2.npz", tmp_path / "checkpoint.npz")
+    assert main(resume) == 0
+    finished = jpos.load(data / "finished_v2.npz")
+    assert_close(jpos.load(tmp_path / "result.npz").samples, finished.samples, atol=1e-5)
+
+    shutil.copy(data / "finished_v2.npz", tmp_path / "result.npz")
+    assert main(resume) == 0
+    assert "already finished" in capsys.readouterr().out

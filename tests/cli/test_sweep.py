@@ -1,6 +1,9 @@
+import re
+
 import jax
 import numpy as np
-from commands import OWN, rows_of, run, write, write_model
+import pytest
+from commands import CONFIG, OWN, rows_of, run, write, write_model
 from helpers import assert_close
 
 import jpos
@@ -83,3 +86,35 @@ def test_a_sweep_of_a_field_compiles_once_and_knows_its_operator(tmp_path, caplo
     (tmp_path / "k.txt").write_text("2")
     assert run(tmp_path, "--resume") == 1
     assert "have changed" in capsys.readouterr().err
+
+
+def test_text_is_drawn_as_text(tmp_path, capsys):
+    # Warnings are errors here, also matplotlib's for a character that its font lacks.
+    texts = r"['$\oops_$', '随机', '" + "long " * 60 + "']"
+    write(tmp_path, f"name = '双阱 $\\x$'\n{OWN}[sweep]\nsize = {texts}\nrate = ['$\\y^$']")
+    write_model(
+        tmp_path, "-x", rest="jpos.Point(1.0), lambda t, x, args: {'$\\\\z_$ 值': x}"
+    )
+    assert run(tmp_path) == 0
+    assert (tmp_path / "out" / "figure.png").stat().st_size > 10_000
+    assert not capsys.readouterr().err
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ([f"sweep.{name}={[*range(1, 1001)]}" for name in "fgb"], "limit is 10,000"),
+        (
+            ["solver.num_samples=1e9", "solver.num_replicas=1e3"],
+            "`num_samples`.* of memory",
+        ),
+        (["solver.num_replicas=1e9"], "`num_replicas`.* TB of memory"),
+        (["solver.num_replicas=2e5"], "`num_replicas`.* limit is 100,000"),
+        (["solver.num_saves=1e9"], "`num_saves`.* limit"),
+    ],
+    ids=["sweep", "samples", "replicas", "many replicas", "saves"],
+)
+def test_sizes_past_a_limit_are_refused(tmp_path, capsys, options, message):
+    write(tmp_path, CONFIG)
+    assert run(tmp_path, *(f"--set={option}" for option in options)) == 1
+    assert re.search(message, capsys.readouterr().err)

@@ -5,6 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import population
 import pytest
+import scipy.integrate
 import scipy.stats
 from helpers import BROWNIAN, KEY, assert_close, last, rms, solve, solve_model, square
 
@@ -79,8 +80,6 @@ def test_a_wall_that_recedes_along_a_curve():
     assert found["by wall"] == found["by clock"]
     exact = 1 - PHI(wall) + (PHI(wall - 1) + PHI(wall - 2)) / 2
     assert_close(found["by wall"], exact, atol=8e-4)  # Monte Carlo: 4e-3.
-    with pytest.raises(ValueError, match=r"`initial`.*`distance` depends on the time"):
-        solve(sde, solution, t1=2.0, num_samples=None)
 
 
 @pytest.mark.slow
@@ -161,6 +160,7 @@ def test_a_position_without_noise():
 
 
 @pytest.mark.slow
+@pytest.mark.long_running
 def test_a_barrier_that_begins_at_a_breakpoint():
     def distance(t, x, args):
         return jnp.where(t < 0.37, jnp.inf, x)
@@ -264,3 +264,13 @@ def test_what_a_boundary_cannot_go_with():
         solve(sde, start, scheme=jpos.Implicit())
     with pytest.raises(ValueError, match=r"`learn_observables`.*`boundary`"):
         jpos.learn_observables(sde, start, t1=1.0, measure=square, num_steps=4, key=KEY)
+
+
+@pytest.mark.slow
+def test_stopped_paths_leave_the_noise_of_the_others_alone():
+    """In many dimensions, where the noise of all paths is whitened together."""
+    sde = until(lambda t, x, args: 0.3 - x[0])
+    solution = solve(sde, jpos.Point(np.zeros(8)), measure=square, num_replicas=4)
+    # Each free component has the mean of the time for which it has moved.
+    alive = scipy.integrate.quad(lambda t: 2 * PHI(0.3 / t**0.5) - 1, 0, 1)[0]
+    assert_close(np.mean(solution.mean[-1, 1:]), alive, rtol=0.03)

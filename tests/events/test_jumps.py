@@ -142,7 +142,7 @@ def test_derivatives_by_the_rate_and_by_the_marks(derivative):
     values = {"rate": 1.0, "mean": -0.2, "std": 0.1, "s0": 100.0}
 
     def price(values):
-        sizes = {"t1": 0.5, "num_steps": 10, "num_samples": 2**16}
+        sizes = {"t1": 0.5, "num_steps": 10, "num_samples": 2**16, "num_replicas": 4}
         return solve_model(models.merton(**values), **sizes).mean[-1]
 
     def slope(name):
@@ -157,6 +157,7 @@ def test_derivatives_by_the_rate_and_by_the_marks(derivative):
 
 
 @pytest.mark.slow
+@pytest.mark.long_running
 def test_first_and_second_derivatives_of_a_pure_jump_process():
     def mean(death, t1):
         model = models.birth_death(birth=0.5, death=death, n0=5)
@@ -207,6 +208,7 @@ def test_estimate_raises_for_a_rate_that_turns_negative():
 
 
 @pytest.mark.slow
+@pytest.mark.long_running
 def test_estimate_allows_for_a_jump_that_no_path_has_made():
     sde = with_jumps(lambda t, x, args: 1e-6, lambda t, x, args, mark: 100, sde=BROWNIAN)
     found = jpos.estimate(sde, ZERO, t1=1.0, measure=square, tol=0.05, key=KEY)

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import KEY, assert_close, keys, rms, solve, solve_model
+from helpers import KEY, as_users_compile, assert_close, keys, rms, solve, solve_model
 
 import jpos
 from jpos import models
@@ -21,18 +21,15 @@ BOTH = dataclasses.replace(
 )
 
 
-@pytest.mark.parametrize(
-    "settings",
-    [
-        {"method": jpos.Individual(), "observables": jpos.Moments(4)},
-        {"method": jpos.Combined(targets="generator"), "observables": BARRIER.sde.drift},
-    ],
-    ids=["individual", "generator"],
-)
-def test_every_method_gains_and_keeps_the_paths_inside(settings):
-    solution = solve_model(BARRIER, num_replicas=8, **settings)
-    assert rms(solution.replica_means[-1] - BARRIER.exact(1.0)) < 0.05  # Monte Carlo: 0.46.
-    assert solution.samples.min() > 45 - 1e-12
+def test_a_function_of_the_user_ranks_the_paths():
+    def error(observables):
+        solution = solve_model(BARRIER, num_replicas=16, observables=observables)
+        assert solution.samples.min() > 45 - 1e-12
+        return rms(solution.replica_means[-1] - BARRIER.exact(1.0))
+
+    good, useless = error(lambda t, s, args: s), error(lambda t, s, args: jnp.sin(1e4 * s))
+    assert good < 0.05  # Monte Carlo: 0.46.
+    assert useless > 2 * good
 
 
 def test_a_mesh_and_vmap_change_nothing():
@@ -69,7 +66,8 @@ def test_reverse_mode_retraces_the_same_paths_in_float32():
         return solve_model(model, num_samples=4096).mean["x^2"][-1]
 
     with jax.enable_x64(False):
-        assert_close(jax.grad(mean)(1.0), jax.jacfwd(mean)(1.0), rtol=1e-4)
+        reverse, forward = (as_users_compile(d(mean))(1.0) for d in (jax.grad, jax.jacfwd))
+        assert_close(reverse, forward, rtol=1e-4)
 
 
 @pytest.mark.parametrize(
@@ -81,6 +79,7 @@ def test_reverse_mode_retraces_the_same_paths_in_float32():
     ],
     ids=["barrier", "merton", "counts"],
 )
+@pytest.mark.long_running
 def test_estimate(model, t1, tol):
     own = {"args": model.args, "measure": model.measure}
     found = jpos.estimate(model.sde, model.initial, t1=t1, tol=tol, key=KEY, **own)

@@ -200,3 +200,14 @@ def test_a_mesh_and_single_precision_give_the_same_field():
         single = solve_model(jpos.models.ginzburg_landau(points=32), **sizes)
     assert single.samples.dtype == np.float32
     assert_close(single.mean, one.mean, rtol=1e-4)
+
+
+def test_a_sum_over_the_field_is_as_exact_as_its_spectrum():
+    grid = jpos.Grid(128, 1.0, "dirichlet")
+    sde = jpos.SDE(nothing, lambda t, u, args: grid.white, linear=grid.operator(-grid.k2))
+    sizes = {"t1": 0.1, "num_steps": 10, "num_samples": 512}
+    solution = solve(
+        sde, jpos.Point(np.zeros(128)), measure=lambda t, u, a: grid.cell * u @ u, **sizes
+    )
+    exact = np.sum(-np.expm1(-0.2 * grid.k2) / (2 * grid.k2))
+    assert_close(solution.mean[-1], exact, rtol=1e-10)

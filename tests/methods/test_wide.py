@@ -391,3 +391,28 @@ def test_estimate_in_twenty_dimensions():
     exact = normal_call(0.0, (1 - np.exp(-2)) / 40, 0.0)
     assert found.result == jpos.RESULTS.successful
     assert abs(found.value - exact) < found.error <= 3e-4
+
+
+def test_a_linear_equation_is_exact_when_written_as_a_convolution():
+    def drift(t, x, args):
+        return jnp.convolve(x, jnp.array([1.0, -2, 1]), "same")
+
+    sizes = {"num_samples": 128, "measure": lambda t, x, args: x**2}
+    found = solve(
+        jpos.SDE(drift, lambda t, x, args: 1.0), jpos.Point(np.zeros(32)), **sizes
+    )
+    flow = (np.eye(32, k=1) + np.eye(32, k=-1) - 2 * np.eye(32)) / 50
+    step, kick = np.eye(32) + flow + flow @ flow / 2, (np.eye(32) + flow / 2) / 50**0.5
+    second = np.zeros((32, 32))
+    for _ in range(50):
+        second = step @ second @ step.T + kick @ kick.T
+    assert_close(found.mean[-1], np.diag(second), atol=1e-9)
+
+
+def test_a_kinked_entry_leaves_an_exact_one_exact():
+    sde = jpos.SDE(lambda t, x, args: 0.0, lambda t, x, args: 1.0)
+    found = solve(
+        sde, jpos.Point(np.zeros(8)), measure=lambda t, x, args: (x @ x, jnp.abs(x[0]))
+    ).mean
+    assert_close(found[0][-1], 8, atol=1e-8)
+    assert_close(found[1][-1], (2 / np.pi) ** 0.5, atol=6e-3)  # Monte Carlo: 2e-2.

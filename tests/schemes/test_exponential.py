@@ -178,6 +178,7 @@ def test_derivatives_by_the_rate_and_the_times(shape):
 
 
 @pytest.mark.slow
+@pytest.mark.long_running
 def test_estimate_covers_a_stiff_equation():
     sde = jpos.SDE(lambda t, x, args: -(x**3), lambda t, x, args: 40**0.5, linear=-20.0)
     found = jpos.estimate(sde, jpos.Point(1.0), t1=2.0, measure=square, tol=1e-3, key=KEY)

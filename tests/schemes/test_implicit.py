@@ -116,6 +116,7 @@ def test_first_and_second_derivatives():
 
 
 @pytest.mark.slow
+@pytest.mark.long_running
 def test_estimate_covers_a_slow_measure_and_a_damped_variance():
     settings = {"t1": 1.0, "measure": square, "tol": 1e-3, "key": KEY, **IMPLICIT}
     found = jpos.estimate(DOUBLE_WELL, START, **settings)

@@ -119,15 +119,15 @@ def check_orders(case, calculus, schemes, linear=None, as_matrix=None):
 
     once = generator(lambda t, x: probe(x))
     first, second = jax.jit(lambda: (once(0.2, x0), generator(once)(0.2, x0)))()
-    points, masses = scipy.special.roots_hermitenorm(5)
 
     @functools.partial(jax.jit, static_argnums=0)
     def error(scheme, dt):
         scheme, fitted = scheme.fitted(dynamics)
         scheme, count = scheme.prepared(fitted, jnp.array(0.2), dt), fitted.num_noises
-        size = count + scheme.num_auxiliary(fitted)
-        grid = np.array(list(itertools.product(range(5), repeat=size)))
-        nodes, weights = points[grid], np.prod(masses[grid] / masses.sum(), axis=1)
+        sizes = [5] * count + [3] * scheme.num_auxiliary(fitted)
+        points, masses = zip(*map(scipy.special.roots_hermitenorm, sizes), strict=True)
+        nodes = np.array(list(itertools.product(*points)))
+        weights = functools.reduce(np.kron, [own / own.sum() for own in masses])
 
         def step(node):
             return probe(
@@ -164,6 +164,12 @@ def test_global_order_with_noise_that_does_not_commute(scheme):
         return np.linalg.norm(solution.mean[-1] - exact)
 
     assert np.log2(error(20) / error(40)) == pytest.approx(scheme.order, abs=0.1)
+
+
+def test_each_scheme_has_its_weak_order():
+    schemes = [jpos.Euler(), jpos.WeakOrder2(), jpos.Implicit()]
+    check_orders("scalar", "stratonovich", schemes)
+    check_orders("diagonal, local", "ito", schemes[:2], *LINEAR_PARTS["rates"])
 
 
 @pytest.mark.parametrize("calculus", ["ito", "stratonovich"])

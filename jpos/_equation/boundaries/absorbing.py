@@ -83,13 +83,11 @@ class _Region(Domain):
     def gaps(self, t: Time, x: State) -> Entries:
         return self.distance.function(t, x)
 
+    @property
+    def may_move(self) -> bool:
+        return self.distance.structure.uses_time
+
     def excludes(self, t: Time, x: State, continued: bool) -> Flag:
-        if continued and self.distance.structure.uses_time:
-            raise ValueError(
-                "`initial` cannot be a `Solution` if `distance` depends on the time: its "
-                "samples do not tell which paths have stopped. Solve from the start, and "
-                "give the earlier times in `ts`."
-            )
         t, x = jax.lax.stop_gradient((t, x))
         gaps = self.gaps(t, x)
         nearest = jnp.arange(len(gaps)) == jnp.argmin(gaps)

@@ -54,6 +54,11 @@ class Domain(abc.ABC):
         """How many random words `deflect` needs."""
         return 0
 
+    @property
+    def may_move(self) -> bool:
+        """Whether a wall that stops paths may change with the time."""
+        return False
+
     @abc.abstractmethod
     def excludes(self, t: Time, x: State, continued: bool) -> Flag:
         """Whether a run cannot start here. A `continued` one may have stopped paths."""

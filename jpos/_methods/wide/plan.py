@@ -32,14 +32,15 @@ _MAX_FULL_PRECISION = 16
 @dataclass(frozen=True)
 class Wide:
     """The stages in order, the precision that they work in, the antithetic pairs that may
-    go first, whether there are too few samples for what the user named, and whether the
-    start is optimized for each mode of a grid."""
+    go first, whether there are too few samples for what the user named, whether the start
+    is optimized for each mode of a grid, and the exact stage if it is to run `again`."""
 
     stages: Sequence[AbstractStage]
     dtype: Any
     pairs: Pairs | None = None
     falls_short: bool = False
     by_mode: bool = False
+    again: Sequence[AbstractStage] = ()
 
     @classmethod
     def for_measure(
@@ -63,11 +64,14 @@ class Wide:
         # Each stage disturbs the earlier ones a little, so the one goes last that would
         # suffice in a linear equation.
         stages = local + (aimed + joint if is_quadratic else joint + aimed)
+        # In a linear equation these leave the second moments exact, which must last.
+        exact = joint or [stage for stage in local if isinstance(stage, ByMode)]
+        again = exact if dynamics.affine and exact and stages[-1] is not exact[0] else []
         is_costly = dynamics.num_noises > _MAX_FULL_PRECISION and not dynamics.affine
         dtype = jnp.float32 if is_costly else dynamics.layout.dtype
         may_pair = is_quadratic and scheme.is_explicit and _may_pair(dynamics, num_samples)
         pairs = Pairs(measure, t1) if may_pair else None
-        return cls(stages, dtype, pairs, by_mode=dynamics.has_grid)
+        return cls(stages, dtype, pairs, by_mode=dynamics.has_grid, again=again)
 
     @classmethod
     def for_moments(cls, dynamics: Dynamics, degree: int, num_samples: int) -> Self:
@@ -92,7 +96,7 @@ class Wide:
         if self.pairs is not None:
             noise = self.pairs(noise, step.dynamics, step.t, bulk, ensemble)
         drawn, doubted = noise, jnp.array(False)
-        for stage in self.stages:
+        for stage in (*self.stages, *self.again):
             noise, trust = stage(step, z, noise)
             doubted |= jnp.sum(ensemble.mean(1 - trust)) > 0
         change = lax.stop_gradient(jnp.mean(ensemble.mean((noise - drawn) ** 2)))

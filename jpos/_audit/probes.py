@@ -1,0 +1,88 @@
+"""A few states from both ends of a run, on which the tests are made."""
+
+from collections.abc import Callable
+from typing import NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Inexact, PyTree
+
+from .._equation.dynamics import Dynamics
+from .._equation.state import State, Time, as_arrays
+from .._run.problem import Problem
+
+Rows = Float[Array, "probes dim"]
+
+Measure = Callable[[Time, State], PyTree]
+
+NUM_PROBES = 32
+# A result is doubted from about this relative error.
+MAX_ERROR = 0.1
+
+
+class Probes(NamedTuple):
+    """The `first` states of fresh paths, the `last` ones of a run, and `times` across
+    it."""
+
+    times: Float[Array, " probes"]
+    first: Rows
+    last: Rows
+
+    @classmethod
+    def of(cls, problem: Problem, dynamics: Dynamics, states: Rows) -> Self:
+        def start(key: Array) -> State:
+            return dynamics.layout.flatten(as_arrays(problem.initial.sample(key)))
+
+        first = jax.vmap(start)(jax.random.split(jax.random.key(0), NUM_PROBES))
+        times = jnp.linspace(problem.t0, problem.t1, NUM_PROBES, dtype=first.dtype)
+        last = states[jnp.arange(NUM_PROBES) % len(states)]
+        return jax.lax.stop_gradient(cls(times, first, last))
+
+    def both(self) -> tuple[Float[Array, " twice"], Float[Array, "twice dim"]]:
+        """The times and the states of both ends, in one list."""
+        return jnp.tile(self.times, 2), jnp.concatenate([self.first, self.last])
+
+    def kicks(self, dynamics: Dynamics) -> Rows:
+        """For each probe, the size of each component's noise in unit time, at its larger
+        end."""
+        times, states = self.both()
+        noises = jax.random.normal(
+            jax.random.key(1), (4, dynamics.num_noises), states.dtype
+        )
+
+        def size(t: Time, x: State) -> State:
+            kicks = jax.vmap(dynamics.kick(t, jnp.ones_like(t), x))(noises)
+            return jnp.mean(jnp.abs(kicks), axis=0)
+
+        return jnp.fmax(*jnp.split(jax.vmap(size)(times, states), 2))
+
+    def has_noise(self, dynamics: Dynamics) -> Bool[Array, " dim"]:
+        return jnp.any(self.kicks(dynamics) > 0, axis=0)
+
+
+def entries(measure: Measure, t: Time, states: Rows) -> Inexact[Array, "probes entries"]:
+    """The measure of each state. A complex entry stays whole, since its modulus is the size
+    of both its parts."""
+
+    def one(x: State) -> Array:
+        leaves = jax.tree.leaves(measure(t, x))
+        return jnp.concatenate([x[:0], *map(jnp.ravel, leaves)])
+
+    return jax.vmap(one)(states)
+
+
+def margins(
+    example: PyTree,
+    changes: Inexact[Array, "probes entries"],
+    values: Inexact[Array, "probes entries"],
+) -> Float[Array, " leaves"]:
+    """Above zero where the mean of a leaf changes by much of its size, and not by chance.
+
+    Sizes are summed over a leaf, so that a spectrum is not doubted for its far tail.
+    """
+    chance = 5 * jnp.std(changes, axis=0, ddof=1) / len(changes) ** 0.5
+    excess = jnp.maximum(jnp.abs(jnp.mean(changes, axis=0)) - chance, 0)
+    parts = excess - MAX_ERROR * jnp.mean(jnp.abs(values), axis=0)
+    sizes = [np.prod(np.shape(leaf), dtype=int) for leaf in jax.tree.leaves(example)]
+    return jax.ops.segment_sum(parts, np.repeat(np.arange(len(sizes)), sizes), len(sizes))

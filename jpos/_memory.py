@@ -1,0 +1,45 @@
+"""Refusing sizes that cannot fit, before anything is compiled or allocated."""
+
+import contextlib
+import functools
+import math
+import os
+from pathlib import Path
+
+import jax
+
+_UNITS = ("MB", "GB", "TB", "PB", "EB")
+
+
+def require(
+    num_bytes: float, what: str, remedy: str, capacity: float | None = None
+) -> None:
+    """Raise if `what` needs more than the `capacity`, which by default is the host's."""
+    capacity = host_capacity() if capacity is None else capacity
+    if num_bytes > capacity:
+        raise ValueError(
+            f"{what} needs at least {_as_text(num_bytes)} of memory, but the limit here is "
+            f"{_as_text(capacity)}. {remedy}"
+        )
+
+
+def device_capacity() -> float:
+    """The bytes that an accelerator can hold, or else the host."""
+    statistics = jax.local_devices()[0].memory_stats() or {}
+    return statistics.get("bytes_limit") or host_capacity()
+
+
+@functools.cache
+def host_capacity() -> float:
+    """The physical memory or a container's share of it; infinite if neither is known."""
+    limits = [math.inf]
+    with contextlib.suppress(AttributeError, ValueError, OSError):
+        limits.append(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
+    with contextlib.suppress(ValueError, OSError):
+        limits.append(int(Path("/sys/fs/cgroup/memory.max").read_text()))
+    return min(limit for limit in limits if limit > 0)
+
+
+def _as_text(num_bytes: float) -> str:
+    power = min(max(int(math.log10(num_bytes) // 3) - 2, 0), len(_UNITS) - 1)
+    return f"{num_bytes / 1e6 / 1e3**power:,.1f} {_UNITS[power]}"

@@ -1,0 +1,78 @@
+"""The part of a state that does not turn with the imaginary rates of its linear part.
+
+A split step takes the drift to turn with each mode, as a loss or a Kerr shift does. A drive
+does not, and would pile up where it should average out. So the state is written as `p + u`.
+The path `p` starts with the slow modes as they are and the fast ones where their drive
+holds them, and follows `p' = L p + drift(p)` through the whole of `L`. Only `u` is turned,
+and it sees `drift(p + u) - drift(p)`. That is exact for any `p`, so the choice cannot cost
+the order.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from .._ensemble.sums import finite
+from .._equation.linear import Block, LinearPart, Modal
+from .._equation.state import Time
+from .weights import Weights
+
+# The response to a drive is believed if it changes that drive by less than this share.
+_CONTRACTION = 0.5
+
+
+class Unturned(NamedTuple):
+    """The path `p`: its `start`, its end as `predicted` and as corrected, and the drift
+    that it takes at the `early` and the `late` end."""
+
+    start: Modal
+    predicted: Modal
+    end: Modal
+    early: Modal
+    late: Modal
+
+
+def unturned(
+    linear: LinearPart,
+    weights: list[Weights],
+    drift: Callable[[Time, Modal], Modal],
+    times: tuple[Time, Time],
+    amplitudes: Modal,
+) -> Unturned:
+    """For a step between `times` from `amplitudes`."""
+    whole = [own.unsplit or own for own in weights]
+    weights = [w if w.unsplit else w._replace(slowness=1.0, response=0.0) for w in weights]
+
+    def defined(t: Time, amplitudes: Modal) -> Modal:
+        return list(map(finite, drift(t, amplitudes)))
+
+    slow = [own.slowness * leaf for own, leaf in zip(weights, amplitudes, strict=True)]
+    drive = defined(times[0], slow)
+    held = linear.map(lambda _, own, x, f: x + own.response * f, weights, slow, drive)
+
+    def begin(_: Block, own: Weights, *pairs: Array) -> tuple[Array, Array, Array]:
+        slow, held, drive, changed = pairs
+        # A drift such as `a / abs(a)` is large near zero, yet is no drive.
+        holds = jnp.abs(changed - drive) <= _CONTRACTION * jnp.abs(drive)
+        share = jnp.where(holds, 1, own.slowness**2).astype(drive.dtype)
+        return jnp.where(holds, held, slow), share * jnp.where(holds, changed, drive), share
+
+    rows = linear.map(begin, weights, slow, held, drive, defined(times[0], held))
+    start, early, shares = map(list, zip(*rows, strict=True))
+    predicted = linear.map(
+        lambda block, own, x, f: block.times(own.decay, x) + block.times(own.push, f),
+        whole,
+        start,
+        early,
+    )
+    late = list(map(jnp.multiply, shares, defined(times[1], predicted)))
+    end = linear.map(
+        lambda block, own, x, f, g: x + block.times(own.late_push, g - f),
+        whole,
+        predicted,
+        early,
+        late,
+    )
+    return Unturned(start, predicted, end, early, late)
