@@ -29,7 +29,7 @@ wheel: $(VENV)/.dev
 
 benchmarks: $(VENV)/.test
 	for name in speed startup gain fields events correlations gradients robustness population \
-		coverage overhead devices paper pictures; do \
+		coverage consistency amplification overhead devices paper pictures; do \
 		$(BIN)/python -m benchmarks.$$name || exit 1; \
 	done
 

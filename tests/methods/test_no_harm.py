@@ -65,7 +65,8 @@ def test_a_steep_change_in_time():
     sde = with_unit_noise(lambda t, x, args: jnp.tanh((t - 0.5) / 0.001))
     solution = solve(sde, ORIGIN, num_steps=200)
     assert_close(solution.mean[-1], 0.0, atol=1e-5)  # Monte Carlo: 3e-2.
-    assert 0 < solution.stats["generator_rejected"] < 10
+    # The tails of the `tanh` are above rounding for four steps on each side.
+    assert 0 < solution.stats["generator_rejected"] <= 12
 
 
 def test_local_volatility_from_a_table():
@@ -165,9 +166,11 @@ def test_many_noises_keep_the_mean_of_the_step():
         ("geometric", jpos.Individual()),
         ("absorbed", jpos.Combined()),
         ("jump diffusions", jpos.Combined()),
+        ("stiff chain", jpos.Combined()),
     ],
     ids=lambda part: part if isinstance(part, str) else type(part).__name__,
 )
+@pytest.mark.long_running
 def test_a_sample_of_the_population(family, method):
     cases = [population.draw(family, 11, number) for number in range(4)]
     ratios = [

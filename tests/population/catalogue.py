@@ -22,6 +22,7 @@ from .families import (
     turned,
     wells,
 )
+from .stiff import detuned, field, growth, shot_noise, slaved, stiff_chain
 
 
 def _in_float32(family):
@@ -60,6 +61,12 @@ FAMILIES = {
     "one of 50 with jumps": functools.partial(
         sites, family=jump_diffusions, measure=of_first
     ),
+    "stiff chain": stiff_chain,
+    "detuned mode": detuned,
+    "point of a field": field,
+    "shot noise": shot_noise,
+    "slaved wells": slaved,
+    "implicit growth": growth,
 }
 
 

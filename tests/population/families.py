@@ -24,6 +24,7 @@ class Case(NamedTuple):
     exact: np.ndarray
     variance: np.ndarray
     float64: bool = True
+    scheme: Any = None  # One that the equation needs.
 
 
 def decades(rng, low, high):
@@ -47,7 +48,7 @@ def case_of(sde, start, args, moments, measure=of_first, kinds=answers.KINDS):
     return Case("", sde, start, args, measure, kinds, exact, squares - exact**2)
 
 
-def _gaussian(rng, sde, start, p, mean, variance):
+def gaussian(rng, sde, start, p, mean, variance):
     width, level = float(np.sqrt(variance)), rng.uniform(-2, 2)
     p = p | {"centre": float(mean), "width": width, "level": float(mean + level * width)}
     return case_of(sde, start, p, answers.of_normal(lambda z: mean + width * z, level, p))
@@ -61,7 +62,7 @@ def _forced(rng, force, noise, p, corners=()):
     )
     variance = (start[1] * np.exp(-g)) ** 2
     variance += answers.filtered(lambda t: noise(t, p, np) ** 2, 2 * g, 1, corners)
-    return _gaussian(rng, _forced_sde(force, noise), start, p, mean, variance)
+    return gaussian(rng, _forced_sde(force, noise), start, p, mean, variance)
 
 
 @functools.cache
@@ -134,7 +135,7 @@ def _linear(rng, matrix, noise, measure):
     )
     p = {"matrix": matrix, "noise": noise}
     if measure is of_first:
-        return _gaussian(rng, _LINEAR, start, p, mean[0], covariance[0, 0])
+        return gaussian(rng, _LINEAR, start, p, mean[0], covariance[0, 0])
     exact = mean @ mean + np.trace(covariance)
     variance = 2 * np.sum(covariance**2) + 4 * mean @ covariance @ mean
     moments = np.array([exact, variance + exact**2])

@@ -42,7 +42,13 @@ def error_ratios(case, method, scheme, key, batches=2):
 
     def error(method, key, batches):
         with jax.enable_x64(case.float64):
-            problem = (case.sde, *_arrays(case), case.measure, method, scheme)
+            problem = (
+                case.sde,
+                *_arrays(case),
+                case.measure,
+                method,
+                case.scheme or scheme,
+            )
             means = [
                 _means(*problem, keys) for keys in jax.random.split(key, (batches, 16))
             ]
@@ -71,6 +77,7 @@ def estimate(case, entry, tol, key, max_seconds):
             t1=1.0,
             args=args,
             measure=_Entry(case.measure, jnp.eye(len(case.kinds))[entry]),
+            scheme=case.scheme,
             tol=tol,
             key=key,
             max_seconds=max_seconds,

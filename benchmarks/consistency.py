@@ -1,0 +1,64 @@
+"""Pairs of features against closed forms, and spellings of one equation against each
+other."""
+
+import argparse
+import sys
+from collections import Counter
+from collections.abc import Iterator
+from typing import Any
+
+import jax
+import numpy as np
+
+from tests.generators import pairs, spellings
+
+from .common import machine, table
+
+
+def pair_rows(seed: int, verdicts: Counter[str]) -> Iterator[tuple[Any, ...]]:
+    for row in pairs.rows(seed):
+        outcome = pairs.check(row, seed)
+        verdicts[outcome.verdict] += 1
+        shown = (k if v is True else v for k, v in row.items() if v not in (False, "none"))
+        yield ", ".join(shown), outcome.verdict, outcome.miss, outcome.message[:60]
+        jax.clear_caches()
+
+
+def spelling_rows(
+    seed: int, count: int, verdicts: Counter[str]
+) -> Iterator[tuple[Any, ...]]:
+    rng = np.random.default_rng(seed)
+    for equation in spellings.EQUATIONS:
+        for spelling in rng.permutation(list(spellings.SPELLINGS))[:count]:
+            miss = spellings.miss(equation, seed, str(spelling))
+            verdicts[verdict := "alike" if miss <= 1 else "WRONG"] += 1
+            yield (
+                equation,
+                spelling,
+                verdict,
+                miss,
+                len(spellings.run(equation, seed).warnings),
+            )
+        jax.clear_caches()
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parts = ["pairs", "spellings"]
+    parser.add_argument("--parts", nargs="+", choices=parts, default=parts)
+    parser.add_argument("--seed", type=int, default=0)
+    parser.add_argument("--count", type=int, default=4, help="spellings of each equation")
+    options, verdicts = parser.parse_args(), Counter[str]()
+    machine()
+    if "pairs" in options.parts:
+        header = ["features", "", "error over allowed", "message"]
+        table("Pairs", header, pair_rows(options.seed, verdicts))
+    if "spellings" in options.parts:
+        header = ["equation", "spelling", "", "change over chance", "warnings"]
+        table("Spellings", header, spelling_rows(options.seed, options.count, verdicts))
+    table("In all", ["", "count"], verdicts.items())
+    sys.exit("WRONG" in verdicts)
+
+
+if __name__ == "__main__":
+    main()
