@@ -70,16 +70,22 @@ def _rule(eqn: Any, inputs: list[float]) -> list[float]:
         case "cond" if not inputs[0]:
             branches = [degrees(branch, inputs[1:]) for branch in inner]
             return list(map(max, zip(*branches, strict=True)))
-        case "scan" if "num_carry" in params:
-            return _of_loop(inner[0], inputs, params["num_consts"], params["num_carry"])
+        case "scan":
+            return _of_loop(eqn, inner[0], inputs)
         case _:
             degree = math.inf
     return [degree] * len(eqn.outvars)
 
 
-def _of_loop(body: Any, inputs: list[float], first: int, count: int) -> list[float]:
-    """`count` inputs from the `first` are carried, and come first among the outputs."""
-    carried = slice(first, first + count)
+def _of_loop(eqn: Any, body: Any, inputs: list[float]) -> list[float]:
+    """The inputs are constants, carries and then sequences, and the outputs carries and
+    then sequences. A sequence loses an axis in the body, in every version of JAX."""
+
+    def num_whole(outer: Sequence[Any], inner: Sequence[Any]) -> int:
+        return sum(a.aval.ndim == b.aval.ndim for a, b in zip(outer, inner, strict=True))
+
+    end, count = num_whole(eqn.invars, body.invars), num_whole(eqn.outvars, body.outvars)
+    carried = slice(end - count, end)
     for _ in range(_MAX_TURNS):
         outputs = degrees(body, inputs)
         highest = list(map(max, inputs[carried], outputs))

@@ -25,7 +25,8 @@ SHOT_NOISE = jpos.SDE(nothing, nothing, linear=-1000.0, jumps=SHOTS)
 
 
 def test_shot_noise_that_decays_fifty_times_in_a_step():
-    found = solve(SHOT_NOISE, ZERO, measure=two_moments, **SIZES).mean[-1]
+    sizes = SIZES | {"num_replicas": 32}
+    found = solve(SHOT_NOISE, ZERO, measure=two_moments, **sizes).mean[-1]
     assert_close(found, np.array([0.05, 0.0275]), rtol=0.05)
 
 
