@@ -23,7 +23,7 @@ from .matrices import Real, covariance_root
 Spread = Float[Array, "dim noises"]
 
 # Up to this many real components, rates cost little enough when treated as a matrix.
-MAX_DENSE = 64
+_MAX_DENSE = 64
 # A diffusion that changes by less than this share is as good as constant.
 _FLAT = 1e-3
 # This share of a variance is always left to further numbers, so that a root exists.
@@ -40,7 +40,7 @@ def shares_noise(dynamics: Dynamics, linear: LinearPart) -> bool:
 
 def needs_covariance(dynamics: Dynamics, linear: LinearPart) -> bool:
     """Whether that is so, and the covariance is affordable."""
-    is_affordable = linear.has_matrix or dynamics.layout.size <= MAX_DENSE
+    is_affordable = linear.has_matrix or dynamics.layout.size <= _MAX_DENSE
     return shares_noise(dynamics, linear) and is_affordable and not linear.has_grid
 
 
