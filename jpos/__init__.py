@@ -6,21 +6,18 @@ optimized sampling for stochastic equations", arXiv:1502.07186.
 
 from . import models, plot
 from ._accuracy.estimate import estimate
-from ._accuracy.plan import optimal_sizes
-from ._equation.boundaries.absorbing import Absorbing
-from ._equation.boundaries.reflecting import Reflecting
-from ._equation.correlated import MultivariateNormal
-from ._equation.grid import Grid
-from ._equation.histogram import Histogram
-from ._equation.initial import AbstractDistribution, Normal, Point, Samples, Uniform
-from ._equation.jumps import Jumps
-from ._equation.sde import SDE
+from ._accuracy.sizes import optimal_sizes
 from ._learn import learn_observables
-from ._methods.combined import Combined
-from ._methods.independent import Independent
-from ._methods.individual import Individual
+from ._linear.grid import Grid
 from ._observables.moments import Moments
 from ._observables.spectral import Spectral
+from ._problem.boundaries import Absorbing, Reflecting
+from ._problem.correlated import MultivariateNormal
+from ._problem.histogram import Histogram
+from ._problem.initial import AbstractDistribution, Normal, Point, Samples, Uniform
+from ._problem.jumps import Jumps
+from ._problem.methods import Combined, Independent, Individual
+from ._problem.sde import SDE
 from ._results.cumulants import cumulants
 from ._results.estimate import Estimate
 from ._results.outcomes import RESULTS

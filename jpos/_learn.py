@@ -17,20 +17,21 @@ from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray, PyTree
 from . import _checks
 from ._ensemble.random import replica_streams
 from ._ensemble.sums import Ensemble, each, matmul, or_one
-from ._equation.initial import AbstractDistribution, Samples, leading_axis
-from ._equation.sde import SDE
-from ._equation.state import Layout, State, UserFunction
-from ._methods.base import Step
+from ._loop.advance import step_of
+from ._loop.loop import Loop
 from ._methods.cubature import sum_over_nodes
-from ._methods.independent import Independent
-from ._observables.base import States
-from ._observables.function import function_block
+from ._plan.observables import function_block
+from ._plan.plan import Plan
+from ._problem.arguments import make_problem
+from ._problem.initial import AbstractDistribution, Samples, leading_axis
+from ._problem.methods import Independent
+from ._problem.problem import Problem
+from ._problem.sde import SDE
 from ._promotion import standard_promotion
 from ._results.continuation import refuse_solution
-from ._run.arguments import make_problem
-from ._run.problem import Problem
-from ._run.stepper import Stepper
-from ._run.timeline import Span
+from ._state import Layout, Noises, State, States, UserFunction
+from ._step import Step
+from ._timeline import StepTimes
 
 _NUM_PILOT_PATHS = 4096
 _MAX_OUTPUTS = 16
@@ -123,6 +124,7 @@ def learn_observables(
         t0=t0,
         t1=t1,
         num_samples=leading_axis("initial", initial.array) if given else _NUM_PILOT_PATHS,
+        num_steps=num_steps,
         args=args,
         measure=measure,
         method=Independent(),
@@ -135,7 +137,7 @@ def learn_observables(
     problem = jax.tree.map(
         lambda x: lax.stop_gradient(x) if eqx.is_array(x) else x, problem
     )
-    learned = _learn(problem, _checks.count("num_steps", num_steps), _checks.key(key))
+    learned = _learn(problem, _checks.key(key))
     finite = jnp.all(jnp.isfinite(ravel_pytree(learned.fits)[0]))
     if not _checks.is_traced(finite) and not finite:
         raise RuntimeError(
@@ -146,29 +148,29 @@ def learn_observables(
 
 
 @eqx.filter_jit
-def _learn(problem: Problem, num_steps: int, key: PRNGKeyArray) -> LearnedObservables:
-    ensemble = Ensemble(problem.num_samples)
-    stepper = Stepper.of(problem, ensemble)
-    dynamics, dtype = stepper.dynamics, stepper.dynamics.layout.dtype
-    measured = function_block(stepper.measure, dynamics.layout)
+def _learn(problem: Problem, key: PRNGKeyArray) -> LearnedObservables:
+    plan, ensemble = Plan.of(problem), Ensemble(problem.num_samples)
+    dynamics, dtype, num_steps = plan.dynamics, plan.layout.dtype, problem.num_steps
+    measured = function_block(plan.measure, dynamics.layout)
     if measured.size > _MAX_OUTPUTS:
         raise ValueError(
             f"`measure` returns {measured.size} real numbers; at most {_MAX_OUTPUTS} can "
             "be learned. Learn on those that matter most."
         )
     path_key, network_key = jax.random.split(key)
-    (stream,) = replica_streams(path_key, 1)
+    seeds = plan.source.seeds(replica_streams(path_key, 1)[0], ensemble)
     t0, dt = problem.t0.astype(dtype), ((problem.t1 - problem.t0) / num_steps).astype(dtype)
 
-    def step_from(states: States, index: Array) -> Step:
-        return stepper.step(states, Span(t0 + index * dt, dt, index), stream)
+    def step_from(states: States, index: Array) -> tuple[Step, Noises]:
+        step = step_of(plan, ensemble, seeds, StepTimes(t0 + index * dt, dt, index), states)
+        return step, plan.source.draw(step, None).noise
 
     def forward(states: States, index: Array) -> tuple[States, States]:
-        step = step_from(states, index)
-        return step.take(step.noise), states
+        step, noise = step_from(states, index)
+        return step.take(noise), states
 
     indices = jnp.arange(num_steps, dtype=jnp.int32)
-    final, paths = lax.scan(forward, stepper.start(stream)[0], indices)
+    final, paths = lax.scan(forward, Loop(plan, ensemble, seeds).begin().states, indices)
     values = each(measured.features(problem.t1.astype(dtype), final, ensemble))(final)
     centre, scale = _frame(jnp.asarray(values))
     network = _Network.random(len(final), measured.size, dtype, network_key)
@@ -178,7 +180,7 @@ def _learn(problem: Problem, num_steps: int, key: PRNGKeyArray) -> LearnedObserv
 
     def backward(later: _Fit, pair: tuple[States, Array]) -> tuple[_Fit, _Fit]:
         targets = sum_over_nodes(
-            step_from(*pair), lambda states, weights: each(later)(states) * weights[None]
+            *step_from(*pair), lambda states, weights: each(later)(states) * weights[None]
         )
         fit = _fit(later.network, pair[0], targets, _ITERATIONS)
         return fit, fit

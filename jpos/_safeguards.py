@@ -123,7 +123,7 @@ def is_shared(second: Array, fourth: Array, num_samples: int) -> Mask:
 
 
 def wide_powers(num_samples: int) -> tuple[int, int]:
-    """How many powers of a component, and of a feed, the noise is fitted on.
+    """How many powers of a component, and of an index, the noise is fitted on.
 
     As for the bounded basis, each needs twice the samples. Under 16 nothing pays.
     """
@@ -182,6 +182,9 @@ def ridge(size: int, dtype: Any) -> float:
 
 
 # Targets that are expansions.
+
+# Up to this many noises, a step can afford a term or a node for each.
+FEW_NOISES = 3
 
 
 def is_resolved(miss: Array, change: Array) -> Mask:

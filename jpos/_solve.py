@@ -14,23 +14,25 @@ from . import _checks
 from ._ensemble.explicit import mesh_in_use
 from ._ensemble.random import replica_streams
 from ._ensemble.sums import Ensemble
-from ._equation.initial import AbstractDistribution
-from ._equation.sde import SDE
-from ._equation.state import UserFunction
-from ._methods.base import AbstractMethod
-from ._observables.function import Observables
+from ._loop.carry import Carry
+from ._loop.loop import Loop
+from ._loop.mesh import check_mesh, on_mesh
+from ._loop.progress import BAR
+from ._observables.argument import Observables
+from ._plan.constraints import warn_of_ignored_options
+from ._plan.memory import check_memory
+from ._plan.plan import Plan
+from ._problem.arguments import make_problem
+from ._problem.initial import AbstractDistribution
+from ._problem.methods import AbstractMethod
+from ._problem.problem import Problem
+from ._problem.sde import SDE
 from ._promotion import standard_promotion
 from ._results.assembly import assemble, finish
-from ._results.continuation import Start
+from ._results.continuation import Beginning
 from ._results.solution import Solution
-from ._run.arguments import make_problem, warn_of_ignored_options
-from ._run.carry import Carry
-from ._run.mesh import check_mesh, on_mesh
-from ._run.problem import Problem, dynamics_of
-from ._run.progress import BAR
-from ._run.sizes import check_memory
-from ._run.stepper import Stepper
 from ._schemes.base import AbstractScheme
+from ._state import UserFunction
 
 
 @standard_promotion
@@ -89,12 +91,13 @@ def solve(
         progress: Whether to show a progress bar.
         mesh: A mesh with one axis, over which the trajectories are split.
     """
-    start = Start(initial, t0, num_samples, num_replicas).completed()
+    start = Beginning(initial, t0, num_samples, num_replicas).completed()
     problem = make_problem(
         sde,
         start.initial,
         t0=start.t0,
         t1=t1,
+        num_steps=num_steps,
         num_samples=start.num_samples,
         args=args,
         observables=observables,
@@ -104,11 +107,11 @@ def solve(
         ts=ts,
         save_paths=save_paths,
     )
-    key, num_steps = _checks.key(key), _checks.count("num_steps", num_steps)
+    key = _checks.key(key)
     num_replicas = _checks.count("num_replicas", start.num_replicas)
     mesh = check_mesh(mesh, problem.num_samples)
     warn_of_ignored_options(problem)
-    solution = _solve(problem, key, num_steps, num_replicas, bool(progress), mesh)
+    solution = _solve(problem, key, num_replicas, bool(progress), mesh)
     return finish(solution, throw)
 
 
@@ -116,7 +119,6 @@ def solve(
 def _solve(
     problem: Problem,
     key: PRNGKeyArray,
-    num_steps: int,
     num_replicas: int,
     progress: bool,
     mesh: Mesh | None,
@@ -125,13 +127,14 @@ def _solve(
     # A CPU is fastest with one ensemble in its cache; an accelerator wants them all.
     together = jax.default_backend() != "cpu"
 
-    def run(problem: Problem, streams: Array, ensemble: Ensemble) -> Carry:
-        stepper = Stepper.of(problem, ensemble)
+    def run(plan: Plan, streams: Array, ensemble: Ensemble) -> Carry:
+        grid = plan.problem.timeline
 
         def replica(stream: Array, index: Any) -> Carry:
-            turn, count = (0, 1) if together else (index, num_replicas)
-            report = _reporter(ensemble, turn, count) if progress else None
-            return stepper.run(stream, index, num_steps, report)
+            number, count = (0, 1) if together else (index, num_replicas)
+            report = _reporter(ensemble, number, count) if progress else None
+            loop = Loop(plan, ensemble, plan.source.seeds(stream, ensemble))
+            return loop.run(loop.begin(index), grid, grid.max_actions, report)
 
         if num_replicas == 1:
             return jax.tree.map(lambda leaf: leaf[None], replica(streams[0], 0))
@@ -143,8 +146,8 @@ def _solve(
 
     with jax.sharding.use_abstract_mesh(mesh_in_use((problem, key))):
         streams = replica_streams(key, num_replicas, problem.branch)
-        runs = on_mesh(run, problem, streams, mesh)
-        return assemble(problem, dynamics_of(problem).layout, runs, num_steps, key)
+        plan = Plan.of(problem)
+        return assemble(plan, on_mesh(run, plan, streams, mesh), key)
 
 
 def _reporter(ensemble: Ensemble, index: Any, count: int) -> Callable[[Array], None]:

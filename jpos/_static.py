@@ -18,27 +18,28 @@ from ._ensemble.explicit import gathered
 from ._ensemble.packing import sliced
 from ._ensemble.random import normals, replica_streams
 from ._ensemble.sums import Ensemble, each, matmul, or_one
-from ._equation.initial import (
+from ._observables.argument import as_list
+from ._observables.base import AbstractObservables, Block, highest_degree
+from ._observables.basis import Basis, Constraints
+from ._observables.moments import Moments
+from ._observables.spectral import Spectral
+from ._plan.observables import make_blocks
+from ._problem.arguments import check_initial
+from ._problem.initial import (
     AbstractDistribution,
     AbstractTransformed,
     Point,
     layout_of,
     leading_axis,
 )
-from ._equation.state import Layout, as_arrays, real_dtype
-from ._observables.base import AbstractObservables, Block, States, highest_degree
-from ._observables.basis import Basis, Constraints
-from ._observables.function import as_list, make_blocks
-from ._observables.moments import Moments
-from ._observables.spectral import Spectral
 from ._projection.least_move import Options, Points, least_move
 from ._projection.linear import norm
 from ._projection.spaces import Vector
 from ._promotion import standard_promotion
 from ._results.continuation import refuse_solution
 from ._results.outcomes import RESULTS, throw_if_failed
-from ._run.arguments import check_initial
-from ._run.start import MAX_QUADRATURE_DIM, draw, exact_means, integrable, transform_of
+from ._start import MAX_QUADRATURE_DIM, draw, exact_means, integrable, transform_of
+from ._state import Layout, States, as_arrays, real_dtype
 
 # By default `sample` matches the highest even degree that needs no more constraints
 # than this, and has at least so many samples.

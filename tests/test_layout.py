@@ -1,4 +1,5 @@
 import ast
+import graphlib
 import re
 from pathlib import Path
 
@@ -22,3 +23,27 @@ def test_imports_follow_the_documented_order():
         part = path.relative_to(ROOT / "jpos").parts[0].removesuffix(".py")
         if not part.startswith("__"):
             assert set(imported_parts(path)) <= set(order[: order.index(part) + 1]), path
+
+
+def test_only_the_plan_reads_the_analysis():
+    readers = {
+        path.relative_to(ROOT / "jpos").parts[0]
+        for path in (ROOT / "jpos").rglob("*.py")
+        if "_analysis" in imported_parts(path)
+    }
+    assert readers == {"_plan"}
+
+
+def test_no_module_imports_itself_by_way_of_others():
+    def imports(path):
+        for node in ast.walk(ast.parse(path.read_text())):
+            if isinstance(node, ast.ImportFrom) and node.level:
+                base = path.parents[node.level - 1].joinpath(
+                    *(node.module or "").split(".")
+                )
+                yield base.with_suffix(".py")
+                yield from (base / f"{name.name}.py" for name in node.names)
+
+    graph = {path: set(imports(path)) for path in (ROOT / "jpos").rglob("*.py")}
+    # This raises for a cycle.
+    assert set(graphlib.TopologicalSorter(graph).static_order()) > set(graph)

@@ -8,7 +8,7 @@ from jaxtyping import Bool, Float, Inexact
 
 Entries = Float[np.ndarray, " entries"]
 Flags = Bool[np.ndarray, " entries"]
-Table = Inexact[np.ndarray, "replicas entries"]
+ByReplica = Inexact[np.ndarray, "replicas entries"]
 
 # The smaller ensemble has this many times fewer samples.
 SIZE_RATIO = 4
@@ -24,9 +24,9 @@ _SAFETY = 1.5
 # The factor by which the bias falls from one ensemble size to the next. It is 4 for a
 # bias of order 1/N. Until a bias has been seen at two sizes, it is taken to fall slowly.
 _SLOW_DECAY, _FAST_DECAY = 1.5, 3.0
-# With few carriers, the next path may outweigh all that have been seen. Only with many
-# is the bias believed to go on falling fast.
-_FEW_CARRIERS, _MANY_CARRIERS = 10, 200
+# With few effective paths, the next path may outweigh all that have been seen. Only with
+# many is the bias believed to go on falling fast.
+_FEW_EFFECTIVE, _MANY_EFFECTIVE = 10, 200
 
 
 class Replicas(NamedTuple):
@@ -37,16 +37,16 @@ class Replicas(NamedTuple):
     the two finer grids are apart.
     """
 
-    fine: Table
-    middle: Table
-    coarse: Table
-    fewer: Table
-    magnitude: Table
-    spread: Table
-    peak: Table
-    rare: Table
-    reach: Table
-    mismatch: Table
+    fine: ByReplica
+    middle: ByReplica
+    coarse: ByReplica
+    fewer: ByReplica
+    magnitude: ByReplica
+    spread: ByReplica
+    peak: ByReplica
+    rare: ByReplica
+    reach: ByReplica
+    mismatch: ByReplica
 
     @classmethod
     def of(cls, tables: np.ndarray) -> "Replicas":
@@ -111,9 +111,9 @@ def measure_errors(
     shift = _size_of(replicas.fewer - replicas.middle, rounding)
     earlier = 0 if earlier_shift is None else earlier_shift
     measured = earlier / np.where(shift.seen, shift.size, 1)
-    carriers = _carriers(replicas, num_samples, rounding)
+    effective = _effective_size(replicas, num_samples, rounding)
     fastest = np.interp(
-        carriers, [_FEW_CARRIERS, _MANY_CARRIERS], [_SLOW_DECAY, _FAST_DECAY]
+        effective, [_FEW_EFFECTIVE, _MANY_EFFECTIVE], [_SLOW_DECAY, _FAST_DECAY]
     )
     decay = np.where(shift.seen, np.clip(measured, _SLOW_DECAY, fastest), _FAST_DECAY)
     coarse, fine = (
@@ -129,14 +129,14 @@ def measure_errors(
         noise_order=np.log(noisier) / np.log(divisions[0] / divisions[2]),
         mismatch=mismatch,
         bias=Part(shift.size / (decay - 1), shift.least / (decay - 1)),
-        tail=_tail_error(replicas, num_samples, carriers),
+        tail=_tail_error(replicas, num_samples, effective),
         shift=shift.least,
     )
 
 
 def _step_error(
     replicas: Replicas, steps: np.ndarray, order: int, rounding: Entries, mismatch: Entries
-) -> tuple[Table, Part, Entries]:
+) -> tuple[ByReplica, Part, Entries]:
     """The best value of each replica, its step error, and the order of that error."""
     first, second = replicas.middle - replicas.fine, replicas.coarse - replicas.middle
     near, far = _size_of(first, rounding), _size_of(second, rounding)
@@ -189,30 +189,30 @@ def _with_damped_variance(
     return Part(*np.fmax(step, np.where(grows, 2 * _SAFETY * damping * np.array(near), 0)))
 
 
-def _carriers(replicas: Replicas, num_samples: int, rounding: Entries) -> Entries:
+def _effective_size(replicas: Replicas, num_samples: int, rounding: Entries) -> Entries:
     """How many paths as far out as the furthest would make up all the deviations from
     the mean. A measure that is constant, however far the paths go, lacks none."""
     varies = replicas.spread > rounding
     shares = replicas.spread / np.where(varies, replicas.peak, 1)
-    carriers = np.maximum(np.mean(np.where(varies, num_samples * shares, 0), axis=0), 1)
-    return np.where(np.any(varies | (replicas.reach > 0), axis=0), carriers, np.inf)
+    effective = np.maximum(np.mean(np.where(varies, num_samples * shares, 0), axis=0), 1)
+    return np.where(np.any(varies | (replicas.reach > 0), axis=0), effective, np.inf)
 
 
-def _tail_error(replicas: Replicas, num_samples: int, carriers: Entries) -> Entries:
+def _tail_error(replicas: Replicas, num_samples: int, effective: Entries) -> Entries:
     """The bias to allow for when few paths carry the measure.
 
-    Optimization moves the outermost paths most. So with few carriers, the bias is as
+    Optimization moves the outermost paths most. So with few effective paths, the bias is as
     large as the spread of the replicas, and barely falls with N.
     """
-    bias = 2 * _FEW_CARRIERS / carriers * replicas.fine.std(axis=0, ddof=1)
+    bias = 2 * _FEW_EFFECTIVE / effective * replicas.fine.std(axis=0, ddof=1)
     # An event that N paths all missed has a chance below 3 / N, at 95%. A heavy tail
     # has no such bound.
     rare = np.mean(replicas.rare, axis=0) > 0.5
     unseen = np.where(rare, 3 * replicas.reach.max(axis=0) / num_samples, np.inf)
-    return np.where(carriers < _FEW_CARRIERS, np.maximum(bias, unseen), bias)
+    return np.where(effective < _FEW_EFFECTIVE, np.maximum(bias, unseen), bias)
 
 
-def _size_of(differences: Table, rounding: Entries) -> Part:
+def _size_of(differences: ByReplica, rounding: Entries) -> Part:
     size = np.abs(differences.mean(axis=0))
     return Part(size, np.maximum(size - half_width(differences) - rounding, 0))
 
@@ -226,5 +226,5 @@ def student(num_replicas: Any) -> Any:
     return scipy.special.stdtrit(num_replicas - 1, 0.975) / np.sqrt(num_replicas)
 
 
-def half_width(replicas: Table) -> Entries:
+def half_width(replicas: ByReplica) -> Entries:
     return student(len(replicas)) * replicas.std(axis=0, ddof=1)

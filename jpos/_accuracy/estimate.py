@@ -13,26 +13,29 @@ from .. import _checks
 from .._audit.audit import audit_equation
 from .._audit.doubts import reasons
 from .._ensemble.packing import sliced
-from .._equation.initial import AbstractDistribution, Samples
-from .._equation.sde import SDE
-from .._equation.state import UserFunction
-from .._methods.combined import SchemeMeans
-from .._observables.function import Observables
+from .._observables.argument import Observables
+from .._plan.constraints import warn_of_ignored_options
+from .._plan.equation import dynamics_of
+from .._plan.events import uses_time
+from .._plan.memory import check_first_round
+from .._problem.arguments import make_problem
+from .._problem.initial import AbstractDistribution, Samples
+from .._problem.methods import Extrapolable
+from .._problem.problem import Problem, packing_of
+from .._problem.sde import SDE
 from .._promotion import standard_promotion
 from .._results.continuation import refuse_solution
 from .._results.estimate import Estimate
 from .._results.outcomes import RESULTS
 from .._results.settings import Settings
-from .._run.arguments import make_problem, warn_of_ignored_options
-from .._run.problem import Problem, dynamics_of, packing_of
-from .._run.sizes import check_first_round
 from .._schemes.base import AbstractScheme
-from .knots import MAX_KNOTS, find_knots, uses_time
-from .plan import FIRST_COARSE_STEPS, FIRST_SAMPLES, MAX_COARSE_STEPS, Sizes
+from .._state import UserFunction
+from .knots import MAX_KNOTS, find_knots
 from .rare_jumps import RareJumps
 from .replicas import Memory, Runner
 from .schedule import Schedule, divisions
 from .search import Goal, Search
+from .sizes import FIRST_COARSE_STEPS, FIRST_SAMPLES, MAX_COARSE_STEPS, Sizes
 from .stiffness import fastest_rate
 
 _NUM_PROBED_STATES = 16
@@ -195,7 +198,7 @@ def prepare(
 ) -> tuple[Runner, str | None]:
     """A runner whose grids follow the coefficients, and any reason to doubt them all."""
     # Step errors can be extrapolated only if every grid has the same kind of target.
-    problem = dataclasses.replace(problem, method=SchemeMeans())
+    problem = dataclasses.replace(problem, method=Extrapolable(), num_steps=1)
     dynamics, (t0, t1) = dynamics_of(problem), map(float, (problem.t0, problem.t1))
     breakpoints = np.asarray([] if (given := problem.sde.breakpoints) is None else given)
     edges = np.unique(np.clip(np.append(breakpoints, [t0, t1]), t0, t1))

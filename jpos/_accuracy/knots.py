@@ -18,10 +18,10 @@ import numpy as np
 from jaxtyping import Array, Float
 from numpy.polynomial import chebyshev
 
-from .._equation.state import State, Time
-from .._equation.tracing import trace
-from .._events.events import Events
-from .._run.problem import Problem, dynamics_of
+from .._plan.equation import dynamics_of
+from .._plan.events import events_of
+from .._problem.problem import Problem
+from .._state import State, Time
 
 Times = Float[np.ndarray, " times"]
 
@@ -33,13 +33,6 @@ _NODES = chebyshev.chebpts2(4 * _DEGREE)
 # A piece fits if the polynomial is this near, beside the largest value of a coefficient.
 # It is long enough once it misses by no more than `_LEEWAY` times that.
 _TOLERANCE, _LEEWAY = 1e-7, 30
-
-
-def uses_time(problem: Problem) -> bool:
-    dynamics = dynamics_of(problem)
-    if dynamics.uses_time or not (events := Events.of(problem.sde, dynamics, problem.args)):
-        return dynamics.uses_time
-    return trace(events.signals, *dynamics.layout.example()).structure.uses_time
 
 
 def find_knots(
@@ -114,13 +107,13 @@ class _Scan:
 
 def _coefficients(problem: Problem) -> Callable[[Time, State], Array]:
     dynamics = dynamics_of(problem)
-    events, dtype = Events.of(problem.sde, dynamics, problem.args), dynamics.layout.dtype
+    events, dtype = events_of(problem, dynamics.layout), dynamics.layout.dtype
     noise = np.random.default_rng(0).uniform(1, 2, dynamics.num_noises).astype(dtype)
 
     def at(t: Time, x: State) -> Array:
-        kick = dynamics.apply(dynamics.diffusion(t, x), jnp.asarray(noise))
+        by_noise = dynamics.diffusion.apply(dynamics.diffusion(t, x), jnp.asarray(noise))
         more = [events.signals(t, x)] if events else []
-        return jnp.concatenate([dynamics.drift(t, x), kick, *more])
+        return jnp.concatenate([dynamics.drift(t, x), by_noise, *more])
 
     return at
 

@@ -10,9 +10,10 @@ from jaxtyping import Array, Float
 
 from .._ensemble.random import words
 from .._ensemble.sums import finite
-from .._equation.jumps import Channels
-from .._equation.state import State, Time
-from .._run.problem import Problem, dynamics_of, measure_of
+from .._events.channels import Channels
+from .._plan.equation import dynamics_of
+from .._problem.problem import Problem, measure_of
+from .._state import State, Time
 
 # With fewer jumps of a kind than this in an ensemble, replicas may agree by chance.
 _MIN_SEEN = 3

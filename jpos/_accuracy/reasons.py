@@ -3,10 +3,10 @@
 import numpy as np
 
 from .._audit import doubts as audit
-from .._run.problem import Problem
+from .._problem.problem import Problem
 from .errors import Errors
-from .plan import Sizes
 from .replicas import Runner
+from .sizes import Sizes
 
 _LIGHTER_TAILS = (
     "a measure with lighter tails, such as a put for a call, or change the drift to visit "

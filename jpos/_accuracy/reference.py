@@ -12,14 +12,15 @@ import jax
 import numpy as np
 from jaxtyping import PRNGKeyArray, PyTree
 
+from .._plan.equation import dynamics_of
+from .._problem.problem import Problem
 from .._results.solution import Solution
-from .._run.problem import Problem, dynamics_of
 from .._schemes.weak_order2 import WeakOrder2
 from .errors import SIZE_RATIO, Errors, student
 from .estimate import like_measure, prepare, resampled
-from .plan import FIRST_SAMPLES, PILOT_REPLICAS, Sizes
 from .replicas import Memory
 from .search import Goal, Search
+from .sizes import FIRST_SAMPLES, PILOT_REPLICAS, Sizes
 
 # A round without a bound is made again with shorter steps or, up to a size, more samples.
 _MAX_ROUNDS, _MAX_SAMPLES_FOR_TAIL = 4, 2**14

@@ -13,13 +13,16 @@ from jaxtyping import PRNGKeyArray
 from .._audit.audit import Pushed, audit_precision, audit_rotation
 from .._ensemble.random import replica_streams
 from .._events.history import Fault
+from .._loop.carry import Carry
+from .._loop.pieces import begin, pieces
+from .._problem.problem import Problem
 from .._results.outcomes import refuse_bad_input
-from .._run.problem import Problem
-from . import runs
+from .._step import Seeds
 from .errors import SIZE_RATIO, Replicas
-from .plan import PILOT_REPLICAS, Sizes
 from .rare_jumps import RareJumps
+from .runs import Summary, SummaryLoop, has_blown_up
 from .schedule import Schedule, divisions
+from .sizes import PILOT_REPLICAS, Sizes
 
 # Given a name and a function, returns the function's array or one kept from earlier.
 Memory = Callable[[str, Callable[[], np.ndarray]], np.ndarray]
@@ -79,8 +82,8 @@ class Runner:
         the centre, and include the furthest."""
         stream, chosen = self._streams(sizes)[0], []
         small = self._sized(sizes.num_samples // SIZE_RATIO)
-        first = runs.begin(small, stream)
-        last = self._finish(small, first, stream, sizes, 0, np.inf)
+        begun = begin(SummaryLoop, small, stream)
+        first, last = begun[1], self._finish(small, begun, sizes, 0, np.inf)
         for run in (first, last):
             rows = np.asarray(run.states).T
             # Paths that blew up give way to their starts.
@@ -103,17 +106,19 @@ class Runner:
     def _finish(
         self,
         problem: Problem,
-        run: runs.Run,
-        stream: Any,
+        begun: tuple[Seeds, Carry],
         sizes: Sizes,
         grid: int,
         deadline: float,
-    ) -> runs.Run:
-        cells = self.schedule.cells(sizes.fineness, divisions(sizes.fineness)[grid])
-        for piece in runs.pieces(problem, run, stream, cells):
+    ) -> Carry:
+        (seeds, run), count = begun, divisions(sizes.fineness)[grid]
+        margin = np.asarray(problem.timeline.rounding(run.states.dtype))
+        table = self.schedule.table(sizes.fineness, count, margin)
+        for piece in pieces(SummaryLoop, problem, seeds, run, table):
             if time.monotonic() > deadline:
                 raise TimeoutError
-            run = piece
+            if has_blown_up(run := piece):
+                break
         if self.strict and run.history is not None:
             refuse_bad_input(Fault(int(run.history.fault)).name)
         return run
@@ -121,18 +126,17 @@ class Runner:
     def _table(self, sizes: Sizes, stream: Any, deadline: float) -> np.ndarray:
         """One row for each field of `Replicas`."""
         large, small = (self._sized(sizes.num_samples // n) for n in (1, SIZE_RATIO))
-        first, slots = runs.begin(large, stream), self.schedule.slots()
-        plan = [(large, first, 2), (large, first, 1), (large, first, 0)]
+        first, slots = begin(SummaryLoop, large, stream), self.schedule.slots()
+        runs = [(large, first, 2), (large, first, 1), (large, first, 0)]
         ends = []
         # The coarse grid comes first, because it is the first to blow up.
-        for problem, run, grid in [*plan, (small, runs.begin(small, stream), 1)]:
-            ends.append(self._finish(problem, run, stream, sizes, grid, deadline))
-            if ends[-1].failed:
-                shape = (len(Replicas._fields), first.summaries.mean.size)
+        for problem, begun, grid in [*runs, (small, begin(SummaryLoop, small, stream), 1)]:
+            ends.append(self._finish(problem, begun, sizes, grid, deadline))
+            if has_blown_up(ends[-1]):
+                shape = (len(Replicas._fields), first[1].records.mean.size)
                 return np.full(shape, np.nan)
         coarse, middle, fine, fewer = (
-            runs.Summary(*(np.asarray(field)[slots] for field in end.summaries))
-            for end in ends
+            Summary(*(np.asarray(field)[slots] for field in end.records)) for end in ends
         )
         mismatch = _mismatch(
             fine, middle, np.minimum(*(np.asarray(e.extent) for e in ends[1:3]))
@@ -153,7 +157,7 @@ class Runner:
         return table.astype(np.promote_types(table.dtype, np.float64))
 
 
-def _mismatch(fine: runs.Summary, middle: runs.Summary, extent: np.ndarray) -> np.ndarray:
+def _mismatch(fine: Summary, middle: Summary, extent: np.ndarray) -> np.ndarray:
     """At each save time, how far apart two grids put the ensemble; up to one is near.
 
     Grids that all put it far from where it belongs can still agree on a measure, such as

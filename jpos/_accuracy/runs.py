@@ -1,9 +1,7 @@
-"""One ensemble's run along a grid, and what the errors need to know of it."""
+"""What the errors need to know of one ensemble's run."""
 
-from collections.abc import Iterator
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -11,19 +9,11 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Inexact
 
 from .._ensemble.packing import joined
-from .._ensemble.sums import Ensemble
-from .._equation.state import State, Time
-from .._events.history import History
-from .._methods.base import Noises
-from .._observables.base import States
-from .._run.problem import Problem
-from .._run.segments import WORK_PER_PIECE
-from .._run.stepper import Stepper
-from .._run.timeline import Span
-from .schedule import Cells
+from .._loop.carry import Carry
+from .._loop.loop import Loop
+from .._plan.plan import Plan
+from .._state import States, Time
 
-# Compiled code takes the cells in tables of this length, so one serves every grid.
-_TABLE = 512
 # How much the ensemble is stretched, in turn, to find a measure that no path has reached.
 _STRETCHES = 1.5 ** np.arange(8)
 
@@ -52,88 +42,27 @@ class Summary(NamedTuple):
     width: Any
 
 
-class Run(NamedTuple):
-    """`extent` is the largest mean absolute value that each coordinate has had."""
+class SummaryLoop(Loop):
+    """It records a `Summary`. Its `extent` is the largest mean absolute value that each
+    coordinate has had."""
 
-    states: States
-    noise: Noises
-    extent: State
-    summaries: Summary
-    history: History | None
+    def record(self, t: Time, carry: Carry) -> Summary:
+        return _summarise(self.plan, t, carry.states)
 
-    @property
-    def failed(self) -> bool:
-        return not np.all(np.isfinite(self.extent))
-
-
-@eqx.filter_jit
-def begin(problem: Problem, stream: Any) -> Run:
-    stepper = Stepper.of(problem, Ensemble(problem.num_samples))
-    states, history, _ = stepper.start(stream)
-    summary = jax.eval_shape(
-        lambda: _summarise(stepper, problem.t0.astype(states.dtype), states)
-    )
-    return Run(
-        states,
-        jnp.zeros((stepper.dynamics.num_noises, problem.num_samples), states.dtype),
-        jnp.mean(jnp.abs(states), axis=1),
-        jax.tree.map(lambda s: jnp.zeros(problem.ts.shape + s.shape, s.dtype), summary),
-        history,
-    )
+    def watch(self, t: Time, carry: Carry) -> Carry:
+        size = jnp.mean(jnp.abs(carry.states), axis=1)
+        old = size if carry.extent is None else carry.extent
+        # The second term keeps a NaN, which a maximum may drop.
+        return carry._replace(extent=jnp.maximum(old, size) + 0 * (old + size))
 
 
-def pieces(problem: Problem, run: Run, stream: Any, cells: Cells) -> Iterator[Run]:
-    """The run after each further piece, to the end of the cells or to a failure."""
-    types = {"f": run.states.dtype, "i": np.int32, "b": bool}
-    length = int(np.clip(2 * WORK_PER_PIECE // problem.num_samples, 1, _TABLE))
-    for first in range(0, len(cells.index), length):
-        rows = (column[first : first + length] for column in cells)
-        table = Cells(
-            *(np.resize(row, _TABLE).astype(types[row.dtype.kind]) for row in rows)
-        )
-        count = np.array(min(length, len(cells.index) - first), np.int32)
-        yield (run := _advance(problem, run, stream, table, count))
-        if run.failed:
-            return
+def has_blown_up(carry: Carry) -> bool:
+    return not np.all(np.isfinite(np.asarray(carry.extent)))
 
 
-@eqx.filter_jit
-def _advance(problem: Problem, run: Run, stream: Any, table: Cells, count: Any) -> Run:
-    stepper = Stepper.of(problem, Ensemble(problem.num_samples))
-    stepper = stepper.expecting(table.dt[count - 1])
-
-    def step(run: Run, cell: Cells) -> Run:
-        window = problem.timeline.between(cell.low, cell.high)
-        span = Span(cell.t, cell.dt, cell.number, window=window)
-        states, history, _ = stepper.advance(
-            run.states, run.history, span, stream, run.noise
-        )
-        # The sum keeps a NaN, which a maximum need not.
-        size = jnp.mean(jnp.abs(states), axis=1)
-        extent = jnp.maximum(run.extent, size) + 0 * (run.extent + size)
-        return Run(states, jnp.zeros_like(run.noise), extent, run.summaries, history)
-
-    def save(run: Run, cell: Cells) -> Summary:
-        summary = _summarise(stepper, cell.high, run.states)
-        return jax.tree.map(
-            lambda rows, row: rows.at[cell.slot].set(row), run.summaries, summary
-        )
-
-    def visit(row: Array, run: Run) -> Run:
-        cell = jax.tree.map(lambda column: column[row], table)
-        run = run._replace(
-            noise=run.noise + cell.weight * stepper.noise(stream, cell.index)
-        )
-        run = lax.cond(cell.ends, step, lambda run, _: run, run, cell)
-        summaries = lax.cond(cell.slot >= 0, save, lambda run, _: run.summaries, run, cell)
-        return run._replace(summaries=summaries)
-
-    return lax.fori_loop(0, count, visit, run)
-
-
-def _summarise(stepper: Stepper, t: Time, states: States) -> Summary:
+def _summarise(plan: Plan, t: Time, states: States) -> Summary:
     def entries(states: States) -> Inexact[Array, "entries samples"]:
-        leaves = jax.tree.leaves(stepper.values(t, states))
+        leaves = jax.tree.leaves(plan.values(t, states))
         return joined([leaf.reshape(-1, states.shape[1]) for leaf in leaves])
 
     values, centre = entries(states), jnp.mean(states, axis=1, keepdims=True)

@@ -8,14 +8,14 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._audit import doubts
-from .._equation.state import Layout
+from .._loop.progress import BAR
 from .._results.outcomes import RESULTS
-from .._run.progress import BAR
+from .._state import Layout
 from . import reasons
 from .errors import SIZE_RATIO, Entries, Errors, Flags, measure_errors
-from .plan import Sizes, next_sizes
 from .replicas import Runner
 from .schedule import divisions
+from .sizes import Sizes, next_sizes
 
 # A tolerance below rounding cannot be met, so it is worth only so many rounds.
 _MAX_HOPELESS_ROUNDS = 3

@@ -7,7 +7,8 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._run.problem import Problem, dynamics_of
+from .._plan.equation import dynamics_of
+from .._problem.problem import Problem
 
 _NUM_TIMES = 5
 

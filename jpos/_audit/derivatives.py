@@ -14,7 +14,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, PyTree
 
 from .._ensemble.sums import finite, or_one
-from .._equation.state import State, Time
+from .._state import State, Time
 from .._types import Flag, Scalar
 from .probes import Probes
 
@@ -26,7 +26,8 @@ Lines = Float[Array, "probes 2 dim"]
 _NUM_CELLS, _NUM_ZOOMS = 32, 4
 # Smaller jumps than this share of the function are lost in float32's rounding.
 _SMALLEST_JUMP = 1e-4
-# A rise of this share of the function, within this share of a kick, is as bad as a jump.
+# A rise of this share of the function, within this share of a step's noise, is as bad as a
+# jump.
 _STEEP_RISE, _STEEP_WIDTH = 0.05, 1 / 16
 # Slopes are compared over this share of a line, at so many places, and may differ so much.
 _SHORT, _NUM_PLACES, _SLOPE_ERROR = 1e-3, 8, 0.01
@@ -61,11 +62,11 @@ def misleads(function: Function, probes: Probes, lines: Lines) -> Flag:
     return jnp.sum(found) > 0.02 * found.size
 
 
-def jumps(function: Function, probes: Probes, lines: Lines, kicks: Array) -> Flag:
-    """`kicks` holds the size of a step's noise for each line. One line may pass a singular
+def jumps(function: Function, probes: Probes, lines: Lines, widths: Array) -> Flag:
+    """`widths` holds the size of a step's noise for each line. One line may pass a singular
     point by chance, so it takes two."""
 
-    def along(t: Time, line: Line, kick: State) -> Flag:
+    def along(t: Time, line: Line, width: State) -> Flag:
         evaluate = jax.vmap(_flat(function, t))
 
         def zoom(ends: Line, _: None) -> tuple[Line, tuple[Array, Array]]:
@@ -87,7 +88,7 @@ def jumps(function: Function, probes: Probes, lines: Lines, kicks: Array) -> Fla
         )
 
         way = line[1] - line[0]
-        way *= _STEEP_WIDTH / or_one(jnp.max(jnp.abs(way) / or_one(kick)))
+        way *= _STEEP_WIDTH / or_one(jnp.max(jnp.abs(way) / or_one(width)))
         values = evaluate(
             point[None] + np.array([[-1], [1], [-8], [8]], np.int8) * way[None]
         )
@@ -95,7 +96,7 @@ def jumps(function: Function, probes: Probes, lines: Lines, kicks: Array) -> Fla
         is_steep = (near > _STEEP_RISE * sizes[0]) & (near > 0.7 * far)
         return jnp.any((is_jump | is_steep) & (sizes[-1] < 2 * sizes[0]))
 
-    return jnp.sum(lax.map(lambda row: along(*row), (probes.times, lines, kicks))) > 1
+    return jnp.sum(lax.map(lambda row: along(*row), (probes.times, lines, widths))) > 1
 
 
 def _flat(function: Function, t: Time) -> Callable[[State], Float[Array, " entries"]]:

@@ -30,7 +30,7 @@ _REASONS = {
     Doubt.diffusion_jumps: (
         "The `diffusion` of this Stratonovich equation jumps as a function of the state, "
         "or rises too steeply for a step. The drift that this induces is missed, so the "
-        "result is wrong. Smooth it over more than a step's kick, as with `tanh`, or "
+        "result is wrong. Smooth it over more than a step's noise, as with `tanh`, or "
         "write the equation in Itô form."
     ),
     Doubt.diffusion_misleads: _MISLEADS.format(

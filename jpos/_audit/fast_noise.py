@@ -7,14 +7,13 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Inexact
 
+from .._dynamics import Dynamics
 from .._ensemble.random import normals, signs
 from .._ensemble.sums import finite, matmul
-from .._equation.dynamics import Dynamics, Noise
-from .._equation.linear import LinearPart
-from .._equation.state import State, Time
-from .._schemes.base import AbstractScheme
-from .._schemes.covariance import is_flat, joint_root, needs_covariance, spread_of
+from .._schemes.covariance import joint_root
+from .._schemes.exponential import Exponential
 from .._schemes.implicit import jacobian
+from .._state import Noise, State, Time
 from .._types import Flag, Scalar
 from .probes import MAX_ERROR, Measure, Probes, entries, margins
 
@@ -22,21 +21,23 @@ from .probes import MAX_ERROR, Measure, Probes, entries, margins
 _NUM_STATES, _NUM_DRAWS = 8, 512
 # A covariance is integrated over so many times, for so many draws at each probe.
 _NUM_NODES, _NUM_REPEATS = 16, 4
-# The share of a kick over which the curvature of the measure is taken.
+# The share of an increment over which the curvature of the measure is taken.
 _REACH = 0.2
 
 
 def damps_variance(dynamics: Dynamics, measure: Measure, probes: Probes, dt: Time) -> Flag:
     """`Implicit` leaves out what a step's Wiener increment does not determine. Whether the
-    measure's mean differs between kicks with and without that."""
+    measure's mean differs between increments with and without that."""
     t, count = probes.times[-1], dynamics.num_noises
 
     def sums(x: State, number: Array) -> Array:
-        spread = jnp.sqrt(dt) * spread_of(dynamics, dynamics.diffusion(t, x))
+        spread = jnp.sqrt(dt) * dynamics.diffusion.as_matrix(dynamics.diffusion(t, x))
         root = joint_root(dt * jacobian(dynamics, t, x), spread)
         draws = normals(jnp.full(2, number), jnp.arange(_NUM_DRAWS), root.shape[1], x.dtype)
-        kicks = jnp.stack([matmul(root, draws).T, matmul(root[:, :count], draws[:count]).T])
-        states = x[None, None, None] + finite(jnp.stack([kicks, -kicks]))
+        increments = jnp.stack(
+            [matmul(root, draws).T, matmul(root[:, :count], draws[:count]).T]
+        )
+        states = x[None, None, None] + finite(jnp.stack([increments, -increments]))
         values = jax.vmap(jax.vmap(functools.partial(entries, measure, t)))(states)
         exact, own = jnp.mean(values, axis=0)
         changes = finite(exact - own)
@@ -47,17 +48,12 @@ def damps_variance(dynamics: Dynamics, measure: Measure, probes: Probes, dt: Tim
     rows = probes.last[:_NUM_STATES], jnp.arange(_NUM_STATES, dtype=jnp.uint32)
     change, scatter, size = jnp.abs(jnp.mean(lax.map(lambda r: sums(*r), rows), axis=0))
     chance = 6 * scatter / (_NUM_STATES * _NUM_DRAWS) ** 0.5
-    # The states have had one such kick already, which doubles `size`.
+    # The states have had one such increment already, which doubles `size`.
     return jnp.any(change > jnp.maximum(MAX_ERROR / 2 * size, chance))
 
 
 def distorts_covariance(
-    scheme: AbstractScheme,
-    dynamics: Dynamics,
-    linear: LinearPart,
-    measure: Measure,
-    probes: Probes,
-    dt: Time,
+    scheme: Exponential, dynamics: Dynamics, measure: Measure, probes: Probes, dt: Time
 ) -> Flag:
     """A step should add the covariance `integral of exp(L s) b b' exp(L' s) ds`. Where that
     is not computed whole, a factor for each mode stands in for it. Whether the difference
@@ -67,21 +63,20 @@ def distorts_covariance(
     nodes, weights = _graded_rule(dt * scheme.fastest_rate(dynamics, t, probes.last[0]))
 
     def error(x: State, noise: Noise) -> tuple[Inexact[Array, " entries"], Array]:
-        kick = dynamics.kick(t, dt, x)(noise)
-        if dynamics.has_noise_by_mode:
-            on_points = functools.partial(linear.white, dynamics.noise_layout)
+        increment = dynamics.diffusion.increment(t, dt, x)(noise)
+        if scheme.mode_noise is not None:
+            on_points = functools.partial(scheme.linear.white, scheme.mode_noise)
             (noise,) = jax.linear_transpose(on_points, noise)(noise)
-        own = prepared.kick(dynamics, prepared.response(dynamics, t, dt, x), noise)
-        carried = jax.vmap(lambda s: scheme.flow(dynamics, t, dt, s, kick, 0 * x))(nodes)
+        own = prepared.increment(dynamics, prepared.response(dynamics, t, dt, x), noise)
+        carried = jax.vmap(lambda s: scheme.flow(dynamics, t, dt, s, increment, 0 * x))(
+            nodes
+        )
         moves = _REACH * jnp.vstack([0 * x, own, jnp.sqrt(weights)[:, None] * carried])
         values = entries(measure, t, x[None] + jnp.vstack([moves, -moves]))
         means = jnp.mean(jnp.stack(jnp.split(values, 2)), axis=0)
         bends = (means[1:] - means[:1]) / _REACH**2
         change = finite(jnp.sum(bends[1:], axis=0) - bends[0])
-        if needs_covariance(dynamics, linear):
-            is_whole = is_flat(dynamics.diffusion(t, x), dynamics.diffusion(t, 0 * x))
-            change = jnp.where(is_whole, 0, change)
-        return change, finite(values[0])
+        return jnp.where(scheme.passage.is_exact_at(t, x), 0, change), finite(values[0])
 
     states = jnp.tile(probes.last, (_NUM_REPEATS, 1))
     paths = jnp.arange(len(states))

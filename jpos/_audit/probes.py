@@ -8,11 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Inexact, PyTree
 
-from .._equation.dynamics import Dynamics
-from .._equation.state import State, Time, as_arrays
-from .._run.problem import Problem
+from .._dynamics import Dynamics
+from .._problem.problem import Problem
+from .._state import Layout, State, Time, as_arrays
 
-Rows = Float[Array, "probes dim"]
+ProbeStates = Float[Array, "probes dim"]
 
 Measure = Callable[[Time, State], PyTree]
 
@@ -26,13 +26,13 @@ class Probes(NamedTuple):
     it."""
 
     times: Float[Array, " probes"]
-    first: Rows
-    last: Rows
+    first: ProbeStates
+    last: ProbeStates
 
     @classmethod
-    def of(cls, problem: Problem, dynamics: Dynamics, states: Rows) -> Self:
+    def of(cls, problem: Problem, layout: Layout, states: ProbeStates) -> Self:
         def start(key: Array) -> State:
-            return dynamics.layout.flatten(as_arrays(problem.initial.sample(key)))
+            return layout.flatten(as_arrays(problem.initial.sample(key)))
 
         first = jax.vmap(start)(jax.random.split(jax.random.key(0), NUM_PROBES))
         times = jnp.linspace(problem.t0, problem.t1, NUM_PROBES, dtype=first.dtype)
@@ -43,7 +43,7 @@ class Probes(NamedTuple):
         """The times and the states of both ends, in one list."""
         return jnp.tile(self.times, 2), jnp.concatenate([self.first, self.last])
 
-    def kicks(self, dynamics: Dynamics) -> Rows:
+    def widths(self, dynamics: Dynamics) -> ProbeStates:
         """For each probe, the size of each component's noise in unit time, at its larger
         end."""
         times, states = self.both()
@@ -52,16 +52,20 @@ class Probes(NamedTuple):
         )
 
         def size(t: Time, x: State) -> State:
-            kicks = jax.vmap(dynamics.kick(t, jnp.ones_like(t), x))(noises)
-            return jnp.mean(jnp.abs(kicks), axis=0)
+            increments = jax.vmap(dynamics.diffusion.increment(t, jnp.ones_like(t), x))(
+                noises
+            )
+            return jnp.mean(jnp.abs(increments), axis=0)
 
         return jnp.fmax(*jnp.split(jax.vmap(size)(times, states), 2))
 
     def has_noise(self, dynamics: Dynamics) -> Bool[Array, " dim"]:
-        return jnp.any(self.kicks(dynamics) > 0, axis=0)
+        return jnp.any(self.widths(dynamics) > 0, axis=0)
 
 
-def entries(measure: Measure, t: Time, states: Rows) -> Inexact[Array, "probes entries"]:
+def entries(
+    measure: Measure, t: Time, states: ProbeStates
+) -> Inexact[Array, "probes entries"]:
     """The measure of each state. A complex entry stays whole, since its modulus is the size
     of both its parts."""
 

@@ -10,15 +10,16 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Inexact, Int, PyTree
 
+from .._dynamics import Dynamics
 from .._ensemble.random import normals
 from .._ensemble.sums import finite, matmul
-from .._equation.dynamics import Dynamics
-from .._equation.linear import LinearPart
-from .._equation.state import State, Time
-from .._run.problem import Problem, measure_of
+from .._linear.part import LinearPart
+from .._plan.plan import Plan
+from .._problem.problem import measure_of
 from .._schemes.implicit import amplification
 from .._schemes.matrices import phi_matrices
 from .._schemes.spectrum import spectral_radius
+from .._state import State, Time
 from .._types import Flag
 from .probes import MAX_ERROR, Probes, entries, margins
 
@@ -60,17 +61,16 @@ def misses_drift(
     return (spectral_radius(error) > MAX_ERROR) & jnp.any(lost > MAX_ERROR / 2 * moves)
 
 
-def misses_coupling(
-    problem: Problem, dynamics: Dynamics, linear: LinearPart, probes: Probes, dt: Time
-) -> Flag:
+def misses_coupling(plan: Plan, linear: LinearPart, probes: Probes, dt: Time) -> Flag:
     """Beside complex rates, a step sees the drift only at its ends. A term that is off
     resonance then does not average out. Whether the measure changes with shorter steps."""
+    problem = plan.problem
     angles = [jnp.max(jnp.abs(b.values.imag)) for b in linear.blocks if not b.is_matrix]
     is_fast = dt * lax.stop_gradient(jnp.max(jnp.stack(angles))) > 1
     t0, duration = probes.times[0], probes.times[-1] - probes.times[0]
     count = jnp.where(is_fast, jnp.round(duration / dt), 0).astype(jnp.int32)
     saves = jnp.ceil(lax.stop_gradient(problem.ts - t0) / dt - 0.5)
-    advance = _twin_step(problem, dynamics, t0, dt)
+    advance = _twin_step(plan, t0, dt)
     measure = measure_of(problem, linear.layout)
     example = jax.eval_shape(measure, *linear.layout.example())
 
@@ -93,11 +93,9 @@ def misses_coupling(
     return jnp.any(lax.fori_loop(0, count, step, first)[1] > 0)
 
 
-def _twin_step(
-    problem: Problem, dynamics: Dynamics, t0: Time, dt: Time
-) -> Callable[[Int[Array, ""], Twins], Twins]:
-    """Both twins move without noise, and then get the same kick."""
-    scheme, dynamics = problem.scheme.fitted(dynamics)
+def _twin_step(plan: Plan, t0: Time, dt: Time) -> Callable[[Int[Array, ""], Twins], Twins]:
+    """Both twins move without noise, and then get the same increment."""
+    problem, scheme, dynamics = plan.problem, plan.scheme, plan.dynamics
     shares, starts = (jnp.asarray(own, dt.dtype) for own in (_SHARES, _STARTS))
     prepare = eqx.filter_vmap(lambda share: scheme.prepared(dynamics, t0, share * dt))
     arrays, static = eqx.partition(prepare(shares), eqx.is_array)
@@ -122,13 +120,13 @@ def _twin_step(
             new = jax.vmap(lambda x: step(x, noise, auxiliary))(twins[which])
             return twins.at[which].set(new), None
 
-        def kicked(x: State, noise: Array) -> State:
-            return x + whole.kick(seen, whole.response(seen, t + dt / 2, dt, x), noise)
+        def with_noise(x: State, noise: Array) -> State:
+            return x + whole.increment(seen, whole.response(seen, t + dt / 2, dt, x), noise)
 
         twins, _ = lax.scan(part, twins, (arrays, shares, starts))
         stream, paths = jnp.full(2, number, jnp.uint32), jnp.arange(_NUM_TWINS)
         noises = normals(stream, paths, dynamics.num_noises, dt.dtype)
-        return jax.vmap(jax.vmap(kicked), (0, None))(twins, noises.T)
+        return jax.vmap(jax.vmap(with_noise), (0, None))(twins, noises.T)
 
     return advance
 

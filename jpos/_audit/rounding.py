@@ -5,11 +5,11 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
+from .._dynamics import Dynamics
 from .._ensemble.random import normals, words
 from .._ensemble.sums import finite, matmul, or_one
-from .._equation.dynamics import Dynamics, Noise
-from .._equation.jumps import Channels
-from .._equation.state import State, Time
+from .._events.channels import Channels
+from .._state import Noise, State, Time
 from .._types import Bits, Flag
 from .probes import MAX_ERROR, Measure, Probes, entries
 
@@ -40,7 +40,9 @@ def rounds_steps(dynamics: Dynamics, measure: Measure, probes: Probes, dt: Time)
     measure could tell if that recurred in every step."""
 
     def trial(t: Time, x: State, noise: Noise) -> State:
-        return finite(dt * dynamics.whole_drift(t, x) + dynamics.kick(t, dt, x)(noise))
+        return finite(
+            dt * dynamics.whole_drift(t, x) + dynamics.diffusion.increment(t, dt, x)(noise)
+        )
 
     times, states = probes.both()
     numbers = jnp.arange(len(times), dtype=jnp.uint32)

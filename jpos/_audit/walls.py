@@ -6,8 +6,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool
 
-from .._equation.dynamics import Dynamics
-from .._equation.state import State, Time
+from .._dynamics import Dynamics
+from .._state import State, Time
 from .._types import Flag
 from .probes import Probes
 

@@ -8,10 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._accuracy.estimate import resampled
-from .._accuracy.plan import FIRST_SAMPLES
-from .._run.arguments import make_problem, warn_of_ignored_options
-from .._run.problem import Problem
-from .._run.sizes import check_first_round, check_memory
+from .._accuracy.sizes import FIRST_SAMPLES
+from .._plan.constraints import warn_of_ignored_options
+from .._plan.memory import check_first_round, check_memory
+from .._problem.arguments import make_problem
+from .._problem.problem import Problem
 from ..models import Model
 from .config import Config
 from .model import Source
@@ -55,6 +56,7 @@ def _problem(config: Config, model: Model) -> Problem:
         model.sde,
         resampled(model.initial) if config.asks_for_accuracy else model.initial,
         t1=solver["t1"],
+        num_steps=solver.get("num_steps", 1),
         num_samples=solver.get("num_samples", FIRST_SAMPLES),
         args=model.args,
         measure=model.measure,

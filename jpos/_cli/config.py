@@ -9,11 +9,9 @@ from pathlib import Path
 from typing import Any
 
 from .. import _checks
-from .._methods.combined import Combined
-from .._methods.independent import Independent
-from .._methods.individual import Individual
 from .._observables.moments import Moments
 from .._observables.spectral import Spectral
+from .._problem.methods import Combined, Independent, Individual
 from .._schemes.euler import Euler
 from .._schemes.implicit import Implicit
 from .._schemes.weak_order2 import WeakOrder2

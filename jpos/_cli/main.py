@@ -6,8 +6,8 @@ from pathlib import Path
 
 import jax
 
+from .._loop.progress import BAR
 from .._results.storage import versions
-from .._run.progress import BAR
 from .cache import persistent_cache
 from .config import read_config
 from .console import complain, describe, plain_warnings, say

@@ -10,19 +10,22 @@ import jax
 import numpy as np
 
 from .._accuracy.estimate import estimate_problem
-from .._accuracy.plan import PILOT_REPLICAS
 from .._accuracy.reference import Reference, reference_for
+from .._accuracy.sizes import PILOT_REPLICAS
 from .._ensemble.packing import Packing
 from .._ensemble.random import replica_streams
-from .._methods.independent import Independent
+from .._loop.carry import Carry
+from .._loop.loop import Loop
+from .._loop.pieces import begin, pieces
+from .._loop.progress import BAR
+from .._plan.equation import dynamics_of
+from .._plan.plan import Plan
+from .._problem.methods import Independent
+from .._problem.problem import Problem, packing_of
 from .._results.assembly import assemble, finish
 from .._results.estimate import Estimate
 from .._results.outcomes import name_of
 from .._results.solution import Solution
-from .._run import segments
-from .._run.carry import Carry
-from .._run.problem import Problem, dynamics_of, packing_of
-from .._run.progress import BAR
 from .checkpoint import Checkpoint
 from .config import Config
 
@@ -82,18 +85,18 @@ class Job:
         streams = replica_streams(self._key, num_replicas, problem.branch)
         for replica, stream in enumerate(np.asarray(streams)):
             label = f"{self.prefix}{name}/{replica}"
-            carry = segments.begin(problem, stream)
+            seeds, carry = begin(Loop, problem, stream)
             if self.checkpoint.holds(f"{label}.num_done"):
                 carry = _packed(
                     self.checkpoint.get(label, _unpacked(carry, packing)), packing
                 )
-            for piece in segments.pieces(problem, carry, stream, num_steps):
+            for piece in pieces(Loop, problem, seeds, carry, problem.timeline):
                 self.checkpoint.put(label, _unpacked(carry := piece, packing))
                 done = (replica + int(carry.num_done) / num_steps) / num_replicas
                 self._report(start + (end - start) * done)
             runs.append(carry)
         stacked = jax.tree.map(lambda *leaves: np.stack(leaves), *runs)
-        return finish(_assemble(problem, stacked, num_steps, self._key), throw=False)
+        return finish(_assemble(problem, stacked, self._key), throw=False)
 
     def _reference(self, solution: Solution) -> Reference:
         counter, planned = itertools.count(), max(self._counts[1], PILOT_REPLICAS)
@@ -131,5 +134,5 @@ def has_failed(solution: Solution) -> bool:
 
 
 @eqx.filter_jit
-def _assemble(problem: Problem, runs: Carry, num_steps: int, key: Any) -> Solution:
-    return assemble(problem, dynamics_of(problem).layout, runs, num_steps, key)
+def _assemble(problem: Problem, runs: Carry, key: Any) -> Solution:
+    return assemble(Plan.of(problem), runs, key)

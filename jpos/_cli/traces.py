@@ -16,10 +16,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PyTree
 
-from .._equation.jaxprs import bind, interpret, nested, variables
-from .._equation.state import UserFunction, as_arrays
-from .._events.events import Events
-from .._run.problem import Problem, dynamics_of, packing_of
+from .._plan.equation import dynamics_of
+from .._plan.events import events_of
+from .._problem.problem import Problem, packing_of
+from .._state import UserFunction, as_arrays
+from .._tracing.jaxprs import bind, interpret, nested, variables
 
 # An array's type, shape and bytes.
 Content = tuple[str, tuple[int, ...], bytes]
@@ -123,12 +124,10 @@ def traces_of(problem: Problem) -> list[Trace]:
 
 def event_traces(problem: Problem) -> list[Trace]:
     """One of all that the boundary and the jumps compute, if there are any."""
-    dynamics = dynamics_of(problem)
-    if (events := Events.of(problem.sde, dynamics, problem.args)) is None:
+    layout = dynamics_of(problem).layout
+    if (events := events_of(problem, layout)) is None:
         return []
-    return [
-        Trace.of(lambda t, x, _: events.signals(t, x), *dynamics.layout.example(), None)
-    ]
+    return [Trace.of(lambda t, x, _: events.signals(t, x), *layout.example(), None)]
 
 
 def start_trace(problem: Problem) -> Trace:

@@ -7,13 +7,13 @@ from jax.experimental.xla_metadata import set_xla_metadata
 from jaxtyping import PyTree
 
 
-def stored(arrays: PyTree) -> PyTree:
+def materialised(arrays: PyTree) -> PyTree:
     """The same arrays, computed once into memory before anything reads them.
 
     Left alone, XLA copies long elementwise chains into each consumer, and into
     reductions, where it does not vectorise them. This halves the time of a step.
     """
-    return _stored(arrays) if jax.default_backend() == "cpu" else arrays
+    return _materialised(arrays) if jax.default_backend() == "cpu" else arrays
 
 
 @jax.jit
@@ -22,12 +22,12 @@ def _copy(arrays: PyTree) -> PyTree:
 
 
 @jax.custom_jvp
-def _stored(arrays: PyTree) -> PyTree:
+def _materialised(arrays: PyTree) -> PyTree:
     # `lax.optimization_barrier` is removed before fusion in JAX 0.10; a call is not.
     with set_xla_metadata(inlineable="false"):
         return _copy(arrays)
 
 
-@_stored.defjvp
-def _stored_jvp(primals: Any, tangents: Any) -> tuple[PyTree, PyTree]:
-    return _stored(*primals), tangents[0]
+@_materialised.defjvp
+def _materialised_jvp(primals: Any, tangents: Any) -> tuple[PyTree, PyTree]:
+    return _materialised(*primals), tangents[0]

@@ -12,7 +12,7 @@ from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, Bool, PyTree
 
 from .closures import expose_closure
-from .fusion import stored
+from .fusion import materialised
 
 Carry = TypeVar("Carry")
 
@@ -27,7 +27,7 @@ def on_few(
     cost is in proportion to their number, and there is no reverse derivative."""
     count = len(chosen)
     size = min(count, max(count // _NUM_BATCHES, _MIN_BATCH))
-    sums = stored(jnp.cumsum(stored(chosen.astype(jnp.int32)), dtype=jnp.int32))
+    sums = materialised(jnp.cumsum(materialised(chosen.astype(jnp.int32)), dtype=jnp.int32))
     slots = jnp.full(count + size, count, jnp.int32)
     places = slots.at[jnp.where(chosen, sums - 1, len(slots))]
     places = places.set(lax.iota(jnp.int32, count), mode="drop")
@@ -35,7 +35,7 @@ def on_few(
     def applied(*args: Array) -> PyTree:
         def batch(number: Array, results: PyTree) -> PyTree:
             own = lax.dynamic_slice_in_dim(places, number * size, size)
-            columns = stored([arg.at[..., own].get(mode="clip") for arg in args])
+            columns = materialised([arg.at[..., own].get(mode="clip") for arg in args])
             return jax.tree.map(
                 lambda whole, part: whole.at[..., own].set(part, mode="drop"),
                 results,
@@ -53,23 +53,23 @@ def repeat(
     first: Carry,
     most: int,
 ) -> Carry:
-    """`lax.while_loop` for at `most` so many turns, with derivatives in both modes. Those
-    need nested scans, which are much slower, so only they get them."""
-    turn, constants = expose_closure(body, first)
-    return _repeat(goes_on, turn, most, constants, first)
+    """`lax.while_loop` for at `most` so many iterations, with derivatives in both modes.
+    Those need nested scans, which are much slower, so only they get them."""
+    iterate, constants = expose_closure(body, first)
+    return _repeat(goes_on, iterate, most, constants, first)
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1, 2))
-def _repeat(goes_on: Any, turn: Any, most: int, constants: Any, first: Carry) -> Carry:
+def _repeat(goes_on: Any, iterate: Any, most: int, constants: Any, first: Carry) -> Carry:
     return lax.while_loop(
         lambda pair: goes_on(pair[0]) & (pair[1] < most),
-        lambda pair: (turn(pair[0], constants), pair[1] + 1),
+        lambda pair: (iterate(pair[0], constants), pair[1] + 1),
         (first, 0),
     )[0]
 
 
 @functools.partial(_repeat.defjvp, symbolic_zeros=True)
-def _repeat_jvp(goes_on: Any, turn: Any, most: int, primals: Any, tangents: Any) -> Any:
+def _repeat_jvp(goes_on: Any, iterate: Any, most: int, primals: Any, tangents: Any) -> Any:
     leaves, structure = jax.tree.flatten(primals)
     changes = enumerate(jax.tree.leaves(tangents))
     varied = {i: change for i, change in changes if not isinstance(change, SymbolicZero)}
@@ -79,7 +79,7 @@ def _repeat_jvp(goes_on: Any, turn: Any, most: int, primals: Any, tangents: Any)
         constants, first = jax.tree.unflatten(structure, inputs)
         return while_loop(
             goes_on,
-            lambda carry: turn(carry, constants),
+            lambda carry: iterate(carry, constants),
             first,
             max_steps=most,
             kind="bounded",

@@ -13,7 +13,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, PyTree
 
-from .fusion import stored
+from .fusion import materialised
 from .sums import Rows
 
 # XLA's CPU back end fuses no concatenation of more arrays than this.
@@ -26,11 +26,11 @@ def joined(parts: Sequence[Array]) -> Array:
         return jnp.concatenate(parts)
     starts = range(0, len(parts), _MAX_FUSED_PARTS)
     groups = [jnp.concatenate(parts[i : i + _MAX_FUSED_PARTS]) for i in starts]
-    return stored(jnp.concatenate(stored(groups)))
+    return materialised(jnp.concatenate(materialised(groups)))
 
 
 def stacked(rows: Rows) -> Array:
-    """The same for a new first axis."""
+    """`jnp.stack`, with the kernels of `joined`."""
     return joined([row[None] for row in rows]) if isinstance(rows, tuple) else rows
 
 
@@ -41,13 +41,13 @@ def sliced(array: Any, sizes: Sequence[int]) -> list[Array]:
 
 
 def parted(array: Any, sizes: Sequence[int]) -> list[Array]:
-    """The same for parts that go to memory. With their places hidden from XLA, all of one
+    """`sliced`, for parts that go to memory. With their places hidden from XLA, all of one
     size share a kernel."""
     if len(sizes) <= _MAX_FUSED_PARTS or not isinstance(array, jax.core.Tracer):
         return sliced(array, sizes)
     starts = list(np.cumsum([0, *sizes[:-1]], dtype=np.int32))
     # The barrier hides them from the simplifier, and the call from fusion.
-    starts = stored(lax.optimization_barrier(starts))
+    starts = materialised(lax.optimization_barrier(starts))
     return [
         lax.dynamic_slice_in_dim(array, start, size, -1, allow_negative_indices=False)
         for start, size in zip(starts, sizes, strict=True)

@@ -16,7 +16,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, PRNGKeyArray, UInt32
 
-from .fusion import stored
+from .fusion import materialised
 from .sums import add
 
 Stream = UInt32[Array, "2"]
@@ -62,29 +62,29 @@ def normals(
     stream: Stream, indices: UInt32[Array, " samples"], count: int, dtype: Any
 ) -> Float[Array, "count samples"]:
     """`count` standard normal numbers for each of the trajectories `indices`."""
-    return stored(to_normal(words(stream, indices, count)).astype(dtype))
+    return materialised(to_normal(words(stream, indices, count)).astype(dtype))
 
 
 def signs(
     stream: Stream, indices: UInt32[Array, " samples"], count: int, dtype: Any
 ) -> Float[Array, "count samples"]:
-    """The same for numbers that are -1 or 1, of which one word holds 32."""
+    """`count` numbers that are -1 or 1 for each trajectory. One word holds 32."""
     bits = jnp.arange(32, dtype=jnp.uint32)[None, :, None]
     flags = (words(stream, indices, -(-count // 32))[:, None] >> bits) & 1
     return (2 * flags.astype(dtype) - 1).reshape(-1, len(indices))[:count]
 
 
-def chi_squared_2(
-    stream: Stream, indices: UInt32[Array, " samples"], dtype: Any
-) -> Float[Array, " samples"]:
-    """The same for one sum of two squared normal numbers, which is exponential."""
-    return 2 * to_exponential(words(stream, indices, 1)[0], dtype)
+def exponentials(
+    stream: Stream, indices: UInt32[Array, " samples"], count: int, dtype: Any
+) -> Float[Array, "count samples"]:
+    """`count` exponential numbers with a mean of one for each trajectory."""
+    return to_exponential(words(stream, indices, count), dtype)
 
 
 def words(stream: Stream, indices: Array, count: int) -> UInt32[Array, "count samples"]:
-    """The same for 32 random bits."""
+    """`count` words of 32 random bits for each trajectory."""
     counters = jnp.broadcast_arrays(indices[None], jnp.arange(count)[:, None])
-    return stored(threefry(stored(stream), *counters)[0])
+    return materialised(threefry(materialised(stream), *counters)[0])
 
 
 def to_uniform(words: UInt32[Array, "*shape"], dtype: Any) -> Float[Array, "*shape"]:

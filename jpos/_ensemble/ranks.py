@@ -9,7 +9,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int, UInt32
 
-from .fusion import stored
+from .fusion import materialised
 from .strata import Ranks, Selection, placed
 from .sums import Ensemble
 
@@ -41,7 +41,7 @@ def _codes(
     left out."""
     if not len(keys):
         return jnp.zeros(moving.shape, jnp.uint32)
-    keys = stored(lax.stop_gradient(keys))
+    keys = materialised(lax.stop_gradient(keys))
     counts = moving[None] & jnp.isfinite(keys)
     share, total = ensemble.means([counts.astype(keys.dtype), jnp.where(counts, keys, 0)])
     share = jnp.maximum(share, 1 / ensemble.size)
@@ -54,13 +54,13 @@ def _codes(
     stride = jnp.maximum(jnp.sum(varies, dtype=jnp.uint32), 1)
     levels = (np.uint32(1) << (bits // stride)).astype(jnp.float32)
     digits = jnp.clip((1 + z * lax.rsqrt(_BEND**2 + z * z)) / 2 * levels, 0, levels - 1)
-    digits = stored(jnp.where(varies[:, None], digits.astype(jnp.int32), 0))
+    digits = materialised(jnp.where(varies[:, None], digits.astype(jnp.int32), 0))
     digits = digits.astype(jnp.uint32)
     if len(keys) == 1:
         return digits[0]
     shifts = stride - jnp.maximum(jnp.cumsum(varies, dtype=jnp.uint32), 1)
     return functools.reduce(
-        operator.or_, stored(_spaced(digits, stride) << shifts[:, None])
+        operator.or_, materialised(_spaced(digits, stride) << shifts[:, None])
     )
 
 

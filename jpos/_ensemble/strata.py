@@ -17,7 +17,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, UInt32
 
-from .fusion import stored
+from .fusion import materialised
 from .random import Stream, threefry, words
 from .sums import Ensemble
 
@@ -54,9 +54,9 @@ class Draws(NamedTuple):
             chosen = jnp.where(2 * before < total, before, before + missing)
             # The others take the points between. Wide stages need all noise to differ.
             ranks = jnp.where(among, chosen, (total + 1) // 2 + ranks - before)
-        return stored(sobol_words(stream, stored(ranks), count, size))
+        return materialised(sobol_words(stream, materialised(ranks), count, size))
 
-    def lots(self, stream: Stream, chances: Float[Array, " samples"]) -> Selection:
+    def select(self, stream: Stream, chances: Float[Array, " samples"]) -> Selection:
         """Each trajectory with its chance. With ranks, every run of neighbours gets its
         share to within one: that is systematic sampling."""
         shares = (jnp.minimum(chances.astype(jnp.float32), 1 - 2**-24) * 2.0**32).astype(
@@ -71,8 +71,8 @@ class Draws(NamedTuple):
 
     def _sums_before(self, values: Ranks, ranks: Ranks) -> tuple[Ranks, Array]:
         """The sum over all lower ranks, and that over the whole ensemble."""
-        ordered = placed(*map(self.ensemble.whole, (stored(values), ranks)))
-        sums = stored(jnp.cumsum(ordered, dtype=jnp.uint32))
+        ordered = placed(*map(self.ensemble.whole, (materialised(values), ranks)))
+        sums = materialised(jnp.cumsum(ordered, dtype=jnp.uint32))
         return sums.at[ranks].get(mode="promise_in_bounds") - values, sums[-1]
 
 
@@ -88,10 +88,10 @@ def sobol_words(stream: Stream, ranks: Ranks, count: int, size: int) -> Words:
 
     def seeds(counters: np.ndarray, purpose: int) -> tuple[Array, ...]:
         pair = threefry(stream, counters, np.full_like(counters, purpose))
-        return stored(tuple(word[:, None] for word in pair))
+        return materialised(tuple(word[:, None] for word in pair))
 
     groups = np.arange(-(-count // _GROUP))
-    places = stored(_reversed(_scrambled(_reversed(ranks)[None], *seeds(groups, 0))))
+    places = materialised(_reversed(_scrambled(_reversed(ranks)[None], *seeds(groups, 0))))
     places = places if len(groups) == 1 else places[rows // _GROUP]
     directions = _directions()[rows % _GROUP]
     terms = (((places >> bit) & 1) * directions[:, bit, None] for bit in range(num_bits))

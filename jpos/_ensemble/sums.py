@@ -195,3 +195,10 @@ def _sums(terms: list[Array]) -> Array:
 def _sums_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
     # A variadic reduction cannot be transposed; separate sums can.
     return _sums(*primals), jnp.stack([jnp.sum(term, axis=-1) for term in tangents[0]])
+
+
+@jax.jit
+def safe_sqrt(x: Inexact[Array, "*shape"]) -> Inexact[Array, "*shape"]:
+    """The square root, with all derivatives zero at zero."""
+    zero = x == 0
+    return jnp.where(zero, 0, jnp.sqrt(jnp.where(zero, 1, x)))

@@ -14,19 +14,19 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from .._ensemble.fusion import stored
+from .._dynamics import Dynamics
+from .._ensemble.fusion import materialised
 from .._ensemble.loops import repeat
 from .._ensemble.random import Stream
 from .._ensemble.sums import Ensemble, column_sums, each, or_one, where
-from .._equation.boundaries.base import Interval
-from .._equation.derivatives import derivatives_only
-from .._equation.dynamics import Dynamics
-from .._equation.state import State
-from .._observables.base import States
 from .._schemes.base import AbstractScheme
+from .._state import State, States
+from .._step import Step
+from .._tracing.derivatives import derivatives_only
 from .._types import Scalar
+from .domain import Interval
+from .gillespie import MAX_JUMPS, Gillespie, PerPath, SecondHalf
 from .history import Fault, History
-from .leaps import MAX_JUMPS, Leaps, SecondHalf, Values
 
 # A piece of a path is halved if its rate changes by more than this share of the mean,
 # unless it resolves the flow or the change is worth hardly any jumps.
@@ -39,18 +39,30 @@ class _Progress(NamedTuple):
 
     states: States
     history: History
-    total: Values
-    left: Values
-    reach: Values
+    total: PerPath
+    left: PerPath
+    reach: PerPath
     num_done: Int[Array, ""]
     goes_on: Array
 
 
+class GillespieAlongFlow(Gillespie):
+    def first_half(
+        self,
+        step: Step,
+        interval: Interval,
+        history: History,
+        streams: tuple[Stream, Stream],
+    ) -> tuple[States, History, SecondHalf]:
+        flow = _Flow(self, step.scheme, step.dynamics, step.ensemble, interval, step.states)
+        return flow.first_half(history, streams)
+
+
 @dataclass(frozen=True)
-class Flow:
+class _Flow:
     """For the step over `interval` from `states`."""
 
-    leaps: Leaps
+    jumps: Gillespie
     scheme: AbstractScheme
     dynamics: Dynamics
     ensemble: Ensemble
@@ -60,40 +72,39 @@ class Flow:
     def first_half(
         self, history: History, streams: tuple[Stream, Stream]
     ) -> tuple[States, History, SecondHalf]:
-        """What `Leaps.first_half` returns."""
-        (early, late), whole = self.interval.halves(), jnp.ones_like(self.states[0])
-        drifts = stored(
-            each(functools.partial(self.dynamics.drift, early.early))(self.states)
+        (former, latter), whole = self.interval.halves(), jnp.ones_like(self.states[0])
+        drifts = materialised(
+            each(functools.partial(self.dynamics.drift, former.start))(self.states)
         )
-        middle, history = self._over(early, self.states, drifts, None, history, streams[0])
-        unjumped = self._after(early, 0 * whole, whole, self.states, drifts)
+        middle, history = self._over(former, self.states, drifts, None, history, streams[0])
+        unjumped = self._after(former, 0 * whole, whole, self.states, drifts)
         start = self.states + where(history.moving, middle - unjumped, 0)
 
         def second_half(end: States, history: History) -> tuple[States, History]:
             flow = functools.partial(
-                self.scheme.flow, self.dynamics, early.early, self.interval.dt, whole[0]
+                self.scheme.flow, self.dynamics, former.start, self.interval.dt, whole[0]
             )
-            offset = stored(where(history.moving, end - each(flow)(start, drifts), 0))
-            end, history = self._over(late, middle, drifts, offset, history, streams[1])
+            offset = materialised(where(history.moving, end - each(flow)(start, drifts), 0))
+            end, history = self._over(latter, middle, drifts, offset, history, streams[1])
             return end + offset, history
 
         return start, history, second_half
 
     def _after(
-        self, half: Interval, begun: Values, span: Values, states: States, drifts: States
+        self, half: Interval, begun: PerPath, share: PerPath, states: States, drifts: States
     ) -> States:
         count = self.scheme.num_flow_steps
 
-        def one(begun: Scalar, span: Scalar, x: State, drift: State) -> State:
+        def one(begun: Scalar, share: Scalar, x: State, drift: State) -> State:
             def step(x: State, number: Scalar) -> tuple[State, None]:
-                t = half.at(begun + span * number / count)
+                t = half.at(begun + share * number / count)
                 return self.scheme.flow(
-                    self.dynamics, t, half.dt, span / count, x, drift
+                    self.dynamics, t, half.dt, share / count, x, drift
                 ), None
 
             return lax.scan(step, x, jnp.arange(count, dtype=x.dtype))[0]
 
-        return stored(each(one)(begun, span, states, drifts))
+        return materialised(each(one)(begun, share, states, drifts))
 
     def _over(
         self,
@@ -105,16 +116,18 @@ class Flow:
         stream: Stream,
     ) -> tuple[States, History]:
         """The states at the end of `half`, without their `offset`."""
-        channels, ensemble = self.leaps.channels, self.ensemble
+        channels, ensemble = self.jumps.channels, self.ensemble
 
         def seen(states: States) -> States:
             return states if offset is None else states + offset
 
-        def hazards(left: Values, states: States) -> Float[Array, "channels samples"]:
-            return stored(each(channels.rates)(half.at(1 - left), seen(states)) * half.dt)
+        def hazards(left: PerPath, states: States) -> Float[Array, "channels samples"]:
+            return materialised(
+                each(channels.rates)(half.at(1 - left), seen(states)) * half.dt
+            )
 
         def reached(
-            states: States, history: History, left: Values, reach: Values, num_done: Array
+            states: States, history: History, left: PerPath, reach: PerPath, num_done: Array
         ) -> _Progress:
             found = hazards(left, states)
             history = history.failing(Fault.negative_rate, jnp.any(found < 0, 0), ensemble)
@@ -128,39 +141,39 @@ class Flow:
             of the wait was used, and the next wait makes up the difference."""
             pending, most = now.history.next_jumps, jnp.minimum(now.left, now.reach)
             is_aimed = pending.wait < now.total * most
-            span = jnp.where(
+            share = jnp.where(
                 is_aimed, jnp.maximum(pending.wait, 0) / or_one(now.total), most
             )
-            span = lax.stop_gradient(span)
-            moved = self._after(half, 1 - now.left, span, now.states, drifts)
-            late = hazards(now.left - span, moved)
-            total = column_sums(late)
+            share = lax.stop_gradient(share)
+            moved = self._after(half, 1 - now.left, share, now.states, drifts)
+            later = hazards(now.left - share, moved)
+            total = column_sums(later)
 
             fastest = each(functools.partial(self.scheme.fastest_rate, self.dynamics))(
                 half.at(1 - now.left), lax.stop_gradient(now.states)
             )
             mean, change = (now.total + total) / 2, jnp.abs(total - now.total)
-            is_rough = (change > _MAX_CHANGE * mean) & (change * span > _FEW_JUMPS)
-            is_rough &= fastest * half.dt * span > _RESOLVED
+            is_rough = (change > _MAX_CHANGE * mean) & (change * share > _FEW_JUMPS)
+            is_rough &= fastest * half.dt * share > _RESOLVED
             taken = (now.left > 0) & ~is_rough
-            used = jnp.where(taken, mean * span, 0)
+            used = jnp.where(taken, mean * share, 0)
             due = taken & (is_aimed | (used > pending.wait)) & (total > 0)
-            left = jnp.where(taken, now.left - span, now.left)
+            left = jnp.where(taken, now.left - share, now.left)
 
-            jump = each(functools.partial(self.leaps.jump, half))
-            landed, _, hazard = jump(seen(moved), late, pending.words, 1 - left)
+            jump = each(functools.partial(self.jumps.jump, half))
+            landed, _, hazard = jump(seen(moved), later, pending.words, 1 - left)
             moved = where(due, moved + (landed - seen(moved)), moved)
             # A rate that is undefined must not pass for zero.
             moved = where(jnp.isnan(used), jnp.nan, where(taken, moved, now.states))
 
-            new = self.leaps.redrawn(now.history, due, ensemble, stream, now.num_done)
+            new = self.jumps.redrawn(now.history, due, ensemble, stream, now.num_done)
             new = new._replace(
                 wait=pending.wait - lax.stop_gradient(used) + jnp.where(due, new.wait, 0),
                 score=pending.score
                 + derivatives_only(jnp.log(jnp.where(due, hazard, 1)) - used),
             )
             is_gentle = change <= _MAX_CHANGE * mean / 2
-            reach = jnp.where(is_rough, span / 2, now.reach * jnp.where(is_gentle, 2, 1))
+            reach = jnp.where(is_rough, share / 2, now.reach * jnp.where(is_gentle, 2, 1))
             history = now.history._replace(pending=new)
             return reached(moved, history, left, jnp.minimum(reach, 1), now.num_done + 1)
 

@@ -14,7 +14,7 @@ from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, PyTree
 
 from .._ensemble.sums import Ensemble
-from .._equation.derivatives import derivatives_only
+from .._tracing.derivatives import derivatives_only
 from .history import History
 
 _UNWEIGHTED = (

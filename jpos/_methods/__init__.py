@@ -1,1 +1,1 @@
-"""Methods: what a step's targets are, and what is moved to meet them."""
+"""The paper's methods: a step's targets, and what is moved to meet them."""

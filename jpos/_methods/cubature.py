@@ -12,39 +12,40 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, PyTree
 
-from .._ensemble.fusion import stored
-from .._ensemble.random import substream
+from .._ensemble.fusion import materialised
+from .._ensemble.random import exponentials
 from .._ensemble.sums import dot, each
-from .._equation.dynamics import Noise
-from .._observables.base import States
 from .._observables.basis import Constraints
 from .._projection.spaces import Vector
-from .base import TARGETS, Step
+from .._state import Noise, Noises, States
+from .._step import TARGETS, Step
 
 Weights = Float[Array, " samples"]
 
 
-def cubature_targets(step: Step, constraints: Constraints) -> Vector:
+def cubature_targets(step: Step, noise: Noises, constraints: Constraints) -> Vector:
     def term(states: States, weights: Weights) -> Vector:
-        z = stored(each(constraints.features)(states))
+        z = materialised(each(constraints.features)(states))
         return constraints.space.means(z, step.ensemble, weights)
 
-    return sum_over_nodes(step, term)
+    return sum_over_nodes(step, noise, term)
 
 
-def sum_over_nodes(step: Step, term: Callable[[States, Weights], PyTree]) -> PyTree:
+def sum_over_nodes(
+    step: Step, noise: Noises, term: Callable[[States, Weights], PyTree]
+) -> PyTree:
     """Add up `term` over the nodes, given the states that each leads to and its weights."""
     count, dtype = step.dynamics.num_noises, step.states.dtype
     # The squared length must be chi-squared with k + 2 degrees of freedom. The step's
     # own noise supplies k of them and a direction, which saves drawing more.
-    own = dot(step.noise, step.noise)
-    square = stored(own + step.chi_squared_2(TARGETS))
-    mirror = step.noise * lax.rsqrt(jnp.maximum(own, jnp.finfo(dtype).tiny))[None]
+    own = dot(noise, noise)
+    square = materialised(own + 2 * step.draw(exponentials, TARGETS, 1)[0])
+    normal = noise * lax.rsqrt(jnp.maximum(own, jnp.finfo(dtype).tiny))[None]
 
-    # In one or two dimensions a random mirror alone makes each axis uniform.
+    # In one or two dimensions a random reflection alone makes each axis uniform.
     axes = jnp.eye(count, dtype=dtype)
     if count > 2:
-        words = substream(step.stream, TARGETS, 1)
+        words = step.stream(TARGETS, 1)
         key = jax.random.wrap_key_data(words, impl="threefry2x32")
         with jax.default_matmul_precision("highest"):
             axes = jax.random.orthogonal(key, count, dtype=dtype)
@@ -53,9 +54,9 @@ def sum_over_nodes(step: Step, term: Callable[[States, Weights], PyTree]) -> PyT
     def at_node(axis: Noise) -> PyTree:
         direction = axis[:, None]
         if count > 1:
-            direction -= 2 * mirror * dot(direction, mirror)[None]
+            direction -= 2 * normal * dot(direction, normal)[None]
         weights = jnp.where(jnp.any(axis != 0), 1 / (2 * square), 1 - count / square)
-        return term(*stored((step.take(jnp.sqrt(square)[None] * direction), weights)))
+        return term(*materialised((step.take(jnp.sqrt(square)[None] * direction), weights)))
 
     @jax.checkpoint
     def visit(total: PyTree, axis: Noise) -> tuple[PyTree, None]:

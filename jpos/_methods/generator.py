@@ -6,16 +6,17 @@ from jax import lax
 from jaxtyping import Array
 
 from .. import _safeguards
-from .._ensemble.sums import MAX_UNROLLED_NOISES, Rows, each, where
-from .._equation.derivatives import along
-from .._equation.dynamics import Dynamics, Noise
-from .._equation.state import State, Time
-from .._observables.base import Features, States
+from .._dynamics import Dynamics
+from .._ensemble.random import signs
+from .._ensemble.sums import Rows, each, where
+from .._observables.base import Features
 from .._observables.basis import Constraints
 from .._projection.spaces import Linear, Vector
 from .._safeguards import Mask
+from .._state import Noise, State, States, Time
+from .._step import TARGETS, Step
+from .._tracing.derivatives import along
 from .._types import Flag
-from .base import TARGETS, Step
 from .operators import (
     Operator,
     compose,
@@ -38,9 +39,9 @@ def generator_targets(
     """The targets, and which constraints are gentle enough to have been expanded."""
     features, space, ensemble = constraints.features, constraints.space, step.ensemble
     linear = isinstance(space, Linear)
-    signs = step.signs(TARGETS, step.dynamics.num_noises)
+    probes = step.draw(signs, TARGETS, step.dynamics.num_noises)
     change, higher = each(lambda *rows: _expansion(step, features, linear, *rows))(
-        step.states, signs
+        step.states, probes
     )
     z = each(features)(step.states)
     return (
@@ -49,23 +50,7 @@ def generator_targets(
     )
 
 
-def smooth_generator_targets(
-    step: Step, constraints: Constraints, proposal: States, safe: Vector
-) -> Vector:
-    """The targets, shaped like `safe`, or NaN if this step crosses a kink, whose curvature
-    autodiff misses."""
-
-    def targets() -> Vector:
-        return generator_targets(step, constraints, proposal)[0]
-
-    # The test is exact for these, and the first order takes no derivatives.
-    if step.dynamics.quartic or step.scheme.order == 1:
-        return targets()
-    is_smooth = _is_smooth(step, proposal)
-    return lax.cond(is_smooth, targets, lambda: jnp.full_like(safe, jnp.nan))
-
-
-def _is_smooth(step: Step, proposal: States) -> Flag:
+def is_smooth_step(step: Step, proposal: States) -> Flag:
     """Whether the coefficients change along the paths' steps as their first two derivatives
     at the ends say. That is Hermite's rule, which is exact up to the fourth degree.
 
@@ -82,10 +67,10 @@ def _is_smooth(step: Step, proposal: States) -> Flag:
 
         zero, one = jnp.zeros_like(dt), jnp.ones_like(dt)
         first, last = coefficients(zero), coefficients(one)
-        (slope, bend), (late_slope, late_bend) = (
+        (slope, bend), (end_slope, end_bend) = (
             along(coefficients, s, one) for s in (zero, one)
         )
-        miss = last - first - (slope + late_slope) / 2 + (late_bend - bend) / 12
+        miss = last - first - (slope + end_slope) / 2 + (end_bend - bend) / 12
         return jnp.abs(miss), jnp.abs(bend), jnp.abs(first)
 
     places, exist = step.ensemble.spaced(_NUM_TESTED)
@@ -98,13 +83,13 @@ def _generator(
     dynamics: Dynamics, features: Features, linear: bool, t: Time, dt: Time, x: State
 ) -> tuple[Rows, Operator]:
     """The first-order and, unless `linear`, the second-order coefficients of `dt L`."""
-    kick = dynamics.kick(t, dt, x)
-    bend, spread = diffusive_part(dynamics, features, linear, x, kick)
+    by_noise = dynamics.diffusion.increment(t, dt, x)
+    bend, spread = diffusive_part(dynamics, features, linear, x, by_noise)
     return plus(jax.jvp(features, (x,), (dt * dynamics.drift(t, x),))[1], bend), spread
 
 
 def _expansion(
-    step: Step, features: Features, linear: bool, x: State, signs: Noise
+    step: Step, features: Features, linear: bool, x: State, random_probe: Noise
 ) -> tuple[Rows, Operator]:
     """The first-order and the higher coefficients of the expansion, for one state."""
     dynamics, t, dt = step.dynamics, step.t, step.dt
@@ -114,17 +99,17 @@ def _expansion(
 
     # With many noises, one probe with random signs replaces the sum over them. It is
     # unbiased, and its noise is of order dt**2.
-    few = dynamics.num_noises <= MAX_UNROLLED_NOISES
+    few = dynamics.num_noises <= _safeguards.FEW_NOISES
     share = 1 / dynamics.num_noises if few else 1
-    push, kick_by = dt * dynamics.drift(t, x), dynamics.kick(t, dt, x)
+    by_drift, increment = dt * dynamics.drift(t, x), dynamics.diffusion.increment(t, dt, x)
 
     def probe(noise: Noise) -> tuple[Rows, Operator]:
         """This probe's part of what `L` adds by acting on the coefficients."""
-        kick = kick_by(noise)
+        by_noise = increment(noise)
 
         def on_curve(s: Array) -> tuple[Rows, Operator]:
             # At zero, half the second derivative along this curve is `dt L`.
-            state = x + s * kick + (s * s * share) * push
+            state = x + s * by_noise + (s * s * share) * by_drift
             return _generator(dynamics, features, linear, t + s * s * share * dt, dt, state)
 
         zero = jnp.zeros((), x.dtype)
@@ -132,11 +117,13 @@ def _expansion(
         l_drift, l_spread = half(second)
         if linear:
             return l_drift, {}
-        slope = first_order(jax.jvp(features, (x,), (kick,))[1])
+        slope = first_order(jax.jvp(features, (x,), (by_noise,))[1])
         cross = compose(first_order(d_drift) | d_spread, slope)
         return l_drift, total(cross, l_spread)
 
-    extra_drift, extra = dynamics.sum_over_noises(probe) if few else probe(signs)
+    extra_drift, extra = (
+        dynamics.diffusion.sum_over_noises(probe) if few else probe(random_probe)
+    )
     first = plus(drift, half(extra_drift))
     if linear:
         return first, {}

@@ -1,63 +1,61 @@
-"""The paper's individual method."""
+"""The paper's individual method: shift the noise, then take the step with it.
+
+For each observable `o` and the increment `v` that the noise gives a path, the mean of
+`v . grad o` becomes zero, and that of `v v : grad grad o` its expectation.
+"""
 
 from collections.abc import Callable
-from typing import ClassVar, NamedTuple
+from dataclasses import dataclass
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from .._ensemble.sums import MAX_ROWS, Rows, each
-from .._equation.derivatives import along
-from .._equation.dynamics import Noise
-from .._equation.state import State
-from .._observables.base import Features, States
+from .._observables.base import Features
 from .._observables.basis import Basis
 from .._projection.diagnostics import Diagnostics
 from .._projection.screening import Targets
 from .._projection.shift import project
 from .._projection.spaces import Linear, Monomials, Space, Vector
 from .._safeguards import Safeguards
-from .base import AbstractMethod, Step
+from .._state import Noise, Noises, State, States
+from .._step import Step
+from .._tracing.derivatives import along
 
-Kick = Callable[[State, Noise], State]
+_Increment = Callable[[State, Noise], State]
 
 
-class Individual(AbstractMethod):
-    """Optimize the noise, then take a step with it.
+@dataclass(frozen=True)
+class ShiftNoise:
+    basis: Basis
 
-    For each observable, the terms of first and of second order in the noise are each
-    given their ideal mean. Every trajectory stays an exact step of the scheme, and
-    the step error is the scheme's. Sampling error of relative order `dt` remains.
-    """
+    def __call__(self, step: Step, noise: Noises) -> tuple[States, Diagnostics]:
+        dynamics, ensemble, basis = step.dynamics, step.ensemble, self.basis
 
-    default_budget: ClassVar[int] = 8
+        def increment(x: State, noise: Noise) -> State:
+            return step.increment(x)(noise)
 
-    def advance(self, step: Step, basis: Basis) -> tuple[States, Diagnostics]:
-        dynamics, ensemble = step.dynamics, step.ensemble
-
-        def kick(x: State, noise: Noise) -> State:
-            return step.kick(x)(noise)
-
-        # The kick gives the ensemble a width even at a point start.
-        kicked = step.states + each(kick)(step.states, step.noise)
-        constraints = basis.fit(step.t + step.dt, kicked, ensemble, step.states)
+        # The increment gives the ensemble a width even at a point start.
+        widened = step.states + each(increment)(step.states, noise)
+        constraints = basis.fit(step.t + step.dt, widened, ensemble, step.states)
         if basis.affine == (True,):
-            terms = _power_terms(step, constraints.features, basis.count, kick)
+            terms = _power_terms(step, constraints.features, basis.count, increment)
         else:
-            terms = _general_terms(step, constraints.values, kick)
+            terms = _general_terms(step, constraints.values, increment)
         fragile = basis.fragile(step.states, ensemble)
         shift, diagnostics = project(
             terms.space,
             lambda shift, data: terms.features(data[0], data[1] + shift),
-            (step.states, step.noise),
+            (step.states, noise),
             dynamics.num_noises,
             Targets(terms.targets),
             Safeguards(fragile=None if fragile is None else fragile[terms.owners]),
             ensemble,
             terms.affine,
         )
-        return step.take(step.noise + shift), diagnostics
+        return step.take(noise + shift), diagnostics
 
 
 class _Terms(NamedTuple):
@@ -73,28 +71,33 @@ class _Terms(NamedTuple):
     affine: tuple[bool, ...] = ()
 
 
-def _general_terms(step: Step, values: Features, kick: Kick) -> _Terms:
+def _general_terms(step: Step, values: Features, increment: _Increment) -> _Terms:
     def trace(x: State) -> Rows:
-        return step.dynamics.sum_over_noises(lambda u: along(values, x, kick(x, u))[1])
+        return step.dynamics.diffusion.sum_over_noises(
+            lambda u: along(values, x, increment(x, u))[1]
+        )
 
     second = step.ensemble.means(each(trace)(step.states))
     return _Terms(
         Linear(),
-        lambda x, noise: _interleave(*along(values, x, kick(x, noise))),
+        lambda x, noise: _interleave(*along(values, x, increment(x, noise))),
         jnp.asarray(_interleave(jnp.zeros_like(second), second)),
         np.repeat(np.arange(len(second)), 2),
     )
 
 
-def _power_terms(step: Step, feature: Features, degree: int, kick: Kick) -> _Terms:
-    """For powers of one affine feature `z` with the kick `v`: `z**j v` and `z**j v**2`."""
+def _power_terms(
+    step: Step, feature: Features, degree: int, increment: _Increment
+) -> _Terms:
+    """For powers of one affine feature `z` with the increment `v`: `z**j v` and `z**j
+    v**2`."""
 
     def features(x: State, noise: Noise) -> Rows:
-        (z,), (v,) = jax.jvp(feature, (x,), (kick(x, noise),))
+        (z,), (v,) = jax.jvp(feature, (x,), (increment(x, noise),))
         return z, v
 
     def ideal(x: State) -> Rows:
-        variance = step.dynamics.sum_over_noises(lambda u: features(x, u)[1] ** 2)
+        variance = step.dynamics.diffusion.sum_over_noises(lambda u: features(x, u)[1] ** 2)
         return tuple(feature(x)[0] ** j * variance for j in range(degree))
 
     pairs = [(m - n, n) for m in range(1, degree + 1) for n in (1, 2) if n <= m]

@@ -12,13 +12,13 @@ import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
 from .. import _safeguards
+from .._dynamics import Dynamics
 from .._ensemble.sums import MAX_UNROLLED_NOISES, Ensemble, Rows, add, dot
-from .._equation.derivatives import along
-from .._equation.dynamics import Dynamics, Noise
-from .._equation.state import State
 from .._observables.base import Features
 from .._projection.spaces import Factors, Linear, Space, Vector
 from .._safeguards import Mask
+from .._state import Noise, State
+from .._tracing.derivatives import along
 
 # The coefficient of each mixed derivative.
 Operator = dict[Factors, Array]
@@ -29,19 +29,23 @@ def diffusive_part(
     features: Features,
     linear: bool,
     x: State,
-    kick: Callable[[Noise], State],
+    increment: Callable[[Noise], State],
 ) -> tuple[Rows, Operator]:
-    """The mean of the term of second order in `kick(noise)`: its coefficients of first
+    """The mean of the term of second order in `increment(noise)`: its coefficients of first
     derivatives and, unless `linear`, of second ones."""
-    bend = half(dynamics.sum_over_noises(lambda unit: along(features, x, kick(unit))[1]))
+    bend = half(
+        dynamics.diffusion.sum_over_noises(
+            lambda unit: along(features, x, increment(unit))[1]
+        )
+    )
     if linear:
         return bend, {}
     if dynamics.num_noises <= MAX_UNROLLED_NOISES:
         units = jnp.eye(dynamics.num_noises, dtype=x.dtype)
-        columns = [jax.jvp(features, (x,), (kick(unit),))[1] for unit in units]
+        columns = [jax.jvp(features, (x,), (increment(unit),))[1] for unit in units]
         return bend, quadratic(len(bend), lambda i, j: add(c[i] * c[j] for c in columns))
     zero = jnp.zeros(dynamics.num_noises, x.dtype)
-    slopes = jax.jacrev(lambda noise: features(x + kick(noise)))(zero)
+    slopes = jax.jacrev(lambda noise: features(x + increment(noise)))(zero)
     return bend, quadratic(len(bend), lambda i, j: dot(slopes[i], slopes[j]))
 
 

@@ -9,9 +9,9 @@ import scipy.special
 from jaxtyping import Array, PyTree
 
 from .. import _checks, _memory
-from .._equation.initial import AbstractDistribution
-from .._equation.sde import SDE
-from .._equation.state import UserFunction
+from .._problem.initial import AbstractDistribution
+from .._problem.sde import SDE
+from .._state import UserFunction
 
 
 @dataclasses.dataclass(frozen=True)

@@ -8,11 +8,10 @@ import scipy.special
 from jaxtyping import Array
 
 from .. import _checks
-from .._equation.boundaries.absorbing import Absorbing
-from .._equation.boundaries.reflecting import Reflecting
-from .._equation.initial import Point
-from .._equation.jumps import Jumps
-from .._equation.sde import SDE
+from .._problem.boundaries import Absorbing, Reflecting
+from .._problem.initial import Point
+from .._problem.jumps import Jumps
+from .._problem.sde import SDE
 from .base import Model, noise_strength, parameters, relaxed, two_moments
 
 

@@ -11,10 +11,10 @@ import scipy.integrate
 import scipy.special
 from jaxtyping import Array
 
-from .._equation.boundaries.absorbing import Absorbing
-from .._equation.initial import Normal, Point
-from .._equation.jumps import Jumps
-from .._equation.sde import SDE
+from .._problem.boundaries import Absorbing
+from .._problem.initial import Normal, Point
+from .._problem.jumps import Jumps
+from .._problem.sde import SDE
 from .base import Model, parameters, relaxed, size, two_moments
 
 

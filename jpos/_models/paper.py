@@ -9,8 +9,8 @@ import numpy as np
 import scipy.special
 from jaxtyping import Array
 
-from .._equation.initial import Normal
-from .._equation.sde import SDE
+from .._problem.initial import Normal
+from .._problem.sde import SDE
 from .base import Model, intensity, noise_strength, parameters, relaxed
 
 _LINEAR = SDE(lambda t, x, p: p["f"] - p["g"] * x, noise_strength)

@@ -9,9 +9,9 @@ import scipy.linalg
 from jaxtyping import Array
 
 from .. import _checks
-from .._equation.grid import Grid
-from .._equation.initial import Normal, Point
-from .._equation.sde import SDE
+from .._linear.grid import Grid
+from .._problem.initial import Normal, Point
+from .._problem.sde import SDE
 from .base import Model, intensity, noise_strength, parameters, size, two_moments
 
 

@@ -8,13 +8,12 @@ from dataclasses import dataclass
 
 import equinox as eqx
 import numpy as np
-from jaxtyping import Array, Float, PyTree
+from jaxtyping import PyTree
 
 from .._ensemble.sums import Ensemble, Rows
-from .._equation.state import Layout, State, Time
+from .._state import Layout, State, States, Time
 
 Features = Callable[[State], Rows]
-States = Float[Array, "dim samples"]
 
 # The Gram matrix of this many constraints already costs thousands of plain steps.
 MAX_CONSTRAINTS = 400

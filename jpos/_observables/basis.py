@@ -12,9 +12,9 @@ from jaxtyping import Array, Float
 
 from .. import _safeguards
 from .._ensemble.sums import Ensemble, Rows, add, each, join, or_one, rows
-from .._equation.state import State, Time
 from .._projection.spaces import Linear, Monomials, Space
-from .base import Block, States
+from .._state import State, States, Time
+from .base import Block
 
 # Power sums are written out one by one; beyond these sizes that compiles too slowly.
 _MAX_FEATURES = 6
@@ -128,6 +128,9 @@ class Basis:
             return join(outputs)
 
         return Constraints(features, self.space, centre, scale)
+
+
+UNCONSTRAINED = Basis(())
 
 
 def _standardised(value: Array, centre: Array, inverse_scale: Array) -> Array:

@@ -4,7 +4,7 @@ import equinox as eqx
 from jaxtyping import PyTree
 
 from .. import _checks
-from .._equation.state import Layout
+from .._state import Layout
 from .base import AbstractObservables, Block, check_count, coordinates
 
 

@@ -13,8 +13,8 @@ from jaxtyping import Array
 
 from .._ensemble.closures import expose_closure
 from .._ensemble.sums import Ensemble, each, or_one
-from .._equation.state import State, Time
-from .base import Block, Features, States
+from .._state import State, States, Time
+from .base import Block, Features
 
 
 def zero_where_undefined(block: Block) -> Block:

@@ -8,7 +8,8 @@ import jax
 import jax.numpy as jnp
 
 from .._promotion import standard_promotion
-from .linear import Vector, times
+from .linear import times
+from .spaces import Vector
 
 
 # Unlike `lax.custom_root`, this traces nothing unless a derivative is asked for.

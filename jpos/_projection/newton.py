@@ -9,7 +9,8 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from .._safeguards import MAX_MOVE, Mask, after_failure
-from .linear import Matrix, Vector, norm, times
+from .linear import norm, times
+from .spaces import Matrix, Vector
 
 # An attempt ends after this many iterations, or this many that made things worse.
 _MAX_ITERATIONS = 30

@@ -10,8 +10,8 @@ from .. import _safeguards
 from .._ensemble.sums import Ensemble, Rows
 from .._safeguards import Safeguards, Verdict, Verdicts
 from .._types import Flag
-from .linear import Matrix, Vector, diagonal_of, norm, times, whiten
-from .spaces import Slopes, Space
+from .linear import diagonal_of, norm, times, whiten
+from .spaces import Matrix, Slopes, Space, Vector
 
 
 class Targets(NamedTuple):

@@ -16,15 +16,15 @@ from jax.ad_checkpoint import checkpoint_name
 from jaxtyping import Array, Float, PyTree
 
 from .._ensemble.closures import expose_closure
-from .._ensemble.fusion import stored
+from .._ensemble.fusion import materialised
 from .._ensemble.sums import MAX_UNROLLED_NOISES, Ensemble, Rows, each
 from .._safeguards import MAX_SINGLE_SHIFT, Safeguards, Verdict
 from .diagnostics import LOSSES, Diagnostics
 from .implicit import implicit_root
-from .linear import Matrix, Vector, norm, times
+from .linear import norm, times
 from .newton import Root, find_root
 from .screening import Screened, Targets, screen
-from .spaces import Shift, Slopes, Space
+from .spaces import Matrix, Shift, Slopes, Space, Vector
 
 # Reverse mode keeps the arrays with this name, so that it need not iterate again.
 SAVED = "jpos_root"
@@ -46,7 +46,7 @@ def project(
     are affine in the shift, to save work. Constraints that cannot be met safely are
     left out, and with none left the shift is zero.
     """
-    z0, slopes = stored(
+    z0, slopes = materialised(
         _linearise(features, data, num_noises, ensemble, targets.safe.dtype)
     )
     safe, preferred = lax.stop_gradient((targets.safe, targets.preferred))

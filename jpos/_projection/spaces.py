@@ -16,7 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from .._ensemble.fusion import stored
+from .._ensemble.fusion import materialised
 from .._ensemble.sums import MAX_ROWS, Ensemble, Rows, add, dot, matmul
 
 Slopes = tuple[Rows, ...] | Float[Array, "features noises samples"]
@@ -63,7 +63,7 @@ class Linear:
 
         def shift(multipliers: Vector) -> Shift:
             if isinstance(slopes, tuple):
-                return stored(_combine(list(multipliers), slopes))
+                return materialised(_combine(list(multipliers), slopes))
             flat = matmul(multipliers, slopes.reshape(len(z), -1))
             return flat.reshape(slopes.shape[1:])
 
@@ -98,7 +98,7 @@ class Monomials:
 
     def gram(self, z: Rows, slopes: Slopes, ensemble: Ensemble) -> Matrix:
         sums, index, coefficients = self._gram_plan
-        powers, metric = _Powers(z), stored(_metric(slopes))
+        powers, metric = _Powers(z), materialised(_metric(slopes))
         if len(sums) > _MAX_GRAM_SUMS:
             gradients = self._gradients(z)
             pulled = [[dot(row, gradient) for row in metric] for gradient in gradients]
@@ -125,11 +125,11 @@ class Monomials:
                 )
                 for i in moving
             ]
-            return stored(rows) if len(rows) > 1 else rows
+            return materialised(rows) if len(rows) > 1 else rows
 
         moving = [i for i in range(len(z)) if i not in self.fixed]
         directions = tuple(slopes[i] for i in moving)
-        metric = stored(_metric(directions)) if any(affine) else []
+        metric = materialised(_metric(directions)) if any(affine) else []
 
         def features(multipliers: Vector) -> Rows:
             weights = gradient(multipliers)
@@ -139,12 +139,12 @@ class Monomials:
             for i, row in zip(moving, metric, strict=False):
                 if affine[i]:
                     moved[i] = z[i] + dot(row, weights)
-            return tuple((dict(enumerate(z)) | stored(moved)).values())
+            return tuple((dict(enumerate(z)) | materialised(moved)).values())
 
         return lambda multipliers: _combine(gradient(multipliers), directions), features
 
     def square_slopes(self, z: Rows, slopes: Slopes) -> Rows:
-        powers, metric = _Powers(z), stored(_metric(slopes))
+        powers, metric = _Powers(z), materialised(_metric(slopes))
         terms: list[list[Array]] = [[] for _ in self.factors]
         for i, j, m, n, count, rest in self._slope_products():
             if m == n:
@@ -157,7 +157,7 @@ class Monomials:
 
     def apply(self, operator: dict[Factors, Array], z: Rows, ensemble: Ensemble) -> Vector:
         """The mean of each monomial plus a differential operator applied to it."""
-        z, operator = stored((z, operator))
+        z, operator = materialised((z, operator))
         powers = _Powers(z)
         terms = [[powers[factors]] for factors in self.factors]
         for derivative, coefficient in operator.items():

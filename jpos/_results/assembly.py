@@ -15,39 +15,36 @@ from .._audit.doubts import reasons
 from .._audit.probes import NUM_PROBES
 from .._ensemble.explicit import gathered
 from .._ensemble.packing import parted
-from .._equation.boundaries.absorbing import Absorbing
-from .._equation.initial import checksums
-from .._equation.jumps import Channels
-from .._equation.state import Layout
 from .._events.history import Fault
 from .._events.weights import unweighted
+from .._loop.carry import Carry
+from .._plan.plan import Plan
+from .._problem.initial import checksums
+from .._problem.problem import Problem
 from .._projection.diagnostics import LOSSES
-from .._run.carry import Carry
-from .._run.problem import Problem, packing_of
-from .._run.timeline import times_are_valid
+from .._timeline import times_are_valid
 from .outcomes import RESULTS, name_of, throw_if_failed
 from .settings import Settings
 from .solution import Solution
 from .spread import standard_error, unknown_error
 
 
-def assemble(
-    problem: Problem, layout: Layout, runs: Carry, num_steps: int, key: PRNGKeyArray
-) -> Solution:
+def assemble(plan: Plan, runs: Carry, key: PRNGKeyArray) -> Solution:
     """Combine finished runs, stacked along a leading axis of replicas; then `finish`."""
-    ts, num_replicas = problem.ts, len(runs.states)
+    problem, layout = plan.problem, plan.layout
+    ts, num_steps, num_replicas = problem.ts, problem.num_steps, len(runs.states)
     rank = jnp.argsort(jnp.argsort(ts)) if len(ts) > 1 else slice(None)
     records = jax.tree.map(lambda leaf: leaf[:, rank], runs.records)
     mean = jax.tree.map(functools.partial(jnp.mean, axis=0), records.mean)
-    doubts = _doubts(problem, runs, num_steps)
+    doubts = _doubts(plan, runs)
     result, failed_at = _judged(problem, runs, mean, doubts)
 
     worst = functools.partial(jnp.max, axis=0)
     losses = zip(LOSSES, worst(runs.diagnostics.losses), strict=True)
     taken, refused = worst(runs.diagnostics.choices)
     unflatten = jax.vmap(jax.vmap(functools.partial(layout.unflatten, split=parted), -1))
-    unpack = packing_of(problem, layout).unpack
-    samples, paths = _unweighted(problem, layout, runs.states, records.states)
+    unpack = plan.packing.unpack
+    samples, paths = _unweighted(plan, runs.states, records.states)
     samples = unflatten(samples)
     stderr = (
         unpack(jax.tree.map(standard_error, records.mean)) if num_replicas > 1 else None
@@ -73,7 +70,7 @@ def assemble(
             "unmatched_so_far": worst(records.diagnostics.unmatched),
             "failed_at": jax.lax.stop_gradient(failed_at),
             "doubts": doubts,
-            **_stops(problem, runs, samples),
+            **_stops(plan, runs, samples),
         },
         _settings=Settings.of(
             problem,
@@ -85,15 +82,16 @@ def assemble(
     )
 
 
-def _doubts(problem: Problem, runs: Carry, num_steps: int) -> Doubts:
+def _doubts(plan: Plan, runs: Carry) -> Doubts:
     pushed = runs.history and runs.history.pushed
     pushed = None if pushed is None else jnp.any(pushed, axis=0)
     states = gathered(runs.states[0])[:, :NUM_PROBES].T
-    return audit(problem, states, pushed, (problem.t1 - problem.t0) / num_steps)
+    return audit(plan, states, pushed)
 
 
-def _stops(problem: Problem, runs: Carry, samples: PyTree) -> dict[str, Array]:
-    can_stop = isinstance(problem.sde.boundary, Absorbing) or problem.has_stopped_paths
+def _stops(plan: Plan, runs: Carry, samples: PyTree) -> dict[str, Array]:
+    domain = plan.events.domain
+    can_stop = (domain is not None and domain.stops) or plan.problem.has_stopped_paths
     if runs.history is None or not can_stop:
         return {}
     return {"stopped": jnp.where(runs.history.moving, 0, checksums(samples))}
@@ -126,10 +124,10 @@ def _judged(
     return RESULTS.where(valid, result, RESULTS.invalid_times), failed_at
 
 
-def _unweighted(problem: Problem, layout: Layout, states: Array, paths: Any) -> Any:
-    if not problem.sde.jumps:
+def _unweighted(plan: Plan, states: Array, paths: Any) -> Any:
+    if plan.events.jumps is None:
         return states, paths
-    rates = Channels.of(problem.sde.jumps, layout, problem.args).rates
+    problem, layout, rates = plan.problem, plan.layout, plan.events.jumps.channels.rates
     t0, t1 = problem.t0.astype(layout.dtype), problem.t1.astype(layout.dtype)
     hazard = jnp.sum(rates(t1, jnp.mean(states, axis=(0, 2)))) * (t1 - t0)
     return jax.tree.map(lambda leaf: unweighted(leaf, hazard), (states, paths))

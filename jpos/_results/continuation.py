@@ -7,12 +7,12 @@ import jax.numpy as jnp
 import numpy as np
 
 from .. import _checks
-from .._equation.initial import Ensembles
+from .._problem.initial import Ensembles
 from .outcomes import RESULTS
 from .solution import Solution, refuse_batch
 
 
-class Start(NamedTuple):
+class Beginning(NamedTuple):
     """The arguments of `solve` that an earlier solution can supply."""
 
     initial: Any
@@ -20,7 +20,7 @@ class Start(NamedTuple):
     num_samples: Any
     num_replicas: Any
 
-    def completed(self) -> "Start":
+    def completed(self) -> "Beginning":
         """With defaults in place of `None`, and ensembles in place of a solution."""
         if isinstance(self.initial, Solution):
             return self._continued(self.initial)
@@ -34,7 +34,7 @@ class Start(NamedTuple):
             num_replicas=1 if self.num_replicas is None else self.num_replicas,
         )
 
-    def _continued(self, earlier: Solution) -> "Start":
+    def _continued(self, earlier: Solution) -> "Beginning":
         refuse_batch("initial", earlier)
         shape = np.shape(jax.tree.leaves(earlier.samples)[0])
         for name, size in zip(("num_replicas", "num_samples"), shape, strict=False):
@@ -59,7 +59,7 @@ class Start(NamedTuple):
         ensembles = Ensembles(
             samples, branch, stops, "boundary" in dict(earlier._settings.fixed)
         )
-        return Start(ensembles, t0, shape[1], shape[0])
+        return Beginning(ensembles, t0, shape[1], shape[0])
 
 
 def refuse_solution(initial: Any, caller: str) -> None:

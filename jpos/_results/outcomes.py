@@ -12,7 +12,7 @@ from equinox.internal import unvmap_any
 from jaxtyping import Array, Bool, PyTree
 
 from .. import _checks
-from .._events.leaps import MAX_JUMPS
+from .._events.gillespie import MAX_JUMPS
 
 
 class RESULTS(eqx.Enumeration):

@@ -7,9 +7,9 @@ import jax
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
+from .._observables.argument import as_list
 from .._observables.base import AbstractObservables
-from .._observables.function import as_list
-from .._run.problem import Problem
+from .._problem.problem import Problem
 
 _ARRAYS = ("t0", "t1", "key", "branch")
 

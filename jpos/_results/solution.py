@@ -11,8 +11,8 @@ from jaxtyping import Array, Float, PyTree
 
 from .. import _checks
 from .._audit.doubts import reasons
-from .._equation.state import as_arrays
 from .._promotion import standard_promotion
+from .._state import as_arrays
 from . import text
 from .outcomes import RESULTS, name_of
 from .settings import Settings

@@ -8,8 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PyTree
 
-from .._ensemble.sums import or_one
-from .._equation.tracing import safe_sqrt
+from .._ensemble.sums import or_one, safe_sqrt
 
 
 def standard_error(means: Array) -> Array:

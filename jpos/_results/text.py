@@ -30,7 +30,7 @@ def entries(
 def real_entries(
     tree: PyTree, *others: PyTree, leading: int = 0, default: str = UNNAMED
 ) -> Iterator[tuple[Any, ...]]:
-    """The same for several trees at once, with the first one's complex entries split.
+    """The `entries` of several trees at once, with the first one's complex entries split.
 
     A real entry of another tree, such as an error, then applies to both parts.
     """

@@ -14,8 +14,8 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from .._ensemble.sums import MAX_UNROLLED_STATE, add, or_one
-from .._equation.state import State
 from .._projection import linear
+from .._state import State
 
 Square = Float[Array, "dim dim"]
 
@@ -32,8 +32,8 @@ class _Iterate(NamedTuple):
     iterations: Int[Array, ""]
 
 
-def backward_step(push: Callable[[State], State], start: State, guess: State) -> State:
-    """The `end` that equals `start + push(end)`, or NaN if no stable one is found."""
+def backward_step(by_drift: Callable[[State], State], start: State, guess: State) -> State:
+    """The `end` that equals `start + by_drift(end)`, or NaN if no stable one is found."""
 
     def solve(residual: Callable[[State], State], guess: State) -> State:
         return _newton(residual, guess, jnp.abs(lax.stop_gradient(start)))
@@ -41,7 +41,7 @@ def backward_step(push: Callable[[State], State], start: State, guess: State) ->
     def tangent_solve(slope: Callable[[State], State], change: State) -> State:
         return times(inverse(jax.jacfwd(slope)(jnp.zeros_like(change))), change)
 
-    return lax.custom_root(lambda x: x - push(x) - start, guess, solve, tangent_solve)
+    return lax.custom_root(lambda x: x - by_drift(x) - start, guess, solve, tangent_solve)
 
 
 def _newton(residual: Callable[[State], State], guess: State, size: State) -> State:

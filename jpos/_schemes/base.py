@@ -7,37 +7,30 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PyTree
 
-from .._equation.dynamics import Dynamics, Noise
-from .._equation.state import State, Time
-from .._types import Flag, Scalar
+from .._dynamics import Dynamics
+from .._state import Noise, State, States, Time
+from .._types import Scalar
 
 
 class AbstractScheme(eqx.Module):
     """One step of one trajectory, with a weak error of order `dt**order`.
 
     Methods learn from the scheme alone how noise moves a state. One in which that is not
-    simply `diffusion * dW` overrides `response` and `kick`.
+    simply `diffusion * dW` overrides `response` and `increment`.
 
     Attributes:
-        is_explicit: Whether the step follows the drift and the diffusion so closely that
-            an expansion of those can stand in for it. No stiff scheme does.
         is_implicit: Whether it solves an equation. That can fail, and gives fast modes too
             little variance.
-        num_flow_steps: In how many calls of `flow` a state moves from one jump to the next.
-            With none it rests, which is enough if the step resolves all motion.
+        num_flow_steps: In how many calls of `flow` a stiff scheme moves a state from one
+            jump to the next.
     """
 
     order: ClassVar[int]
-    is_explicit: ClassVar[bool] = True
     is_implicit: ClassVar[bool] = False
-    num_flow_steps: ClassVar[int] = 0
+    num_flow_steps: ClassVar[int] = 1
 
-    def fitted(self, dynamics: Dynamics) -> tuple["AbstractScheme", Dynamics]:
-        """The scheme that takes the steps of this equation, and the equation with the
-        noises that it draws."""
-        if dynamics.linear is not None:
-            raise ValueError(f"`scheme={self!r}` cannot integrate `linear`. Leave it out.")
-        return self, dynamics
+    def check(self, dynamics: Dynamics) -> None:
+        """Raise if this scheme cannot take the steps of this equation."""
 
     def prepared(self, dynamics: Dynamics, t: Time, dt: Time) -> "AbstractScheme":
         """With what all trajectories share in the step from `t` worked out."""
@@ -45,7 +38,7 @@ class AbstractScheme(eqx.Module):
 
     def num_auxiliary(self, dynamics: Dynamics) -> int:
         """How many normal numbers a step needs besides the Wiener increments."""
-        return 0
+        return dynamics.diffusion.num_auxiliary if self.order > 1 else 0
 
     @abc.abstractmethod
     def step(
@@ -70,18 +63,21 @@ class AbstractScheme(eqx.Module):
         """A bound on how fast `flow` turns or decays at `x`."""
         raise NotImplementedError
 
-    def fails(self, dynamics: Dynamics, t: Time, dt: Time, old: State, new: State) -> Flag:
-        """If implicit: whether the step from `old` to `new` missed a growing mode."""
-        raise NotImplementedError
+    def checked(
+        self, dynamics: Dynamics, t: Time, dt: Time, old: States, new: States
+    ) -> States:
+        """The `new` states of an ensemble, or NaN if the step to them has failed."""
+        return new
 
     def response(self, dynamics: Dynamics, t: Time, dt: Time, x: State) -> PyTree[Array]:
-        """What `kick` needs to know of the step from `x`."""
+        """What `increment` needs to know of the step from `x`."""
         return [jnp.sqrt(dt) * leaf for leaf in dynamics.diffusion(t, x)]
 
     def overlap(self, dynamics: Dynamics, t: Time, dt: Time, x: State) -> Noise:
-        """For a grid: how much of each noise's kick is in what the step leaves of `x`."""
+        """For a grid: how much of each noise's increment is in what the step leaves of
+        `x`."""
         raise NotImplementedError
 
-    def kick(self, dynamics: Dynamics, response: PyTree[Array], noise: Noise) -> State:
+    def increment(self, dynamics: Dynamics, response: PyTree[Array], noise: Noise) -> State:
         """What `noise` adds to the step, to first order. It must be linear in `noise`."""
-        return dynamics.apply(response, noise)
+        return dynamics.diffusion.apply(response, noise)

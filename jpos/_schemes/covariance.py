@@ -6,54 +6,33 @@ number for each of those.
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from dataclasses import dataclass
+from typing import ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
+from .._diffusion.base import Coefficients, Diffusion
 from .._ensemble.sums import matmul, or_one
-from .._equation.dynamics import Diffusion, Dynamics, Noise
-from .._equation.linear import LinearPart
-from .._equation.state import State, Time
+from .._linear.part import LinearPart
+from .._state import Noise, State, Time
 from .._types import Flag
 from .matrices import Real, covariance_root
 
 Spread = Float[Array, "dim noises"]
 
-# Up to this many real components, rates cost little enough when treated as a matrix.
-_MAX_DENSE = 64
 # A diffusion that changes by less than this share is as good as constant.
 _FLAT = 1e-3
 # This share of a variance is always left to further numbers, so that a root exists.
 _MARGIN = 1e-3
 
 
-def shares_noise(dynamics: Dynamics, linear: LinearPart) -> bool:
-    """Whether a factor for each mode is not exact."""
-    is_own = dynamics.noise == "complex" or (
-        dynamics.noise == "diagonal" and not linear.has_complex_rates
-    )
-    return linear.has_matrix or not is_own
-
-
-def needs_covariance(dynamics: Dynamics, linear: LinearPart) -> bool:
-    """Whether that is so, and the covariance is affordable."""
-    is_affordable = linear.has_matrix or dynamics.layout.size <= _MAX_DENSE
-    return shares_noise(dynamics, linear) and is_affordable and not linear.has_grid
-
-
-def is_flat(own: Diffusion, origin: Diffusion) -> Flag:
+def is_flat(own: Coefficients, origin: Coefficients) -> Flag:
     """Whether a path's diffusion is that of the state zero."""
     pairs = zip(own, origin, strict=True)
     return jnp.all(jnp.stack([jnp.all(abs(a - b) <= _FLAT * abs(b)) for a, b in pairs]))
-
-
-def spread_of(dynamics: Dynamics, diffusion: Diffusion) -> Spread:
-    """The diffusion as one real matrix."""
-    units = jnp.eye(dynamics.num_noises, dtype=dynamics.layout.dtype)
-    return jax.vmap(lambda unit: dynamics.apply(diffusion, unit), out_axes=1)(units)
 
 
 def exact_root(z: Real, spread: Spread) -> Real:
@@ -63,8 +42,8 @@ def exact_root(z: Real, spread: Spread) -> Real:
 
 
 def joint_root(z: Real, spread: Spread) -> Float[Array, "dim columns"]:
-    """The same, as a function of the Wiener increments and then of `dim` normal numbers
-    for what those leave open."""
+    """A root of the covariance that takes the Wiener increments, and then `dim` normal
+    numbers for what those leave open."""
     count, size = spread.shape[1], _size_of(spread)
     both = jnp.concatenate([jnp.eye(count, dtype=z.dtype), spread / size])
     return size * covariance_root(jnp.pad(z, (count, 0)), both)[count:]
@@ -74,44 +53,92 @@ def _size_of(spread: Spread) -> Array:
     return or_one(lax.stop_gradient(jnp.max(jnp.abs(spread))))
 
 
-class AtOrigin(NamedTuple):
-    """The diffusion at the state zero, times `sqrt(dt)`, at both ends of a step. A path
-    that has this diffusion takes the exact noise, whether or not the trace shows that the
-    diffusion ignores the state.
+class Origin(NamedTuple):
+    """The diffusion at the state zero, times `sqrt(dt)`, at the `start` and the `end` of a
+    step, and the `change` that makes its increment exact, from the noises and `dim` more
+    numbers."""
 
-    Attributes:
-        change: What makes the early kick exact, from the noises and `dim` more numbers.
-    """
-
-    early: Diffusion
-    late: Diffusion
+    start: Coefficients
+    end: Coefficients
     change: Float[Array, "dim columns"]
 
-    @classmethod
-    def of(
-        cls,
-        dynamics: Dynamics,
-        kick: Callable[[Diffusion, Noise], State],
-        z: Real,
-        t: Time,
-        dt: Time,
-    ) -> "AtOrigin":
-        """`kick` is the early one, with a factor for each mode."""
 
-        def at(t: Time) -> Diffusion:
-            leaves = dynamics.diffusion(t, jnp.zeros(len(z), z.dtype))
-            return [jnp.sqrt(dt) * leaf for leaf in leaves]
+class Covariance(NamedTuple):
+    """For one step. A `root` turns the noises into the whole increment. Without one, the
+    increment is exact for a path that has the diffusion of the `origin`."""
 
-        def found() -> AtOrigin:
-            units = jnp.eye(dynamics.num_noises, dtype=z.dtype)
-            own = jax.vmap(kick, (None, 0), 1)(at(t), units)
-            exact = exact_root(z, spread_of(dynamics, at(t + dt / 2)))
-            return cls(at(t), at(t + dt), _completion(own, exact))
+    root: Real | None = None
+    origin: Origin | None = None
+
+
+# A step's increment from its coefficients and its noise, with a factor for each mode.
+Increment = Callable[[Coefficients, Noise], State]
+
+
+@dataclass(frozen=True)
+class ByFactors:
+    """Noise that passes through the `linear` part by a factor for each mode, which
+    `is_exact` if the modes have noises of their own."""
+
+    linear: LinearPart
+    diffusion: Diffusion
+    is_exact: bool
+
+    uses_weights: ClassVar[bool] = True
+
+    @property
+    def num_auxiliary(self) -> int:
+        return 0
+
+    def covariance(self, increment: Increment, t: Time, dt: Time) -> Covariance:
+        return Covariance()
+
+    def is_exact_at(self, t: Time, x: State) -> Flag | bool:
+        return self.is_exact
+
+    def _at_origin(self, t: Time) -> Coefficients:
+        layout = self.diffusion.layout
+        return self.diffusion(t, jnp.zeros(layout.size, layout.dtype))
+
+
+class ByRoot(ByFactors):
+    """Additive noise, as a root of its covariance times a number for each component."""
+
+    uses_weights: ClassVar[bool] = False
+
+    def covariance(self, increment: Increment, t: Time, dt: Time) -> Covariance:
+        spread = self.diffusion.as_matrix(self._at_origin(t + dt / 2))
+        return Covariance(jnp.sqrt(dt) * exact_root(dt * self.linear.as_matrix(), spread))
+
+
+class ExactAtOrigin(ByFactors):
+    """A path with the diffusion of the state zero takes the exact noise, so it does not
+    matter whether a trace shows that the diffusion ignores the state."""
+
+    @property
+    def num_auxiliary(self) -> int:
+        return self.diffusion.layout.size
+
+    def covariance(self, increment: Increment, t: Time, dt: Time) -> Covariance:
+        diffusion, z = self.diffusion, dt * self.linear.as_matrix()
+
+        def at(t: Time) -> Coefficients:
+            return [jnp.sqrt(dt) * leaf for leaf in self._at_origin(t)]
+
+        def found() -> Origin:
+            units = jnp.eye(diffusion.num_noises, dtype=z.dtype)
+            own = jax.vmap(increment, (None, 0), 1)(at(t), units)
+            exact = exact_root(z, diffusion.as_matrix(at(t + dt / 2)))
+            return Origin(at(t), at(t + dt), _completion(own, exact))
 
         # A diffusion that vanishes or is undefined there must not spoil derivatives.
         size = sum(jnp.sum(jnp.abs(leaf)) for leaf in at(t) + at(t + dt))
         nothing = jax.tree.map(jnp.zeros_like, jax.eval_shape(found))
-        return lax.cond((size > 0) & (size < jnp.inf), found, lambda: nothing)
+        is_usable = (size > 0) & (size < jnp.inf)
+        return Covariance(origin=lax.cond(is_usable, found, lambda: nothing))
+
+    def is_exact_at(self, t: Time, x: State) -> Flag | bool:
+        return is_flat(self.diffusion(t, x), self._at_origin(t))
 
 
 def _completion(own: Spread, exact: Real) -> Float[Array, "dim columns"]:

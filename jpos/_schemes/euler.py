@@ -1,13 +1,12 @@
-"""The Euler-Maruyama scheme."""
+"""The Euler-Maruyama scheme: `x + a(t, x) dt + b(t, x) dW` (Maruyama, 1955)."""
 
 from typing import ClassVar
 
 from jaxtyping import Array, Float
 
-from .._equation.dynamics import Dynamics, Noise
-from .._equation.state import State, Time
+from .._dynamics import Dynamics
+from .._state import Noise, State, Time
 from .base import AbstractScheme
-from .exponential import ExponentialEuler
 
 
 class Euler(AbstractScheme):
@@ -18,9 +17,6 @@ class Euler(AbstractScheme):
 
     order: ClassVar[int] = 1
 
-    def fitted(self, dynamics: Dynamics) -> tuple[AbstractScheme, Dynamics]:
-        return ExponentialEuler.in_place_of(self, dynamics)
-
     def step(
         self,
         dynamics: Dynamics,
@@ -30,4 +26,6 @@ class Euler(AbstractScheme):
         noise: Noise,
         auxiliary: Float[Array, " auxiliary"],
     ) -> State:
-        return x + (dt * dynamics.drift(t, x) + dynamics.kick(t, dt, x)(noise))
+        return x + (
+            dt * dynamics.drift(t, x) + dynamics.diffusion.increment(t, dt, x)(noise)
+        )

@@ -22,13 +22,13 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from .._ensemble.sums import matmul, or_one
-from .._equation.derivatives import along
-from .._equation.dynamics import Dynamics, Noise
-from .._equation.state import State, Time
-from .._equation.structure import can_trace
+from .._diffusion.base import Stages
+from .._dynamics import Dynamics
+from .._ensemble.sums import each, matmul, or_one
+from .._state import Noise, State, States, Time
+from .._tracing.derivatives import along
+from .._tracing.jaxprs import can_trace
 from .._types import Flag, Scalar
-from . import platen
 from .backward import Square, backward_step, inverse, short_of_zero, times
 from .base import AbstractScheme
 from .spectrum import largest_growing
@@ -42,6 +42,7 @@ _RESOLVED = 1.1
 _MAX_LEAP = 30
 # Where a backward step magnifies a change by more than this, `response` cannot foresee it.
 _MAX_GROWTH = 2
+_NUM_CHECKED = 7
 
 
 class Implicit(AbstractScheme):
@@ -58,13 +59,12 @@ class Implicit(AbstractScheme):
     """
 
     order: ClassVar[int] = 2
-    is_explicit: ClassVar[bool] = False
     is_implicit: ClassVar[bool] = True
     # One step leaves `1 / z` of a fast mode, which would add up over many jumps.
     num_flow_steps: ClassVar[int] = 4
 
-    def fitted(self, dynamics: Dynamics) -> tuple[AbstractScheme, Dynamics]:
-        if dynamics.has_grid:
+    def check(self, dynamics: Dynamics) -> None:
+        if dynamics.linear is not None and dynamics.linear.has_grid:
             raise ValueError(
                 "`scheme=Implicit()` needs a dense Jacobian, which a grid's operator in "
                 "`linear` is too large for. Leave `scheme` out."
@@ -74,10 +74,6 @@ class Implicit(AbstractScheme):
                 "`scheme=Implicit()` needs forward derivatives of `drift`, which a "
                 "callback or `custom_vjp` does not have. Give it a `custom_jvp`."
             )
-        return self, dynamics
-
-    def num_auxiliary(self, dynamics: Dynamics) -> int:
-        return platen.num_auxiliary(dynamics)
 
     def step(
         self,
@@ -88,16 +84,13 @@ class Implicit(AbstractScheme):
         noise: Noise,
         auxiliary: Float[Array, " auxiliary"],
     ) -> State:
-        early = super().response(dynamics, t, dt, x)
-        kick = dynamics.apply(early, noise)
-        end, damp = _corrected_step(dynamics, t, dt, x, kick)
-        if dynamics.steady_noise:
-            return end
-        # To first order in `z`, the kick has added `q**2` times itself.
-        late = platen.late(dynamics, t, dt, end - damp(damp(kick)))
-        return (
-            end + damp(platen.late_kick(dynamics, early, late, noise, auxiliary) - kick) / 2
-        )
+        diffusion, start = dynamics.diffusion, super().response(dynamics, t, dt, x)
+        by_noise = diffusion.apply(start, noise)
+        end, damp = _corrected_step(dynamics, t, dt, x, by_noise)
+        # To first order in `z`, the increment has added `q**2` times itself.
+        at_end = diffusion.at_end(t, dt, end - damp(damp(by_noise)))
+        stages = Stages(start, at_end, noise, auxiliary)
+        return end + damp(diffusion.end_increment(stages) - by_noise) / 2
 
     def flow(
         self, dynamics: Dynamics, t: Time, dt: Time, share: Scalar, x: State, drift: State
@@ -107,14 +100,25 @@ class Implicit(AbstractScheme):
     def fastest_rate(self, dynamics: Dynamics, t: Time, x: State) -> Scalar:
         return jnp.linalg.norm(jacobian(dynamics, t, x), jnp.inf)
 
-    def fails(self, dynamics: Dynamics, t: Time, dt: Time, old: State, new: State) -> Flag:
+    def checked(
+        self, dynamics: Dynamics, t: Time, dt: Time, old: States, new: States
+    ) -> States:
+        """It has if most of a few paths missed a growing mode. The test costs many
+        inverses, and one path that a hilltop holds does little harm."""
+        pair = lax.stop_gradient([part[:, :_NUM_CHECKED] for part in (old, new)])
+        fails = each(functools.partial(self._fails, dynamics, t, dt))(*pair)
+        return jnp.where(2 * jnp.sum(fails) > len(fails), jnp.nan, new)
+
+    def _fails(self, dynamics: Dynamics, t: Time, dt: Time, old: State, new: State) -> Flag:
         """A path may leave a hilltop that the step does not resolve. But it must not be
         held there, nor leave far sooner than it could."""
         before, after = jax.vmap(
             lambda t, x: largest_growing(dt * jacobian(dynamics, t, x))
         )(jnp.stack([t, t + dt]), jnp.stack([old, new]))
-        kick = dynamics.kick(t, dt, old)(jnp.ones(dynamics.num_noises, old.dtype))
-        seed = jnp.abs(dt * dynamics.whole_drift(t, old)) + jnp.abs(kick)
+        by_noise = dynamics.diffusion.increment(t, dt, old)(
+            jnp.ones(dynamics.num_noises, old.dtype)
+        )
+        seed = jnp.abs(dt * dynamics.whole_drift(t, old)) + jnp.abs(by_noise)
         unit = or_one(jnp.abs(old) + jnp.abs(new))
         reach = jnp.max(seed / unit) * jnp.expm1(before) / before
         leaps = jnp.max(jnp.abs(new - old) / unit) > _MAX_LEAP * reach
@@ -127,12 +131,14 @@ class Implicit(AbstractScheme):
         diffusion = super().response(dynamics, t, dt, x)
         units = jnp.eye(dynamics.num_noises, dtype=x.dtype)
         damping = _resolvent(dt * jacobian(dynamics, t + dt, x))
-        columns = jax.vmap(lambda unit: times(damping, dynamics.apply(diffusion, unit)))
+        columns = jax.vmap(
+            lambda unit: times(damping, dynamics.diffusion.apply(diffusion, unit))
+        )
         factors = jnp.diagonal(damping)
         is_tame = jnp.all((factors >= 0) & (factors <= _MAX_GROWTH))
         return jnp.where(is_tame, columns(units).T, 0)
 
-    def kick(
+    def increment(
         self, dynamics: Dynamics, response: Float[Array, "dim noises"], noise: Noise
     ) -> State:
         return times(response, noise)
@@ -161,27 +167,27 @@ def _resolvent(z: Square) -> Square:
 
 
 def _corrected_step(
-    dynamics: Dynamics, t: Time, dt: Time, x: State, kick: State | None
+    dynamics: Dynamics, t: Time, dt: Time, x: State, by_noise: State | None
 ) -> tuple[State, Callable[[State], State]]:
     """The step with a diffusion that stays as it is, and the product with `q` there."""
 
-    def push(x: State, t: Time = t + dt) -> State:
+    def by_drift(x: State, t: Time = t + dt) -> State:
         return dt * dynamics.whole_drift(t, x)
 
-    end = backward_step(push, x if kick is None else x + kick, x)
+    end = backward_step(by_drift, x if by_noise is None else x + by_noise, x)
     z = dt * jacobian(dynamics, t + dt, end)
     damp = functools.partial(times, _resolvent(z / _POLE))
 
     # A drift that changes with the time adds `G(z) / z` times that change.
-    source = damp(end - x + (push(end) - push(end, t)) / _POLE) - (end - x)
+    source = damp(end - x + (by_drift(end) - by_drift(end, t)) / _POLE) - (end - x)
     series = _series(damp, source)
-    if kick is not None:
+    if by_noise is not None:
         # The curvature of the drift, which the noise explores within the step.
-        series += along(push, end, damp(kick))[1] / 4
+        series += along(by_drift, end, damp(by_noise))[1] / 4
     correction = damp(damp(series))
 
     def trust(move: State) -> Scalar:
-        miss = damp(push(end + move) - push(end) - times(z, move))
+        miss = damp(by_drift(end + move) - by_drift(end) - times(z, move))
         unit = or_one(jnp.abs(x) + jnp.abs(end) + jnp.abs(correction))
         size, error = (jnp.sum((part / unit) ** 2) for part in (move, miss))
         return jnp.where(jnp.isfinite(error), 1 - error / or_one(size + error), 0)

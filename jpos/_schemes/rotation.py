@@ -15,32 +15,32 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from .._ensemble.sums import finite
-from .._equation.linear import Block, LinearPart, Modal
-from .._equation.state import Time
+from .._linear.part import LeafOperator, LinearPart, Modal
+from .._state import Time
 from .weights import Weights
 
 # The response to a drive is believed if it changes that drive by less than this share.
 _CONTRACTION = 0.5
 
 
-class Unturned(NamedTuple):
+class Unrotated(NamedTuple):
     """The path `p`: its `start`, its end as `predicted` and as corrected, and the drift
-    that it takes at the `early` and the `late` end."""
+    that it takes `first` and `last`."""
 
     start: Modal
     predicted: Modal
     end: Modal
-    early: Modal
-    late: Modal
+    first: Modal
+    last: Modal
 
 
-def unturned(
+def unrotated(
     linear: LinearPart,
     weights: list[Weights],
     drift: Callable[[Time, Modal], Modal],
     times: tuple[Time, Time],
     amplitudes: Modal,
-) -> Unturned:
+) -> Unrotated:
     """For a step between `times` from `amplitudes`."""
     whole = [own.unsplit or own for own in weights]
     weights = [w if w.unsplit else w._replace(slowness=1.0, response=0.0) for w in weights]
@@ -52,7 +52,7 @@ def unturned(
     drive = defined(times[0], slow)
     held = linear.map(lambda _, own, x, f: x + own.response * f, weights, slow, drive)
 
-    def begin(_: Block, own: Weights, *pairs: Array) -> tuple[Array, Array, Array]:
+    def begin(_: LeafOperator, own: Weights, *pairs: Array) -> tuple[Array, Array, Array]:
         slow, held, drive, changed = pairs
         # A drift such as `a / abs(a)` is large near zero, yet is no drive.
         holds = jnp.abs(changed - drive) <= _CONTRACTION * jnp.abs(drive)
@@ -60,19 +60,19 @@ def unturned(
         return jnp.where(holds, held, slow), share * jnp.where(holds, changed, drive), share
 
     rows = linear.map(begin, weights, slow, held, drive, defined(times[0], held))
-    start, early, shares = map(list, zip(*rows, strict=True))
+    start, first, shares = map(list, zip(*rows, strict=True))
     predicted = linear.map(
-        lambda block, own, x, f: block.times(own.decay, x) + block.times(own.push, f),
+        lambda block, own, x, f: block.times(own.decay, x) + block.times(own.drift, f),
         whole,
         start,
-        early,
+        first,
     )
-    late = list(map(jnp.multiply, shares, defined(times[1], predicted)))
+    last = list(map(jnp.multiply, shares, defined(times[1], predicted)))
     end = linear.map(
-        lambda block, own, x, f, g: x + block.times(own.late_push, g - f),
+        lambda block, own, x, f, g: x + block.times(own.drift_change, g - f),
         whole,
         predicted,
-        early,
-        late,
+        first,
+        last,
     )
-    return Unturned(start, predicted, end, early, late)
+    return Unrotated(start, predicted, end, first, last)

@@ -1,16 +1,21 @@
-"""A derivative-free scheme of weak order 2."""
+"""A derivative-free scheme of weak order 2, after Platen (Kloeden and Platen, 1992, 15.1).
+
+    y = x + a(t, x) dt + b(t, x) dW
+    x' = x + (a(t, x) + a(t + dt, y)) dt / 2 + (b(t, x) dW + E) / 2
+
+`E` is the diffusion's end stage, around the predictor `x + a(t, x) dt`.
+"""
 
 from typing import ClassVar
 
-import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from .._ensemble.fusion import stored
-from .._equation.dynamics import Dynamics, Noise
-from .._equation.state import State, Time
-from . import platen
+from .._diffusion.base import Stages
+from .._dynamics import Dynamics
+from .._ensemble.fusion import materialised
+from .._ensemble.sums import MAX_UNROLLED_STATE
+from .._state import Noise, State, Time
 from .base import AbstractScheme
-from .exponential import Exponential
 
 
 class WeakOrder2(AbstractScheme):
@@ -25,12 +30,6 @@ class WeakOrder2(AbstractScheme):
 
     order: ClassVar[int] = 2
 
-    def num_auxiliary(self, dynamics: Dynamics) -> int:
-        return platen.num_auxiliary(dynamics)
-
-    def fitted(self, dynamics: Dynamics) -> tuple[AbstractScheme, Dynamics]:
-        return Exponential.in_place_of(self, dynamics)
-
     def step(
         self,
         dynamics: Dynamics,
@@ -40,17 +39,11 @@ class WeakOrder2(AbstractScheme):
         noise: Noise,
         auxiliary: Float[Array, " auxiliary"],
     ) -> State:
-        root = jnp.sqrt(dt)
-        diffusion = dynamics.diffusion(t, x)
-        push = dt * dynamics.drift(t, x)
-        kick = dynamics.apply(diffusion, root * noise)
-        ahead = x + push + kick
+        diffusion, start = dynamics.diffusion, self.response(dynamics, t, dt, x)
+        by_drift, by_noise = dt * dynamics.drift(t, x), diffusion.apply(start, noise)
+        euler = x + by_drift + by_noise
         # In a coupled drift, XLA would compute each entry anew for each of its uses.
-        ahead = stored(ahead) if dynamics.has_long_state else ahead
-        late_push = dt * dynamics.drift(t + dt, ahead)
-        late_kick = kick
-        if not dynamics.steady_noise:
-            early = [root * leaf for leaf in diffusion]
-            late = platen.late(dynamics, t, dt, x + push)
-            late_kick = platen.late_kick(dynamics, early, late, noise, auxiliary)
-        return x + (push + late_push + kick + late_kick) / 2
+        euler = materialised(euler) if len(x) > MAX_UNROLLED_STATE else euler
+        end_drift = dt * dynamics.drift(t + dt, euler)
+        stages = Stages(start, diffusion.at_end(t, dt, x + by_drift), noise, auxiliary)
+        return x + (by_drift + end_drift + by_noise + diffusion.end_increment(stages)) / 2

@@ -1,4 +1,4 @@
-"""What one step of a linear part does to a state, to a drift and to a kick."""
+"""What one step of a linear part does to a state, to a drift and to a noise."""
 
 import math
 from typing import Any, NamedTuple
@@ -8,10 +8,9 @@ import numpy as np
 from jaxtyping import Array, Inexact
 
 from .._ensemble.sums import matmul
-from .._equation.dynamics import Dynamics
-from .._equation.linear import Block
-from .._equation.modes import Amplitudes
-from .._equation.state import Time
+from .._linear.modes import Amplitudes
+from .._linear.part import LeafOperator
+from .._state import Time
 from .._types import Scalar
 from .matrices import Matrix, affine_flow, phi_matrices, square_root
 
@@ -28,31 +27,32 @@ class Weights(NamedTuple):
 
     Attributes:
         decay: What multiplies the state.
-        push: What multiplies a constant drift.
-        late_push: What multiplies the drift's change over the step.
-        kick: What multiplies a constant diffusion, times the Wiener increment.
-        late_kick: What multiplies that product's change over the step.
-        turn: Half of the rotation, if that is split off and done before and after.
+        drift: What multiplies a constant drift.
+        drift_change: What multiplies the drift's change over the step.
+        noise: What multiplies a constant diffusion, times the Wiener increment.
+        noise_change: What multiplies that product's change over the step.
+        half_rotation: Half of the rotation, if that is split off and done before and after.
         unsplit: The weights with that rotation left in.
         slowness: Near one for a mode whose rotation the step resolves, and else near zero.
         response: Where a constant drift of one holds a mode, times `1 - slowness`.
     """
 
     decay: Array
-    push: Array
-    late_push: Array
-    kick: Array
-    late_kick: Array
-    turn: Array | None = None
+    drift: Array
+    drift_change: Array
+    noise: Array
+    noise_change: Array
+    half_rotation: Array | None = None
     unsplit: "Weights | None" = None
     slowness: Any = None
     response: Any = None
 
 
-def weights_of(block: Block, dynamics: Dynamics, dt: Time) -> Weights:
+def weights_of(block: LeafOperator, dt: Time, weighs_noise: bool) -> Weights:
+    """A matrix's weights for the noise are costly, and right only if it `weighs_noise`."""
     z = dt * block.values
     if block.is_matrix:
-        return _of_matrix(z, dynamics, dt)
+        return _of_matrix(z, dt, weighs_noise)
     whole = _of_rates(z, block, dt)
     if not jnp.iscomplexobj(z):
         return whole
@@ -61,7 +61,7 @@ def weights_of(block: Block, dynamics: Dynamics, dt: Time) -> Weights:
     angle = z.imag / (1 + jnp.minimum(jnp.abs(z.real), 1e4) ** 4)
     speed = jnp.minimum((angle / _SLOW_ANGLE) ** 2, 1e6) ** 2
     return _of_rates(z - 1j * angle, block, dt)._replace(
-        turn=jnp.exp(0.5j * angle),
+        half_rotation=jnp.exp(0.5j * angle),
         unsplit=whole,
         slowness=1 / (1 + speed),
         response=-dt * speed / (1 + speed) / jnp.where(jnp.abs(z) > 1e-6, z, 1),
@@ -69,7 +69,7 @@ def weights_of(block: Block, dynamics: Dynamics, dt: Time) -> Weights:
 
 
 def flowed(
-    block: Block, dt: Time, share: Scalar, amplitudes: Amplitudes, drift: Amplitudes
+    block: LeafOperator, dt: Time, share: Scalar, amplitudes: Amplitudes, drift: Amplitudes
 ) -> Amplitudes:
     """The solution of `x' = L x + drift` after one path's `share` of `dt`."""
     if block.is_matrix:
@@ -79,26 +79,25 @@ def flowed(
     return decay * amplitudes + share * dt * first * drift
 
 
-def _of_matrix(z: Matrix, dynamics: Dynamics, dt: Time) -> Weights:
+def _of_matrix(z: Matrix, dt: Time, weighs_noise: bool) -> Weights:
     decay, first, second = phi_matrices(z)
-    # With any late kick, a diffusion that is proportional to the state is exact. With this
-    # one, a constant diffusion gives slow and very fast modes their variance too.
-    is_needed = not dynamics.additive or dynamics.has_grid
-    late_kick = square_root(second / 2) if is_needed else second
-    kick = decay + late_kick - matmul(decay, late_kick)
-    return Weights(decay, dt * first, dt * second, kick, late_kick)
+    # With any `noise_change`, a diffusion that is proportional to the state is exact. With
+    # this one, a constant diffusion gives slow and very fast modes their variance too.
+    noise_change = square_root(second / 2) if weighs_noise else second
+    noise = decay + noise_change - matmul(decay, noise_change)
+    return Weights(decay, dt * first, dt * second, noise, noise_change)
 
 
-def _of_rates(z: Exponents, block: Block, dt: Time) -> Weights:
+def _of_rates(z: Exponents, block: LeafOperator, dt: Time) -> Weights:
     decay, first, second = _phi(z)
-    kick, late_kick = _kicks(z.real)
+    noise, noise_change = _of_noise(z.real)
     if jnp.iscomplexobj(z):
-        kick *= jnp.exp(0.5j * z.imag)
+        noise *= jnp.exp(0.5j * z.imag)
     # With `second`, a fast mode follows a changing drift without lag. But a field's fast
     # modes are driven by noise, and equal weights for both ends of the step give their
     # variance the right response to the drift.
-    late_push = first / 2 if block.modes.points else second
-    return Weights(decay, dt * first, dt * late_push, kick, late_kick)
+    drift_change = first / 2 if block.modes.points else second
+    return Weights(decay, dt * first, dt * drift_change, noise, noise_change)
 
 
 def _phi(z: Exponents) -> tuple[Exponents, Exponents, Exponents]:
@@ -110,10 +109,11 @@ def _phi(z: Exponents) -> tuple[Exponents, Exponents, Exponents]:
     return jnp.exp(z), first, jnp.where(is_near, series, (first - 1) / far)
 
 
-def _kicks(z: Exponents) -> tuple[Exponents, Exponents]:
+def _of_noise(z: Exponents) -> tuple[Exponents, Exponents]:
     """The first makes a constant diffusion exact. The second then makes one exact that is
-    proportional to the mode: it is `(kick - decay) / (1 - decay)`, without cancellation."""
+    proportional to the mode: it is `(noise - decay) / (1 - decay)`, without
+    cancellation."""
     decay, first, _ = _phi(z)
     _, variance, second = _phi(2 * z)
-    kick = jnp.sqrt(variance)
-    return kick, 2 * (variance - second) / (first * (kick + decay))
+    noise = jnp.sqrt(variance)
+    return noise, 2 * (variance - second) / (first * (noise + decay))

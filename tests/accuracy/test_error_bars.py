@@ -11,7 +11,7 @@ from helpers import BROWNIAN, KEY, assert_close, square
 import jpos
 from jpos._accuracy.knots import find_knots
 from jpos._accuracy.schedule import Schedule, divisions
-from jpos._run.arguments import make_problem
+from jpos._problem.arguments import make_problem
 
 pytestmark = pytest.mark.slow
 
@@ -96,10 +96,14 @@ def test_grids_are_not_nested_and_share_their_noise():
     noise = np.random.default_rng(0).normal(size=1000)
     totals, points = [], []
     for count in divisions(6):
-        cells = schedule.cells(6, count)
-        totals.append(np.sum(np.sqrt(cells.dt) * cells.weight * noise[cells.index]))
-        assert_close(np.bincount(cells.number, cells.weight**2), 1.0, atol=1e-12)
-        points += list(np.setdiff1d(cells.t[cells.ends], schedule.edges))
+        table = schedule.table(6, count, np.array(1e-15))
+        totals.append(0)
+        for dt, first, size, weights in list(
+            zip(table.dt, *table.subintervals, strict=True)
+        )[1:]:
+            assert_close(np.sum(weights[:size] ** 2), 1.0, atol=1e-12)
+            totals[-1] += dt**0.5 * weights[:size] @ noise[first : first + size]
+        points += list(np.setdiff1d(table.t, schedule.edges))
     assert_close(np.array(totals), totals[0], atol=1e-12)
     assert np.min(np.diff(np.sort(points))) > 1e-4
 
@@ -158,7 +162,7 @@ def test_a_high_moment_without_a_bound_says_that_the_time_ran_out(sigma, tol):
 
 @pytest.mark.long_running
 def test_a_tail_beyond_reach_is_unreliable(monkeypatch, tmp_path):
-    monkeypatch.setattr("jpos._accuracy.plan._MAX_SAMPLES_FOR_TAIL", 4096)
+    monkeypatch.setattr("jpos._accuracy.sizes._MAX_SAMPLES_FOR_TAIL", 4096)
     # The tolerance is a tenth of the true value, and thousands of times any sample's mean.
     with pytest.warns(RuntimeWarning, match="a few paths carry the measure"):
         found = lognormal(2.2, 0.0, 4.0, tol=0.1 * np.exp(6 * 2.2**2))

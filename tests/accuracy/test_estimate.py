@@ -203,7 +203,7 @@ def test_each_reason_for_a_missing_bound_is_the_true_one(linear, monkeypatch):
     assert found.result == jpos.RESULTS.max_seconds_reached
     assert "chaotic" not in found.settings["reason"]
 
-    monkeypatch.setattr("jpos._accuracy.plan.MAX_COARSE_STEPS", 1)
+    monkeypatch.setattr("jpos._accuracy.sizes.MAX_COARSE_STEPS", 1)
     with pytest.warns(RuntimeWarning, match="do not agree on where the paths go"):
         found = estimate(sde, **settings)
     assert found.result == jpos.RESULTS.unreliable

@@ -32,7 +32,7 @@ def test_a_sweep_with_events_resumes_and_knows_its_boundary(
 ):
     config = OWN.replace("independent", "combined").replace("= 8", "= 1024")
     write(folder, config + "[sweep]\nrate = [0.5, 2.0]")
-    monkeypatch.setattr("jpos._run.segments.WORK_PER_PIECE", 2048)
+    monkeypatch.setattr("jpos._loop.pieces.WORK_PER_PIECE", 2048)
     interrupt_after(1)
     assert run(folder) == 130
     (folder / "level.txt").write_text("2")

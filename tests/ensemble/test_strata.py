@@ -51,7 +51,7 @@ def test_words_that_reuse_a_coordinate_are_at_worst_like_antithetic_pairs():
 def test_lots_have_their_chances(ranks):
     chances = np.append(np.random.default_rng(0).random(198) ** 3, [0, 1])
     draws = strata.Draws(Ensemble(200), None if ranks is None else jnp.asarray(ranks))
-    lots = np.asarray(jax.vmap(lambda s: draws.lots(s, jnp.asarray(chances)))(STREAMS))
+    lots = np.asarray(jax.vmap(lambda s: draws.select(s, jnp.asarray(chances)))(STREAMS))
     spread = np.sqrt(chances * (1 - chances) / len(lots))
     assert np.all(np.abs(lots.mean(axis=0) - chances) <= 5 * spread)
     worst = np.max(np.abs(np.cumsum(lots - chances, axis=1)))

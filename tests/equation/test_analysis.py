@@ -1,4 +1,4 @@
-"""What is read from a trace: degrees, feeds, and the structure of a diffusion."""
+"""What is read from a trace: degrees, indexes, and the structure of a diffusion."""
 
 import math
 
@@ -9,11 +9,10 @@ import pytest
 from helpers import assert_close
 
 import jpos
-from jpos._equation.dynamics import make_dynamics
-from jpos._equation.feeds import feeds_of
-from jpos._equation.state import Layout
-from jpos._equation.tracing import trace
-from jpos._observables.function import on_state
+from jpos._analysis.indexes import indexes_of
+from jpos._analysis.structure import Structure
+from jpos._state import Layout, on_state
+from jpos._tracing.trace import trace
 
 X = jnp.array([0.3, -1.0, 2.0, 0.5, 0.9])
 LAYOUT, MIXING = Layout.of(X, X.dtype), np.tri(5) + 1
@@ -50,7 +49,7 @@ def traced(function):
     ],
 )
 def test_degrees(function, degree):
-    assert traced(function).structure.degree == degree
+    assert Structure.of(traced(function)).degree == degree
 
 
 @pytest.mark.parametrize(
@@ -64,9 +63,11 @@ def test_degrees(function, degree):
         (lambda x: x**2, []),
     ],
 )
-def test_feeds(measure, expected):
-    feeds = feeds_of(traced(measure), LAYOUT)
-    assert_close([feed.function(jnp.array(0.0), X) for feed in feeds], expected, rtol=1e-14)
+def test_indexes(measure, expected):
+    indexes = indexes_of(traced(measure), LAYOUT)
+    assert_close(
+        [index.function(jnp.array(0.0), X) for index in indexes], expected, rtol=1e-14
+    )
 
 
 @pytest.mark.parametrize(
@@ -90,7 +91,8 @@ def test_feeds(measure, expected):
 def test_local_rows(diffusion, local):
     noise = "matrix" if jnp.ndim(diffusion(X)) == 2 else "diagonal"
     sde = jpos.SDE(lambda t, x, args: 0.0, lambda t, x, args: diffusion(x), noise=noise)
-    assert make_dynamics(sde, LAYOUT, None).local == local
+    kind = type(Equation.of(sde, LAYOUT, None).dynamics.diffusion)
+    assert kind.__name__.startswith("Local") == local
 
 
 @pytest.mark.parametrize(
@@ -117,9 +119,9 @@ def test_a_constant_matrix_with_scaled_rows(diffusion, mixed):
 
     @jax.jit
     def columns(c):
-        dynamics = make_dynamics(sde, LAYOUT, c)
-        assert (dynamics.mixing is not None) == mixed
-        return jax.vmap(dynamics.kick(t, 1.0, X), out_axes=1)(jnp.eye(dynamics.num_noises))
+        own = Equation.of(sde, LAYOUT, c).dynamics.diffusion
+        assert isinstance(own, ScaledRows) == mixed
+        return own.as_matrix(own(t, X))
 
     c = jnp.asarray(MIXING)
     assert_close(columns(c), diffusion(t, X, c), rtol=1e-14)

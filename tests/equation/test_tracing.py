@@ -3,7 +3,8 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from jpos._equation.tracing import trace
+from jpos._analysis.structure import Structure
+from jpos._tracing.trace import trace
 
 X = jnp.array([0.3, 1.7])
 
@@ -26,9 +27,10 @@ X = jnp.array([0.3, 1.7])
 )
 def test_tracing_keeps_values_and_derivatives_and_finds_kinks(function, smooth):
     traced = trace(lambda t, x: function(x), 0.0, X)
-    assert traced.structure.smooth == smooth
-    assert traced.structure.uses_state
-    assert not traced.structure.uses_time
+    structure = Structure.of(traced)
+    assert structure.smooth == smooth
+    assert structure.uses_state
+    assert not structure.uses_time
     np.testing.assert_allclose(traced.function(0.0, X), function(X), rtol=1e-14)
     np.testing.assert_allclose(
         jax.jacfwd(traced.function, 1)(0.0, X), jax.jacfwd(function)(X), rtol=1e-13
@@ -47,3 +49,12 @@ def test_roots_are_flat_at_zero(root, v):
 def test_the_square_of_abs_is_curved_at_zero():
     function = trace(lambda t, x: jnp.abs(x[0] + 1j * x[1]) ** 2, 0.0, X).function
     np.testing.assert_allclose(jax.hessian(function, 1)(0.0, jnp.zeros(2)), 2 * np.eye(2))
+
+
+@pytest.mark.parametrize("name", ["safe_sqrt", "safe_power", "materialised_wave"])
+def test_a_function_with_the_name_of_a_repair_is_read_like_any_other(name):
+    def kinked(x):
+        return jnp.abs(x)
+
+    kinked.__name__ = name
+    assert not Structure.of(trace(lambda t, x: jax.jit(kinked)(x), 0.0, X)).kinkless

@@ -24,7 +24,7 @@ from helpers import (
 
 import jpos
 from jpos import models
-from jpos._methods.wide import whitening
+from jpos._noise import whitening
 
 LINEAR = jpos.SDE(lambda t, x, a: a @ x, lambda t, x, a: 1.0)
 

@@ -9,7 +9,7 @@ import pytest
 from helpers import START, assert_close, solve
 
 import jpos
-from jpos._run import arguments, compiled_code
+from jpos._problem import arguments, compiled_code
 
 pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="The limit is Linux's.")
 

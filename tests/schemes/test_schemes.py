@@ -10,8 +10,7 @@ import scipy.special
 from helpers import solve
 
 import jpos
-from jpos._equation.dynamics import make_dynamics
-from jpos._equation.state import Layout
+from jpos._state import Layout
 
 
 def drift(t, x, args):
@@ -89,8 +88,9 @@ def check_orders(case, calculus, schemes, linear=None, as_matrix=None):
 
     own = (lambda t, z, args: (1j - t) * z * z[::-1]) if is_complex else drift
     sde = jpos.SDE(own, diffusion, noise=noise, calculus=calculus, linear=linear)
-    dynamics = make_dynamics(sde, Layout.of(state(x0), x0.dtype), None)
-    assert dynamics.local == (case.endswith("local") or is_complex)
+    equation = Equation.of(sde, Layout.of(state(x0), x0.dtype), None)
+    if case.endswith("local") and not equation.is_additive:
+        assert type(equation.dynamics.diffusion).__name__.startswith("Local")
 
     # The equation in real matrix form, written without the library.
     def real_drift(t, x):
@@ -122,7 +122,7 @@ def check_orders(case, calculus, schemes, linear=None, as_matrix=None):
 
     @functools.partial(jax.jit, static_argnums=0)
     def error(scheme, dt):
-        scheme, fitted = scheme.fitted(dynamics)
+        scheme, fitted = fit(scheme, equation)
         scheme, count = scheme.prepared(fitted, jnp.array(0.2), dt), fitted.num_noises
         sizes = [5] * count + [3] * scheme.num_auxiliary(fitted)
         points, masses = zip(*map(scipy.special.roots_hermitenorm, sizes), strict=True)
@@ -180,7 +180,7 @@ def test_a_local_diffusion_needs_no_loop_over_the_noises(noise, calculus):
             return jnp.diag(jnp.tan(x)) @ np.tri(dim) if noise == "matrix" else jnp.tan(x)
 
         sde = jpos.SDE(lambda t, x, args: 0.0, diffusion, noise=noise, calculus=calculus)
-        dynamics = make_dynamics(sde, Layout.of(jnp.zeros(dim), float), None)
+        dynamics = Equation.of(sde, Layout.of(jnp.zeros(dim), float), None).dynamics
         scheme, (t, x) = jpos.WeakOrder2(), dynamics.layout.example()
         noises = jnp.zeros(dynamics.num_noises), jnp.zeros(scheme.num_auxiliary(dynamics))
         text = str(

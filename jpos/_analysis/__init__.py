@@ -1,0 +1,1 @@
+"""What a trace shows of a function's structure. Only the plan reads it."""

@@ -1,0 +1,95 @@
+"""The degree of a traced function as a polynomial in some of its arguments.
+
+A degree of zero means that a value ignores them, and infinity that nothing is known.
+"""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import jax.extend.core as core
+import jax.numpy as jnp
+
+from .._tracing.jaxprs import variables
+
+# Operations that are linear in all their floating-point inputs together. An index or a
+# condition that depends on the arguments has an infinite degree, and so has the result.
+LINEAR = frozenset((
+    "add", "add_any", "broadcast_in_dim", "complex", "concatenate", "conj",
+    "convert_element_type", "copy", "cumsum", "dynamic_slice", "dynamic_update_slice",
+    "fft", "gather", "imag", "neg", "pad", "real", "reduce_sum", "reduce_window_sum",
+    "reshape", "rev", "scatter", "scatter-add", "scatter-sub", "select_n", "slice", "split",
+    "squeeze", "stack", "sub", "tile", "transpose", "unstack",
+))  # fmt: skip
+# Those that are linear in each of two.
+PRODUCTS = frozenset(("conv_general_dilated", "dot_general", "mul"))
+CALLS = frozenset(("jit", "closed_call", "custom_jvp_call", "custom_vjp_call", "remat2"))
+# A loop whose degree still rises after so many iterations has none.
+_MAX_ITERATIONS = 4
+
+
+def degrees(jaxpr: Any, inputs: Sequence[float]) -> list[float]:
+    """Those of the outputs, from those of the inputs."""
+    known = dict(zip(jaxpr.invars, inputs, strict=True))
+
+    def read(atom: Any) -> float:
+        return known.get(atom, 0) if variables([atom]) else 0
+
+    for eqn in jaxpr.eqns:
+        given = [read(atom) for atom in eqn.invars]
+        if any(given):
+            for var, degree in zip(eqn.outvars, _rule(eqn, given), strict=True):
+                known[var] = degree if all_inexact([var]) or not degree else math.inf
+    return list(map(read, jaxpr.outvars))
+
+
+def all_inexact(atoms: Sequence[Any]) -> bool:
+    return all(jnp.issubdtype(atom.aval.dtype, jnp.inexact) for atom in atoms)
+
+
+def _rule(eqn: Any, inputs: list[float]) -> list[float]:
+    name, params = eqn.primitive.name, eqn.params
+    inner = list(core.jaxprs_in_params(params))
+    match name:
+        case _ if name in LINEAR or name == "stop_gradient":
+            degree = max(inputs)
+        case _ if name in PRODUCTS:
+            degree = sum(inputs)
+        case _ if name in CALLS:
+            return degrees(inner[0], inputs)
+        case "div" if not inputs[1]:
+            degree = inputs[0]
+        case "scatter-mul" if not inputs[2]:
+            degree = max(inputs)
+        case "triangular_solve" if not inputs[0]:
+            degree = inputs[1]
+        case "custom_linear_solve" if not any(inputs[: sum(params["const_lengths"])]):
+            degree = max(inputs)
+        case "integer_pow" if params["y"] > 0:
+            degree = inputs[0] * params["y"]
+        case "cond" if not inputs[0]:
+            branches = [degrees(branch, inputs[1:]) for branch in inner]
+            return list(map(max, zip(*branches, strict=True)))
+        case "scan":
+            return _of_loop(eqn, inner[0], inputs)
+        case _:
+            degree = math.inf
+    return [degree] * len(eqn.outvars)
+
+
+def _of_loop(eqn: Any, body: Any, inputs: list[float]) -> list[float]:
+    """The inputs are constants, carries and then sequences, and the outputs carries and
+    then sequences. A sequence loses an axis in the body, in every version of JAX."""
+
+    def num_whole(outer: Sequence[Any], inner: Sequence[Any]) -> int:
+        return sum(a.aval.ndim == b.aval.ndim for a, b in zip(outer, inner, strict=True))
+
+    end, count = num_whole(eqn.invars, body.invars), num_whole(eqn.outvars, body.outvars)
+    carried = slice(end - count, end)
+    for _ in range(_MAX_ITERATIONS):
+        outputs = degrees(body, inputs)
+        highest = list(map(max, inputs[carried], outputs))
+        if highest == inputs[carried]:
+            return highest + outputs[count:]
+        inputs[carried] = highest
+    return [math.inf] * len(body.outvars)

@@ -1,1 +1,0 @@
-"""What the user states: the equation, its states and its start."""

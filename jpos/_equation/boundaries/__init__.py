@@ -1,1 +1,0 @@
-"""Boundaries: one kind a file, and the Brownian bridge that they share."""

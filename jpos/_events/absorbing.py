@@ -1,0 +1,167 @@
+"""A boundary at which paths stop."""
+
+import functools
+from dataclasses import dataclass
+from typing import ClassVar, NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, PyTree
+
+from .. import _checks
+from .._diffusion.base import Coefficient
+from .._dynamics import Dynamics
+from .._ensemble.random import Stream, pick, to_normal, to_uniform, words
+from .._ensemble.scaling import length
+from .._ensemble.sums import column_sums, finite
+from .._problem.boundaries import Absorbing
+from .._state import Layout, State, Time
+from .._tracing.derivatives import refusing_derivatives
+from .._tracing.jaxprs import can_trace
+from .._tracing.trace import Traced, trace
+from .._types import Flag, Scalar
+from . import bridge
+from .domain import Domain, Interval, Passage
+from .landing import land, rounding
+
+Entries = Float[Array, " entries"]
+
+_NO_DERIVATIVE = (
+    "With `boundary=Absorbing(...)`, a derivative along the paths would miss the change in "
+    "which of them stop. Take a central difference of two solves instead. Only what "
+    "`measure` alone depends on, such as a strike, can be differentiated."
+)
+# The noise is probed at most this many of its standard deviations from the path.
+_MAX_PROBE = 2
+
+
+class _Approach(NamedTuple):
+    """For each entry of the distance: its values at both ends of a step, the chance that it
+    touched zero, the size of its noise, and the likeliest move that adds as much to it."""
+
+    before: Entries
+    after: Entries
+    chance: Entries
+    width: Entries
+    way: Float[Array, "entries dim"]
+
+
+@dataclass(frozen=True)
+class Region(Domain):
+    """Where every entry of `distance` is positive."""
+
+    distance: Traced
+    stops: ClassVar[bool] = True
+
+    @classmethod
+    def of(cls, boundary: Absorbing, layout: Layout, args: PyTree) -> Self:
+        def entries(t: Time, x: State) -> Entries:
+            value = _checks.call(
+                "distance", boundary.distance, t, layout.unflatten(x), args
+            )
+            value = _checks.real_output("distance", value, max_ndim=1)
+            return value.astype(layout.dtype).reshape(-1)
+
+        distance = trace(entries, *layout.example())
+        if not can_trace(jax.jacrev(distance.function, (0, 1)), *layout.example()):
+            raise ValueError(
+                "`distance` needs a gradient, which a callback or a `while_loop` does not "
+                "have. Give it a `custom_jvp`."
+            )
+        return cls(distance)
+
+    def gaps(self, t: Time, x: State) -> Entries:
+        return self.distance.function(t, x)
+
+    def excludes(self, t: Time, x: State, continued: bool) -> Flag:
+        t, x = jax.lax.stop_gradient((t, x))
+        gaps = self.gaps(t, x)
+        nearest = jnp.arange(len(gaps)) == jnp.argmin(gaps)
+        slack = rounding(lambda t, x: _chosen(nearest, self.gaps(t, x)), t, x)
+        is_inside = jnp.all(gaps >= -4 * slack)
+        return ~(is_inside | continued) & jnp.all(jnp.isfinite(x))
+
+    def settle(self, t: Time, x: State) -> tuple[State, Flag]:
+        return x, ~jnp.all(self.gaps(t, x) > 0) & jnp.all(jnp.isfinite(x))
+
+    def risk(self, dynamics: Dynamics, interval: Interval, passage: Passage) -> Scalar:
+        chances = self._approach(dynamics, interval, passage).chance
+        return functools.reduce(lambda a, b: a + b * (1 - a), chances)
+
+    def stop(
+        self, dynamics: Dynamics, interval: Interval, passage: Passage, stream: Stream
+    ) -> tuple[State, Flag]:
+        (old, new), approach = passage, self._approach(dynamics, interval, passage)
+        first, second, third = words(stream, jnp.zeros(1, jnp.uint32), 3)[:, 0]
+        met = pick(approach.chance, to_uniform(first, old.dtype))
+        before, after, _, width, way = (_chosen(met, values) for values in approach)
+        normal, uniform = to_normal(second), to_uniform(third, old.dtype)
+        share = bridge.touching_time(before, after, width, normal, uniform)
+        left = finite((before + share * (after - before)) / width)
+        sizes = approach.before + jnp.abs(approach.after)
+        units = jnp.where(jnp.isfinite(sizes), finite(1 / sizes), 1)
+
+        def distance(t: Time, x: State) -> Array:
+            # Near a corner, the way to one wall may lead through another.
+            gaps = self.gaps(t, x) * units
+            least = functools.reduce(lambda a, b: jnp.where(a < b, a, b), gaps)
+            return jnp.where(least < 0, least, _chosen(met, gaps))
+
+        point, lands = land(
+            distance,
+            interval.at(share),
+            old + share * (new - old) - left * way,
+            scale=jnp.abs(new - old) + jnp.abs(way),
+            wanted=before > 0,
+        )
+        # The boundary itself may have leapt past the path, at a breakpoint.
+        is_passed = ~jnp.all(approach.before > 0)
+        end = jnp.where(is_passed, old, jnp.where(lands, point, new))
+        return end, is_passed | lands | jnp.any(approach.after <= 0)
+
+    def extended(self, coefficient: Coefficient) -> Coefficient:
+        def guarded(t: Time, x: State) -> PyTree[Array]:
+            _, is_outside = self.settle(t, x)
+            return jax.tree.map(
+                lambda leaf: jnp.where(is_outside, finite(leaf), leaf), coefficient(t, x)
+            )
+
+        return guarded
+
+    def _approach(
+        self, dynamics: Dynamics, interval: Interval, passage: Passage
+    ) -> _Approach:
+        old, new = passage
+        ends = (self.gaps(interval.start, old), self.gaps(interval.end, new))
+        before, after, _ = refusing_derivatives(_NO_DERIVATIVE, (*ends, new))
+        # Outside, a distance such as a logarithm may be undefined.
+        after = jnp.where(jnp.isnan(after), -before, after)
+        noise = functools.partial(self._noise, dynamics, interval, (old + new) / 2)
+        entries = jnp.eye(len(before), dtype=old.dtype)
+        width, way = jax.vmap(noise)(entries, (before + after) / 2)
+        chance = bridge.touching_chance(before, after, width)
+        # The boundary must not hide a step that blew up.
+        chance = jnp.where(jnp.all(jnp.isfinite(new)), chance, 0)
+        return _Approach(before, after, chance, width, way)
+
+    def _noise(
+        self, dynamics: Dynamics, interval: Interval, x: State, entry: Entries, gap: Array
+    ) -> tuple[Array, State]:
+        """One entry's `width` and `way`, taken halfway from `x` to the boundary. Where the
+        noise varies with the distance, that cancels the error of first order."""
+        t = interval.at(0.5)
+
+        def at(x: State) -> tuple[Array, State]:
+            increment = dynamics.diffusion.increment(t, interval.dt, x)
+            (slope,) = jax.vjp(lambda x: self.gaps(t, x), x)[1](entry)
+            pull = dynamics.diffusion.transposed(increment, finite(slope))
+            width = finite(length(pull))
+            return width, finite(increment(pull / width))
+
+        width, way = at(x)
+        return at(x - jnp.clip(finite(gap / (2 * width)), 0, _MAX_PROBE) * way)
+
+
+def _chosen(is_chosen: Array, values: Array) -> Array:
+    is_chosen = is_chosen.reshape(-1, *[1] * (values.ndim - 1))
+    return column_sums(jnp.where(is_chosen, values, 0))

@@ -1,0 +1,38 @@
+"""What a Brownian path did between the two ends of a step.
+
+Its distance from a wall goes from `before` to `after`, and its noise over the step has the
+standard deviation `width`. Given the ends, a constant drift makes no difference.
+"""
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from .._ensemble.scaling import length
+
+Values = Float[Array, "*shape"]
+
+
+def touching_chance(before: Values, after: Values, width: Values) -> Values:
+    exponent = (2 * (before / width) * (after / width)).astype(jnp.float32)
+    return jnp.where((before > 0) & (after > 0), jnp.exp(-exponent), 1).astype(before.dtype)
+
+
+def depth(before: Values, after: Values, width: Values, exponential: Values) -> Values:
+    """How far beyond the wall it went, or zero."""
+    swing = length(jnp.stack([after - before, width * jnp.sqrt(2 * exponential)]))
+    return jnp.maximum(swing - before - after, 0) / 2
+
+
+def touching_time(
+    before: Values, after: Values, width: Values, normal: Values, uniform: Values
+) -> Values:
+    """The share of the step after which it first touched the wall, if it did.
+
+    The ratio of that to the rest has an inverse Gaussian distribution. It is drawn as one
+    of the two roots of a quadratic (Michael, Schucany and Haas, 1976).
+    """
+    unit = 1 / (before + jnp.abs(after) + width)
+    near, far, noise = (2 * before * unit, 2 * jnp.abs(after) * unit, width * unit * normal)
+    square = (jnp.abs(noise) + jnp.sqrt(noise**2 + near * far)) ** 2
+    is_early = uniform * (square + near * far) <= square
+    return jnp.where(is_early, near**2 / (near**2 + square), square / (square + far**2))

@@ -1,0 +1,99 @@
+"""Jumps as functions of the flat state."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Self
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, PyTree
+
+from .. import _checks
+from .._ensemble.random import pick, to_normal, to_uniform
+from .._ensemble.sums import add
+from .._problem.initial import AbstractDistribution, AbstractTransformed
+from .._problem.jumps import CHANGE_ARGUMENTS, Jumps
+from .._problem.shapes import like_state
+from .._state import Layout, State, Time, as_arrays
+from .._tracing.derivatives import derivatives_only
+from .._tracing.trace import Traced, trace
+from .._types import Bits
+
+Rates = Float[Array, " channels"]
+
+
+@dataclass(frozen=True)
+class Channels:
+    """All kinds of jump together. One is decided by `num_words` random words: the first
+    picks the kind, if there are several, and the others make its mark."""
+
+    layout: Layout
+    jumps: Sequence[Jumps]
+    args: PyTree
+    traced_rates: Traced
+
+    @classmethod
+    def of(cls, jumps: Sequence[Jumps], layout: Layout, args: PyTree) -> Self:
+        def rates(t: Time, x: State) -> list[tuple[Array, Array]]:
+            state = layout.unflatten(x)
+            values = (_checks.call("rate", jump.rate, t, state, args) for jump in jumps)
+            checked = (_checks.real_output("rate", value, max_ndim=0) for value in values)
+            return [(rate, jnp.sqrt(rate)) for rate in checked]
+
+        return cls(layout, jumps, args, trace(rates, *layout.example()))
+
+    @property
+    def num_words(self) -> int:
+        return (len(self.jumps) > 1) + max(_num_words(jump.marks) for jump in self.jumps)
+
+    def rates(self, t: Time, x: State) -> Rates:
+        # Where a parameter makes a rate zero, no path shows what more of it would do. The
+        # derivative of the traced root is infinite there, so that none passes for right.
+        pairs = self.traced_rates.function(t, x)
+        rates = [rate + 0 * derivatives_only(root) for rate, root in pairs]
+        return jnp.stack(rates).astype(self.layout.dtype)
+
+    def pick(self, rates: Rates, words: Bits) -> Bool[Array, " channels"]:
+        """Which kind of jump it is."""
+        return pick(rates, to_uniform(words[0], rates.dtype) if len(words) else rates[0])
+
+    def changes(self, t: Time, x: State, words: Bits) -> list[State]:
+        """What each kind would add to `x`."""
+        words, state = words[len(self.jumps) > 1 :], self.layout.unflatten(x)
+
+        def change(jump: Jumps) -> State:
+            mark = _mark(jump.marks, words)
+            value = _checks.call(
+                "change", jump.change, t, state, self.args, mark, arguments=CHANGE_ARGUMENTS
+            )
+            leaves = like_state("change", value, self.layout)
+            if self.layout.widened(list(map(jnp.iscomplexobj, leaves))) != self.layout:
+                raise ValueError(
+                    "`change` returns complex values for a real state. Make `initial` "
+                    "complex, as in `jpos.Point(0j)`."
+                )
+            return self.layout.flatten(leaves)
+
+        return list(map(change, self.jumps))
+
+    def jump(
+        self, t: Time, x: State, picked: Bool[Array, " channels"], words: Bits
+    ) -> State:
+        pairs = zip(picked, self.changes(t, x, words), strict=True)
+        return x + add(jnp.where(is_picked, change, 0) for is_picked, change in pairs)
+
+
+def _num_words(marks: AbstractDistribution | None) -> int:
+    if isinstance(marks, AbstractTransformed):
+        return marks._layout().size
+    return 0 if marks is None else 2
+
+
+def _mark(marks: AbstractDistribution | None, words: Bits) -> PyTree:
+    if isinstance(marks, AbstractTransformed):
+        layout = marks._layout()
+        latent = to_normal(words[: layout.size]).astype(layout.dtype)
+        return layout.unflatten(marks._transform()(latent))
+    if marks is None:
+        return None
+    return as_arrays(marks.sample(jax.random.wrap_key_data(words[:2], impl="threefry2x32")))

@@ -1,0 +1,96 @@
+"""From a point near a boundary to one on it, whose distance is surely not above zero."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Int
+
+from .._ensemble.sums import add, dot, finite
+from .._state import State, Time
+from .._tracing.jaxprs import bind, interpret
+from .._types import Flag, Scalar
+
+_MAX_ITERATIONS = 32
+
+
+class _Iterate(NamedTuple):
+    x: State
+    value: Scalar
+    slope: State
+    is_near: Flag
+    overshoot: Scalar
+    num_done: Int[Array, ""]
+
+    @property
+    def has_landed(self) -> Flag:
+        return self.is_near & (self.value <= 0)
+
+
+def rounding(distance: Callable[[Time, State], Scalar], t: Time, x: State) -> Scalar:
+    """By how much a user's own evaluation of the distance may differ from ours.
+
+    Every number on the way to it may be rounded otherwise. The time may be read from a
+    clock in the state, which has added up many steps.
+    """
+    closed = jax.make_jaxpr(distance)(t, x)
+
+    def evaluate(errors: list[Array] | None) -> tuple[Scalar, list[Array]]:
+        numbers: list[Array] = []
+
+        def rounded(value: Any) -> Any:
+            if not eqx.is_inexact_array(value):
+                return value
+            numbers.append(value)
+            return value if errors is None else value + errors[len(numbers) - 1]
+
+        def rule(eqn: Any, inputs: list[Any]) -> list[Any]:
+            return list(map(rounded, bind(eqn, inputs)))
+
+        return interpret(closed, [rounded(t), rounded(x)], lambda v: v, rule)[0], numbers
+
+    _, numbers = evaluate(None)
+    slopes, _ = jax.grad(evaluate, has_aux=True)(list(map(jnp.zeros_like, numbers)))
+    clock, *others = (
+        jnp.sum(finite(jnp.abs(slope * number))).astype(x.dtype)
+        for slope, number in zip(slopes, numbers, strict=True)
+    )
+    return 2 * jnp.finfo(x.dtype).eps * (128 * clock + add(others))
+
+
+def land(
+    distance: Callable[[Time, State], Scalar], t: Time, x: State, scale: State, wanted: Flag
+) -> tuple[State, Flag]:
+    """The point by Newton's method, if it is `wanted`, and whether it was found.
+
+    Each component moves in proportion to its `scale`, so that units do not matter and one
+    that is at rest stays as it is.
+    """
+    t, x, scale = lax.stop_gradient((t, x, scale))
+    evaluate, eps = jax.value_and_grad(distance, 1), float(jnp.finfo(x.dtype).eps)
+
+    def iterate(old: _Iterate) -> _Iterate:
+        slope = old.slope
+        reach = dot(jnp.abs(slope), scale)
+        way = scale * (slope * scale / reach)
+        way = finite(way / dot(slope, way))
+        x = old.x - jnp.clip(old.overshoot * old.value, -4 * reach, 4 * reach) * way
+        # A wall at zero is met exactly, where a root or a power may be taken.
+        x = jnp.where(jnp.abs(x) <= 4 * eps * jnp.abs(old.x), 0, x)
+        margin = rounding(distance, t, x)
+        x -= margin * way
+        # From so near, one step leaves only rounding. If that is on the wrong side, the
+        # next steps go further.
+        is_near = jnp.abs(old.value) <= eps**0.5 * reach + 4 * margin
+        overshoot = jnp.where(is_near, 2 * old.overshoot, 1)
+        return _Iterate(x, *evaluate(t, x), is_near, overshoot, old.num_done + 1)
+
+    last = lax.while_loop(
+        lambda state: wanted & ~state.has_landed & (state.num_done < _MAX_ITERATIONS),
+        iterate,
+        _Iterate(x, *evaluate(t, x), jnp.array(False), jnp.ones_like(t), jnp.int32(0)),
+    )
+    return last.x, last.has_landed

@@ -1,0 +1,1 @@
+"""One ensemble's way from the first time to the last."""

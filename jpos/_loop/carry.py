@@ -1,0 +1,43 @@
+"""What a run carries from one action to the next."""
+
+from typing import Any, NamedTuple
+
+from jaxtyping import Array, Bool, Int
+
+from .._events.history import History
+from .._projection.diagnostics import Diagnostics
+from .._state import State, States, Time
+from .._timeline import Position
+
+
+class Record(NamedTuple):
+    """What is kept at a save time. `mean` is packed, and `diagnostics` covers all steps
+    up to it."""
+
+    mean: dict[str, Array]
+    diagnostics: Diagnostics
+    states: States | None
+
+
+class Carry(NamedTuple):
+    """All that is needed to continue a run. Checkpoints store it under these names.
+
+    `memory` is that of the noise source, and `extent` is kept only for `estimate`.
+    """
+
+    elapsed: Time
+    states: States
+    num_done: Int[Array, ""]
+    num_saved: Int[Array, ""]
+    on_grid: Bool[Array, ""]
+    failed_at: Time
+    start: Diagnostics
+    diagnostics: Diagnostics
+    records: Any
+    history: History | None
+    memory: Any = None
+    extent: State | None = None
+
+    @property
+    def position(self) -> Position:
+        return Position(self.elapsed, self.num_done, self.num_saved, self.on_grid)

@@ -1,0 +1,155 @@
+"""The loop over time, for any grid."""
+
+import functools
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any, Self
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array
+
+from .._ensemble.sums import Ensemble
+from .._events.weights import weighted_mean
+from .._plan.plan import Plan
+from .._problem.initial import Ensembles
+from .._projection.diagnostics import Diagnostics
+from .._projection.shift import SAVED
+from .._state import States, Time
+from .._step import Seeds
+from .._timeline import AbstractTimes, Action
+from .advance import Paths, advance, step_of
+from .carry import Carry, Record
+from .rates import with_rate, without_rate
+
+_recomputed = functools.partial(jax.checkpoint, prevent_cse=False)
+_KEEP_ROOTS = jax.checkpoint_policies.save_only_these_names(SAVED)
+
+
+@dataclass(frozen=True)
+class Loop:
+    """The run of one replica, on this device's share of its ensemble. It records the mean
+    of the measure; a subclass may `record` and `watch` other things."""
+
+    plan: Plan
+    ensemble: Ensemble
+    seeds: Seeds
+
+    def begin(self, replica: Any = 0) -> Carry:
+        plan, ensemble, seeds = self.plan, self.ensemble, self.seeds
+        problem, dtype, zero = plan.problem, plan.layout.dtype, jnp.zeros((), jnp.int32)
+        t0, t1 = problem.t0.astype(dtype), problem.t1.astype(dtype)
+        initial, stopped = problem.initial, None
+        if isinstance(initial, Ensembles):
+            stopped, initial = (
+                ensemble.own(initial.stopped(replica)),
+                initial.replica(replica),
+            )
+        states, start = plan.start(initial, plan.dynamics, t0, plan.source, seeds, ensemble)
+        states, history = plan.events.begin(states, (t0, t1), stopped, ensemble, seeds)
+        carry = Carry(
+            elapsed=jnp.zeros_like(t0),
+            states=states,
+            num_done=zero,
+            num_saved=zero,
+            on_grid=jnp.array(True),
+            failed_at=jnp.full_like(t0, jnp.inf),
+            start=start,
+            diagnostics=Diagnostics.none(dtype),
+            records=None,
+            history=history,
+            memory=plan.source.first_memory(seeds),
+        )
+        records = jax.tree.map(
+            lambda leaf: jnp.zeros(problem.ts.shape + leaf.shape, leaf.dtype),
+            jax.eval_shape(self.record, t0, carry),
+        )
+        return self.watch(t0, carry._replace(records=records))
+
+    def run(
+        self,
+        carry: Carry,
+        grid: AbstractTimes,
+        count: Any,
+        report: Callable[[Array], None] | None = None,
+    ) -> Carry:
+        """After `count` actions. A Python number may be rounded up. It gives a reverse
+        mode, which stores states for about `2 sqrt(count)` actions."""
+        act = functools.partial(self._expecting(grid.usual_dt)._act, grid)
+        if not isinstance(count, int):
+            return lax.fori_loop(0, count, lambda _, carry: act(carry), carry)
+        inner = math.isqrt(count)
+        outer = -(-count // inner)
+
+        @_recomputed
+        def between_checkpoints(carry: Carry) -> Carry:
+            return lax.scan(lambda carry, _: (act(carry), None), carry, length=inner)[0]
+
+        def segment(carry: Carry, index: Array) -> tuple[Carry, None]:
+            carry = between_checkpoints(carry)
+            if report is not None:
+                report((index + 1) / outer)
+            return carry, None
+
+        return lax.scan(segment, carry, jnp.arange(outer))[0]
+
+    def record(self, t: Time, carry: Carry) -> Any:
+        """What is kept at a save time."""
+        values = self._packed_values(t, carry.states)
+        mean = weighted_mean(values, carry.history, self.ensemble)
+        paths = carry.states if self.plan.problem.save_paths else None
+        return Record(mean, carry.diagnostics, paths)
+
+    def watch(self, t: Time, carry: Carry) -> Carry:
+        """Note what is to be known of all states, saved or not."""
+        failed = self.ensemble.any(jnp.any(~jnp.isfinite(carry.states), axis=0))
+        first = jnp.where(failed, jnp.minimum(carry.failed_at, t), carry.failed_at)
+        return carry._replace(failed_at=lax.stop_gradient(first))
+
+    def _act(self, grid: AbstractTimes, carry: Carry) -> Carry:
+        action, position = grid.next(carry.position)
+        old = Paths(carry.states, carry.history, carry.memory)
+        nothing = Diagnostics.none(carry.elapsed.dtype)
+
+        # Inside the `cond`, the recomputation fuses with the backward pass.
+        @functools.partial(_recomputed, policy=_KEEP_ROOTS)
+        def move() -> tuple[Paths, Diagnostics]:
+            return advance(self.plan, self.ensemble, self.seeds, action.step, old)
+
+        paths, found = lax.cond(action.moves, move, lambda: (old, nothing))
+        carry = carry._replace(**position._asdict(), **paths._asdict())
+        carry = self.watch(
+            action.time, carry._replace(diagnostics=carry.diagnostics.merge(found))
+        )
+        write = _recomputed(lambda: self._written(carry, action, grid))
+        return carry._replace(records=lax.cond(action.saves, write, lambda: carry.records))
+
+    def _written(self, carry: Carry, action: Action, grid: AbstractTimes) -> Any:
+        record, problem = self.record(action.time, carry), self.plan.problem
+        if problem.times_vary and problem.has_events:
+            record = record._replace(mean=without_rate(record.mean, action))
+        elif problem.times_vary:
+            times = grid.next(carry.position)[0].step
+            ahead = step_of(self.plan, self.ensemble, self.seeds, times, carry.states)
+            mean = with_rate(record.mean, action, ahead, self._packed_values)
+            record = record._replace(mean=mean)
+        return jax.tree.map(
+            lambda rows, row: lax.dynamic_update_index_in_dim(rows, row, action.slot, 0),
+            carry.records,
+            record,
+        )
+
+    def _expecting(self, dt: Time | None) -> Self:
+        """With the scheme prepared once for all steps of this length."""
+        plan, dtype = self.plan, self.plan.layout.dtype
+        # A step that ends at a save time has to carry the derivative by that time.
+        if dt is None or plan.problem.times_vary:
+            return self
+        times = plan.problem.t0.astype(dtype), dt.astype(dtype)
+        scheme = plan.scheme.prepared(plan.dynamics, *times)
+        return replace(self, plan=replace(plan, scheme=scheme))
+
+    def _packed_values(self, t: Time, states: States) -> dict[str, Array]:
+        return self.plan.packing.pack(self.plan.values(t, states))

@@ -1,0 +1,26 @@
+"""All noises together, against all components."""
+
+import jax.numpy as jnp
+
+from .. import _safeguards
+from .._ensemble.fusion import materialised
+from .._ensemble.scaling import Values, centred
+from .._ensemble.sums import matmul
+from .._state import Noises, States
+from .._step import Step
+from .transform import Stage
+from .whitening import whitened
+
+
+class Joint(Stage):
+    """Gives the noises means of zero, the identity as their covariance, and none with
+    the state. A linear equation is then exact in its first two moments."""
+
+    def __call__(self, step: Step, z: States, noise: Noises) -> tuple[Noises, Values]:
+        ensemble = step.ensemble
+        features = whitened(z, ensemble, _safeguards.ridge(len(z), z.dtype))
+        leverage = (1 + jnp.sum(features**2, axis=0)) / ensemble.size
+        trust = _safeguards.trust(leverage, typical=(1 + len(z)) / ensemble.size)
+        noise = materialised(centred(noise, ensemble))
+        fitted = matmul(ensemble.outer(noise, features), features)
+        return whitened(noise - trust[None] * fitted, ensemble), trust

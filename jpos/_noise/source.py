@@ -1,0 +1,84 @@
+"""What a source of noise provides, and the pseudo-random ones."""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array
+
+from .._ensemble.fusion import materialised
+from .._ensemble.random import Stream, normals, substream, to_normal
+from .._ensemble.strata import Draws
+from .._ensemble.sums import Ensemble
+from .._state import Noises
+from .._step import NOISE, START, Seeds, Step
+
+# The substream of a step's events that holds its noise.
+EVENT_NOISE = 1
+
+
+class Draw(NamedTuple):
+    """A step's standard normal `noise`, the `words` for its boundary, and what the source
+    has to remember until the next step."""
+
+    noise: Noises
+    words: Any = None
+    memory: Any = None
+
+
+@dataclass(frozen=True)
+class NoiseSource:
+    """Independent normal numbers of this `dtype`."""
+
+    dtype: Any
+
+    def seeds(self, stream: Stream, ensemble: Ensemble) -> Seeds:
+        return Seeds(stream)
+
+    def latent(self, seeds: Seeds, ensemble: Ensemble, size: int, dtype: Any) -> Noises:
+        """The normal numbers behind the start."""
+        return normals(substream(seeds.stream, 0, START), ensemble.indices(), size, dtype)
+
+    def first_memory(self, seeds: Seeds) -> Any:
+        return None
+
+    def draw(self, step: Step, memory: Any) -> Draw:
+        return Draw(self._normals(step, step.times.number, step.times.part))
+
+    def _normals(self, step: Step, number: Any, part: Any = 0) -> Noises:
+        own = substream(step.seeds.stream, number, NOISE + 2 * part)
+        return normals(own, step.ensemble.indices(), step.dynamics.num_noises, self.dtype)
+
+
+class Coupled(NoiseSource):
+    """`sum_i weights_i z_i` over the subintervals of a step. Grids that are made of the
+    same subintervals thus follow one Brownian path."""
+
+    def draw(self, step: Step, memory: Any) -> Draw:
+        assert step.times.subintervals is not None
+        first, size, weights = step.times.subintervals
+
+        def added(i: Array, noise: Noises) -> Noises:
+            return noise + weights[i].astype(self.dtype) * self._normals(step, first + i)
+
+        shape = step.dynamics.num_noises, step.states.shape[1]
+        return Draw(lax.fori_loop(0, size, added, jnp.zeros(shape, self.dtype)))
+
+
+@dataclass(frozen=True)
+class Ranked(NoiseSource):
+    """Noise, and `num_words` for a boundary, balanced over neighbouring ranks if the step
+    has ranks. If paths `can_stop`, the balance is among those that move."""
+
+    num_words: int = 0
+    can_stop: bool = False
+
+    def draw(self, step: Step, memory: Any) -> Draw:
+        count, among = step.dynamics.num_noises, step.moving if self.can_stop else None
+        drawn = Draws(step.ensemble, step.ranks).words(
+            step.event_stream(EVENT_NOISE), count + self.num_words, among
+        )
+        return Draw(
+            materialised(to_normal(drawn[:count]).astype(self.dtype)), drawn[count:]
+        )

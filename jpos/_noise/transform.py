@@ -1,0 +1,53 @@
+"""What a transform of the noise provides, and the wide constraints as one."""
+
+import abc
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import jax.numpy as jnp
+from jax import lax
+
+from .._ensemble.fusion import materialised
+from .._ensemble.scaling import Values, standardised
+from .._projection.diagnostics import LOSSES, Diagnostics
+from .._safeguards import Verdict
+from .._state import Noises, States
+from .._step import Step
+
+NoiseTransform = Callable[[Step, Noises], tuple[Noises, Diagnostics]]
+
+
+class Stage(abc.ABC):
+    """One family of wide constraints."""
+
+    @abc.abstractmethod
+    def __call__(self, step: Step, z: States, noise: Noises) -> tuple[Noises, Values]:
+        """The noise that meets them, and how far each trajectory was trusted to.
+
+        `z` holds the standardised states, in the precision of `noise`.
+        """
+
+
+@dataclass(frozen=True)
+class Wide:
+    """The `stages` in order. They `fall_short` if there are too few samples for what the
+    user named."""
+
+    stages: Sequence[Stage]
+    fall_short: bool = False
+
+    def __call__(self, step: Step, noise: Noises) -> tuple[Noises, Diagnostics]:
+        ensemble, dtype = step.ensemble, step.states.dtype
+        z = materialised(standardised(step.states, ensemble).astype(noise.dtype))
+        drawn, doubted = noise, jnp.array(False)
+        for stage in self.stages:
+            noise, trust = stage(step, z, noise)
+            doubted |= jnp.sum(ensemble.mean(1 - trust)) > 0
+        change = lax.stop_gradient(jnp.mean(ensemble.mean((noise - drawn) ** 2)))
+        lost = {Verdict.tail: doubted, Verdict.degenerate: self.fall_short}
+        losses = jnp.array([lost.get(loss, False) for loss in LOSSES], jnp.int32)
+        return noise, Diagnostics.none(dtype)._replace(
+            distance=jnp.sqrt(change).astype(dtype),
+            unmatched=jnp.max(losses),
+            losses=losses,
+        )

@@ -1,0 +1,1 @@
+"""Every choice of how a problem is solved."""

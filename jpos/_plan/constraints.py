@@ -1,0 +1,147 @@
+"""From `method` and `observables` to the constraints of the start and of the steps."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+
+from .. import _checks, _safeguards
+from .._analysis.structure import Structure
+from .._ensemble.ranks import MAX_KEYS
+from .._events.events import Events
+from .._events.ranking import Ranking
+from .._noise.transform import NoiseTransform, Wide
+from .._observables.argument import as_list
+from .._observables.base import AbstractObservables, Block
+from .._observables.basis import UNCONSTRAINED, Basis
+from .._observables.undefined import zero_where_undefined
+from .._problem.methods import AbstractMethod, Combined, Individual
+from .._problem.problem import Problem
+from .._start import Start
+from .equation import dynamics_of
+from .events import ranking_for
+from .facts import FEW_COORDINATES, Facts
+from .observables import default_blocks, make_blocks
+from .scheme import grid_of
+from .stages import aimed_stages, antithetic_for, stages_for_measure, wide_moments
+from .start import dense_start, wide_start
+
+# The most dense constraints that `observables=None` may choose.
+_BUDGETS = {Combined: 40, Individual: 8}
+# With more noises than this the stages are most of a step's cost, and float32 halves it.
+_MAX_FULL_PRECISION = 16
+
+
+class Chosen(NamedTuple):
+    """The `transforms` of a step's noise, which is drawn with this `dtype`, its `dense`
+    constraints, those of the `start`, and the `ranking` that balances events."""
+
+    dtype: Any
+    start: Start = Start()
+    transforms: Sequence[NoiseTransform] = ()
+    dense: Basis = UNCONSTRAINED
+    ranking: Ranking | None = None
+
+
+def is_constrained(method: AbstractMethod) -> bool:
+    return isinstance(method, tuple(_BUDGETS))
+
+
+def constraints_for(facts: Facts, events: Events | None) -> Chosen:
+    if not is_constrained(facts.problem.method):
+        return Chosen(facts.layout.dtype)
+    chosen = _defaults(facts) if facts.problem.observables is None else _named(facts)
+    if events is None:
+        return chosen
+    # Dense constraints expect a step that is smooth in its noise, and may move paths after
+    # it. So they give way to ranks, and so do wide ones where ranks suffice.
+    ranking = ranking_for(
+        facts, chosen.dense.blocks if chosen.dense.named else [], events.domain
+    )
+    if facts.layout.size > FEW_COORDINATES:
+        return chosen._replace(dense=UNCONSTRAINED, ranking=ranking)
+    # Ranks leave the error of the outermost paths, which have no close neighbours.
+    aimed = aimed_stages(facts, min(2, _safeguards.wide_powers(facts.num_samples)[1]))
+    return Chosen(facts.layout.dtype, chosen.start, [Wide(aimed)], ranking=ranking)
+
+
+def _defaults(facts: Facts) -> Chosen:
+    problem, dtype = facts.problem, facts.layout.dtype
+    (budget,) = (n for kind, n in _BUDGETS.items() if isinstance(problem.method, kind))
+    basis = _basis(default_blocks(facts, budget), named=False)
+    if not _is_wide(facts):
+        return Chosen(dtype, dense_start(facts, basis), dense=basis)
+    stages, again = stages_for_measure(facts)
+    # Events undo what pairs and a repeated stage would gain.
+    antithetic = None if problem.has_events else antithetic_for(facts)
+    wide = Wide(stages if problem.has_events else stages + again)
+    is_costly = facts.dynamics.num_noises > _MAX_FULL_PRECISION
+    return Chosen(
+        jnp.float32 if is_costly and not facts.equation.is_affine else dtype,
+        wide_start(facts, basis, antithetic, grid_of(facts.dynamics)),
+        [wide] if antithetic is None else [antithetic, wide],
+        basis if _names_targets(problem.method) else UNCONSTRAINED,
+    )
+
+
+def _named(facts: Facts) -> Chosen:
+    layout, items = facts.layout, as_list(facts.problem.observables)
+    degrees = [
+        i.wide_degree(layout) if isinstance(i, AbstractObservables) else 0 for i in items
+    ]
+    others = [item for item, degree in zip(items, degrees, strict=True) if not degree]
+    basis = _basis(make_blocks(others, layout, facts.problem.args) if others else [], True)
+    if not any(degrees):
+        return Chosen(layout.dtype, dense_start(facts, basis), dense=basis)
+    wide = wide_moments(facts, max(degrees))
+    return Chosen(layout.dtype, wide_start(facts, basis, None, None), [wide], basis)
+
+
+def _basis(blocks: list[Block], named: bool) -> Basis:
+    return Basis(list(map(zero_where_undefined, blocks)), named)
+
+
+def _names_targets(method: AbstractMethod) -> bool:
+    """Whether the user chose the targets, which only dense constraints have."""
+    return isinstance(method, Combined) and method.targets != "auto"
+
+
+def _is_wide(facts: Facts) -> bool:
+    """Dense defaults win in few dimensions, unless a kink lies across one direction of
+    several: low moments cannot follow that."""
+    if facts.layout.size > FEW_COORDINATES:
+        return True
+    if facts.measured.smooth or _names_targets(facts.problem.method):
+        return False
+    are_linear = all(Structure.of(index).degree <= 1 for index in facts.indexes)
+    return 0 < len(facts.indexes) < facts.layout.size and are_linear
+
+
+def warn_of_ignored_options(problem: Problem) -> None:
+    """With events, ranks take the place of the method's dense constraints."""
+    method = problem.method
+    if not (problem.has_events and is_constrained(method)):
+        return
+    instead = (
+        "With a `boundary`, `jumps` or stopped paths, steps are balanced by ranks, so "
+    )
+    if method != Combined():
+        _checks.warn(
+            f"{instead}`method={' '.join(repr(method).split())}` is ignored, with any "
+            "`targets`. Leave `method` out."
+        )
+    if problem.observables is None:
+        return
+    layout, items = dynamics_of(problem).layout, as_list(problem.observables)
+    families = [item for item in items if isinstance(item, AbstractObservables)]
+    functions = [item for item in items if not isinstance(item, AbstractObservables)]
+    blocks = make_blocks(functions, layout, problem.args) if functions else []
+    ignored = [f"`{family!r}`" for family in families if not family.wide_degree(layout)]
+    if sum(block.size for block in blocks) > MAX_KEYS:
+        ignored.append(f"all but the first {MAX_KEYS} numbers")
+    if ignored:
+        _checks.warn(
+            f"{instead}`observables` is in part ignored after the start: "
+            f"{', '.join(ignored)}. Leave it out, or pass a function that returns up to "
+            f"{MAX_KEYS} numbers to rank by."
+        )

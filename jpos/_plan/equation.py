@@ -1,0 +1,141 @@
+"""The user's equation in real Itô form, with the diffusion that its structure allows."""
+
+import math
+from dataclasses import replace
+from typing import NamedTuple
+
+import jax
+from jaxtyping import Array, PyTree
+
+from .. import _checks
+from .._analysis.mixing import separated
+from .._analysis.reach import is_local
+from .._analysis.structure import Structure
+from .._diffusion.additive import Additive, Constant
+from .._diffusion.base import Coefficients, Diffusion
+from .._diffusion.dense import Dense, LocalDense, SharedDense, SingleNoise
+from .._diffusion.diagonal import Diagonal, LocalDiagonal
+from .._diffusion.scaled_rows import LocalScaledRows, ScaledRows
+from .._dynamics import Dynamics
+from .._linear.part import LinearPart
+from .._problem.initial import layout_of
+from .._problem.problem import Problem
+from .._problem.sde import SDE
+from .._problem.shapes import like_state
+from .._state import Layout, State, Time, UserFunction
+from .._tracing.jaxprs import can_trace
+from .._tracing.trace import Traced, trace
+
+# Beyond this many columns, a real matrix is worth taking by its rows.
+_MAX_COLUMNS = 3
+
+
+class Equation(NamedTuple):
+    """The `dynamics`, and what the traces of its `drift` and its `diffusion` prove.
+
+    That may save work or variance, but a step must have the same law if it is missed.
+    """
+
+    dynamics: Dynamics
+    drift: Structure
+    diffusion: Structure
+
+    @classmethod
+    def of(cls, sde: SDE, layout: Layout, args: PyTree) -> "Equation":
+        """Checked against states like `layout`, which are made complex if they must be."""
+        if sde.noise == "complex":
+            layout = layout.widened([True] * len(layout.shapes))
+        linear = None if sde.linear is None else LinearPart.of(sde.linear, layout)
+        layout = layout if linear is None else linear.layout
+
+        def traced(name: str, function: UserFunction, is_matrix: bool) -> Traced:
+            def leaves(t: Time, x: State) -> list[Array]:
+                value = _checks.call(name, function, t, layout.unflatten(x), args)
+                return like_state(name, value, layout, is_matrix)
+
+            return trace(leaves, *layout.example())
+
+        a = traced("drift", sde.drift, False)
+        b = traced("diffusion", sde.diffusion, sde.noise == "matrix")
+        outputs = zip(a.output, b.output, strict=True)
+        wider = layout.widened(["c" in (u.dtype.kind, v.dtype.kind) for u, v in outputs])
+        if wider != layout:
+            return cls.of(sde, wider, args)
+        structure = Structure.of(b)
+        diffusion = _diffusion(sde.noise, layout, b, structure)
+        dynamics = Dynamics(
+            lambda t, x: layout.flatten(a.function(t, x)), diffusion, linear
+        )
+        if sde.calculus == "stratonovich" and structure.uses_state:
+            dynamics = _in_ito_form(dynamics)
+        return cls(dynamics, Structure.of(a), structure)
+
+    @property
+    def is_additive(self) -> bool:
+        return not self.diffusion.uses_state
+
+    @property
+    def is_affine(self) -> bool:
+        return self.is_additive and self.drift.degree <= 1
+
+    @property
+    def is_kinkless(self) -> bool:
+        return self.drift.kinkless and self.diffusion.kinkless
+
+    @property
+    def uses_time(self) -> bool:
+        return self.drift.uses_time or self.diffusion.uses_time
+
+
+def equation_of(problem: Problem) -> Equation:
+    return Equation.of(problem.sde, layout_of(problem.initial), problem.args)
+
+
+def dynamics_of(problem: Problem) -> Dynamics:
+    return equation_of(problem).dynamics
+
+
+def _diffusion(noise: str, layout: Layout, b: Traced, structure: Structure) -> Diffusion:
+    sites = sum(map(math.prod, layout.shapes))
+    if noise == "scalar":
+        form = SingleNoise(layout, 1, b.function)
+    elif noise == "matrix":
+        form = _matrix(layout, b, structure.uses_state)
+    else:
+        kind = LocalDiagonal if sites > 1 and is_local(b, layout, False) else Diagonal
+        is_complex = noise == "complex"
+        form = kind(layout, sites * (1 + is_complex), b.function, is_complex)
+    if structure.uses_state:
+        return form
+    return (Additive if structure.uses_time else Constant).of(form)
+
+
+def _matrix(layout: Layout, b: Traced, uses_state: bool) -> Diffusion:
+    count = b.output[0].shape[-1]
+    if not uses_state:
+        return SharedDense(layout, count, b.function)
+    if count <= _MAX_COLUMNS or any(layout.is_complex):
+        return Dense(layout, count, b.function)
+    has_local_rows = is_local(b, layout, True)
+    if (factors := separated(b)) is None:
+        return (LocalDense if has_local_rows else Dense)(layout, count, b.function)
+    scale, mixing = factors
+    kind = LocalScaledRows if has_local_rows else ScaledRows
+    return kind(layout, count, lambda t, x: [scale(t, x)], mixing)
+
+
+def _in_ito_form(dynamics: Dynamics) -> Dynamics:
+    diffusion = dynamics.diffusion
+
+    def slope(t: Time, x: State) -> Coefficients:
+        return jax.jvp(lambda x: diffusion(t, x), (x,), (x,))[1]
+
+    if not can_trace(slope, *dynamics.layout.example()):
+        raise ValueError(
+            "A Stratonovich `diffusion` needs forward derivatives, which a callback or "
+            "`custom_vjp` does not have. Give it a `custom_jvp`, or write the equation in "
+            "Itô form."
+        )
+    return replace(
+        dynamics, drift=lambda t, x: dynamics.drift(t, x) + diffusion.ito_correction(t, x)
+    )

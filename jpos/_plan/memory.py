@@ -1,0 +1,65 @@
+"""The least memory that a run needs, so that one which cannot fit is refused by name."""
+
+import jax
+from jax.sharding import Mesh
+
+from .. import _memory
+from .._linear.grid import GridOperator
+from .._problem.initial import layout_of
+from .._problem.problem import Problem
+from .constraints import is_constrained
+
+# Copies of the states that a step holds at the least: a plain one, and an optimized one.
+_PLAIN_COPIES, _OPTIMIZED_COPIES = 3, 5
+# The bytes of a replica's diagnostics, for each save time.
+_RECORD = 56
+
+
+def check_memory(problem: Problem, num_replicas: int, mesh: Mesh | None = None) -> None:
+    is_cpu = jax.default_backend() == "cpu"
+    # The devices of a CPU share their host's memory.
+    parts = 1 if mesh is None else jax.process_count() if is_cpu else mesh.size
+    states, working = (size // parts for size in _one_ensemble(problem))
+    capacity, state = _memory.device_capacity(), _state(problem)
+    ensemble = f"`num_samples` = {problem.num_samples:,}{state}"
+    remedy = f"Lower it{', or shrink the state' if state else ' and raise `num_replicas`'}."
+    _memory.require(working, ensemble, remedy, capacity)
+
+    num_saves = len(problem.ts)
+    kept = states * (1 + problem.save_paths * num_saves) + _RECORD * (1 + num_saves)
+    # An accelerator runs the replicas side by side.
+    needed = num_replicas * kept + (working - states) * (1 if is_cpu else num_replicas)
+    whole = f"`num_replicas` = {num_replicas:,} of {ensemble}"
+    if problem.save_paths:
+        whole += f", with `save_paths` at {num_saves:,} `ts`,"
+    _memory.require(needed, whole, "Lower one of these sizes.", capacity)
+
+
+def check_first_round(problem: Problem) -> None:
+    """Check the first ensemble for a tolerance, with which the user gives no sizes."""
+    _memory.require(
+        _one_ensemble(problem)[1],
+        f"The first ensemble for a tolerance, {problem.num_samples:,} "
+        f"samples{_state(problem)},",
+        "Shrink the state, or give a smaller `num_samples` in place of the tolerance.",
+        _memory.device_capacity(),
+    )
+
+
+def _one_ensemble(problem: Problem) -> tuple[int, int]:
+    """The bytes of its states, and of all that a step holds."""
+    layout = layout_of(problem.initial)
+    states = problem.num_samples * layout.size * layout.dtype.itemsize
+    copies = _OPTIMIZED_COPIES if is_constrained(problem.method) else _PLAIN_COPIES
+    # An implicit step holds a Jacobian for each path.
+    return states, states * (copies + problem.scheme.is_implicit * layout.size)
+
+
+def _state(problem: Problem) -> str:
+    size = layout_of(problem.initial).size
+    operators = jax.tree.leaves(
+        problem.sde.linear, lambda node: isinstance(node, GridOperator)
+    )
+    grids = [leaf.modes.points for leaf in operators if isinstance(leaf, GridOperator)]
+    points = f" on a grid of {grids[0]} `points`" if grids else ""
+    return f" with a state of {size:,} numbers{points}" if size > 1 else ""

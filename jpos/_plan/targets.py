@@ -1,0 +1,80 @@
+"""How dense constraints are met, and where their targets come from."""
+
+from collections.abc import Callable
+
+import jax
+
+from .. import _safeguards
+from .._methods.combined import ShiftEnds
+from .._methods.individual import ShiftNoise
+from .._methods.targets import (
+    GeneratorIfHarmless,
+    TargetRule,
+    by_antithetic_step,
+    by_cubature,
+    by_generator,
+)
+from .._observables.basis import Basis
+from .._problem.methods import Combined, Extrapolable
+from .._projection.diagnostics import Diagnostics
+from .._state import Noises, States
+from .._step import Step
+from .._tracing.jaxprs import can_trace
+from .facts import Facts
+from .scheme import resolves_motion
+
+# From a step and its noise to the states at its end.
+Projection = Callable[[Step, Noises], tuple[States, Diagnostics]]
+
+
+def unprojected(step: Step, noise: Noises) -> tuple[States, Diagnostics]:
+    return step.take(noise), Diagnostics.none(step.states.dtype)
+
+
+def projection_for(facts: Facts, basis: Basis) -> Projection:
+    method = facts.problem.method
+    if not basis.blocks:
+        return unprojected
+    if not isinstance(method, Combined):
+        return ShiftNoise(basis)
+    uses_state = facts.problem.scheme.is_implicit or not facts.equation.is_additive
+    return ShiftEnds(basis, _rule(facts, method, basis), uses_state)
+
+
+def _rule(facts: Facts, method: Combined, basis: Basis) -> TargetRule:
+    if method.targets == "generator":
+        if reason := _against_generator(facts, basis):
+            raise ValueError(f'`targets="generator"` {reason}. Use `targets="auto"`.')
+        return by_generator
+    if method.targets == "cubature" or not basis.expandable:
+        return by_cubature
+    if facts.dynamics.num_noises > _safeguards.FEW_NOISES:
+        return by_antithetic_step
+    if isinstance(method, Extrapolable) or _against_generator(facts, basis):
+        return by_cubature
+    # The test for kinks is exact for these, and the first order takes no derivatives.
+    equation = facts.equation
+    is_quartic = max(equation.drift.degree, equation.diffusion.degree) <= 4
+    is_quartic &= equation.is_kinkless and not equation.uses_time
+    may_cross_kinks = facts.problem.scheme.order > 1 and not is_quartic
+    return GeneratorIfHarmless(_safeguards.allowance(basis.named), may_cross_kinks)
+
+
+def _against_generator(facts: Facts, basis: Basis) -> str | None:
+    if not resolves_motion(facts.problem):
+        return "is an explicit step, so it cannot go with `linear` or `Implicit`"
+    if not basis.expandable:
+        return (
+            "needs observables that are smooth and do not depend on the time: autodiff "
+            "misses the curvature at a kink such as that of `abs` or `maximum`"
+        )
+    # Beyond first order, the generator differentiates the coefficients.
+    dynamics = facts.dynamics
+    slopes = jax.jacfwd(lambda *at: (dynamics.drift(*at), dynamics.diffusion(*at)), (0, 1))
+    is_known = facts.problem.scheme.order == 1 or facts.equation.is_kinkless
+    if is_known or can_trace(slopes, *facts.layout.example()):
+        return None
+    return (
+        "needs forward derivatives of `drift` and `diffusion`, which a callback or "
+        "`custom_vjp` does not have"
+    )

@@ -1,0 +1,79 @@
+"""The argument `boundary` of an `SDE`."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import numpy as np
+from jaxtyping import PyTree
+
+from .. import _checks
+from .._state import UserFunction, is_numbers
+
+
+class AbstractBoundary(eqx.Module):
+    """What happens to a path at the edge of its domain."""
+
+
+class Absorbing(AbstractBoundary):
+    """A path stops where an entry of `distance` first reaches zero, between steps too.
+
+    Its whole state then stays as it is, on the boundary, with that entry at most zero. So
+    `measure` can tell who survived, and a component with a drift of 1 holds the exit time.
+    A path that jumps across the boundary stops where it lands.
+
+    Attributes:
+        distance: A function `f(t, x, args)` that returns a scalar or a 1-D array, positive
+            inside. Its units do not matter, but it must pass through zero with a slope.
+    """
+
+    distance: UserFunction
+
+    def __check_init__(self) -> None:
+        _checks.function("distance", self.distance)
+
+
+class Reflecting(AbstractBoundary):
+    """A box that no path leaves. A wall pushes straight inwards, just enough to hold it.
+
+    Attributes:
+        low: The lower bounds: a number, or shaped like the state. `-inf` is no wall.
+        high: The upper bounds, likewise.
+    """
+
+    low: PyTree
+    high: PyTree
+
+    def __init__(self, low: Any, high: Any):
+        self.low, self.high = _bounds("low", low), _bounds("high", high)
+        try:
+            pairs = jax.tree.map(_is_empty, *_broadcast(self.low, self.high))
+        except ValueError as error:
+            raise ValueError(
+                f"`low` = {low!r} and `high` = {high!r} must each be a number, or be "
+                "shaped like the state."
+            ) from error
+        if any(jax.tree.leaves(pairs)):
+            raise ValueError(f"`low` = {low!r} must be below `high` = {high!r}.")
+
+
+def _bounds(name: str, value: Any) -> PyTree:
+    tree = jax.tree.map(_checks.array, value, is_leaf=lambda v: v is None or is_numbers(v))
+    for leaf in jax.tree.leaves(tree):
+        if leaf.dtype.kind != "f" or not (_checks.is_traced(leaf) or np.all(leaf == leaf)):
+            raise ValueError(
+                f"`{name}` must hold real numbers, with `inf` or `-inf` for no wall, but "
+                f"is {value!r}. Walls cannot move."
+            )
+    return tree
+
+
+def _broadcast(low: PyTree, high: PyTree) -> tuple[PyTree, PyTree]:
+    if eqx.is_array(low):
+        return jax.tree.broadcast(low, high), high
+    return low, jax.tree.broadcast(high, low)
+
+
+def _is_empty(low: Any, high: Any) -> bool:
+    np.broadcast_shapes(low.shape, high.shape)
+    return not _checks.is_traced((low, high)) and bool(np.any(low >= high))

@@ -1,0 +1,76 @@
+"""A density as a measure."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float, PyTree
+
+from .. import _checks
+from .._state import UserFunction, as_arrays
+
+# For derivatives, an edge is a logistic curve whose scale is this share of a bin.
+_BLUR = 1 / 8
+
+
+class Histogram(eqx.Module):
+    """A `measure` whose mean is the probability density in each bin.
+
+    That is the bin's probability over its width, so paths outside the `edges` count
+    towards no bin. As in NumPy, a bin includes its left edge, and the last one both.
+
+    A count has no derivative. So derivatives are those of a histogram whose edges are
+    blurred over a quarter of a bin. For a normal density, their relative bias is about 3%
+    with bins one standard deviation wide, and falls as the square of the width.
+
+    Attributes:
+        edges: The increasing edges of the bins, which are one more than the bins.
+        of: A function `f(t, x, args)` that returns one real number. By default, the state.
+    """
+
+    edges: Float[Array, " edges"]
+    of: UserFunction | None
+
+    def __init__(self, edges: Any, of: UserFunction | None = None):
+        array = _checks.array(edges)
+        is_list = _checks.is_real_vector(array) and array.size > 1
+        if not is_list or not (_checks.is_traced(array) or _increase(array)):
+            raise ValueError(
+                "`edges` must be two or more finite, increasing numbers, such as "
+                f"`jnp.linspace(-3, 3, 31)`, not {edges!r}."
+            )
+        if of is not None:
+            _checks.function("of", of)
+        self.edges, self.of = array, of
+
+    def __call__(self, t: Any, x: PyTree, args: PyTree) -> Float[Array, " bins"]:
+        chosen = x if self.of is None else _checks.call("of", self.of, t, x, args)
+        value = _one_number(chosen)
+        edges = jnp.asarray(self.edges, value.dtype)
+        widths = jnp.diff(edges)
+        beyond = jnp.append(value >= edges[:-1], value > edges[-1])
+        narrower = jnp.minimum(
+            jnp.append(widths, widths[-1]), jnp.append(widths[0], widths)
+        )
+        blurred = jax.nn.sigmoid((value - edges) / lax.stop_gradient(_BLUR * narrower))
+        # This adds nothing but the derivative, and a NaN that would otherwise be lost.
+        steps = beyond.astype(value.dtype) + (blurred - lax.stop_gradient(blurred))
+        return (steps[:-1] - steps[1:]) / jnp.where(widths > 0, widths, 0)
+
+
+def _increase(edges: np.ndarray) -> bool:
+    return bool(np.all(np.isfinite(edges)) and np.all(np.diff(edges) > 0))
+
+
+def _one_number(tree: PyTree) -> Float[Array, ""]:
+    leaves = jax.tree.leaves(as_arrays(tree))
+    if [leaf.size for leaf in leaves] != [1] or jnp.iscomplexobj(leaves[0]):
+        found = ", ".join(f"{leaf.dtype}{list(leaf.shape)}" for leaf in leaves)
+        raise ValueError(
+            f"`Histogram` needs one real number from each path, but got {found}. Choose it "
+            "with `of`, as in `Histogram(edges, of=lambda t, x, args: x[0])`."
+        )
+    return leaves[0].reshape(()) * 1.0

@@ -1,0 +1,43 @@
+"""The argument `jumps` of an `SDE`."""
+
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+
+from .. import _checks
+from .._state import UserFunction
+from .initial import AbstractDistribution
+
+CHANGE_ARGUMENTS = "t, x, args, mark"
+
+
+class Jumps(eqx.Module):
+    """At the rate `rate(t, x, args)`, the state gains `change(t, x, args, mark)`.
+
+    The drift is not compensated for them. Any number may fall in one step, and each sees
+    the state that the last one left.
+
+    Attributes:
+        rate: Returns one number that is not negative.
+        change: Returns a scalar or the shape of `x`.
+        marks: The distribution of `mark`, such as `Normal` or `Uniform`, which is drawn
+            anew for each jump. Without it, `mark` is `None`.
+    """
+
+    rate: UserFunction
+    change: Callable[[Any, Any, Any, Any], Any]
+    marks: AbstractDistribution | None = None
+
+    def __check_init__(self) -> None:
+        _checks.function("rate", self.rate)
+        _checks.function("change", self.change, CHANGE_ARGUMENTS)
+        if self.marks is not None:
+            _checks.instance("marks", self.marks, AbstractDistribution, "jpos.Normal(0, 1)")
+
+
+def as_jumps(jumps: Any) -> tuple[Jumps, ...]:
+    items = () if jumps is None else jumps if isinstance(jumps, list | tuple) else (jumps,)
+    for item in items:
+        _checks.instance("jumps", item, Jumps, "jpos.Jumps(rate, change)")
+    return tuple(items)

@@ -1,0 +1,78 @@
+"""The checked arguments that define one ensemble."""
+
+from collections.abc import Callable
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float, PyTree, UInt32
+
+from .._ensemble.packing import Packing
+from .._observables.argument import Observables
+from .._schemes.base import AbstractScheme
+from .._state import Layout, State, Time, UserFunction, on_state
+from .._timeline import Timeline
+from .initial import AbstractDistribution, Ensembles, Samples
+from .methods import AbstractMethod
+from .sde import SDE
+
+
+class Problem(eqx.Module):
+    """What `solve` was given, but for the key and the number of replicas."""
+
+    sde: SDE
+    initial: AbstractDistribution
+    args: PyTree
+    observables: Observables | None
+    method: AbstractMethod
+    scheme: AbstractScheme
+    measure: UserFunction
+    t0: Time
+    t1: Time
+    ts: Float[Array, " times"]
+    num_steps: int = eqx.field(static=True)
+    num_samples: int = eqx.field(static=True)
+    save_paths: bool = eqx.field(static=True)
+    # Whether a derivative may be asked for by a time that coincides with a save time.
+    times_vary: bool = eqx.field(static=True)
+
+    @property
+    def timeline(self) -> Timeline:
+        return Timeline(self.t0, self.t1, self.ts, self.sde.breakpoints, self.num_steps)
+
+    @property
+    def has_stopped_paths(self) -> bool:
+        """Whether it continues a run in which paths could stop."""
+        return isinstance(self.initial, Ensembles) and self.initial.stops is not None
+
+    @property
+    def has_events(self) -> bool:
+        return self.sde._has_events or self.has_stopped_paths
+
+    @property
+    def order(self) -> int:
+        """The weak order that can be counted on."""
+        return self.scheme.order if self.sde.boundary is None else 1
+
+    @property
+    def branch(self) -> UInt32[Array, ""]:
+        """Which of a key's independent sequences of noise to use. States that may have
+        come from a run with the same key must not meet its noise again."""
+        if isinstance(self.initial, Ensembles):
+            return self.initial.branch
+        if isinstance(self.initial, Samples):
+            # The bits are inverted and halved, to stay clear of 0, 1, 2 and so on.
+            time = lax.stop_gradient(self.t0).astype(jnp.float32)
+            return ~lax.bitcast_convert_type(time, jnp.uint32) >> 1
+        return jnp.zeros((), jnp.uint32)
+
+
+def measure_of(problem: Problem, layout: Layout) -> Callable[[Time, State], PyTree]:
+    return on_state("measure", problem.measure, layout, problem.args)
+
+
+def packing_of(problem: Problem, layout: Layout) -> Packing:
+    """How a run holds the values of the measure."""
+    example = jax.eval_shape(measure_of(problem, layout), *layout.example())
+    return Packing.of(example, layout.dtype)

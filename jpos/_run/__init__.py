@@ -1,1 +1,0 @@
-"""One ensemble's way from the checked arguments to the final time."""

@@ -1,0 +1,101 @@
+"""One step of an ensemble, as its noise, its events and its constraints see it."""
+
+import functools
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple, Self
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, PyTree
+
+from ._dynamics import Dynamics
+from ._ensemble.random import Stream, normals, substream
+from ._ensemble.strata import Ranks, Selection
+from ._ensemble.sums import Ensemble
+from ._schemes.base import AbstractScheme
+from ._state import Noise, Noises, State, States, Time
+from ._timeline import StepTimes
+from ._tracing.batching import Batching
+
+# The second counter of a replica's substreams. Each further part of a split step takes
+# the next two numbers.
+START, NOISE, _METHOD = range(3)
+# Events have streams of their own, which no step's number reaches.
+EVENTS = np.uint32(2**31)
+# The substreams of a step's stream.
+AUXILIARY, TARGETS = 0, 1
+
+
+class Seeds(NamedTuple):
+    """All that a replica's random numbers follow from: its `stream`, and any `points` that
+    its source has drawn in advance."""
+
+    stream: Stream
+    points: Any = None
+
+
+@dataclass(frozen=True)
+class Step:
+    """From `states`, in a run that ends at `t1`.
+
+    Attributes:
+        each: Applies a function of the equation's coefficients to all trajectories.
+        moving: If paths can stop, those for which the step counts.
+        ranks: An order in which neighbours are alike, if the noise is to follow one.
+    """
+
+    dynamics: Dynamics
+    scheme: AbstractScheme
+    each: Batching
+    ensemble: Ensemble
+    seeds: Seeds
+    times: StepTimes
+    t1: Time
+    states: States
+    moving: Selection | None = None
+    ranks: Ranks | None = None
+
+    @property
+    def t(self) -> Time:
+        return self.times.t
+
+    @property
+    def dt(self) -> Time:
+        return self.times.dt
+
+    def stream(self, purpose: int, number: int = 0) -> Stream:
+        """One for what the step draws besides its noise."""
+        own = substream(self.seeds.stream, self.times.number, _METHOD + 2 * self.times.part)
+        return substream(own, purpose, number)
+
+    def event_stream(self, purpose: int) -> Stream:
+        number = EVENTS + 1 + self.times.number.astype(jnp.uint32)
+        return substream(substream(self.seeds.stream, number, self.times.part), purpose)
+
+    def draw(self, distribution: Callable[..., Array], purpose: int, count: int) -> Array:
+        """`count` numbers for each trajectory, independent of its noise."""
+        indices = self.ensemble.indices()
+        return distribution(self.stream(purpose), indices, count, self.states.dtype)
+
+    def lasting(self, dt: Time) -> Self:
+        """This step with another length."""
+        scheme = self.scheme.prepared(self.dynamics, self.t, dt)
+        return replace(self, times=self.times._replace(dt=dt), scheme=scheme)
+
+    def response(self, x: State) -> PyTree[Array]:
+        return self.scheme.response(self.dynamics, self.t, self.dt, x)
+
+    def increment(self, x: State) -> Callable[[Noise], State]:
+        """What noise adds to the step from `x`, to first order."""
+        return functools.partial(self.scheme.increment, self.dynamics, self.response(x))
+
+    def pull(self, x: State, slope: State) -> Noise:
+        """From a function's gradient by the state to its gradient by the noise."""
+        return self.dynamics.diffusion.transposed(self.increment(x), slope)
+
+    def take(self, noise: Noises) -> States:
+        """The states that the scheme reaches with this noise."""
+        auxiliary = self.draw(normals, AUXILIARY, self.scheme.num_auxiliary(self.dynamics))
+        one = functools.partial(self.scheme.step, self.dynamics, self.t, self.dt)
+        return self.each(one)(self.states, noise, auxiliary)

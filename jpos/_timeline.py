@@ -1,0 +1,177 @@
+"""Where steps begin and end: equal ones, split at save times and breakpoints.
+
+A run goes one action at a time, to the next grid point, save time or breakpoint, whichever
+comes first. A save time inside a step is thus as accurate as any other.
+"""
+
+import abc
+from typing import Any, NamedTuple, Self
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float, Int
+
+from ._dynamics import Window
+from ._state import Time
+from ._types import Flag
+
+Count = Int[Array, ""]
+
+
+class Position(NamedTuple):
+    """How far a run has come. `elapsed` is counted from `t0`, so that a distant origin
+    costs no precision."""
+
+    elapsed: Time
+    num_done: Count
+    num_saved: Count
+    on_grid: Flag
+
+
+class Subintervals(NamedTuple):
+    """`size` of them from number `first`, and the `weights` of their noises in a step."""
+
+    first: Any
+    size: Any
+    weights: Any
+
+
+class StepTimes(NamedTuple):
+    """One step.
+
+    Attributes:
+        number: The interval of the grid that it lies in.
+        part: Tells the steps of one interval apart; zero for the first.
+        window: The times that the coefficients may see, if there are breakpoints.
+        subintervals: Those whose noise it shares with the steps of other grids.
+    """
+
+    t: Time
+    dt: Time
+    number: Count
+    part: Count | int = 0
+    window: Window | None = None
+    subintervals: Subintervals | None = None
+
+
+class Action(NamedTuple):
+    """Take the `step` if `moves`. Then, at `time`, fill the record `slot` if `saves`.
+
+    `lag` is the save time less `time`. That is zero, but its derivative is not if the
+    record `borrows` the end of a step that stopped there for another reason.
+    """
+
+    step: StepTimes
+    moves: Flag
+    time: Time
+    saves: Flag
+    slot: Count
+    lag: Time
+    borrows: Flag
+
+
+class AbstractTimes(eqx.Module):
+    """A time grid, as the loop reads it."""
+
+    @abc.abstractmethod
+    def next(self, position: Position) -> tuple[Action, Position]:
+        """The next action, and where it leads."""
+
+    @abc.abstractmethod
+    def piece(self, position: Position, most: int) -> tuple["AbstractTimes", int]:
+        """The grid for at `most` so many further actions, and how many of those are surely
+        left. This runs outside of compiled code."""
+
+    @property
+    @abc.abstractmethod
+    def usual_dt(self) -> Time | None:
+        """A length that many steps have, if there is one."""
+
+
+class Timeline(AbstractTimes):
+    """The grid of `solve` and of the command. At its end, actions do nothing."""
+
+    t0: Time
+    t1: Time
+    ts: Float[Array, " times"]
+    breakpoints: Float[Array, " breakpoints"] | None
+    num_steps: int
+
+    @property
+    def max_actions(self) -> int:
+        num_breaks = 0 if self.breakpoints is None else len(self.breakpoints)
+        return self.num_steps + len(self.ts) + num_breaks
+
+    def rounding(self, dtype: Any) -> Time:
+        """Times closer than this differ only by rounding, if counted from zero."""
+        given = self.t0, self.t1, self.ts, self.breakpoints
+        types = [dtype, *(times.dtype for times in given if times is not None)]
+        eps = max(float(jnp.finfo(kind).eps) for kind in types)
+        return lax.stop_gradient(4 * eps * (jnp.abs(self.t0) + jnp.abs(self.t1))).astype(
+            dtype
+        )
+
+    @property
+    def usual_dt(self) -> Time:
+        return (self.t1 - self.t0) / self.num_steps
+
+    def piece(self, position: Position, most: int) -> tuple[Self, int]:
+        num_done = int(position.num_done) + int(position.num_saved)
+        return self, min(most, self.num_steps + len(self.ts) - num_done)
+
+    def next(self, position: Position) -> tuple[Action, Position]:
+        now, num_done, num_saved, on_grid = position
+        dt = self.usual_dt.astype(now.dtype)
+        slack, grid = self._slack(dt), (num_done + 1) * dt
+        slot = jnp.minimum(num_saved, len(self.ts) - 1)
+        save_time = (jnp.sort(self.ts) - self.t0).astype(now.dtype)[slot]
+        unfinished = num_done < self.num_steps
+        num_passed, next_break, window = self._breaks_around(now + slack)
+
+        stop = jnp.minimum(grid, next_break)
+        saves = (num_saved < len(self.ts)) & ((save_time <= stop + slack) | ~unfinished)
+        end = jnp.where(saves, save_time, grid)
+        # Of times that coincide, the step ends at the one whose derivative it must carry.
+        breaks = next_break <= end + slack
+        end = jnp.where(breaks, next_break, end)
+        arrives = unfinished & (end >= grid - slack)
+        moves = arrives | (unfinished & (end > now + slack))
+        elapsed = jnp.where(moves, end, now)
+
+        part = jnp.where(on_grid, 0, 1 + num_saved + num_passed)
+        step = StepTimes(
+            self._time(now), jnp.where(moves, end - now, dt), num_done, part, window
+        )
+        lag, borrows = save_time - elapsed, breaks | ~moves
+        action = Action(step, moves, self._time(elapsed), saves, slot, lag, borrows)
+        on_grid = jnp.where(moves, arrives, on_grid)
+        return action, Position(elapsed, num_done + arrives, num_saved + saves, on_grid)
+
+    def _time(self, elapsed: Time) -> Time:
+        return (self.t0 + elapsed).astype(elapsed.dtype)
+
+    def _breaks_around(self, elapsed: Time) -> tuple[Any, Any, Window | None]:
+        """How many breakpoints lie behind, when the next one comes, and their window."""
+        if self.breakpoints is None:
+            return 0, jnp.inf, None
+        breaks = (self.breakpoints - self.t0).astype(elapsed.dtype)
+        passed = breaks <= elapsed
+        last = jnp.max(jnp.where(passed, breaks, -jnp.inf))
+        ahead = jnp.min(jnp.where(passed, jnp.inf, breaks))
+        margin = self.rounding(elapsed.dtype)
+        window = self._time(last) + margin, self._time(ahead) - margin
+        return jnp.sum(passed, dtype=jnp.int32), ahead, lax.stop_gradient(window)
+
+    def _slack(self, dt: Time) -> Time:
+        """Times closer than this differ only by rounding, if counted from `t0`."""
+        elapsed = 4 * jnp.finfo(dt.dtype).eps * (self.t1 - self.t0)
+        slack = (elapsed + self.rounding(self.ts.dtype)).astype(dt.dtype)
+        return lax.stop_gradient(jnp.minimum(slack, dt / 4))
+
+
+def times_are_valid(t0: Any, t1: Any, ts: Any) -> Any:
+    """Whether `ts` lies between `t0` and a later `t1`, up to rounding."""
+    slack = 4 * np.finfo(ts.dtype).eps * (abs(t0) + abs(t1))
+    return (t0 < t1) & (t1 < np.inf) & ((ts >= t0 - slack) & (ts <= t1 + slack)).all()
