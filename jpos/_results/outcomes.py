@@ -1,6 +1,5 @@
 """Outcomes, and how a failure becomes an exception, also under `jit`."""
 
-import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -8,8 +7,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from equinox.internal import unvmap_any
-from jaxtyping import Array, Bool, PyTree
+from jaxtyping import PyTree
 
 from .. import _checks
 from .._events.gillespie import MAX_JUMPS
@@ -120,10 +118,10 @@ def refuse_bad_input(name: str, message: str = "") -> None:
 def throw_if_failed(
     output: PyTree, result: Any, detail: PyTree, describe: Callable[[Any], str]
 ) -> PyTree:
-    """Return `output`, or raise the result's message followed by `describe(detail)`. If the
-    result is `unreliable`, that description is a warning."""
+    """Return `output`, or raise the result's message. Outside of `jit`, `describe(detail)`
+    follows that. If the result is `unreliable`, the description is a warning instead."""
 
-    def check(result: Any, detail: Any) -> np.bool_:
+    def check(result: Any, detail: Any) -> None:
         name = name_of(result)
         if name == "unreliable":
             _checks.warn(describe(detail))
@@ -131,51 +129,27 @@ def throw_if_failed(
             message = _failure_message(name, describe(detail))
             refuse_bad_input(name, message)
             raise RuntimeError(message)
-        return np.True_
 
     if not _checks.is_traced((result, detail)):
         check(result, detail)
         return output
-    if _callback_would_defeat_the_cache():
-        passed = _refuse_failure(result)
-    else:
-        passed = jax.pure_callback(
-            check,
-            jax.ShapeDtypeStruct((), bool),
-            result,
-            jax.lax.stop_gradient(detail),
-            vmap_method="sequential",
-        )
+
+    def failure(result: Any, detail: Any) -> np.int32:
+        if (name := name_of(result)) == "unreliable":
+            check(result, detail)
+        return np.int32(0 if name == "unreliable" else NAMES.index(name))
+
+    arguments = result, jax.lax.stop_gradient(detail)
+    number = jax.pure_callback(
+        failure, jax.ShapeDtypeStruct((), np.int32), *arguments, vmap_method="sequential"
+    )
+    number = eqx.branched_error_if(
+        number, number > 0, number, list(map(_failure_message, NAMES))
+    )
     # Every output depends on the check, so the compiler cannot remove it.
-    return jax.tree.map(lambda leaf: jnp.where(passed, leaf, jnp.zeros_like(leaf)), output)
-
-
-def _callback_would_defeat_the_cache() -> bool:
-    """JAX's persistent cache stores no program that calls back into Python."""
-    values = jax.config.values
-    is_on = values["jax_enable_compilation_cache"] and values["jax_compilation_cache_dir"]
-    return bool(is_on) and jax.default_backend() == "cpu"
-
-
-def _refuse_failure(result: Any) -> Bool[Array, ""]:
-    """True, or an exception that needs no callback.
-
-    XLA has no operation that raises. But on reaching a call whose attribute has the wrong
-    name, it refuses to make the call and quotes that name: here, the message.
-    """
-    matrix = jnp.ones((1, 1), jnp.float32)
-    outputs = [jax.ShapeDtypeStruct((1, 1), np.float32), jax.ShapeDtypeStruct((), np.int32)]
-    # Exported programs name this target, so JAX keeps it stable. It requires `uplo`.
-    call = jax.ffi.ffi_call("lapack_spotrf_ffi", outputs)
-
-    def refuse(name: str) -> Bool[Array, ""]:
-        return call(matrix, **{_failure_message(name): True})[1] == 0
-
-    # Under `vmap` a condition on each element would run all its branches.
-    failed = [unvmap_any(result == getattr(RESULTS, name)) for name in NAMES]
-    first_failure = jnp.argmax(jnp.stack([jnp.array(False), *failed[1:]]))
-    refusals = [functools.partial(refuse, name) for name in NAMES[1:]]
-    return jax.lax.switch(first_failure, [lambda: jnp.array(True), *refusals])
+    return jax.tree.map(
+        lambda leaf: jnp.where(number == 0, leaf, jnp.zeros_like(leaf)), output
+    )
 
 
 def _failure_message(name: str, detail: str = "") -> str:

@@ -22,7 +22,7 @@ def test_a_sweep_of_closures_compiles_once_for_each_shape(tmp_path, caplog):
     write_model(tmp_path, drift, rest=start)
     with jax.log_compiles():
         assert run(tmp_path) == 0
-    assert caplog.text.count("Finished XLA compilation of jit(_advance)") == 2
+    assert caplog.text.count("Finished XLA compilation of jit(_run)") == 2
     rows = [row for row in final_rows(tmp_path) if row["quantity"] == "Im value[0]"]
     assert [row["size"] for row in rows] == ["1", "2"] * 3
     rate, value = (np.array([float(row[key]) for row in rows]) for key in ("rate", "value"))
@@ -80,7 +80,7 @@ def test_a_sweep_of_a_field_compiles_once_and_knows_its_operator(tmp_path, caplo
     )
     with jax.log_compiles():
         assert run(tmp_path) == 0
-    assert caplog.text.count("Finished XLA compilation of jit(_advance)") == 1
+    assert caplog.text.count("Finished XLA compilation of jit(_run)") == 1
     values = np.array([float(row["value"]) for row in final_rows(tmp_path)])
     assert_close(values, np.exp([-2, -6]) / 2, rtol=1e-12)
     (tmp_path / "k.txt").write_text("2")

@@ -118,7 +118,8 @@ sde = jpos.SDE(lambda t, x, rate: rate * x**2, lambda t, x, rate: 0.01)
 @jax.vmap
 def my_solve(rate):
     sizes = {"t1": 1.0, "num_steps": 50, "num_samples": 16, "method": jpos.Independent()}
-    return jpos.solve(sde, jpos.Point(1.0), args=rate, key=jax.random.key(0), **sizes).mean
+    options = {"args": rate, "key": jax.random.key(0), "throw": sys.argv[2] == "throw"}
+    return jpos.solve(sde, jpos.Point(1.0), **options, **sizes).mean
 
 rates, events = jax.device_put(jax.numpy.array([-1.0, -1.0])), []
 jax.monitoring.register_event_listener(lambda event, **_: events.append(event))
@@ -131,9 +132,10 @@ except Exception as error:
 """
 
 
-def test_the_persistent_cache_keeps_a_solve_that_still_raises(tmp_path):
-    command = [sys.executable, "-c", CACHED, tmp_path]
-    first, second = (subprocess.check_output(command, text=True) for _ in range(2))
-    assert first.startswith("0.5\n1 0\n")
-    assert second.startswith("0.5\n0 1\n")
-    assert "not finite. Try more steps" in second
+def test_the_persistent_cache_keeps_a_solve_unless_it_may_raise(tmp_path):
+    first, second, throwing = (
+        subprocess.check_output([sys.executable, "-c", CACHED, tmp_path, mode], text=True)
+        for mode in ("return", "return", "throw")
+    )
+    assert (first, second) == ("0.5\n1 0\n", "0.5\n0 1\n")
+    assert "not finite. Try more steps" in throwing
