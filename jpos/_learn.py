@@ -198,7 +198,11 @@ def _frame(values: Float[Array, "size samples"]) -> tuple[Array, Array]:
 
 
 def _fit(network: _Network, states: States, targets: Array, num_iterations: int) -> _Fit:
-    """Least squares by Levenberg-Marquardt, starting from `network`."""
+    """Least squares by Levenberg-Marquardt, starting from `network`.
+
+    On Heston's call, Optax's L-BFGS leaves three times the error in more time. Optimistix
+    fits as well, but takes ten times as long: this Jacobian is taken path by path.
+    """
     centre, scale = _frame(states)
     inputs = ((states - centre[:, None]) / scale[:, None]).T
     start, unravel = ravel_pytree(network)

@@ -10,6 +10,7 @@ from jax import lax
 from jaxtyping import Array, Float, Int, UInt32
 
 from .fusion import materialised
+from .scaling import squeezed
 from .strata import Ranks, Selection, placed
 from .sums import Ensemble
 
@@ -53,7 +54,7 @@ def _codes(
     z = (deviations * jnp.where(varies, 1 / spread, 0)[:, None]).astype(jnp.float32)
     stride = jnp.maximum(jnp.sum(varies, dtype=jnp.uint32), 1)
     levels = (np.uint32(1) << (bits // stride)).astype(jnp.float32)
-    digits = jnp.clip((1 + z * lax.rsqrt(_BEND**2 + z * z)) / 2 * levels, 0, levels - 1)
+    digits = jnp.clip((1 + squeezed(z, _BEND)) / 2 * levels, 0, levels - 1)
     digits = materialised(jnp.where(varies[:, None], digits.astype(jnp.int32), 0))
     digits = digits.astype(jnp.uint32)
     if len(keys) == 1:

@@ -1,8 +1,9 @@
 """Rows of values brought to order one, whatever their units."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
@@ -54,9 +55,15 @@ def standardised(values: Values, ensemble: Ensemble) -> Values:
     return LocationScale.of(values, ensemble).standardised(values)
 
 
-def squeezed(values: Values, bend: float) -> Values:
+def squeezed(values: Any, bend: float) -> Any:
     """Mapped into (-1, 1), so that powers do not rest on the farthest trajectories."""
-    return values * lax.rsqrt(bend**2 + values * values)
+    return values * squeeze_factor(values, bend)
+
+
+def squeeze_factor(values: Any, bend: float) -> Any:
+    # Outside of a trace, JAX would compile each operation on a constant.
+    square = bend**2 + values * values
+    return square**-0.5 if isinstance(values, np.ndarray) else lax.rsqrt(square)
 
 
 def length(vectors: Float[Array, "size *shape"]) -> Values:

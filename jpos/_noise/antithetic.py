@@ -22,7 +22,6 @@ from .._projection.diagnostics import Diagnostics
 from .._state import Layout, Noises, State, States, Time
 from .._step import Step
 from .._tracing.trace import Traced
-from .whitening import Variables
 
 # Functions are probed in fixed directions from the mean, at these multiples of the spread.
 _NUM_DIRECTIONS, _REACHES = 8, (1, -1, 0.5, -0.5)
@@ -42,18 +41,18 @@ class Antithetic:
 
     def paired(
         self,
-        normals: Variables,
+        normals: Noises,
         dynamics: Dynamics,
         t: Time,
         states: States,
         ensemble: Ensemble,
-    ) -> Variables:
+    ) -> Noises:
         """If that pays, every second trajectory takes the opposite of its neighbour's.
 
         Only the states decide, so either way each trajectory's noise stays normal.
         """
 
-        def antithetic() -> Variables:
+        def antithetic() -> Noises:
             is_second = (ensemble.indices() % 2 == 1)[None]
             return jnp.where(is_second, -ensemble.preceding(normals), normals)
 

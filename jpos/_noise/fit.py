@@ -9,16 +9,13 @@ from typing import Self
 
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array
 
 from .. import _safeguards
-from .._ensemble.fusion import materialised
 from .._ensemble.scaling import Values
 from .._ensemble.sums import Ensemble, add
-from .._projection.linear import diagonal_of
+from .._projection.orthogonal import Gram, inverse_root
 
-Square = Float[Array, "terms terms *rows"]
 # Which weight a feature has, and which power.
 Term = tuple[int, int]
 
@@ -27,15 +24,13 @@ Term = tuple[int, int]
 class Fit:
     """Features of the form `weight * u**n`, which differ from row to row.
 
-    The rows of `basis` make them orthogonal in turn, and those of `dual` also divide by
-    the mean squares. So the first rows of both serve for the first features.
+    The rows of `root` make them orthonormal in turn.
     """
 
     u: Values
     weights: Sequence[Values | float]
     terms: Sequence[Term]
-    dual: Square
-    basis: Square
+    root: Gram
     ensemble: Ensemble
 
     @classmethod
@@ -50,17 +45,16 @@ class Fit:
         places = np.zeros((len(terms), len(terms)), int)
         for place, pairs in enumerate(products.values()):
             places[tuple(zip(*pairs, strict=True))] = place
-        return cls(u, weights, terms, *_orthogonalised(means[places]), ensemble)
+        return cls(u, weights, terms, inverse_root(means[places]), ensemble)
 
     def first(self, count: int) -> Self:
         """The fit on the first `count` features."""
-        dual, basis = self.dual[:count, :count], self.basis[:count, :count]
-        return replace(self, terms=self.terms[:count], dual=dual, basis=basis)
+        return replace(self, terms=self.terms[:count], root=self.root[:count, :count])
 
     @functools.cached_property
-    def inverse(self) -> Square:
+    def inverse(self) -> Gram:
         """Of the Gram matrix."""
-        return jnp.sum(self.dual[:, :, None] * self.basis[:, None], axis=0)
+        return jnp.sum(self.root[:, :, None] * self.root[:, None], axis=0)
 
     @functools.cached_property
     def leverage(self) -> Values:
@@ -102,22 +96,3 @@ def _products(terms: Sequence[Term]) -> dict[tuple[int, int, int], list[tuple[in
         for j, (b, n) in enumerate(terms):
             products.setdefault((min(a, b), max(a, b), m + n), []).append((i, j))
     return products
-
-
-def _orthogonalised(gram: Square) -> tuple[Square, Square]:
-    """The coefficients of orthogonal features, with and without division by their mean
-    squares. Gram-Schmidt skips a feature that the earlier ones already span."""
-    size, diagonal = len(gram), diagonal_of(gram)
-
-    def eliminate(table: Array, m: Array) -> tuple[Array, tuple[Array, Array]]:
-        left, basis = table
-        square, row = left[m, m], basis[m]
-        is_new = _safeguards.is_independent(square, jnp.sum(row**2 * diagonal, axis=0))
-        weight = jnp.where(is_new, 1 / jnp.where(is_new, square, 1), 0)[None]
-        # Unless these are stored, the update is not vectorised.
-        overlaps, pivots = materialised((left[m] * weight, table[:, m]))
-        return table - overlaps[None, :, None] * pivots[:, None], (row * weight, row)
-
-    identity = np.eye(size, dtype=gram.dtype).reshape(size, size, *[1] * (gram.ndim - 2))
-    start = jnp.stack(jnp.broadcast_arrays(gram, identity))
-    return lax.scan(eliminate, start, jnp.asarray(np.arange(size)))[1]

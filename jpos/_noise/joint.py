@@ -6,10 +6,10 @@ from .. import _safeguards
 from .._ensemble.fusion import materialised
 from .._ensemble.scaling import Values, centred
 from .._ensemble.sums import matmul
+from .._projection.orthogonal import whitened
 from .._state import Noises, States
 from .._step import Step
 from .transform import Stage
-from .whitening import whitened
 
 
 class Joint(Stage):

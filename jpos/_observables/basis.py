@@ -11,6 +11,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from .. import _safeguards
+from .._ensemble.scaling import squeeze_factor
 from .._ensemble.sums import Ensemble, Rows, add, each, join, or_one, rows
 from .._projection.spaces import Linear, Monomials, Space
 from .._state import State, States, Time
@@ -151,7 +152,7 @@ def _squeeze(order: int, u: Array) -> Array:
     factor = z
     for n in range(order):
         factor = (1 - z**2) * factor.deriv() - n * z * factor
-    inverse_root = 1 / jnp.sqrt(1 + u * u)
+    inverse_root = squeeze_factor(u, 1)
     squeezed = u * inverse_root
     terms = (float(c) * squeezed**power for power, c in enumerate(factor.coef) if c)
     return add(terms) * inverse_root**order if order else squeezed

@@ -13,7 +13,8 @@ from .._ensemble.closures import expose_closure
 from .._ensemble.sums import each, matmul
 from .._promotion import standard_promotion
 from .._safeguards import Verdict
-from .linear import norm, times, whiten
+from .linear import norm, times
+from .orthogonal import whiten
 from .spaces import Vector
 
 Points = Float[Array, "dim samples"]

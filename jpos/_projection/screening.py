@@ -10,7 +10,8 @@ from .. import _safeguards
 from .._ensemble.sums import Ensemble, Rows
 from .._safeguards import Safeguards, Verdict, Verdicts
 from .._types import Flag
-from .linear import diagonal_of, norm, times, whiten
+from .linear import diagonal_of, norm, times
+from .orthogonal import whiten
 from .spaces import Matrix, Slopes, Space, Vector
 
 

@@ -24,7 +24,6 @@ from helpers import (
 
 import jpos
 from jpos import models
-from jpos._noise import whitening
 
 LINEAR = jpos.SDE(lambda t, x, a: a @ x, lambda t, x, a: 1.0)
 
@@ -54,13 +53,6 @@ def test_a_linear_equation_has_exact_covariances(dim, observables):
     assert_close(np.cov(solution.samples[0].T, bias=True), covariance, atol=1e-9)
     assert solution.stats["unmatched_steps"] == 0
     assert 0.1 < solution.stats["distance"] < 1
-
-
-@pytest.mark.parametrize("invert", [whitening.by_elimination, whitening.by_library])
-def test_whitening_on_a_cpu_and_elsewhere(invert):
-    covariance = np.cov(np.random.default_rng(0).normal(size=(7, 12)))
-    expected = np.linalg.inv(np.linalg.cholesky(covariance))
-    assert_close(invert(jnp.asarray(covariance)), expected, atol=1e-12)
 
 
 def test_means_are_exact_with_fewer_samples_than_dimensions():
