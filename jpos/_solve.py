@@ -41,7 +41,7 @@ def solve(
     initial: AbstractDistribution | Solution,
     *,
     t1: ArrayLike,
-    num_steps: int,
+    num_steps: int | None = None,
     num_samples: int | None = None,
     key: PRNGKeyArray,
     t0: ArrayLike | None = None,
@@ -51,6 +51,7 @@ def solve(
     scheme: AbstractScheme | None = None,
     measure: UserFunction | None = None,
     ts: Any = None,
+    step_ts: Any = None,
     num_replicas: int | None = None,
     save_paths: bool = False,
     throw: bool = True,
@@ -83,6 +84,8 @@ def solve(
         measure: What is reported; any pytree. By default, the state.
         ts: Save times in `[t0, t1]`, in any order, on the step grid or not. By default,
             `t1` alone.
+        step_ts: In place of `num_steps`, the ends of the steps: increasing from `t0` to
+            `t1`, both included.
         num_replicas: The number of independent ensembles; by default one. `stderr` needs
             at least two.
         save_paths: Whether to keep all states at `ts`.
@@ -105,6 +108,7 @@ def solve(
         scheme=scheme,
         measure=measure,
         ts=ts,
+        step_ts=step_ts,
         save_paths=save_paths,
     )
     key = _checks.key(key)

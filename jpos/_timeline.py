@@ -1,4 +1,4 @@
-"""Where steps begin and end: equal ones, split at save times and breakpoints.
+"""Where steps begin and end: equal or given ones, split at save times and breakpoints.
 
 A run goes one action at a time, to the next grid point, save time or breakpoint, whichever
 comes first. A save time inside a step is thus as accurate as any other.
@@ -8,6 +8,7 @@ import abc
 from typing import Any, NamedTuple, Self
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -46,6 +47,8 @@ class StepTimes(NamedTuple):
         part: Tells the steps of one interval apart; zero for the first.
         window: The times that the coefficients may see, if there are breakpoints.
         subintervals: Those whose noise it shares with the steps of other grids.
+        elapsed: `t`, counted from `t0`.
+        arrives: Whether it ends on the grid.
     """
 
     t: Time
@@ -54,6 +57,8 @@ class StepTimes(NamedTuple):
     part: Count | int = 0
     window: Window | None = None
     subintervals: Subintervals | None = None
+    elapsed: Any = None
+    arrives: Any = None
 
 
 class Action(NamedTuple):
@@ -106,16 +111,39 @@ class Timeline(AbstractTimes):
 
     def rounding(self, dtype: Any) -> Time:
         """Times closer than this differ only by rounding, if counted from zero."""
-        given = self.t0, self.t1, self.ts, self.breakpoints
-        types = [dtype, *(times.dtype for times in given if times is not None)]
+        types = [
+            dtype,
+            *(leaf.dtype for leaf in jax.tree.leaves(self) if eqx.is_array(leaf)),
+        ]
         eps = max(float(jnp.finfo(kind).eps) for kind in types)
         return lax.stop_gradient(4 * eps * (jnp.abs(self.t0) + jnp.abs(self.t1))).astype(
             dtype
         )
 
     @property
-    def usual_dt(self) -> Time:
+    def usual_dt(self) -> Time | None:
+        return self.mean_dt
+
+    @property
+    def mean_dt(self) -> Time:
         return (self.t1 - self.t0) / self.num_steps
+
+    def longest_dt(self, near_saves: bool = False) -> Time:
+        """The longest step or, if `near_saves`, the longest that ends within its own length
+        of a save time. What others leave of a mode too fast for them is gone by then."""
+        return self.mean_dt
+
+    def edge(self, number: Any, dtype: Any) -> Time:
+        """The time from `t0` to the end of so many steps."""
+        return number * self.mean_dt.astype(dtype)
+
+    def is_valid(self) -> Flag:
+        valid = times_are_valid(self.t0, self.t1, self.ts)
+        return (
+            valid
+            if self.breakpoints is None
+            else valid & ~jnp.any(jnp.isnan(self.breakpoints))
+        )
 
     def piece(self, position: Position, most: int) -> tuple[Self, int]:
         num_done = int(position.num_done) + int(position.num_saved)
@@ -123,8 +151,9 @@ class Timeline(AbstractTimes):
 
     def next(self, position: Position) -> tuple[Action, Position]:
         now, num_done, num_saved, on_grid = position
-        dt = self.usual_dt.astype(now.dtype)
-        slack, grid = self._slack(dt), (num_done + 1) * dt
+        grid = self.edge(num_done + 1, now.dtype)
+        dt, shortest = self._lengths(num_done, now.dtype)
+        slack = self._slack(shortest)
         slot = jnp.minimum(num_saved, len(self.ts) - 1)
         save_time = (jnp.sort(self.ts) - self.t0).astype(now.dtype)[slot]
         unfinished = num_done < self.num_steps
@@ -141,13 +170,16 @@ class Timeline(AbstractTimes):
         elapsed = jnp.where(moves, end, now)
 
         part = jnp.where(on_grid, 0, 1 + num_saved + num_passed)
-        step = StepTimes(
-            self._time(now), jnp.where(moves, end - now, dt), num_done, part, window
-        )
+        dt = jnp.where(moves, end - now, dt)
+        step = StepTimes(self._time(now), dt, num_done, part, window, None, now, arrives)
         lag, borrows = save_time - elapsed, breaks | ~moves
         action = Action(step, moves, self._time(elapsed), saves, slot, lag, borrows)
         on_grid = jnp.where(moves, arrives, on_grid)
         return action, Position(elapsed, num_done + arrives, num_saved + saves, on_grid)
+
+    def _lengths(self, number: Count, dtype: Any) -> tuple[Time, Time]:
+        """That of a step, and the least among it and its neighbours."""
+        return self.mean_dt.astype(dtype), self.mean_dt.astype(dtype)
 
     def _time(self, elapsed: Time) -> Time:
         return (self.t0 + elapsed).astype(elapsed.dtype)
@@ -169,6 +201,42 @@ class Timeline(AbstractTimes):
         elapsed = 4 * jnp.finfo(dt.dtype).eps * (self.t1 - self.t0)
         slack = (elapsed + self.rounding(self.ts.dtype)).astype(dt.dtype)
         return lax.stop_gradient(jnp.minimum(slack, dt / 4))
+
+
+class Graded(Timeline):
+    """The steps end at `step_ts`."""
+
+    step_ts: Float[Array, " edges"]
+
+    @property
+    def usual_dt(self) -> None:
+        return None
+
+    def longest_dt(self, near_saves: bool = False) -> Time:
+        lengths = jnp.diff(self.step_ts)
+        if not near_saves:
+            return jnp.max(lengths)
+        saves = jnp.append(jnp.sort(self.ts), jnp.inf)
+        following = saves[jnp.searchsorted(saves, self.step_ts[:-1] + lengths / 4)]
+        return jnp.max(jnp.where(following - self.step_ts[1:] <= lengths, lengths, 0))
+
+    def edge(self, number: Any, dtype: Any) -> Time:
+        return (self.step_ts[jnp.minimum(number, self.num_steps)] - self.t0).astype(dtype)
+
+    def is_valid(self) -> Flag:
+        return super().is_valid() & steps_are_valid(self.t0, self.t1, self.step_ts)
+
+    def _lengths(self, number: Count, dtype: Any) -> tuple[Time, Time]:
+        near = jnp.clip(number + np.arange(-1, 2, dtype=np.int32), 0, self.num_steps - 1)
+        lengths = (self.step_ts[near + 1] - self.step_ts[near]).astype(dtype)
+        return lengths[1], jnp.min(lengths)
+
+
+def steps_are_valid(t0: Any, t1: Any, step_ts: Any) -> Any:
+    """Whether `step_ts` increases from `t0` to `t1`, up to rounding at both ends."""
+    slack = 4 * np.finfo(step_ts.dtype).eps * (abs(t0) + abs(t1))
+    meets = (abs(step_ts[0] - t0) <= slack) & (abs(step_ts[-1] - t1) <= slack)
+    return meets & (step_ts[1:] > step_ts[:-1]).all()
 
 
 def times_are_valid(t0: Any, t1: Any, ts: Any) -> Any:

@@ -124,7 +124,10 @@ def newton(solution: Solution, ax: "Axes | None" = None) -> "Axes":
     ts, first = np.unique(np.asarray(solution.ts), return_index=True)
     later = ts > settings["t0"]
     edges = np.concatenate([[settings["t0"]], ts[later]])
-    steps = np.diff(edges) / (settings["t1"] - settings["t0"]) * settings["num_steps"]
+    grid = settings.get("step_ts", [settings["t0"], settings["t1"]])
+    steps = np.diff(
+        np.interp(edges, grid, np.linspace(0, settings["num_steps"], len(grid)))
+    )
     for stat, label in (
         ("iterations_so_far", "iterations"),
         ("unmatched_so_far", "unmatched"),

@@ -198,13 +198,16 @@ def prepare(
 ) -> tuple[Runner, str | None]:
     """A runner whose grids follow the coefficients, and any reason to doubt them all."""
     # Step errors can be extrapolated only if every grid has the same kind of target.
-    problem = dataclasses.replace(problem, method=Extrapolable(), num_steps=1)
+    given_steps = [] if problem.step_ts is None else np.asarray(problem.step_ts, float)
+    problem = dataclasses.replace(problem, method=Extrapolable(), num_steps=1, step_ts=None)
     dynamics, (t0, t1) = dynamics_of(problem), map(float, (problem.t0, problem.t1))
     breakpoints = np.asarray([] if (given := problem.sde.breakpoints) is None else given)
     edges = np.unique(np.clip(np.append(breakpoints, [t0, t1]), t0, t1))
     rounding = float(problem.timeline.rounding(dynamics.layout.dtype))
 
     def along(knots: np.ndarray) -> Schedule:
+        # The finest grid of the least fineness is then graded like the given steps.
+        knots = np.append(knots, given_steps[1:-1][:: divisions(2)[0]])
         return Schedule.of(
             np.union1d(edges, knots), np.asarray(problem.ts, float), rounding
         )

@@ -10,7 +10,7 @@ import jax
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
-from .._audit.audit import Pushed, audit_precision, audit_rotation
+from .._audit.audit import Pushed, audit_steps, of_precision, of_rotation
 from .._ensemble.random import replica_streams
 from .._events.history import Fault
 from .._loop.carry import Carry
@@ -68,13 +68,13 @@ class Runner:
         """Those about steps of this length, on which all three grids could agree."""
         if self.probed is None or self.problem.sde.linear is None:
             return 0
-        return int(audit_rotation(self.problem, self.probed, np.asarray(dt)))
+        return int(audit_steps(of_rotation, self.problem, self.probed, np.asarray(dt)))
 
     def precision_doubts(self, dt: float) -> int:
         """Those about steps of this length, which all three grids could lose alike."""
         if self.probed is None or self.probed.dtype == np.float64:
             return 0
-        return int(audit_precision(self.problem, self.probed, np.asarray(dt)))
+        return int(audit_steps(of_precision, self.problem, self.probed, np.asarray(dt)))
 
     def pilot(self, sizes: Sizes, count: int) -> tuple[np.ndarray, Pushed]:
         """Up to `count` states from the start and the end of a short run, in rows, and the

@@ -1,5 +1,6 @@
 """Which tests an equation and a scheme call for."""
 
+from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
@@ -23,9 +24,11 @@ Pushed = Bool[Array, " dim"] | None
 
 def audit(plan: Plan, states: ProbeStates, pushed: Pushed) -> Doubts:
     """For a run along the problem's own grid that ended at `states`, among others."""
-    probes, dt = _probes(plan, states, plan.problem.timeline.usual_dt)
-    found = _of_equation(plan, probes, dt, pushed) | _of_rotation(plan, probes, dt)
-    found |= _of_fast_noise(plan, probes, dt) | _of_precision(plan, probes, dt)
+    grid = plan.problem.timeline
+    lengths = jnp.stack([grid.longest_dt(), grid.longest_dt(near_saves=True), grid.mean_dt])
+    probes, (longest, last, mean) = _probes(plan, states, lengths)
+    found = _of_equation(plan, probes, longest, pushed) | of_rotation(plan, probes, longest)
+    found |= _of_fast_noise(plan, probes, last) | of_precision(plan, probes, mean)
     return _combined(found)
 
 
@@ -37,17 +40,13 @@ def audit_equation(problem: Problem, states: Any, pushed: Pushed, dt: Any) -> Do
 
 
 @eqx.filter_jit
-def audit_rotation(problem: Problem, states: Any, dt: Any) -> Doubts:
-    """Only those on which grids of several step sizes may agree."""
+def audit_steps(
+    tests: Callable[..., Any], problem: Problem, states: Any, dt: Any
+) -> Doubts:
+    """Only `of_rotation` or `of_precision`, on which grids of several step sizes may
+    agree."""
     plan = Plan.of(problem)
-    return _combined(_of_rotation(plan, *_probes(plan, states, dt)))
-
-
-@eqx.filter_jit
-def audit_precision(problem: Problem, states: Any, dt: Any) -> Doubts:
-    """Only those that shorter steps would deepen."""
-    plan = Plan.of(problem)
-    return _combined(_of_precision(plan, *_probes(plan, states, dt)))
+    return _combined(tests(plan, *_probes(plan, states, dt)))
 
 
 def _probes(plan: Plan, states: ProbeStates, dt: Time) -> tuple[Probes, Time]:
@@ -84,7 +83,7 @@ def _of_equation(plan: Plan, probes: Probes, dt: Time, pushed: Pushed) -> dict[D
     return found
 
 
-def _of_rotation(plan: Plan, probes: Probes, dt: Time) -> dict[Doubt, Flag]:
+def of_rotation(plan: Plan, probes: Probes, dt: Time) -> dict[Doubt, Flag]:
     problem, dynamics = plan.problem, plan.equation.dynamics
     if (linear := dynamics.linear) is None:
         return {}
@@ -103,7 +102,7 @@ def _of_rotation(plan: Plan, probes: Probes, dt: Time) -> dict[Doubt, Flag]:
     return found
 
 
-def _of_precision(plan: Plan, probes: Probes, dt: Time) -> dict[Doubt, Flag]:
+def of_precision(plan: Plan, probes: Probes, dt: Time) -> dict[Doubt, Flag]:
     problem, dynamics = plan.problem, plan.equation.dynamics
     if dynamics.layout.dtype == jnp.float64:
         return {}

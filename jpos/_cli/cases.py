@@ -57,6 +57,7 @@ def _problem(config: Config, model: Model) -> Problem:
         resampled(model.initial) if config.asks_for_accuracy else model.initial,
         t1=solver["t1"],
         num_steps=solver.get("num_steps", 1),
+        step_ts=solver.get("step_ts"),
         num_samples=solver.get("num_samples", FIRST_SAMPLES),
         args=model.args,
         measure=model.measure,

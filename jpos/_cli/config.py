@@ -15,6 +15,7 @@ from .._problem.methods import Combined, Independent, Individual
 from .._schemes.euler import Euler
 from .._schemes.implicit import Implicit
 from .._schemes.weak_order2 import WeakOrder2
+from .._state import is_numbers
 from .toml import odd_character, override, read_table
 
 _METHODS = {kind.__name__: kind for kind in (Combined, Individual, Independent)}
@@ -23,7 +24,7 @@ _FAMILIES = {kind.__name__: kind for kind in (Moments, Spectral)}
 
 _TABLES = ("parameters", "solver", "sweep")
 _TOP = ("model", "name", "seed", "precision", "checkpoint_seconds", *_TABLES)
-_FOR_SIZES = ("num_steps", "num_samples", "num_replicas", "num_saves", "method")
+_FOR_SIZES = ("step_ts", "num_steps", "num_samples", "num_replicas", "num_saves", "method")
 _FOR_TOLERANCE = ("tol", "rtol", "max_seconds", "min_steps")
 _SOLVER = ("t1", "observables", "scheme", "total_error", *_FOR_SIZES, *_FOR_TOLERANCE)
 # Each combination is built and traced before any runs, and each save time is a row of text.
@@ -127,6 +128,13 @@ def _sweep(table: dict[str, Any]) -> dict[str, list[Any]]:
 
 
 def _solver(table: dict[str, Any]) -> dict[str, Any]:
+    if "step_ts" in table:
+        times = table["step_ts"]
+        if not (isinstance(times, list) and len(times) > 1 and is_numbers(times)):
+            raise ValueError(
+                f"`step_ts` must be a list of times from 0 to `t1`, not {times!r}."
+            )
+        table = table | {"num_steps": table.get("num_steps", len(times) - 1)}
     accuracy = "tol" in table or "rtol" in table
     for key in ("t1",) if accuracy else ("t1", "num_steps", "num_samples"):
         if key not in table:
@@ -145,6 +153,8 @@ def _solver(table: dict[str, Any]) -> dict[str, Any]:
         if key == "observables":
             items = value if isinstance(value, list) else [value]
             solver[key] = [_family(item) for item in items]
+        elif key == "step_ts":
+            solver[key] = value
         elif key in ("method", "scheme"):
             kinds = _METHODS if key == "method" else _SCHEMES
             solver[key] = _named(key, str(value).removesuffix("()"), kinds)()

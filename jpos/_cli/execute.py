@@ -89,10 +89,11 @@ def _blow_up(case: Case, solution: Solution) -> str:
     which = f" for {case.label}" if case.swept else ""
     if solution.result != RESULTS.nonfinite:
         return f"the run failed{which}. {RESULTS[solution.result]}"
+    more = f"with --set solver.num_steps={4 * solution.settings['num_steps']}"
     return (
         f"a state or a measured value is not finite from t = "
-        f"{float(solution.stats['failed_at']):.6g}{which}. Try more steps, as with --set "
-        f"solver.num_steps={4 * solution.settings['num_steps']}, and keep roots and "
+        f"{float(solution.stats['failed_at']):.6g}{which}. Try more steps, as "
+        f"{more if case.problem.step_ts is None else 'in `step_ts`'}, and keep roots and "
         "logarithms inside their domain, as in `sqrt(maximum(x, 0))`."
     )
 

@@ -4,6 +4,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, PyTree
 
 from .. import _checks
@@ -11,7 +12,7 @@ from .._ensemble.explicit import gathered
 from .._observables.argument import as_list
 from .._schemes.base import AbstractScheme
 from .._schemes.weak_order2 import WeakOrder2
-from .._timeline import times_are_valid
+from .._timeline import steps_are_valid, times_are_valid
 from .compiled_code import COMPILED_CODE
 from .initial import AbstractDistribution, Samples, leading_axis
 from .methods import AbstractMethod, Combined
@@ -30,6 +31,7 @@ def make_problem(
     t1: Any,
     num_samples: Any,
     num_steps: Any = 1,
+    step_ts: Any = None,
     t0: Any = 0.0,
     args: PyTree = None,
     observables: Any = None,
@@ -49,6 +51,7 @@ def make_problem(
     _checks.function("measure", measure)
     num_samples = check_initial(initial, num_samples)
     start, end = _checks.interval(t0, t1)
+    num_steps, edges = _steps(num_steps, step_ts, t0, t1)
     problem = Problem(
         sde=sde,
         initial=initial,
@@ -60,10 +63,11 @@ def make_problem(
         t0=start,
         t1=end,
         ts=end[None] if ts is None else _save_times(ts, t0, t1),
-        num_steps=_checks.count("num_steps", num_steps),
+        step_ts=edges,
+        num_steps=num_steps,
         num_samples=num_samples,
         save_paths=bool(save_paths),
-        times_vary=_checks.is_traced((t0, t1, ts, sde.breakpoints))
+        times_vary=_checks.is_traced((t0, t1, ts, step_ts, sde.breakpoints))
         and (ts is not None or sde.breakpoints is not None),
     )
     return gathered(_checks.dynamic(problem))
@@ -85,6 +89,37 @@ def check_initial(initial: Any, num_samples: Any) -> int:
                 "replicas."
             )
     return num_samples
+
+
+def _steps(num_steps: Any, step_ts: Any, t0: Any, t1: Any) -> tuple[int, Array | None]:
+    """The number of steps, and their ends if those are given."""
+    if step_ts is None:
+        if num_steps is None:
+            raise TypeError(
+                "Give `num_steps`, such as 100, or the steps' ends as `step_ts`."
+            )
+        return _checks.count("num_steps", num_steps), None
+    times = _checks.array(step_ts)
+    if not (_checks.is_real_vector(times) and times.size > 1):
+        raise ValueError(
+            "`step_ts` must be a 1-D array of real times from `t0` to `t1`, both included, "
+            f"not {step_ts!r}."
+        )
+    if num_steps is not None and _checks.count("num_steps", num_steps) != len(times) - 1:
+        raise ValueError(
+            f"`num_steps` is {num_steps}, but `step_ts` has {len(times) - 1} steps. Leave "
+            "`num_steps` out."
+        )
+    times = times.astype(jax.dtypes.canonicalize_dtype(times.dtype))
+    is_known = not _checks.is_traced((step_ts, t0, t1))
+    if is_known and not steps_are_valid(float(t0), float(t1), times):
+        raise ValueError(
+            f"`step_ts` must increase from t0 = {t0} to t1 = {t1}, both included, but runs "
+            f"from {times[0]} to {times[-1]}, and its shortest step is "
+            f"{np.diff(times).min():.3g} in {times.dtype}. `np.union1d` sorts times and "
+            "removes repeated ones."
+        )
+    return len(times) - 1, jnp.asarray(times)
 
 
 def _save_times(ts: Any, t0: Any, t1: Any) -> Array:

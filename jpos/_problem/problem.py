@@ -12,7 +12,7 @@ from .._ensemble.packing import Packing
 from .._observables.argument import Observables
 from .._schemes.base import AbstractScheme
 from .._state import Layout, State, Time, UserFunction, on_state
-from .._timeline import Timeline
+from .._timeline import Graded, Timeline
 from .initial import AbstractDistribution, Ensembles, Samples
 from .methods import AbstractMethod
 from .sde import SDE
@@ -31,6 +31,7 @@ class Problem(eqx.Module):
     t0: Time
     t1: Time
     ts: Float[Array, " times"]
+    step_ts: Float[Array, " edges"] | None
     num_steps: int = eqx.field(static=True)
     num_samples: int = eqx.field(static=True)
     save_paths: bool = eqx.field(static=True)
@@ -39,7 +40,8 @@ class Problem(eqx.Module):
 
     @property
     def timeline(self) -> Timeline:
-        return Timeline(self.t0, self.t1, self.ts, self.sde.breakpoints, self.num_steps)
+        times = self.t0, self.t1, self.ts, self.sde.breakpoints, self.num_steps
+        return Timeline(*times) if self.step_ts is None else Graded(*times, self.step_ts)
 
     @property
     def has_stopped_paths(self) -> bool:

@@ -22,7 +22,6 @@ from .._plan.plan import Plan
 from .._problem.initial import checksums
 from .._problem.problem import Problem
 from .._projection.diagnostics import LOSSES
-from .._timeline import times_are_valid
 from .outcomes import RESULTS, name_of, throw_if_failed
 from .settings import Settings
 from .solution import Solution
@@ -118,10 +117,9 @@ def _judged(
         for fault in list(Fault)[1:]:
             is_found = jnp.max(runs.history.fault) == fault
             result = RESULTS.where(is_found, getattr(RESULTS, fault.name), result)
-    valid = times_are_valid(problem.t0, problem.t1, ts)
-    if problem.sde.breakpoints is not None:
-        valid &= ~jnp.any(jnp.isnan(problem.sde.breakpoints))
-    return RESULTS.where(valid, result, RESULTS.invalid_times), failed_at
+    return RESULTS.where(
+        problem.timeline.is_valid(), result, RESULTS.invalid_times
+    ), failed_at
 
 
 def _unweighted(plan: Plan, states: Array, paths: Any) -> Any:

@@ -23,7 +23,10 @@ class RESULTS(eqx.Enumeration):
         "stiff, move its fast linear part to `SDE(..., linear=...)`, or use "
         "`scheme=jpos.Implicit()`."
     )
-    invalid_times = "`t1` must be later than `t0`, and all of `ts` between them."
+    invalid_times = (
+        "`t1` must be later than `t0`, and all of `ts` between them. Any `step_ts` must "
+        "increase from `t0` to `t1`."
+    )
     not_converged = (
         "The `targets` were not met. Check that some distribution has them, or use more "
         "samples, fewer observables or a larger `max_iterations`."

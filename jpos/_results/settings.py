@@ -11,7 +11,7 @@ from .._observables.argument import as_list
 from .._observables.base import AbstractObservables
 from .._problem.problem import Problem
 
-_ARRAYS = ("t0", "t1", "key", "branch")
+_ARRAYS = ("t0", "t1", "key", "branch", "step_ts")
 
 
 class Settings(eqx.Module):
@@ -33,7 +33,9 @@ class Settings(eqx.Module):
             "key_type": str(jax.random.key_impl(key)),
         }
         arrays = (problem.t0, problem.t1, jax.random.key_data(key), problem.branch)
-        return cls(tuple((fixed | others).items()), dict(zip(_ARRAYS, arrays, strict=True)))
+        named = zip(_ARRAYS, (*arrays, problem.step_ts), strict=True)
+        given = {name: array for name, array in named if array is not None}
+        return cls(tuple((fixed | others).items()), given)
 
     @classmethod
     def restored(cls, values: dict[str, Any]) -> "Settings":
