@@ -2,7 +2,8 @@
 
 Net gain = (plain seconds x plain variance) / (seconds x mean squared error). Plain is
 `Independent` with the same scheme and steps, charged at most three Euler steps for each.
-The rivals' bias is forgiven; that of jpos is not.
+The bias of the rivals is forgiven, and that of `Sobol()` with their scheme, `Euler`. That
+of jpos with its default scheme is not.
 """
 
 from collections.abc import Callable, Container
@@ -17,6 +18,7 @@ import jpos
 from .common import Workload, keys, race
 
 OURS, PLAIN = "jpos", "plain Monte Carlo in jpos"
+SOBOL, SOBOL_EULER = "`Sobol()`", "`Sobol()` with `Euler`"
 TIMED_ROUNDS = 11
 
 
@@ -35,6 +37,13 @@ def flat(tree: Any) -> Any:
 
 def solver(workload: Workload, **settings: Any) -> Callable[[Any], Any]:
     return jax.jit(lambda key: flat(workload.solve(key, throw=False, **settings).mean))
+
+
+def sobol_solvers(workload: Workload) -> dict[str, Any]:
+    return {
+        SOBOL: solver(workload, method=jpos.Sobol()),
+        SOBOL_EULER: solver(workload, method=jpos.Sobol(), scheme=jpos.Euler()),
+    }
 
 
 def over_seeds(function: Callable[[Any], Any], entries: int) -> np.ndarray:
@@ -78,7 +87,9 @@ def contest(
         if name not in (PLAIN, "Euler") and name not in like_plain:
             values = over_seeds(functions[name], np.size(workload.value))
             misses = np.mean((values - workload.value) ** 2, axis=0)
-            square_error = np.sum(misses if name == OURS else np.var(values, 0, ddof=1))
+            square_error = np.sum(
+                misses if name in (OURS, SOBOL) else np.var(values, 0, ddof=1)
+            )
         scores[name] = Score(first, float(seconds), float(square_error))
     charged = min(scores[PLAIN].seconds, 3 * scores.pop("Euler").seconds)
     return scores | {PLAIN: scores[PLAIN]._replace(seconds=charged)}

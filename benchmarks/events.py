@@ -15,11 +15,11 @@ from jpos import models
 
 from . import rivals
 from .common import Workload, machine, table
-from .contest import OURS, PLAIN, contest, flat, path_variance
+from .contest import OURS, PLAIN, SOBOL, contest, flat, path_variance, solver
 from .rivals import Equation
 
 NUM_SAMPLES = 4096
-SCAN, SOBOL = RIVALS = ("hand-written", "the same with Sobol points")
+SCAN, POINTS = RIVALS = ("hand-written", "the same with Sobol points")
 Rivals = dict[str, Callable[[Any], Any]]
 
 
@@ -46,7 +46,7 @@ def rivals_of(
         random_start=False,
     )
     peer = (equation, t1, num_steps, NUM_SAMPLES)
-    return {SCAN: rivals.euler(*peer), SOBOL: rivals.sobol(*peer)}
+    return {SCAN: rivals.euler(*peer), POINTS: rivals.sobol(*peer)}
 
 
 def touching(before: Any, after: Any, variance: float) -> Any:
@@ -149,12 +149,16 @@ def birth_death() -> tuple[Workload, Rivals]:
 def gains() -> Iterator[tuple[Any, ...]]:
     for case in (barrier, decision, merton, birth_death, sedimentation):
         workload, others = case()
+        others[SOBOL] = solver(workload, method=jpos.Sobol())
         scores = contest(workload, others, path_variance(workload))
         ours, plain = scores[OURS], scores[PLAIN]
         yield (
             case.__name__,
             workload.num_steps,
-            *(scores[m].gain_over(plain) if m in scores else "" for m in (OURS, *RIVALS)),
+            *(
+                scores[m].gain_over(plain) if m in scores else ""
+                for m in (OURS, SOBOL, *RIVALS)
+            ),
             plain.square_error / ours.square_error,
             ours.seconds,
             ours.first_call,
@@ -183,7 +187,16 @@ def step_errors() -> Iterator[tuple[Any, ...]]:
 
 def main() -> None:
     machine()
-    header = ["", "steps", OURS, *RIVALS, "error² is less by", "seconds", "first call"]
+    header = [
+        "",
+        "steps",
+        OURS,
+        SOBOL,
+        *RIVALS,
+        "error² is less by",
+        "seconds",
+        "first call",
+    ]
     table("Net gain", header, gains())
     table(
         "The error of the barrier call", ["steps", "`Absorbing`", "`where`"], step_errors()

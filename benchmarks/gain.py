@@ -20,21 +20,22 @@ from .common import W1, Workload, machine, race, table, temporary_bytes, timed
 from .contest import (
     OURS,
     PLAIN,
-    TIMED_ROUNDS,
+    SOBOL,
+    SOBOL_EULER,
     Score,
     contest,
-    over_seeds,
     path_variance,
+    sobol_solvers,
     solver,
     true_value,
 )
 from .workloads import CASES
 
-SCAN, DIFFRAX, PAIRS, SOBOL, ARRAY = RIVALS = (
+SCAN, DIFFRAX, PAIRS, POINTS, ARRAY = RIVALS = (
     "hand-written scan",
     "diffrax",
     "antithetic pairs",
-    "Sobol points",
+    "hand-written Sobol",
     "Array-RQMC",
 )
 COLOURS = {
@@ -42,9 +43,11 @@ COLOURS = {
     PLAIN: figures.PLAIN,
     SCAN: "C7",
     PAIRS: "C5",
-    SOBOL: "C4",
+    POINTS: "C4",
+    SOBOL: "C9",
     ARRAY: "C6",
 }
+COLUMNS = (OURS, SOBOL, SOBOL_EULER, *RIVALS)
 PLOTTED = ("M2", "M3", "M4", "M6", "M8", "W1")
 
 
@@ -55,7 +58,8 @@ def rivals_of(name: str, size: int) -> dict[str, Any]:
     if size == workload.num_samples:
         found[DIFFRAX] = rivals.diffrax_euler(*peer)
     if (workload.num_steps + 1) * equation.num_noises <= scipy.stats.qmc.Sobol.MAXDIM:
-        found[SOBOL] = rivals.sobol(*peer)
+        found[POINTS] = rivals.sobol(*peer)
+    found |= sobol_solvers(workload._replace(num_samples=size))
     return found | ({ARRAY: rivals.array_rqmc(*peer)} if workload is W1 else {})
 
 
@@ -63,7 +67,9 @@ def draw(ax: Any, title: str, rounds: list[dict[str, Score]]) -> None:
     for method, colour in COLOURS.items():
         if method in rounds[0]:
             _, seconds, squares = zip(*(scores[method] for scores in rounds), strict=True)
-            ax.loglog(seconds, np.sqrt(squares), "o-", color=colour, label=method)
+            ax.loglog(
+                seconds, np.sqrt(squares), "o-", color=colour, label=method.replace("`", "")
+            )
     ax.set(title=title[0].upper() + title[1:], xlabel="seconds", ylabel="error")
 
 
@@ -79,7 +85,7 @@ def gains(names: list[str], axes: dict[str, Any]) -> Iterator[tuple[Any, ...]]:
                 variance,
                 like_plain=(SCAN, DIFFRAX),
             )
-            for size in ([full // 8, full // 4, full // 2] if name in axes else []) + [full]
+            for size in ([full // 16, full // 4] if name in axes else []) + [full]
         ]
         if name in axes:
             draw(axes[name], title, rounds)
@@ -87,7 +93,7 @@ def gains(names: list[str], axes: dict[str, Any]) -> Iterator[tuple[Any, ...]]:
         ours, plain = scores[OURS], scores[PLAIN]
         yield (
             f"{name} {title}",
-            *(scores[m].gain_over(plain) if m in scores else "" for m in (OURS, *RIVALS)),
+            *(scores[m].gain_over(plain) if m in scores else "" for m in COLUMNS),
             plain.square_error / ours.square_error,
             ours.seconds,
             ours.first_call,
@@ -133,22 +139,6 @@ def variations() -> Iterator[tuple[Any, ...]]:
         yield name, scores[OURS].gain_over(scores[PLAIN])
 
 
-def sobol_at_equal_time() -> Iterator[tuple[Any, ...]]:
-    """Sobol points get the power of two that comes nearest to the time of jpos."""
-    for name in ("M6", "M8"):
-        _, workload, equation = CASES[name]
-        ours, value = solver(workload), true_value(workload)
-        sizes = [workload.num_samples * 2**n for n in range(6)]
-        sobols = {
-            n: rivals.sobol(equation, workload.t1, workload.num_steps, n) for n in sizes
-        }
-        times = {n: row[1] for n, row in race({OURS: ours} | sobols, TIMED_ROUNDS).items()}
-        size = min(sizes, key=lambda n: abs(np.log(times[n] / times[OURS])))
-        our_error = np.sum(np.mean((over_seeds(ours, 1) - value) ** 2, axis=0)) ** 0.5
-        their_error = np.sum(np.var(over_seeds(sobols[size], 1), axis=0, ddof=1)) ** 0.5
-        yield name, times[OURS], our_error, size, times[size], their_error
-
-
 def scaling() -> Iterator[tuple[Any, ...]]:
     solvers = {n: solver(workloads.ring(n, 256).workload) for n in (500, 2000, 8000)}
     for sites, (_, seconds, _) in race(solvers, 3).items():
@@ -184,17 +174,15 @@ def main() -> None:
     parser.add_argument("--only", nargs="+", choices=CASES, help="these rows, with no plot")
     only = parser.parse_args().only
     machine()
-    header = ["", OURS, *RIVALS, "error² is less by", "seconds", "first call"]
+    header = ["", *COLUMNS, "error² is less by", "seconds", "first call"]
     if only:
         table("Net gain", header, gains(only, {}))
         return
-    title = "Error against running time, for four ensemble sizes. Lower is better."
+    title = "Error against running time, for three ensemble sizes. Lower is better."
     with figures.picture("gain", 2, 3, title) as grid:
         axes = dict(zip(PLOTTED, grid.ravel(), strict=True))
         table("Net gain", header, gains(list(CASES), axes))
     table("Variations", ["", "net gain"], variations())
-    header = ["", "jpos seconds", "error", "Sobol points", "seconds", "error"]
-    table("At equal time", header, sobol_at_equal_time())
     table("For each site and path", ["sites", "ns a step", "bytes"], scaling())
     table("M2's photons by `chi`", ["", "mean", "variance", "seconds"], gradient())
     table("W1 by Chebyshev collocation", ["seconds", "error"], fokker_planck())

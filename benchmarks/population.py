@@ -18,6 +18,7 @@ from .common import machine, table
 SETTINGS = {
     "defaults": (jpos.Combined(), jpos.WeakOrder2()),
     "euler": (jpos.Combined(), jpos.Euler()),
+    "sobol": (jpos.Sobol(), jpos.WeakOrder2()),
     "individual": (jpos.Individual(), jpos.WeakOrder2()),
 }
 # A ratio from 32 solves is uncertain by 13%, so any above this is measured afresh.

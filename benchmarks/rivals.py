@@ -129,26 +129,54 @@ def diffrax_euler(equation: Equation, t1: float, steps: int, size: int) -> Any:
     return jax.jit(lambda key: diffrax_mean(equation, t1, steps, size, key))
 
 
+def sobol_uniforms(dim: int, size: int) -> Callable[[Any], Any]:
+    """From a key to `(dim, size)` numbers: points that were scrambled once, outside of the
+    timing, with a random digital shift."""
+    points = scipy.stats.qmc.Sobol(dim, bits=32, seed=0).random(size)
+    words = jnp.asarray((points.T * 2**32).astype(np.uint32, order="C"))
+
+    def shifted(key: Any) -> Any:
+        shifts = jax.random.bits(key, (dim, 1), jnp.uint32)
+        return (((words ^ shifts) >> 9).astype(jnp.float32) + 0.5) * 2**-23
+
+    return shifted
+
+
+def sobol_normals(
+    steps: int, count: int, size: int, extra: int = 0
+) -> Callable[[Any], Any]:
+    """From a key to `extra` rows, and the noise of `count` Brownian motions, which are
+    built from their principal components. Their increments are cosines."""
+    uniforms = sobol_uniforms(extra + steps * count, size)
+    cosines = scipy.fft.dct(np.eye(steps, dtype=np.float32), 4, norm="ortho")
+
+    def normals(key: Any) -> Any:
+        z = lax.erf_inv(2 * uniforms(key) - 1) * 2**0.5
+        return z[:extra], (cosines @ z[extra:].reshape(steps, -1)).reshape(
+            steps, count, size
+        )
+
+    return normals
+
+
 def sobol(equation: Equation, t1: float, steps: int, size: int) -> Any:
-    """Scrambled Sobol points, with Brownian motion built from its principal components."""
-    rows = steps + equation.random_start
+    count = equation.num_noises
+    normals = sobol_normals(steps, count, size, count * equation.random_start)
 
     @jax.jit
-    def run(first: Any, normals: Any) -> Any:
-        def step(x: Any, normals: Any) -> Any:
-            return _step(equation, x, t1 / steps, normals), None
+    def run(key: Any) -> Any:
+        first, noise = normals(key)
+        start = equation.start(
+            first.astype(float) if len(first) else jnp.zeros((count, size))
+        )
+        end, _ = lax.scan(
+            lambda x, z: (_step(equation, x, t1 / steps, z.astype(float)), None),
+            start,
+            noise,
+        )
+        return equation.measure(end).mean(-1)
 
-        return equation.measure(lax.scan(step, equation.start(first), normals)[0]).mean(-1)
-
-    def estimate(key: Any) -> Any:
-        seed = np.random.default_rng(np.asarray(jax.random.key_data(key)))
-        points = scipy.stats.qmc.Sobol(rows * equation.num_noises, seed=seed).random(size)
-        normals = scipy.special.ndtri(points + 2.0**-31).reshape(size, rows, -1)
-        # The increments of the principal components are cosines.
-        increments = scipy.fft.dct(normals[:, -steps:], 4, axis=1, norm="ortho", workers=-1)
-        return run(normals[:, 0].T, increments.transpose(1, 2, 0))
-
-    return estimate
+    return run
 
 
 def array_rqmc(equation: Equation, t1: float, steps: int, size: int) -> Any:

@@ -16,7 +16,7 @@ import jpos
 from .common import Workload, machine, table, timed
 from .workloads import CASES
 
-NAMES = ("W1", "W2", "M3", "M6", "M8", "an array of 40", "40 scalar leaves")
+NAMES = ("W1", "W2", "M3", "M6", "M8", "catenoid", "an array of 40", "40 scalar leaves")
 
 
 def ring(as_leaves: bool) -> Workload:
@@ -30,11 +30,31 @@ def ring(as_leaves: bool) -> Workload:
     return Workload(model, 1.0, None, 50, 1024)
 
 
+def catenoid() -> Workload:
+    """Stratonovich motion on a surface, whose projector is the diffusion."""
+
+    def projector(t: Any, x: Any, args: Any) -> Any:
+        normal = jax.grad(lambda x: x[0] ** 2 + x[1] ** 2 - jnp.sinh(x[2]) ** 2)(x)
+        return jnp.eye(3) - jnp.outer(normal, normal) / (normal @ normal)
+
+    sde = jpos.SDE(
+        lambda t, x, args: 0.0, projector, noise="matrix", calculus="stratonovich"
+    )
+    model = jpos.models.Model(sde, jpos.Point([1.0, 0, 0]), lambda t, x, args: x @ x)
+    return Workload(model, 1.0, None, 50, 2048)
+
+
+def workload_of(name: str) -> Workload:
+    if name in CASES:
+        return CASES[name].workload
+    return catenoid() if name == "catenoid" else ring("leaves" in name)
+
+
 def first_call(name: str, method: str, cache: str) -> float:
     """Its seconds, less those of a second call."""
     jax.config.update("jax_compilation_cache_dir", cache)
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
-    workload = CASES[name].workload if name in CASES else ring("leaves" in name)
+    workload = workload_of(name)
     key = jax.random.key(0)
 
     def solve() -> jpos.Solution:
@@ -43,21 +63,24 @@ def first_call(name: str, method: str, cache: str) -> float:
     return timed(solve)[0] - timed(solve)[0]
 
 
-def cold_and_cached(name: str, method: str) -> list[float]:
+def in_new_processes(name: str, method: str, count: int) -> list[float]:
+    """The first one fills the cache."""
     with tempfile.TemporaryDirectory() as cache:
         command = [sys.executable, "-m", "benchmarks.startup", "--one", name, method, cache]
-        return [float(subprocess.check_output(command)) for _ in range(2)]
+        return [float(subprocess.check_output(command)) for _ in range(count)]
 
 
 def rows(count: int) -> Iterator[tuple[Any, ...]]:
     for name in NAMES:
         rounds = [
-            cold_and_cached(name, "Combined") + cold_and_cached(name, "Independent")
+            in_new_processes(name, "Combined", 2)
+            + in_new_processes(name, "Independent", 1)
+            + in_new_processes(name, "Sobol", 1)
             for _ in range(count)
         ]
         # Other work on the machine can triple a time, but never shortens one.
-        cold, cached, plain, plain_cached = np.min(rounds, axis=0).tolist()
-        yield name, cold, plain, cold / plain, cached, plain_cached
+        cold, cached, plain, sobol = np.min(rounds, axis=0).tolist()
+        yield name, plain, cold / plain, sobol / plain, cached
 
 
 def main() -> None:
@@ -69,7 +92,13 @@ def main() -> None:
         print(first_call(*options.one))
         return
     machine()
-    header = ["", "defaults", "`Independent`", "ratio", "cached", "`Independent`, cached"]
+    header = [
+        "",
+        "`Independent`",
+        "defaults, times that",
+        "`Sobol`, times that",
+        "defaults, cached",
+    ]
     table("Seconds of the first call", header, rows(options.rounds))
 
 

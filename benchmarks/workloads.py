@@ -150,7 +150,7 @@ def spins() -> Case:
     )
 
 
-def asian() -> Case:
+def asian(num_samples: int = 2048) -> Case:
     def payoff(x: Any) -> Any:
         return np.exp(-0.05) * jnp.maximum(x[1] - 2, 0)
 
@@ -170,7 +170,9 @@ def asian() -> Case:
         random_start=False,
     )
     # The value is Linetsky's (2004).
-    return Case("Asian option", Workload(model, 1.0, 0.2464156905, 32, 2048), equation)
+    return Case(
+        "Asian option", Workload(model, 1.0, 0.2464156905, 32, num_samples), equation
+    )
 
 
 def heston() -> Case:
@@ -235,6 +237,7 @@ CASES = {
     "M6": basket(),
     "M7": spins(),
     "M8": asian(),
+    "M8+": asian(16384),
     "M9": ring(2000, 256),
     "W1": Case("one double well", W1, rivals.double_well()),
     "W2": Case("laser", W2, rivals.LASER),

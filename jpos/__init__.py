@@ -16,7 +16,7 @@ from ._problem.correlated import MultivariateNormal
 from ._problem.histogram import Histogram
 from ._problem.initial import AbstractDistribution, Normal, Point, Samples, Uniform
 from ._problem.jumps import Jumps
-from ._problem.methods import Combined, Independent, Individual
+from ._problem.methods import Combined, Independent, Individual, Sobol
 from ._problem.sde import SDE
 from ._results.cumulants import cumulants
 from ._results.estimate import Estimate
@@ -50,6 +50,7 @@ __all__ = [
     "Point",
     "Reflecting",
     "Samples",
+    "Sobol",
     "Solution",
     "Spectral",
     "Uniform",

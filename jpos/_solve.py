@@ -28,7 +28,7 @@ from ._problem.methods import AbstractMethod
 from ._problem.problem import Problem
 from ._problem.sde import SDE
 from ._promotion import standard_promotion
-from ._results.assembly import assemble, finish
+from ._results.assembly import Assembled, assemble, finish
 from ._results.continuation import Beginning
 from ._results.solution import Solution
 from ._schemes.base import AbstractScheme
@@ -79,7 +79,7 @@ def solve(
             a scalar or a 1-D array, or a list of these, most important first. By
             default they are chosen to suit the problem. With a boundary or jumps, the
             first four numbers that its functions return rank the paths.
-        method: `Combined()` (the default), `Individual()` or `Independent()`.
+        method: `Combined()` (the default), `Individual()`, `Sobol()` or `Independent()`.
         scheme: `WeakOrder2()` (the default), `Euler()` or `Implicit()`.
         measure: What is reported; any pytree. By default, the state.
         ts: Save times in `[t0, t1]`, in any order, on the step grid or not. By default,
@@ -115,8 +115,7 @@ def solve(
     num_replicas = _checks.count("num_replicas", start.num_replicas)
     mesh = check_mesh(mesh, problem.num_samples)
     warn_of_ignored_options(problem)
-    solution = _solve(problem, key, num_replicas, bool(progress), mesh)
-    return finish(solution, throw)
+    return finish(_solve(problem, key, num_replicas, bool(progress), mesh), throw)
 
 
 @eqx.filter_jit
@@ -126,7 +125,7 @@ def _solve(
     num_replicas: int,
     progress: bool,
     mesh: Mesh | None,
-) -> Solution:
+) -> Assembled:
     check_memory(problem, num_replicas, mesh)
     # A CPU is fastest with one ensemble in its cache; an accelerator wants them all.
     together = jax.default_backend() != "cpu"

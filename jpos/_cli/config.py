@@ -11,14 +11,14 @@ from typing import Any
 from .. import _checks
 from .._observables.moments import Moments
 from .._observables.spectral import Spectral
-from .._problem.methods import Combined, Independent, Individual
+from .._problem.methods import Combined, Independent, Individual, Sobol
 from .._schemes.euler import Euler
 from .._schemes.implicit import Implicit
 from .._schemes.weak_order2 import WeakOrder2
 from .._state import is_numbers
 from .toml import odd_character, override, read_table
 
-_METHODS = {kind.__name__: kind for kind in (Combined, Individual, Independent)}
+_METHODS = {kind.__name__: kind for kind in (Combined, Individual, Independent, Sobol)}
 _SCHEMES = {kind.__name__: kind for kind in (Euler, Implicit, WeakOrder2)}
 _FAMILIES = {kind.__name__: kind for kind in (Moments, Spectral)}
 

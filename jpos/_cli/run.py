@@ -22,7 +22,7 @@ from .._plan.equation import dynamics_of
 from .._plan.plan import Plan
 from .._problem.methods import Independent
 from .._problem.problem import Problem, packing_of
-from .._results.assembly import assemble, finish
+from .._results.assembly import Assembled, assemble, finish
 from .._results.estimate import Estimate
 from .._results.outcomes import name_of
 from .._results.solution import Solution
@@ -134,5 +134,5 @@ def has_failed(solution: Solution) -> bool:
 
 
 @eqx.filter_jit
-def _assemble(problem: Problem, runs: Carry, key: Any) -> Solution:
+def _assemble(problem: Problem, runs: Carry, key: Any) -> Assembled:
     return assemble(Plan.of(problem), runs, key)

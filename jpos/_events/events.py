@@ -12,7 +12,8 @@ from .._dynamics import Dynamics, inside
 from .._ensemble.fusion import materialised
 from .._ensemble.loops import on_few
 from .._ensemble.random import Stream, substream
-from .._ensemble.strata import Draws, Selection, Words
+from .._ensemble.sobol import Words
+from .._ensemble.strata import Draws, Selection
 from .._ensemble.sums import Ensemble, each, where
 from .._state import State, States, Time
 from .._step import EVENTS, Seeds, Step
@@ -81,7 +82,8 @@ class Events:
         history = self._ranked(*times, states, history, ensemble)
         if self.jumps is not None:
             draws, own = Draws(ensemble, history.ranks), substream(seeds.stream, EVENTS)
-            history = history._replace(pending=self.jumps.drawn(draws, own, None))
+            queue = seeds.points and seeds.points.jumps
+            history = history._replace(pending=self.jumps.drawn(draws, own, None, queue))
             history = self._ranked(*times, states, history, ensemble)
         return _unless_failed(states, history)
 

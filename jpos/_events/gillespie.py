@@ -8,6 +8,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int
@@ -15,6 +16,7 @@ from jaxtyping import Array, Float, Int
 from .._ensemble.fusion import materialised
 from .._ensemble.loops import repeat
 from .._ensemble.random import Stream, substream, to_exponential
+from .._ensemble.sobol import Words
 from .._ensemble.strata import Draws, Selection
 from .._ensemble.sums import Ensemble, column_sums, each, where
 from .._state import State, States, Time
@@ -51,10 +53,16 @@ class Gillespie:
     channels: Channels
     domain: Domain | None
 
-    def drawn(self, draws: Draws, stream: Stream, among: Selection | None) -> Pending:
-        words = draws.words(stream, 1 + self.channels.num_words, among)
+    def drawn(
+        self, draws: Draws, stream: Stream, among: Selection | None, queue: Words | None
+    ) -> Pending:
+        """The next jumps. New words join the end of a `queue`, if there is one."""
+        count = 1 + self.channels.num_words
+        words = draws.words(stream, count, among)
+        if queue is not None:
+            words, queue = queue[:count], jnp.concatenate([queue[count:], words])
         wait = to_exponential(words[0], self.channels.layout.dtype)
-        return Pending(wait, words[1:], score=jnp.zeros_like(wait))
+        return Pending(wait, words[1:], jnp.zeros_like(wait), queue)
 
     def redrawn(
         self,
@@ -66,9 +74,12 @@ class Gillespie:
     ) -> Pending:
         """The pending jumps, with new ones for the paths that were `due`."""
         old = history.next_jumps
-        new = self.drawn(Draws(ensemble, history.ranks), substream(stream, number), due)
-        wait, words = where(due, new.wait, old.wait), where(due, new.words, old.words)
-        return Pending(wait, words, old.score)
+        new = self.drawn(
+            Draws(ensemble, history.ranks), substream(stream, number), due, old.queue
+        )
+        return jax.tree.map(functools.partial(where, due), new, old)._replace(
+            score=old.score
+        )
 
     def foreseen(self, t: Time, t1: Time, states: States, pending: Pending) -> States:
         """The states with the pending jump, where that is likely to come before `t1`."""
@@ -126,11 +137,14 @@ class Gillespie:
         first = reached(states, history, jnp.ones_like(states[0]), jnp.int32(0))
         last = repeat(lambda now: now.goes_on, one_jump, first, MAX_JUMPS)
         history = last.history.failing(Fault.too_many_jumps, last.due, ensemble)
-        (wait, words, score), used = history.next_jumps, last.total * last.left
-        wait, score = wait - lax.stop_gradient(used), score - derivatives_only(used)
+        pending, used = history.next_jumps, last.total * last.left
+        pending = pending._replace(
+            wait=pending.wait - lax.stop_gradient(used),
+            score=pending.score - derivatives_only(used),
+        )
         # A rate that is undefined must not pass for zero.
         states = where(jnp.isnan(used), jnp.nan, last.states)
-        return states, history._replace(pending=Pending(wait, words, score))
+        return states, history._replace(pending=pending)
 
     def _reached(
         self,

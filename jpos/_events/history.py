@@ -6,7 +6,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from .._ensemble.strata import Ranks, Selection, Words
+from .._ensemble.sobol import Words
+from .._ensemble.strata import Ranks, Selection
 from .._ensemble.sums import Ensemble
 
 
@@ -26,11 +27,13 @@ class Pending(NamedTuple):
         wait: The jump comes when the integral of the total rate has used this up.
         words: They decide what it is.
         score: Zero, with the derivatives of the log probability of the path's jumps so far.
+        queue: If the noise source has drawn the words of later jumps too, those.
     """
 
     wait: Float[Array, " samples"]
     words: Words
     score: Float[Array, " samples"]
+    queue: Words | None = None
 
 
 class History(NamedTuple):

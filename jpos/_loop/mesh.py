@@ -46,7 +46,7 @@ def on_mesh(
     states: Any = PartitionSpec(None, None, axis)
     paths: Any = PartitionSpec(None, None, None, axis)
     rows: Any = PartitionSpec(None, axis)
-    pending = Pending(rows, states, rows) if problem.sde.jumps else None
+    pending = Pending(rows, states, rows, states) if problem.sde.jumps else None
     history = History(whole, rows, rows, pending, whole) if problem.has_events else None
     specs = Carry(*[whole] * len(Carry._fields))._replace(
         states=states, records=Record(whole, whole, paths), history=history, memory=states

@@ -15,7 +15,7 @@ from .._observables.argument import as_list
 from .._observables.base import AbstractObservables, Block
 from .._observables.basis import UNCONSTRAINED, Basis
 from .._observables.undefined import zero_where_undefined
-from .._problem.methods import AbstractMethod, Combined, Individual
+from .._problem.methods import AbstractMethod, Combined, Extrapolable, Individual
 from .._problem.problem import Problem
 from .._start import Start
 from .equation import dynamics_of
@@ -30,17 +30,21 @@ from .start import dense_start, wide_start
 _BUDGETS = {Combined: 40, Individual: 8}
 # With more noises than this the stages are most of a step's cost, and float32 halves it.
 _MAX_FULL_PRECISION = 16
+# Sobol points take up to a kilobyte a path, which the defaults spend on no more paths.
+_MAX_ON_SOBOL_POINTS = 2**18
 
 
 class Chosen(NamedTuple):
     """The `transforms` of a step's noise, which is drawn with this `dtype`, its `dense`
-    constraints, those of the `start`, and the `ranking` that balances events."""
+    constraints, those of the `start`, the `ranking` that balances events, and whether they
+    work `on_sobol_points`."""
 
     dtype: Any
     start: Start = Start()
     transforms: Sequence[NoiseTransform] = ()
     dense: Basis = UNCONSTRAINED
     ranking: Ranking | None = None
+    on_sobol_points: bool = False
 
 
 def is_constrained(method: AbstractMethod) -> bool:
@@ -72,6 +76,11 @@ def _defaults(facts: Facts) -> Chosen:
     if not _is_wide(facts):
         return Chosen(dtype, dense_start(facts, basis), dense=basis)
     stages, again = stages_for_measure(facts)
+    if facts.layout.size <= FEW_COORDINATES and _takes_sobol_points(problem):
+        # These balance what the other stages would, but not the kink.
+        aimed = aimed_stages(facts, _safeguards.wide_powers(facts.num_samples)[1])
+        wide = Wide(aimed + again)
+        return Chosen(dtype, dense_start(facts, basis), [wide], on_sobol_points=True)
     # Events undo what pairs and a repeated stage would gain.
     antithetic = None if problem.has_events else antithetic_for(facts)
     wide = Wide(stages if problem.has_events else stages + again)
@@ -104,6 +113,12 @@ def _basis(blocks: list[Block], named: bool) -> Basis:
 def _names_targets(method: AbstractMethod) -> bool:
     """Whether the user chose the targets, which only dense constraints have."""
     return isinstance(method, Combined) and method.targets != "auto"
+
+
+def _takes_sobol_points(problem: Problem) -> bool:
+    """Events have ranks instead, and grids that are compared have to share their noise."""
+    is_free = not (problem.has_events or isinstance(problem.method, Extrapolable))
+    return is_free and problem.num_samples <= _MAX_ON_SOBOL_POINTS
 
 
 def _is_wide(facts: Facts) -> bool:

@@ -5,7 +5,9 @@ from jax.sharding import Mesh
 
 from .. import _memory
 from .._linear.grid import GridOperator
+from .._noise.sobol import MAX_BLOCKS
 from .._problem.initial import layout_of
+from .._problem.methods import Sobol
 from .._problem.problem import Problem
 from .constraints import is_constrained
 
@@ -52,7 +54,11 @@ def _one_ensemble(problem: Problem) -> tuple[int, int]:
     states = problem.num_samples * layout.size * layout.dtype.itemsize
     copies = _OPTIMIZED_COPIES if is_constrained(problem.method) else _PLAIN_COPIES
     # An implicit step holds a Jacobian for each path.
-    return states, states * (copies + problem.scheme.is_implicit * layout.size)
+    working = states * (copies + problem.scheme.is_implicit * layout.size)
+    if isinstance(problem.method, Sobol):
+        # The points of one noise, before and after their product with the cosines.
+        working += 8 * problem.num_samples * min(problem.num_steps, MAX_BLOCKS // 2)
+    return states, working
 
 
 def _state(problem: Problem) -> str:

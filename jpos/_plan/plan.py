@@ -3,7 +3,7 @@
 import functools
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any, Self
+from typing import Self
 
 from jaxtyping import PyTree
 
@@ -11,16 +11,18 @@ from .._dynamics import Dynamics
 from .._ensemble.packing import Packing
 from .._ensemble.sums import each
 from .._events.events import Events, NoEvents
+from .._noise.sobol import SobolPaths
 from .._noise.source import Coupled, NoiseSource, Ranked
 from .._noise.transform import NoiseTransform
-from .._problem.methods import Extrapolable
+from .._problem.initial import AbstractTransformed, layout_of
+from .._problem.methods import Extrapolable, Sobol
 from .._problem.problem import Problem, measure_of
 from .._schemes.base import AbstractScheme
 from .._start import Start
 from .._state import Layout, States, Time
 from .._tracing.batching import Batching
 from .._tracing.trace import Traced, trace
-from .constraints import constraints_for
+from .constraints import Chosen, constraints_for
 from .equation import Equation, equation_of
 from .events import beyond, events_of
 from .facts import Facts
@@ -63,7 +65,7 @@ class Plan:
             batching_for(dynamics),
             measure,
             chosen.start,
-            _source(facts, events, chosen.dtype),
+            _source(facts, events, chosen),
             chosen.transforms,
             projection_for(facts, chosen.dense),
             NoEvents() if events is None else replace(events, ranking=chosen.ranking),
@@ -83,10 +85,27 @@ class Plan:
         return self.packing.cast(each(functools.partial(self.measure.function, t))(states))
 
 
-def _source(facts: Facts, events: Events | None, dtype: Any) -> NoiseSource:
+def _source(facts: Facts, events: Events | None, chosen: Chosen) -> NoiseSource:
+    problem, domain, jumps = (
+        facts.problem,
+        events and events.domain,
+        events and events.jumps,
+    )
+    if isinstance(problem.method, Sobol) or chosen.on_sobol_points:
+        is_latent = isinstance(problem.initial, AbstractTransformed)
+        return SobolPaths(
+            chosen.dtype,
+            problem.timeline,
+            facts.dynamics.num_noises,
+            problem.splits_steps,
+            layout_of(problem.initial).size if is_latent else 0,
+            1 + jumps.channels.num_words if jumps else 0,
+            domain.num_words if domain else 0,
+        )
     if events is not None:
-        domain = events.domain
-        return Ranked(dtype, domain.num_words, domain.stops) if domain else Ranked(dtype)
-    return (Coupled if isinstance(facts.problem.method, Extrapolable) else NoiseSource)(
-        dtype
+        return Ranked(
+            chosen.dtype, domain.num_words if domain else 0, bool(domain and domain.stops)
+        )
+    return (Coupled if isinstance(problem.method, Extrapolable) else NoiseSource)(
+        chosen.dtype
     )

@@ -5,6 +5,7 @@ from collections.abc import Callable
 import jax
 
 from .. import _safeguards
+from .._dynamics import Dynamics
 from .._methods.combined import ShiftEnds
 from .._methods.individual import ShiftNoise
 from .._methods.targets import (
@@ -19,12 +20,16 @@ from .._problem.methods import Combined, Extrapolable
 from .._projection.diagnostics import Diagnostics
 from .._state import Noises, States
 from .._step import Step
-from .._tracing.jaxprs import can_trace
+from .._tracing.jaxprs import can_trace, nested
 from .facts import Facts
 from .scheme import resolves_motion
 
 # From a step and its noise to the states at its end.
 Projection = Callable[[Step, Noises], tuple[States, Diagnostics]]
+
+# The generator takes about 15 ms to compile for each noise and each operation in the
+# coefficients. The defaults do without it beyond so many.
+_MAX_EXPANDED = 256
 
 
 def unprojected(step: Step, noise: Noises) -> tuple[States, Diagnostics]:
@@ -52,12 +57,21 @@ def _rule(facts: Facts, method: Combined, basis: Basis) -> TargetRule:
         return by_antithetic_step
     if isinstance(method, Extrapolable) or _against_generator(facts, basis):
         return by_cubature
+    is_second_order = facts.problem.scheme.order > 1
+    if is_second_order and not basis.named and _size(facts.dynamics) > _MAX_EXPANDED:
+        return by_cubature
     # The test for kinks is exact for these, and the first order takes no derivatives.
     equation = facts.equation
     is_quartic = max(equation.drift.degree, equation.diffusion.degree) <= 4
     is_quartic &= equation.is_kinkless and not equation.uses_time
-    may_cross_kinks = facts.problem.scheme.order > 1 and not is_quartic
+    may_cross_kinks = is_second_order and not is_quartic
     return GeneratorIfHarmless(_safeguards.allowance(basis.named), may_cross_kinks)
+
+
+def _size(dynamics: Dynamics) -> int:
+    both = jax.make_jaxpr(lambda *at: (dynamics.drift(*at), dynamics.diffusion(*at)))
+    operations = nested(both(*dynamics.layout.example()).jaxpr.eqns)
+    return dynamics.num_noises * sum(1 for _ in operations)
 
 
 def _against_generator(facts: Facts, basis: Basis) -> str | None:

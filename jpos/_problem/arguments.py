@@ -52,6 +52,7 @@ def make_problem(
     num_samples = check_initial(initial, num_samples)
     start, end = _checks.interval(t0, t1)
     num_steps, edges = _steps(num_steps, step_ts, t0, t1)
+    splits_steps = ts is not None or sde.breakpoints is not None
     problem = Problem(
         sde=sde,
         initial=initial,
@@ -67,8 +68,9 @@ def make_problem(
         num_steps=num_steps,
         num_samples=num_samples,
         save_paths=bool(save_paths),
-        times_vary=_checks.is_traced((t0, t1, ts, step_ts, sde.breakpoints))
-        and (ts is not None or sde.breakpoints is not None),
+        splits_steps=splits_steps,
+        times_vary=splits_steps
+        and _checks.is_traced((t0, t1, ts, step_ts, sde.breakpoints)),
     )
     return gathered(_checks.dynamic(problem))
 

@@ -15,6 +15,15 @@ class Independent(AbstractMethod):
     """Plain Monte Carlo: nothing is optimized, and `observables` is ignored."""
 
 
+class Sobol(AbstractMethod):
+    """Randomised quasi-Monte Carlo: scrambled Sobol points drive the start and the noise.
+
+    The coarse shape of each Brownian path, and its first few jumps, take the first
+    coordinates. Nothing is constrained, so there is no ensemble bias, and `observables` is
+    ignored. Replicas give the error. Any `num_samples` works, and a power of two is best.
+    """
+
+
 class Combined(AbstractMethod):
     """Take a step, then move it until the observables have their ideal means.
 

@@ -35,6 +35,8 @@ class Problem(eqx.Module):
     num_steps: int = eqx.field(static=True)
     num_samples: int = eqx.field(static=True)
     save_paths: bool = eqx.field(static=True)
+    # Whether a save time or a breakpoint may lie inside a step.
+    splits_steps: bool = eqx.field(static=True)
     # Whether a derivative may be asked for by a time that coincides with a save time.
     times_vary: bool = eqx.field(static=True)
 

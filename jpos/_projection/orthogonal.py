@@ -39,9 +39,8 @@ def _inverse_root_jvp(primals: Any, tangents: Any) -> tuple[Gram, Gram]:
     root = inverse_root(*primals)
     change = _product(root, _product(tangents[0], root.swapaxes(0, 1)))
     lower = np.tri(len(root), dtype=root.dtype) - np.eye(len(root), dtype=root.dtype) / 2
-    return root, -_product(
-        lower.reshape(lower.shape + (1,) * (root.ndim - 2)) * change, root
-    )
+    lower = jnp.expand_dims(lower, range(2, root.ndim))
+    return root, -_product(lower * change, root)
 
 
 def _product(left: Gram, right: Gram) -> Gram:

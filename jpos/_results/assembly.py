@@ -18,6 +18,7 @@ from .._ensemble.packing import parted
 from .._events.history import Fault
 from .._events.weights import unweighted
 from .._loop.carry import Carry
+from .._plan.description import describe
 from .._plan.plan import Plan
 from .._problem.initial import checksums
 from .._problem.problem import Problem
@@ -26,9 +27,13 @@ from .outcomes import RESULTS, name_of, throw_if_failed
 from .settings import Settings
 from .solution import Solution
 from .spread import standard_error, unknown_error
+from .text import as_leaf
+
+# A solution, and its plan in words.
+Assembled = tuple[Solution, str]
 
 
-def assemble(plan: Plan, runs: Carry, key: PRNGKeyArray) -> Solution:
+def assemble(plan: Plan, runs: Carry, key: PRNGKeyArray) -> Assembled:
     """Combine finished runs, stacked along a leading axis of replicas; then `finish`."""
     problem, layout = plan.problem, plan.layout
     ts, num_steps, num_replicas = problem.ts, problem.num_steps, len(runs.states)
@@ -48,7 +53,7 @@ def assemble(plan: Plan, runs: Carry, key: PRNGKeyArray) -> Solution:
     stderr = (
         unpack(jax.tree.map(standard_error, records.mean)) if num_replicas > 1 else None
     )
-    return Solution(
+    solution = Solution(
         ts=ts,
         mean=unpack(mean),
         stderr=stderr,
@@ -79,6 +84,7 @@ def assemble(plan: Plan, runs: Carry, key: PRNGKeyArray) -> Solution:
             num_replicas=num_replicas,
         ),
     )
+    return solution, describe(plan)
 
 
 def _doubts(plan: Plan, runs: Carry) -> Doubts:
@@ -131,10 +137,12 @@ def _unweighted(plan: Plan, states: Array, paths: Any) -> Any:
     return jax.tree.map(lambda leaf: unweighted(leaf, hazard), (states, paths))
 
 
-def finish(solution: Solution, throw: bool) -> Solution:
+def finish(assembled: Assembled, throw: bool) -> Solution:
     """The last touches to what `assemble` made, outside of compiled code."""
 
-    def describe(detail: tuple[Any, Any]) -> str:
+    solution, plan = assembled
+
+    def reason(detail: tuple[Any, Any]) -> str:
         t, doubts = detail
         return (
             f"It first happened at t = {float(t):.6g}. " if t < np.inf else reasons(doubts)
@@ -145,11 +153,9 @@ def finish(solution: Solution, throw: bool) -> Solution:
         (solution.stats["failed_at"], solution.stats["doubts"]),
     )
     if throw:
-        solution = throw_if_failed(solution, result, detail, describe)
+        solution = throw_if_failed(solution, result, detail, reason)
     elif not _checks.is_traced((result, detail)) and name_of(result) == "unreliable":
-        _checks.warn(describe(detail))
-    if solution.stderr is None:
-        return dataclasses.replace(
-            solution, stderr=jax.tree.map(unknown_error, solution.mean)
-        )
-    return solution
+        _checks.warn(reason(detail))
+    stderr = solution.stderr
+    stderr = jax.tree.map(unknown_error, solution.mean) if stderr is None else stderr
+    return dataclasses.replace(solution, stderr=stderr, _plan=as_leaf(plan))

@@ -65,6 +65,17 @@ class Solution(eqx.Module):
     result: RESULTS
     stats: dict[str, Array]
     _settings: Settings
+    _plan: Any = None
+
+    @property
+    def plan(self) -> str | None:
+        """What jpos inferred about the equation and what it chose, in a few plain lines.
+
+        It is `None` if the solution was loaded from a file of an earlier release.
+        """
+        if _checks.is_traced(self._plan):
+            raise TypeError("This solution's `plan` is traced. Read it outside of `jit`.")
+        return None if self._plan is None else text.from_leaf(self._plan)
 
     @property
     def settings(self) -> dict[str, Any]:

@@ -16,6 +16,7 @@ from .files import read_archive, write_archive
 from .outcomes import RESULTS, name_of
 from .settings import Settings
 from .solution import Solution
+from .text import as_leaf
 
 _FORMAT, _VERSION = "jpos result", 2
 _KINDS = {"Solution": Solution, "Estimate": Estimate}
@@ -40,11 +41,12 @@ def save(path: str | os.PathLike[str], result: Solution | Estimate) -> None:
         "kind": type(result).__name__,
         "result": name_of(result.result),
         "settings": result.settings,
+        "plan": getattr(result, "plan", None),
         "versions": versions(),
         "fields": {
             field.name: _encode(getattr(result, field.name), field.name, arrays)
             for field in dataclasses.fields(result)
-            if field.name not in ("result", "_settings")
+            if field.name not in ("result", "_settings", "_plan")
         },
     }
     write_archive(Path(path), header, arrays)
@@ -61,6 +63,8 @@ def load(path: str | os.PathLike[str]) -> Solution | Estimate:
         fields = {name: _decode(node, arrays) for name, node in header["fields"].items()}
         if header["format_version"] == 1 and header["kind"] == "Solution":
             fields["replica_means"] = _only_replica(fields["mean"], header["settings"])
+        if header.get("plan") is not None:
+            fields["_plan"] = as_leaf(header["plan"])
         return _KINDS[header["kind"]](
             **fields,
             result=getattr(RESULTS, header["result"]),

@@ -6,10 +6,10 @@ from typing import Any
 
 import jax
 import numpy as np
-from jaxtyping import PyTree
+from jaxtyping import PyTree, UInt8
 
 UNNAMED = "value"
-_MAX_LINES, _MAX_DIGITS = 8, 12
+_MAX_LINES, _MAX_DIGITS, _LEAF_BYTES = 8, 12, 1024
 _UPWARDS = decimal.Context(prec=2, rounding=decimal.ROUND_CEILING)
 
 
@@ -69,3 +69,21 @@ def value_lines(values: PyTree, errors: PyTree) -> list[str]:
     if len(lines) > _MAX_LINES:
         lines[_MAX_LINES:] = [f"    ... and {len(lines) - _MAX_LINES} more"]
     return lines
+
+
+class Lines(str):
+    """Text that a notebook shows as `print` does."""
+
+    def __repr__(self) -> str:
+        return str(self)
+
+
+def as_leaf(lines: str) -> UInt8[np.ndarray, " bytes"]:
+    """Text as an array of one size. As a static field, it would give the results of two
+    equations different tree structures, which `tree.map` and `cond` refuse."""
+    return np.frombuffer(lines.encode()[:_LEAF_BYTES].ljust(_LEAF_BYTES), np.uint8)
+
+
+def from_leaf(leaf: Any) -> Lines:
+    """The inverse of `as_leaf`, for the first of a batch."""
+    return Lines(np.asarray(leaf, np.uint8).tobytes()[:_LEAF_BYTES].decode().rstrip())

@@ -5,7 +5,7 @@ import pytest
 import scipy.stats
 from helpers import KEY
 
-from jpos._ensemble import strata
+from jpos._ensemble import sobol, strata
 from jpos._ensemble.loops import on_few
 from jpos._ensemble.random import replica_streams
 from jpos._ensemble.ranks import ranked
@@ -20,11 +20,22 @@ def uniforms(size, count, among=None):
     return np.asarray(jax.vmap(lambda s: draws.words(s, count, among))(STREAMS)) / 2**32
 
 
+def test_the_points_fill_the_boxes_of_a_net():
+    indices = jnp.arange(1024, dtype=jnp.uint32)
+    points = np.asarray(
+        sobol.sobol_words(STREAMS[0], indices, 40, 1024, group=64), np.int64
+    )
+    assert np.all(np.sort(points >> 22) == np.arange(1024))
+    for bits in range(11):
+        boxes = (points[0] >> 32 - bits << 10 - bits) + (points[1] >> 22 + bits)
+        assert len(set(boxes)) == 1024
+
+
 def test_the_direction_numbers_are_sobols():
-    points = scipy.stats.qmc.Sobol(4, scramble=False).random(4096)
+    points = scipy.stats.qmc.Sobol(40, scramble=False).random(4096)
     # SciPy's points are in Gray's order, in which this one has a single direction.
     expected = points[2 ** np.arange(1, 13) - 1].T
-    assert np.all(strata._reversed(strata._directions())[:, :12] / 2**32 == expected)
+    assert np.all(sobol._reversed(sobol._directions(40, 12)) / 2**32 == expected)
 
 
 def test_each_trajectory_alone_has_independent_uniform_words():

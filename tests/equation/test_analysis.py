@@ -11,6 +11,8 @@ from helpers import assert_close
 import jpos
 from jpos._analysis.indexes import indexes_of
 from jpos._analysis.structure import Structure
+from jpos._diffusion.scaled_rows import ScaledRows
+from jpos._plan.equation import Equation
 from jpos._state import Layout, on_state
 from jpos._tracing.trace import trace
 

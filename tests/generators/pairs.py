@@ -25,6 +25,8 @@ FEATURES = {
     "float32": (False, True),
     "breakpoints": (False, True),
     "continued": (False, True),
+    "method": ("Combined", "Sobol"),
+    "graded": (False, True),
 }
 # What jpos says that it cannot do. These get an equation each, so as to hide no other pair.
 REFUSED = [
@@ -125,9 +127,12 @@ def _solve(equation, num_steps, key):
         "measure": equation.measure,
         "key": key,
         "scheme": getattr(jpos, row["scheme"])(),
+        "method": getattr(jpos, row["method"])(),
     }
     start, count = equation.initial(), num_steps // (1 + row["continued"])
     settings |= {"num_steps": count, "num_samples": 512, "num_replicas": 8}
-    if row["continued"]:
-        start = jpos.solve(sde, start, t1=0.5, **settings)
-    return jpos.solve(sde, start, t1=1.0, **settings)
+    shares = np.linspace(0, 1, count + 1)
+    for t0, t1 in [(0, 0.5), (0.5, 1)] if row["continued"] else [(0, 1)]:
+        times = t0 + (t1 - t0) * shares * (1.25 - 0.25 * shares) if row["graded"] else None
+        start = jpos.solve(sde, start, t1=t1, step_ts=times, **settings)
+    return start

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import DOUBLE_WELL, KEY, QUICK, START, assert_close, solve, square
+from helpers import DOUBLE_WELL, KEY, QUICK, START, assert_close, solve, solve_model, square
 
 import jpos
 
@@ -125,20 +125,71 @@ def test_lowering_for_accelerators(transform, monkeypatch):
     assert all("HIGHEST" in line for line in products)
 
 
-@pytest.mark.parametrize("name", ["barrier_call", "sedimentation", "merton"])
-def test_lowering_of_events_for_accelerators(name, monkeypatch):
+def own(
+    drift=lambda t, x, args: -(x**3), diffusion=lambda t, x, args: 1.0, x0=0.0, **options
+):
+    return jpos.models.Model(jpos.SDE(drift, diffusion, **options), jpos.Normal(x0, 0.1))
+
+
+GRID, ROWS = jpos.Grid(8, 1.0), np.tri(5) + 1
+SOBOL, PLAIN = {"method": jpos.Sobol()}, {"method": jpos.Independent()}
+JUMPS = jpos.Jumps(lambda t, x, args: 1.0, lambda t, x, args, mark: 1.0)
+# Between them, every noise source, transform, projection, scheme, diffusion and event.
+PLANS = {
+    "pseudo-random": (own, PLAIN),
+    "Sobol points": (
+        jpos.models.merton,
+        SOBOL | {"step_ts": [0, 0.1, 0.3, 1], "ts": [0.5]},
+    ),
+    "an index of the measure": (jpos.models.heston, {}),
+    "an absorbing boundary": (jpos.models.barrier_call, {}),
+    "reflecting walls": (jpos.models.sedimentation, {}),
+    "ranks": (jpos.models.merton, {}),
+    "antithetic pairs": (lambda: own(x0=np.ones(6)), {}),
+    "scaled rows": (jpos.models.basket, {}),
+    "each mode": (lambda: own(x0=np.ones(8), linear=GRID.operator(-GRID.k2)), {}),
+    "shifting the noise": (own, {"method": jpos.Individual()}),
+    "antithetic steps": (lambda: own(x0=np.ones(5)), {"observables": jpos.Moments(1)}),
+    "generator's targets.": (own, {"method": jpos.Combined(targets="generator")}),
+    "Implicit": (
+        lambda: own(x0=np.ones(3), jumps=JUMPS),
+        PLAIN | {"scheme": jpos.Implicit()},
+    ),
+    "exactly": (lambda: own(x0=np.ones(5), linear=-ROWS, jumps=JUMPS), PLAIN),
+    "each row": (
+        lambda: own(
+            diffusion=lambda t, x, args: jnp.cos(x[:, None] * ROWS),
+            x0=np.ones(5),
+            noise="matrix",
+            calculus="stratonovich",
+            linear=-1.0,
+        ),
+        PLAIN,
+    ),
+    "each component": (
+        lambda: own(
+            diffusion=lambda t, x, args: x, x0=[1j, 1], noise="complex", linear=-9j
+        ),
+        PLAIN,
+    ),
+}
+
+
+@pytest.mark.parametrize("words", PLANS)
+def test_every_kind_of_plan_lowers_for_accelerators(words, monkeypatch):
     def function(key):
-        model = getattr(jpos.models, name)()
-        settings = {"args": model.args, "measure": model.measure, "throw": False}
-        sizes = {"t1": 1.0, "num_steps": 3, "num_samples": 256}
-        return jpos.solve(model.sde, model.initial, key=key, **sizes, **settings).mean
+        make, settings = PLANS[words]
+        model, sizes = make(), {"num_steps": 3, "num_samples": 256, "num_replicas": 2}
+        solution = solve_model(model, key=key, throw=False, **sizes, **settings)
+        assert words in solution.plan
+        return solution.mean, solution.result == jpos.RESULTS.successful
 
     monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
     with jax.enable_x64(False):
         export = jax.export.export(jax.jit(function), platforms=("cuda", "tpu"))
-        text = export(jax.random.key(0)).mlir_module()
-    assert "stablehlo.sort" in text
-    assert not re.search(r"[<x]f64>|callback", re.sub(r"#loc.*", "", text))
+        text = re.sub(r"#loc.*", "", export(jax.random.key(0)).mlir_module())
+    assert not re.search(r"[<x]f64>|callback|lapack|inlineable", text)
+    assert all("HIGHEST" in line for line in text.splitlines() if ".dot_general" in line)
 
 
 def launch(count, fate="live"):

@@ -10,6 +10,8 @@ import scipy.special
 from helpers import solve
 
 import jpos
+from jpos._plan.equation import Equation
+from jpos._plan.scheme import fitted as fit
 from jpos._state import Layout
 
 

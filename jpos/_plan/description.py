@@ -1,0 +1,145 @@
+"""A plan in plain words."""
+
+import inspect
+import math
+from collections.abc import Mapping
+from typing import Any
+
+from .._diffusion.additive import Additive, Constant
+from .._diffusion.base import Diffusion
+from .._diffusion.dense import LocalDense
+from .._diffusion.diagonal import LocalDiagonal
+from .._diffusion.scaled_rows import ScaledRows
+from .._events.absorbing import Region
+from .._events.events import Events
+from .._events.gillespie import Gillespie
+from .._events.reflecting import Box
+from .._methods.combined import ShiftEnds
+from .._methods.individual import ShiftNoise
+from .._methods.targets import (
+    GeneratorIfHarmless,
+    by_antithetic_step,
+    by_cubature,
+    by_generator,
+)
+from .._noise.aimed import Aimed
+from .._noise.antithetic import Antithetic
+from .._noise.by_mode import ByMode
+from .._noise.joint import Joint
+from .._noise.local import Local
+from .._noise.sobol import SobolPaths
+from .._observables.base import Block
+from .._observables.basis import Basis
+from .._problem.initial import AbstractDistribution, AbstractTransformed
+from .._schemes.exponential import Exponential
+from .._start import Start
+from .plan import Plan
+
+_DIFFUSIONS = {
+    Constant: "constant",
+    Additive: "additive",
+    LocalDiagonal: "each component's amplitude depends on that component alone",
+    LocalDense: "each row of the matrix depends on its own component alone",
+    ScaledRows: "a constant matrix with scaled rows",
+    Diffusion: "depending on the state",
+}
+_PARTS = {
+    Antithetic: "antithetic pairs where they pay",
+    Local: "each noise against powers of its own component",
+    Joint: "all means and covariances of the noises and the state",
+    ByMode: "the mean and the variance of each mode",
+    Aimed: "powers of an index of the measure",
+    ShiftNoise: "met by shifting the noise",
+    by_cubature: "with the scheme's own means as targets",
+    by_antithetic_step: "with targets from antithetic steps",
+    by_generator: "with the generator's targets",
+    GeneratorIfHarmless: "with the generator's targets where they are harmless",
+    Region: "an absorbing boundary",
+    Box: "reflecting walls",
+    Gillespie: "jumps by exact stochastic simulation",
+}
+
+
+def describe(plan: Plan) -> str:
+    events = [part for part in (plan.events.domain, plan.events.jumps) if part is not None]
+    lines = {
+        "Equation": _equation(plan),
+        "Steps": _steps(plan),
+        "Events": ", and ".join(map(_words, events)),
+        "Start": _start(plan.start, plan.problem.initial),
+        "Noise": _noise(plan),
+        "Constraints": "; ".join(_constraints(plan)) or "none",
+    }
+    return "\n".join(f"{title}: {text}." for title, text in lines.items() if text)
+
+
+def _words(part: Any, table: Mapping[Any, str] = _PARTS) -> str:
+    """Those for a function, or for the nearest of an object's classes."""
+    kinds = [part] if inspect.isfunction(part) else type(part).__mro__
+    return next((table[kind] for kind in kinds if kind in table), type(part).__name__)
+
+
+def _counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'s' * (count != 1)}"
+
+
+def _equation(plan: Plan) -> str:
+    equation, layout = plan.equation, plan.layout
+    degree, diffusion = equation.drift.degree, equation.dynamics.diffusion
+    drift = "linear" if degree <= 1 else f"a polynomial of degree {degree}"
+    return (
+        f"{_counted(layout.size, 'real component')} in {layout.dtype}"
+        + (", found linear" if equation.is_affine else "")
+        + (
+            f"; the drift is {drift}"
+            if degree < math.inf and not equation.is_affine
+            else ""
+        )
+        + f"; {_counted(diffusion.num_noises, 'noise')} ({_words(diffusion, _DIFFUSIONS)})"
+    )
+
+
+def _steps(plan: Plan) -> str:
+    problem = plan.problem
+    kind = "equal step" if problem.step_ts is None else "given step"
+    exact = ", with `linear` integrated exactly" * isinstance(plan.scheme, Exponential)
+    return f"{_counted(problem.num_steps, kind)} of {type(problem.scheme).__name__}{exact}"
+
+
+def _start(start: Start, initial: AbstractDistribution) -> str:
+    if not isinstance(initial, AbstractTransformed):
+        return ""
+    parts = ["exact low moments"] * (start.optimized is not None)
+    parts += [f"exact means of {_basis(start.basis)}"] if start.basis.blocks else []
+    return ", then ".join(parts)
+
+
+def _noise(plan: Plan) -> str:
+    if isinstance(source := plan.source, SobolPaths):
+        count = _counted(source.num_coordinates, "coordinate")
+        within = f", bridged within blocks of {source.block_length} steps"
+        return f"scrambled Sobol points in {count}{within * (source.block_length > 1)}"
+    is_ranked = isinstance(plan.events, Events) and plan.events.ranking is not None
+    return "Sobol points, dealt out by the paths' ranks" if is_ranked else "pseudo-random"
+
+
+def _constraints(plan: Plan) -> list[str]:
+    parts = [part for own in plan.transforms for part in getattr(own, "stages", [own])]
+    found = list(dict.fromkeys(map(_words, parts)))
+    if isinstance(dense := plan.projection, ShiftEnds | ShiftNoise):
+        how = _words(dense.targets if isinstance(dense, ShiftEnds) else dense)
+        found.append(f"{_basis(dense.basis)}, {how}")
+    return found
+
+
+def _basis(basis: Basis) -> str:
+    def one(block: Block) -> str:
+        if block.is_moments:
+            return f"moments up to degree {block.degree}"
+        if block.bounded:
+            of = "the state" if block.output is None else "the measure"
+            return f"bounded polynomials of {of} up to degree {block.degree}"
+        return _counted(block.count, "observable") if basis.named else "the measure"
+
+    names = list(map(one, basis.blocks))
+    return " and ".join(names if len(names) <= 3 else [_counted(basis.count, "observable")])
