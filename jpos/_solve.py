@@ -19,7 +19,7 @@ from ._loop.loop import Loop
 from ._loop.mesh import check_mesh, on_mesh
 from ._loop.progress import BAR
 from ._observables.argument import Observables
-from ._plan.constraints import warn_of_ignored_options
+from ._plan.ignored import warn_of_ignored_options
 from ._plan.memory import check_memory
 from ._plan.plan import Plan
 from ._problem.arguments import make_problem

@@ -111,14 +111,10 @@ class Timeline(AbstractTimes):
 
     def rounding(self, dtype: Any) -> Time:
         """Times closer than this differ only by rounding, if counted from zero."""
-        types = [
-            dtype,
-            *(leaf.dtype for leaf in jax.tree.leaves(self) if eqx.is_array(leaf)),
-        ]
-        eps = max(float(jnp.finfo(kind).eps) for kind in types)
-        return lax.stop_gradient(4 * eps * (jnp.abs(self.t0) + jnp.abs(self.t1))).astype(
-            dtype
-        )
+        types = [leaf.dtype for leaf in jax.tree.leaves(self) if eqx.is_array(leaf)]
+        eps = max(float(jnp.finfo(kind).eps) for kind in [dtype, *types])
+        size = jnp.abs(self.t0) + jnp.abs(self.t1)
+        return lax.stop_gradient(4 * eps * size).astype(dtype)
 
     @property
     def usual_dt(self) -> Time | None:
@@ -139,11 +135,9 @@ class Timeline(AbstractTimes):
 
     def is_valid(self) -> Flag:
         valid = times_are_valid(self.t0, self.t1, self.ts)
-        return (
-            valid
-            if self.breakpoints is None
-            else valid & ~jnp.any(jnp.isnan(self.breakpoints))
-        )
+        if self.breakpoints is None:
+            return valid
+        return valid & ~jnp.any(jnp.isnan(self.breakpoints))
 
     def piece(self, position: Position, most: int) -> tuple[Self, int]:
         num_done = int(position.num_done) + int(position.num_saved)

@@ -123,14 +123,21 @@ def explode(rate, **settings):
     return solve(EXPLOSIVE, jpos.Point(1.0), args=rate, **QUICK, **settings)
 
 
+def test_a_blow_up_raises_and_says_when():
+    with pytest.raises(RuntimeError, match=r"not finite\. Try more steps.*at t = 0\.[5-7]"):
+        explode(2.0)
+
+
 @pytest.mark.parametrize(
-    "transform",
-    [lambda f: f, jax.jit, lambda f: jax.jit(jax.grad(f))],
-    ids=["eager", "jit", "grad"],
+    "transform", [jax.jit, lambda f: eqx.filter_jit(jax.grad(f))], ids=["jit", "grad"]
 )
-def test_a_blow_up_raises_and_says_when(transform):
-    with pytest.raises(Exception, match=r"not finite\. Try more steps.*at t = 0\.[5-7]"):
-        jax.block_until_ready(transform(lambda rate: explode(rate).mean[-1])(2.0))
+def test_under_jit_a_warning_says_when(transform):
+    run = transform(lambda rate: explode(rate).mean[-1])
+    with (
+        pytest.warns(RuntimeWarning, match=r"at t = 0\.[5-7]"),
+        pytest.raises(RuntimeError, match=r"not finite\. Try more steps"),
+    ):
+        jax.block_until_ready(run(jnp.array(2.0)))
 
 
 @pytest.mark.slow

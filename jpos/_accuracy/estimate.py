@@ -14,9 +14,9 @@ from .._audit.audit import audit_equation
 from .._audit.doubts import reasons
 from .._ensemble.packing import sliced
 from .._observables.argument import Observables
-from .._plan.constraints import warn_of_ignored_options
 from .._plan.equation import dynamics_of
 from .._plan.events import uses_time
+from .._plan.ignored import warn_of_ignored_options
 from .._plan.memory import check_first_round
 from .._problem.arguments import make_problem
 from .._problem.initial import AbstractDistribution, Samples

@@ -1,4 +1,5 @@
-"""Finding the times between which the coefficients are smooth and slow.
+"""Finding the *knots*: as for a spline, the times between which the coefficients are smooth
+and slow.
 
 No comparison of grids can see a pulse that all of them miss. But the coefficients are
 cheap to evaluate at a few fixed states, so they are scanned far more finely than any run

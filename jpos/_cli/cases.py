@@ -9,7 +9,7 @@ import numpy as np
 
 from .._accuracy.estimate import resampled
 from .._accuracy.sizes import FIRST_SAMPLES
-from .._plan.constraints import warn_of_ignored_options
+from .._plan.ignored import warn_of_ignored_options
 from .._plan.memory import check_first_round, check_memory
 from .._problem.arguments import make_problem
 from .._problem.problem import Problem

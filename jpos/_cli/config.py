@@ -47,8 +47,10 @@ class Config:
     sweep: dict[str, list[Any]]
 
     @property
-    def is_plain(self) -> bool:
-        return isinstance(self.solver.get("method"), Independent)
+    def method_label(self) -> str | None:
+        """What is compared with plain Monte Carlo, unless that is all that runs."""
+        labels = {Independent: None, Sobol: "Sobol points"}
+        return labels.get(type(self.solver.get("method")), "POS")
 
     @property
     def asks_for_accuracy(self) -> bool:

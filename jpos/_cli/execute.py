@@ -111,7 +111,7 @@ def _summary(
             config.name,
             *(f"{case.label}\n{found}".lstrip() for case, found in results),
         ]
-    lines += ["", as_text(rows, config.is_plain), ""]
+    lines += ["", as_text(rows, config.method_label), ""]
     lines.append(_SAMPLING if np.isnan(rows[0].total_error) else _TOTAL)
     if solutions and any(np.isinf(row.total_error) for row in rows):
         lines.append(_UNBOUNDED)

@@ -19,7 +19,7 @@ _MAX_QUANTITIES = 4
 _MAX_NOTE = 24
 # Errors that are this much smaller than the largest are rounding, and lie off the scale.
 _MAX_DECADES = 8
-_POS = {"label": "POS", "color": "C0", "marker": "o", "markersize": 3.5, "zorder": 3}
+_POS = {"color": "C0", "marker": "o", "markersize": 3.5, "zorder": 3}
 _PLAIN = {"label": "plain Monte Carlo", "color": "C1", "marker": "s", "markersize": 5}
 _EXACT = {"label": "exact", "color": "black", "linestyle": "--", "zorder": 4}
 _STEADY = _EXACT | {"label": "exact steady state", "color": "grey", "linestyle": ":"}
@@ -47,7 +47,7 @@ class _Curve(NamedTuple):
             ax.errorbar(self.x, y, bars, linewidth=1, **style)
 
 
-def write_figure(path: Path, name: str, rows: list[Row], is_plain: bool) -> None:
+def write_figure(path: Path, name: str, rows: list[Row], label: str | None) -> None:
     from matplotlib.figure import Figure
 
     quantities = list(dict.fromkeys(row.quantity for row in rows))
@@ -60,7 +60,7 @@ def write_figure(path: Path, name: str, rows: list[Row], is_plain: bool) -> None
     grid = figure.subplots(2, len(shown), sharex=True, squeeze=False)
     for quantity, (above, below) in zip(shown, grid.T, strict=True):
         curves = _curves([row for row in rows if row.quantity == quantity])
-        _draw(above, below, curves, is_plain)
+        _draw(above, below, curves, label)
         verbatim(above.set_ylabel(f"mean of {quantity}"))
         verbatim(below.set_xlabel(next(iter(rows[0].swept), "t")))
         if names := curves[0].names:
@@ -93,12 +93,15 @@ def _curves(rows: list[Row]) -> list[_Curve]:
     return list(curves.values())
 
 
-def _draw(above: "Axes", below: "Axes", curves: list[_Curve], is_plain: bool) -> None:
-    methods = [("plain_value", "plain_bound", _PLAIN), ("value", "bound", _POS)]
+def _draw(above: "Axes", below: "Axes", curves: list[_Curve], label: str | None) -> None:
+    methods = [
+        ("plain_value", "plain_bound", _PLAIN),
+        ("value", "bound", _POS | {"label": label}),
+    ]
     is_known = all(np.all(np.isfinite(curve.column("exact"))) for curve in curves)
     errors = []
     for curve in curves:
-        for value, bound, style in methods[:1] if is_plain else methods:
+        for value, bound, style in methods if label else methods[:1]:
             value, bound = curve.column(value), curve.column(bound)
             curve.draw(above, value, style, bound)
             error = np.abs(value - curve.column("exact")) if is_known else bound

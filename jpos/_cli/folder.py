@@ -77,7 +77,7 @@ class Folder:
             names.append(f"result-{number}.npz" if config.sweep else "result.npz")
             save(self.path / names[-1], dataclasses.replace(result, _settings=settings))
         write_csv(self.path / _TABLE, config.name, rows)
-        write_figure(self.path / _FIGURE, config.name, rows, config.is_plain)
+        write_figure(self.path / _FIGURE, config.name, rows, config.method_label)
         for path in self._results():
             if path.name not in names:  # It is from the run that this one overwrites.
                 path.unlink()

@@ -78,14 +78,14 @@ def tabulate(case: Case, outcome: Outcome) -> list[Row]:
     ]
 
 
-def as_text(rows: list[Row], is_plain: bool) -> str:
-    """The rows of the last time, side by side. With `is_plain`, POS was not run."""
+def as_text(rows: list[Row], label: str | None) -> str:
+    """The rows of the last time, side by side. Without a `label`, only plain ones ran."""
     rows = [row for row in rows if row.t == rows[-1].t]
     columns = {name: [str(row.swept[name]) for row in rows] for name in rows[0].swept}
     cells = [[title, *column] for title, column in columns.items()]
     cells.append([f"t = {rows[0].t:g}", *(row.quantity for row in rows)])
-    if not is_plain:
-        cells.append(["POS", *(text.with_error(row.value, row.bound) for row in rows)])
+    if label:
+        cells.append([label, *(text.with_error(row.value, row.bound) for row in rows)])
     if not all(np.isnan(row.plain_value) for row in rows):
         plain = (text.with_error(row.plain_value, row.plain_bound) for row in rows)
         cells.append(["plain Monte Carlo", *plain])

@@ -24,7 +24,7 @@ num_samples = 4096  # Paths in one ensemble. More cut the sampling error and the
 num_replicas = 8  # Independent ensembles, whose spread gives the sampling error.
 num_saves = 20  # Equal intervals between the times in table.csv.
 total_error = true  # With false it is faster, but finds the sampling error alone.
-# method = "Combined"  # Or "Individual", or "Independent" for plain Monte Carlo.
+# method = "Combined"  # Or "Individual", "Sobol", or "Independent" for plain Monte Carlo.
 # scheme = "WeakOrder2"  # Or "Euler", or "Implicit" for a stiff drift.
 # observables = "Moments(4)"  # What is constrained. By default it is chosen.
 

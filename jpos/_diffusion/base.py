@@ -8,7 +8,7 @@ correction is `sum_j (b_j . grad) b_j / 2`. A step of weak order 2 takes the mea
 
 where `B(v) = b(t + dt, predictor + v sqrt(dt)) sqrt(dt)` and `d_j` holds twice the double
 Wiener integrals. This is a variant of Platen's derivative-free scheme (Kloeden and Platen,
-1992, section 15.1). A subclass that knows more of `b` gets the same law with less work.
+1992). A subclass that knows more of `b` gets the same law with less work.
 """
 
 import abc

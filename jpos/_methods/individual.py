@@ -89,8 +89,7 @@ def _general_terms(step: Step, values: Features, increment: _Increment) -> _Term
 def _power_terms(
     step: Step, feature: Features, degree: int, increment: _Increment
 ) -> _Terms:
-    """For powers of one affine feature `z` with the increment `v`: `z**j v` and `z**j
-    v**2`."""
+    """`z**j v` and `z**j v**2`, for one affine feature `z` with the increment `v`."""
 
     def features(x: State, noise: Noise) -> Rows:
         (z,), (v,) = jax.jvp(feature, (x,), (increment(x, noise),))

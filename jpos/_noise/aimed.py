@@ -1,4 +1,9 @@
-"""The one combination of the noises that moves an index of the measure."""
+"""The one combination of the noises that moves an index of the measure.
+
+With `fit` the least-squares fit on powers of the index, that combination `e` becomes in
+turn `e - fit(e**3 - 3 e) (e**2 - 1) / 6`, `e - fit(e)`, `e / sqrt(1 + fit(e**2 - 1))` and
+`e - fit(e)`.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass

@@ -1,4 +1,8 @@
-"""Each mode of a grid on its own, at a cost that is linear in the number of points."""
+"""Each mode of a grid on its own, at a cost that is linear in the number of points.
+
+With `fit` the least-squares line in a mode's amplitude, its noise `e` becomes `e - fit(e)`,
+scaled to a variance of one.
+"""
 
 import functools
 from dataclasses import dataclass

@@ -1,4 +1,7 @@
-"""All noises together, against all components."""
+"""All noises together, against all components.
+
+With the whitened states `f`, the centred noise `e` becomes `whitened(e - mean(e f') f)`.
+"""
 
 import jax.numpy as jnp
 

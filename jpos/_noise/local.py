@@ -1,4 +1,8 @@
-"""Each noise on its own, at a cost that is linear in the dimension."""
+"""Each noise on its own, at a cost that is linear in the dimension.
+
+With `fit` the least-squares fit on the features and `h` a path's leverage, the noise `e`
+is scaled by about `sqrt(1 - fit(e**2 - 1))`, and then becomes `(e - fit(e)) / sqrt(1 - h)`.
+"""
 
 import functools
 from dataclasses import dataclass

@@ -32,7 +32,7 @@ from .._step import Seeds, Step
 from .._timeline import Timeline
 from .source import EVENT_NOISE, Draw, NoiseSource
 
-# The cosines cost a product for each pair of blocks, and each coordinate 4 bytes a path.
+# The cosines cost a product for each pair of blocks, and each coordinate memory.
 MAX_BLOCKS, _MAX_COORDINATES = 64, 256
 # Beyond this many coordinates, the first ones come again in another order.
 _GROUP = 1024
@@ -85,20 +85,19 @@ class SobolPaths(NoiseSource):
             to_normal(jnp.concatenate([coarse, fine]) if len(jumps) else drawn)
         )
         start, components = jnp.split(normal, [self.num_latent])
-        cosines = scipy.fft.dct(np.eye(count, dtype=np.float32), 4, norm="ortho")
-        blocks = matmul(jnp.asarray(cosines), components.reshape(count, -1))
-        return Seeds(
-            stream, Points(start, blocks.reshape(count, self.num_noises, -1), jumps)
-        )
+        # Not in float32, where the product's rounding would show the number of devices.
+        cosines = jnp.asarray(scipy.fft.dct(np.eye(count), 4, norm="ortho"), self.dtype)
+        blocks = matmul(cosines, components.reshape(count, -1).astype(self.dtype))
+        blocks = blocks.reshape(count, self.num_noises, -1)
+        return Seeds(stream, Points(start, blocks, jumps))
 
     def latent(self, seeds: Seeds, ensemble: Ensemble, size: int, dtype: Any) -> Noises:
         return seeds.points.start.astype(dtype)
 
     def first_memory(self, seeds: Seeds) -> Noises | None:
         """`z'`. A checkpoint that has none may resume with this, which it has not used."""
-        return (
-            seeds.points.blocks[0] if self.splits_steps or self.block_length > 1 else None
-        )
+        has_bridges = self.splits_steps or self.block_length > 1
+        return seeds.points.blocks[0] if has_bridges else None
 
     def draw(self, step: Step, memory: Noises | None) -> Draw:
         if memory is None:
@@ -106,26 +105,21 @@ class SobolPaths(NoiseSource):
         else:
             noise, memory = self._bridged(step, memory)
         stream, indices = step.event_stream(EVENT_NOISE), step.ensemble.indices()
-        return Draw(
-            noise.astype(self.dtype), words(stream, indices, self.num_wall_words), memory
-        )
+        return Draw(noise, words(stream, indices, self.num_wall_words), memory)
 
     def _bridged(self, step: Step, memory: Noises) -> tuple[Noises, Noises]:
         times, length = step.times, self.block_length
-        block, is_first = (
-            times.number // length,
-            (times.number % length == 0) & (times.part == 0),
-        )
+        block, within = jnp.divmod(times.number, length)
+        is_first = (within == 0) & (times.part == 0)
         z = jnp.where(is_first, step.seeds.points.blocks[block], memory)
         end = jnp.minimum((block + 1) * length, self.timeline.num_steps)
 
         def part() -> tuple[Noises, Noises]:
             left = self.timeline.edge(end, step.dt.dtype) - times.elapsed
-            share = lax.stop_gradient(jnp.clip(step.dt / or_one(left), 0, 1)).astype(
-                z.dtype
-            )
+            # Any share gives the right law, so derivatives can hold it fixed.
+            share = lax.stop_gradient(jnp.clip(step.dt / or_one(left), 0, 1))
             own, rest = jnp.sqrt(share), jnp.sqrt(1 - share)
-            fresh = self._normals(step, times.number, times.part).astype(z.dtype)
+            fresh = self._normals(step, times.number, times.part)
             return own * z + rest * fresh, rest * z - own * fresh
 
         return lax.cond(times.arrives & (times.number + 1 == end), lambda: (z, z), part)

@@ -5,9 +5,8 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 
-from .. import _checks, _safeguards
+from .. import _safeguards
 from .._analysis.structure import Structure
-from .._ensemble.ranks import MAX_KEYS
 from .._events.events import Events
 from .._events.ranking import Ranking
 from .._noise.transform import NoiseTransform, Wide
@@ -18,7 +17,6 @@ from .._observables.undefined import zero_where_undefined
 from .._problem.methods import AbstractMethod, Combined, Extrapolable, Individual
 from .._problem.problem import Problem
 from .._start import Start
-from .equation import dynamics_of
 from .events import ranking_for
 from .facts import FEW_COORDINATES, Facts
 from .observables import default_blocks, make_blocks
@@ -30,8 +28,8 @@ from .start import dense_start, wide_start
 _BUDGETS = {Combined: 40, Individual: 8}
 # With more noises than this the stages are most of a step's cost, and float32 halves it.
 _MAX_FULL_PRECISION = 16
-# Sobol points take up to a kilobyte a path, which the defaults spend on no more paths.
-_MAX_ON_SOBOL_POINTS = 2**18
+# Sobol points take a few kilobytes a path, which the defaults spend on no more paths.
+_MAX_ON_SOBOL_POINTS = 2**17
 
 
 class Chosen(NamedTuple):
@@ -59,9 +57,8 @@ def constraints_for(facts: Facts, events: Events | None) -> Chosen:
         return chosen
     # Dense constraints expect a step that is smooth in its noise, and may move paths after
     # it. So they give way to ranks, and so do wide ones where ranks suffice.
-    ranking = ranking_for(
-        facts, chosen.dense.blocks if chosen.dense.named else [], events.domain
-    )
+    named = chosen.dense.blocks if chosen.dense.named else []
+    ranking = ranking_for(facts, named, events.domain)
     if facts.layout.size > FEW_COORDINATES:
         return chosen._replace(dense=UNCONSTRAINED, ranking=ranking)
     # Ranks leave the error of the outermost paths, which have no close neighbours.
@@ -79,8 +76,8 @@ def _defaults(facts: Facts) -> Chosen:
     if facts.layout.size <= FEW_COORDINATES and _takes_sobol_points(problem):
         # These balance what the other stages would, but not the kink.
         aimed = aimed_stages(facts, _safeguards.wide_powers(facts.num_samples)[1])
-        wide = Wide(aimed + again)
-        return Chosen(dtype, dense_start(facts, basis), [wide], on_sobol_points=True)
+        start = dense_start(facts, basis)
+        return Chosen(dtype, start, [Wide(aimed + again)], on_sobol_points=True)
     # Events undo what pairs and a repeated stage would gain.
     antithetic = None if problem.has_events else antithetic_for(facts)
     wide = Wide(stages if problem.has_events else stages + again)
@@ -130,33 +127,3 @@ def _is_wide(facts: Facts) -> bool:
         return False
     are_linear = all(Structure.of(index).degree <= 1 for index in facts.indexes)
     return 0 < len(facts.indexes) < facts.layout.size and are_linear
-
-
-def warn_of_ignored_options(problem: Problem) -> None:
-    """With events, ranks take the place of the method's dense constraints."""
-    method = problem.method
-    if not (problem.has_events and is_constrained(method)):
-        return
-    instead = (
-        "With a `boundary`, `jumps` or stopped paths, steps are balanced by ranks, so "
-    )
-    if method != Combined():
-        _checks.warn(
-            f"{instead}`method={' '.join(repr(method).split())}` is ignored, with any "
-            "`targets`. Leave `method` out."
-        )
-    if problem.observables is None:
-        return
-    layout, items = dynamics_of(problem).layout, as_list(problem.observables)
-    families = [item for item in items if isinstance(item, AbstractObservables)]
-    functions = [item for item in items if not isinstance(item, AbstractObservables)]
-    blocks = make_blocks(functions, layout, problem.args) if functions else []
-    ignored = [f"`{family!r}`" for family in families if not family.wide_degree(layout)]
-    if sum(block.size for block in blocks) > MAX_KEYS:
-        ignored.append(f"all but the first {MAX_KEYS} numbers")
-    if ignored:
-        _checks.warn(
-            f"{instead}`observables` is in part ignored after the start: "
-            f"{', '.join(ignored)}. Leave it out, or pass a function that returns up to "
-            f"{MAX_KEYS} numbers to rank by."
-        )

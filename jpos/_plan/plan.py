@@ -86,26 +86,21 @@ class Plan:
 
 
 def _source(facts: Facts, events: Events | None, chosen: Chosen) -> NoiseSource:
-    problem, domain, jumps = (
-        facts.problem,
-        events and events.domain,
-        events and events.jumps,
-    )
+    problem, dtype = facts.problem, chosen.dtype
+    domain, jumps = (events.domain, events.jumps) if events else (None, None)
+    num_wall_words = domain.num_words if domain else 0
     if isinstance(problem.method, Sobol) or chosen.on_sobol_points:
         is_latent = isinstance(problem.initial, AbstractTransformed)
         return SobolPaths(
-            chosen.dtype,
+            dtype,
             problem.timeline,
             facts.dynamics.num_noises,
             problem.splits_steps,
-            layout_of(problem.initial).size if is_latent else 0,
-            1 + jumps.channels.num_words if jumps else 0,
-            domain.num_words if domain else 0,
+            num_latent=layout_of(problem.initial).size if is_latent else 0,
+            num_jump_words=1 + jumps.channels.num_words if jumps else 0,
+            num_wall_words=num_wall_words,
         )
     if events is not None:
-        return Ranked(
-            chosen.dtype, domain.num_words if domain else 0, bool(domain and domain.stops)
-        )
-    return (Coupled if isinstance(problem.method, Extrapolable) else NoiseSource)(
-        chosen.dtype
-    )
+        return Ranked(dtype, num_wall_words, can_stop=domain is not None and domain.stops)
+    is_compared = isinstance(problem.method, Extrapolable)
+    return Coupled(dtype) if is_compared else NoiseSource(dtype)

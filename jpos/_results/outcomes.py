@@ -121,38 +121,34 @@ def refuse_bad_input(name: str, message: str = "") -> None:
 def throw_if_failed(
     output: PyTree, result: Any, detail: PyTree, describe: Callable[[Any], str]
 ) -> PyTree:
-    """Return `output`, or raise the result's message. Outside of `jit`, `describe(detail)`
-    follows that. If the result is `unreliable`, the description is a warning instead."""
+    """Return `output`, or raise the result's message followed by `describe(detail)`.
 
-    def check(result: Any, detail: Any) -> None:
-        name = name_of(result)
-        if name == "unreliable":
+    That description is a warning if the result is `unreliable`. Under `jit` it is one for a
+    failure too, because the text of an error is fixed when it is compiled.
+    """
+    if not _checks.is_traced((result, detail)):
+        if (name := name_of(result)) == "unreliable":
             _checks.warn(describe(detail))
         elif name != "successful":
             message = _failure_message(name, describe(detail))
             refuse_bad_input(name, message)
             raise RuntimeError(message)
-
-    if not _checks.is_traced((result, detail)):
-        check(result, detail)
         return output
 
     def failure(result: Any, detail: Any) -> np.int32:
-        if (name := name_of(result)) == "unreliable":
-            check(result, detail)
+        name, text = name_of(result), describe(detail)
+        if name != "successful" and text:
+            _checks.warn(text if name == "unreliable" else _failure_message(name, text))
         return np.int32(0 if name == "unreliable" else NAMES.index(name))
 
     arguments = result, jax.lax.stop_gradient(detail)
     number = jax.pure_callback(
         failure, jax.ShapeDtypeStruct((), np.int32), *arguments, vmap_method="sequential"
     )
-    number = eqx.branched_error_if(
-        number, number > 0, number, list(map(_failure_message, NAMES))
-    )
+    messages = list(map(_failure_message, NAMES))
+    passed = eqx.branched_error_if(number, number > 0, number, messages) == 0
     # Every output depends on the check, so the compiler cannot remove it.
-    return jax.tree.map(
-        lambda leaf: jnp.where(number == 0, leaf, jnp.zeros_like(leaf)), output
-    )
+    return jax.tree.map(lambda leaf: jnp.where(passed, leaf, jnp.zeros_like(leaf)), output)
 
 
 def _failure_message(name: str, detail: str = "") -> str:

@@ -1,4 +1,4 @@
-"""A derivative-free scheme of weak order 2, after Platen (Kloeden and Platen, 1992, 15.1).
+"""A derivative-free scheme of weak order 2, after Platen (Kloeden and Platen, 1992).
 
     y = x + a(t, x) dt + b(t, x) dW
     x' = x + (a(t, x) + a(t + dt, y)) dt / 2 + (b(t, x) dW + E) / 2

@@ -15,7 +15,7 @@ GRADED = (
 
 
 def test_sobol_points_on_given_steps_resume_within_a_block(
-    tmp_path, interrupt_after, monkeypatch
+    tmp_path, interrupt_after, monkeypatch, capsys
 ):
     write(tmp_path, GRADED)
     monkeypatch.setattr("jpos._loop.pieces.WORK_PER_PIECE", 3 * 256)
@@ -33,6 +33,7 @@ def test_sobol_points_on_given_steps_resume_within_a_block(
     whole = jpos.solve(model.sde, model.initial, **sizes, **options)
     resumed = jpos.load(tmp_path / "out" / "result.npz")
     assert_close(resumed.samples, whole.samples, atol=1e-5)
+    assert "Sobol points" in capsys.readouterr().out
     assert "80 given steps" in resumed.plan
 
 

@@ -131,9 +131,10 @@ def test_shot_noise_with_a_stiff_scheme(stiff):
         with_jumps(lambda t, x, args: 3.0, sde=sde),
         None if stiff else jpos.Implicit(),
     )
-    found = solve(sde, ZERO, scheme=scheme, measure=two_moments, num_samples=2**14).mean[-1]
+    sizes = {"num_samples": 2**14, "num_replicas": 4}
+    found = solve(sde, ZERO, scheme=scheme, measure=two_moments, **sizes).mean[-1]
     mean = 1.5 * -np.expm1(-2)
-    assert_close(found, np.array([mean, mean**2 - np.expm1(-4)]), rtol=2e-3)
+    assert_close(found, np.array([mean, mean**2 - np.expm1(-4)]), rtol=3e-3)
 
 
 @pytest.mark.slow

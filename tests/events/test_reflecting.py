@@ -44,7 +44,12 @@ def test_the_order_is_at_least_one(scheme):
         np.square
     )
     sde = jpos.SDE(lambda t, x, args: drift(x), lambda t, x, args: diffusion(x))
-    settings = {"num_samples": 2**14, "scheme": scheme, "measure": square}
+    settings = {
+        "num_samples": 2**14,
+        "num_replicas": 4,
+        "scheme": scheme,
+        "measure": square,
+    }
     coarse, fine = (
         solve(within(-1, 1, sde), jpos.Point(-0.5), num_steps=n, **settings).mean - exact
         for n in (32, 256)

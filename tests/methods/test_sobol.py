@@ -107,7 +107,7 @@ def test_a_gradient_on_a_mesh():
 
     alone = vega(None)
     assert_close(alone, scipy.stats.norm.pdf(0.1), atol=2e-3)  # Monte Carlo: 1e-2.
-    assert_close(vega(jax.sharding.Mesh(jax.devices(), ("samples",))), alone, atol=1e-6)
+    assert_close(vega(jax.sharding.Mesh(jax.devices(), ("samples",))), alone, atol=1e-12)
 
 
 @pytest.mark.slow
@@ -148,6 +148,6 @@ def test_more_jumps_than_the_points_hold_on_a_mesh_and_beside_a_wall():
     alone, split = (
         solve(sde, jpos.Point([0.0, 0.0]), mesh=m, **options) for m in (None, mesh)
     )
-    assert_close(split.mean, alone.mean, atol=1e-5)
+    assert_close(split.mean, alone.mean, atol=1e-10)
     assert_close(alone.mean[0][-1], np.array([9, (2 / np.pi) ** 0.5]), rtol=0.01)
     assert_close(alone.mean[1][-1], 9.0, rtol=0.03)
