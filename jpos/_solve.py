@@ -11,6 +11,7 @@ from jax.sharding import Mesh
 from jaxtyping import Array, ArrayLike, PRNGKeyArray, PyTree
 
 from . import _checks
+from ._accuracy import total
 from ._ensemble.explicit import mesh_in_use
 from ._ensemble.random import replica_streams
 from ._ensemble.sums import Ensemble
@@ -54,6 +55,7 @@ def solve(
     step_ts: Any = None,
     num_replicas: int | None = None,
     save_paths: bool = False,
+    total_error: bool = False,
     throw: bool = True,
     progress: bool = False,
     mesh: Mesh | None = None,
@@ -89,6 +91,9 @@ def solve(
         num_replicas: The number of independent ensembles; by default one. `stderr` needs
             at least two.
         save_paths: Whether to keep all states at `ts`.
+        total_error: Whether to bound the sampling error, the step error and the ensemble
+            bias together, in `Solution.total_error`. That takes further runs, and leaves
+            `mean` as it is.
         throw: Whether a failure raises an exception, rather than only setting `result`.
             Under `jit`, the warning for an `unreliable` result needs it too.
         progress: Whether to show a progress bar.
@@ -115,7 +120,12 @@ def solve(
     num_replicas = _checks.count("num_replicas", start.num_replicas)
     mesh = check_mesh(mesh, problem.num_samples)
     warn_of_ignored_options(problem)
-    return finish(_solve(problem, key, num_replicas, bool(progress), mesh), throw)
+    if total_error:
+        total.refuse_continuation(problem)
+    solution, plan = _solve(problem, key, num_replicas, bool(progress), mesh)
+    if total_error:
+        solution = total.with_total_error(problem, solution, key, mesh)
+    return finish((solution, plan), throw)
 
 
 @eqx.filter_jit

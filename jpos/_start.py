@@ -51,6 +51,11 @@ class Start:
     optimized: Callable[[Noises, Ensemble], Noises] | None = None
     basis: Basis = UNCONSTRAINED
 
+    @property
+    def moves(self) -> bool:
+        """Whether it changes what was drawn."""
+        return self.optimized is not None or bool(self.basis.blocks)
+
     def __call__(
         self,
         initial: AbstractDistribution,

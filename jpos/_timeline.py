@@ -4,8 +4,7 @@ A run goes one action at a time, to the next grid point, save time or breakpoint
 comes first. A save time inside a step is thus as accurate as any other.
 """
 
-import abc
-from typing import Any, NamedTuple, Self
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -31,14 +30,6 @@ class Position(NamedTuple):
     on_grid: Flag
 
 
-class Subintervals(NamedTuple):
-    """`size` of them from number `first`, and the `weights` of their noises in a step."""
-
-    first: Any
-    size: Any
-    weights: Any
-
-
 class StepTimes(NamedTuple):
     """One step.
 
@@ -46,7 +37,6 @@ class StepTimes(NamedTuple):
         number: The interval of the grid that it lies in.
         part: Tells the steps of one interval apart; zero for the first.
         window: The times that the coefficients may see, if there are breakpoints.
-        subintervals: Those whose noise it shares with the steps of other grids.
         elapsed: `t`, counted from `t0`.
         arrives: Whether it ends on the grid.
     """
@@ -56,7 +46,6 @@ class StepTimes(NamedTuple):
     number: Count
     part: Count | int = 0
     window: Window | None = None
-    subintervals: Subintervals | None = None
     elapsed: Any = None
     arrives: Any = None
 
@@ -77,32 +66,14 @@ class Action(NamedTuple):
     borrows: Flag
 
 
-class AbstractTimes(eqx.Module):
-    """A time grid, as the loop reads it."""
-
-    @abc.abstractmethod
-    def next(self, position: Position) -> tuple[Action, Position]:
-        """The next action, and where it leads."""
-
-    @abc.abstractmethod
-    def piece(self, position: Position, most: int) -> tuple["AbstractTimes", int]:
-        """The grid for at `most` so many further actions, and how many of those are surely
-        left. This runs outside of compiled code."""
-
-    @property
-    @abc.abstractmethod
-    def usual_dt(self) -> Time | None:
-        """A length that many steps have, if there is one."""
-
-
-class Timeline(AbstractTimes):
-    """The grid of `solve` and of the command. At its end, actions do nothing."""
+class Timeline(eqx.Module):
+    """Equal steps. At their end, actions do nothing."""
 
     t0: Time
     t1: Time
     ts: Float[Array, " times"]
     breakpoints: Float[Array, " breakpoints"] | None
-    num_steps: int
+    num_steps: Any
 
     @property
     def max_actions(self) -> int:
@@ -111,13 +82,14 @@ class Timeline(AbstractTimes):
 
     def rounding(self, dtype: Any) -> Time:
         """Times closer than this differ only by rounding, if counted from zero."""
-        types = [leaf.dtype for leaf in jax.tree.leaves(self) if eqx.is_array(leaf)]
+        types = [leaf.dtype for leaf in jax.tree.leaves(self) if eqx.is_inexact_array(leaf)]
         eps = max(float(jnp.finfo(kind).eps) for kind in [dtype, *types])
-        size = jnp.abs(self.t0) + jnp.abs(self.t1)
+        size = abs(self.t0) + abs(self.t1)
         return lax.stop_gradient(4 * eps * size).astype(dtype)
 
     @property
     def usual_dt(self) -> Time | None:
+        """A length that many steps have, if there is one."""
         return self.mean_dt
 
     @property
@@ -139,11 +111,13 @@ class Timeline(AbstractTimes):
             return valid
         return valid & ~jnp.any(jnp.isnan(self.breakpoints))
 
-    def piece(self, position: Position, most: int) -> tuple[Self, int]:
+    def num_left(self, position: Position) -> int:
+        """How many actions are surely left. This runs outside of compiled code."""
         num_done = int(position.num_done) + int(position.num_saved)
-        return self, min(most, self.num_steps + len(self.ts) - num_done)
+        return self.num_steps + len(self.ts) - num_done
 
     def next(self, position: Position) -> tuple[Action, Position]:
+        """The next action, and where it leads."""
         now, num_done, num_saved, on_grid = position
         grid = self.edge(num_done + 1, now.dtype)
         dt, shortest = self._lengths(num_done, now.dtype)
@@ -165,7 +139,7 @@ class Timeline(AbstractTimes):
 
         part = jnp.where(on_grid, 0, 1 + num_saved + num_passed)
         dt = jnp.where(moves, end - now, dt)
-        step = StepTimes(self._time(now), dt, num_done, part, window, None, now, arrives)
+        step = StepTimes(self._time(now), dt, num_done, part, window, now, arrives)
         lag, borrows = save_time - elapsed, breaks | ~moves
         action = Action(step, moves, self._time(elapsed), saves, slot, lag, borrows)
         on_grid = jnp.where(moves, arrives, on_grid)
@@ -203,7 +177,7 @@ class Graded(Timeline):
     step_ts: Float[Array, " edges"]
 
     @property
-    def usual_dt(self) -> None:
+    def usual_dt(self) -> Time | None:
         return None
 
     def longest_dt(self, near_saves: bool = False) -> Time:
@@ -224,6 +198,25 @@ class Graded(Timeline):
         near = jnp.clip(number + np.arange(-1, 2, dtype=np.int32), 0, self.num_steps - 1)
         lengths = (self.step_ts[near + 1] - self.step_ts[near]).astype(dtype)
         return lengths[1], jnp.min(lengths)
+
+
+class Padded(Graded):
+    """`num_steps` is an array, so one program serves all grids that fit into `step_ts`.
+    Those are counted from `t0`. Unused `breakpoints` are infinite."""
+
+    @property
+    def max_actions(self) -> Any:
+        breaks = self.breakpoints
+        num_breaks = 0 if breaks is None else jnp.sum(breaks < self.t1, dtype=jnp.int32)
+        return self.num_steps + len(self.ts) + num_breaks
+
+    @property
+    def usual_dt(self) -> Time:
+        middle = self.num_steps // 2
+        return self.step_ts[middle + 1] - self.step_ts[middle]
+
+    def edge(self, number: Any, dtype: Any) -> Time:
+        return self.step_ts[jnp.minimum(number, self.num_steps)].astype(dtype)
 
 
 def steps_are_valid(t0: Any, t1: Any, step_ts: Any) -> Any:

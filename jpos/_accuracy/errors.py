@@ -1,230 +1,292 @@
-"""The three errors of a result, from runs on three grids and at two ensemble sizes."""
+"""The account of the three errors, which `estimate`, `solve` and the command share.
 
+Each function takes NumPy's arrays or JAX's, and each bound is meant to hold at 95%.
+"""
+
+import functools
+import math
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 import scipy.special
 from jaxtyping import Bool, Float, Inexact
 
-Entries = Float[np.ndarray, " entries"]
-Flags = Bool[np.ndarray, " entries"]
-ByReplica = Inexact[np.ndarray, "replicas entries"]
+from .runs import Run
 
-# The smaller ensemble has this many times fewer samples.
-SIZE_RATIO = 4
-# Fewer replicas than this give too uncertain a spread, so it is widened.
-FULL_REPLICAS, _WIDENING = 8, 3
-# Extrapolation needs an observed order within this distance of the scheme's.
-_ORDER_MARGIN = 0.5
-# Terms that extrapolation leaves can cancel by accident, so it is trusted only to
-# remove all but this share of the step error.
-_LEFT_AT_LEAST = 0.03
-# At the assumed order, an estimate would be too small half of the time.
-_SAFETY = 1.5
-# The factor by which the bias falls from one ensemble size to the next. It is 4 for a
-# bias of order 1/N. Until a bias has been seen at two sizes, it is taken to fall slowly.
-_SLOW_DECAY, _FAST_DECAY = 1.5, 3.0
-# With few effective paths, the next path may outweigh all that have been seen. Only with
-# many is the bias believed to go on falling fast.
-_FEW_EFFECTIVE, _MANY_EFFECTIVE = 10, 200
+Entries = Float[Any, "times entries"]
+Flags = Bool[Any, "times entries"]
+ByReplica = Inexact[Any, "replicas times entries"]
+
+# At the assumed order, an estimate of an error would be too small half of the time.
+_SAFETY = 1.25
+# The least order that is assumed of a step error, also if its grids show none.
+_LEAST_ORDER = 0.25
+# Terms that extrapolation leaves can cancel by accident, so it is trusted only to remove
+# all but this share of the step error.
+_LEFT_AT_LEAST = 0.02
+# The states of two grids agree if they differ by less than the width of the ensemble or,
+# should that be very narrow, than this share of their size.
+_NARROW = 1e-3
+# With fewer effective paths, the next path may outweigh all that have been seen.
+FEW_EFFECTIVE = 10
 
 
-class Replicas(NamedTuple):
-    """A row for each replica.
+class Measured(NamedTuple):
+    """A `mean`, the half-width of its 95% interval, and that of a `band` which holds for
+    all entries at once."""
 
-    The first four are its means on the three grids, and on the middle one with fewer
-    samples. The next are the fine run's `Summary`, and the last how far the ensembles of
-    the two finer grids are apart.
-    """
-
-    fine: ByReplica
-    middle: ByReplica
-    coarse: ByReplica
-    fewer: ByReplica
-    magnitude: ByReplica
-    spread: ByReplica
-    peak: ByReplica
-    rare: ByReplica
-    reach: ByReplica
-    mismatch: ByReplica
+    mean: Inexact[Any, "times entries"]
+    noise: Entries
+    band: Entries
 
     @classmethod
-    def of(cls, tables: np.ndarray) -> "Replicas":
-        return cls(*tables[:4], *np.real(tables[4:]))
+    def of(cls, replicas: ByReplica, sizes: np.ndarray, freedom: int) -> "Measured":
+        """By Student's t with so many degrees of `freedom`, from replicas of these
+        `sizes`."""
+        xp, shares = _namespace(replicas), (sizes / sizes.sum())[:, None, None]
+        shares = shares.astype(replicas.real.dtype)
+        mean = (shares * replicas).sum(axis=0)
+        deviations = abs(replicas - mean[None])
+        # Scaled first, because the squares of small SI values underflow in float32.
+        scale = deviations.max(axis=0)
+        squares = shares * (deviations / xp.where(scale > 0, scale, 1)[None]) ** 2
+        error = scale * (squares.sum(axis=0) / (len(sizes) - 1)) ** 0.5
+        one, every = scipy.special.stdtrit(freedom, 1 - 0.025 / np.array([1, mean.size]))
+        return cls(mean, float(one) * error, float(every) * error)
+
+    def widened(self, factor: Any = 1, more: Any = 0) -> "Measured":
+        return Measured(self.mean, factor * self.noise + more, factor * self.band + more)
+
+    @property
+    def least(self) -> Entries:
+        """The size that chance cannot explain."""
+        return _namespace(self.noise).maximum(abs(self.mean) - self.band, 0)
+
+    @property
+    def clear(self) -> Entries:
+        """The size beyond the interval, which is a little wider for many entries."""
+        intervals = 1 + math.log(self.noise.size) / 8
+        return _namespace(self.noise).maximum(abs(self.mean) - intervals * self.noise, 0)
+
+    @property
+    def likely(self) -> Entries:
+        """The size, shrunk by the share that noise has in all entries (James and Stein)."""
+        xp, is_noisy = _namespace(self.noise), self.noise > 0
+        scores = xp.where(
+            is_noisy, 2 * abs(self.mean) / xp.where(is_noisy, self.noise, 1), 0
+        )
+        # A few entries that stand out say nothing about the rest.
+        total = xp.maximum((xp.minimum(scores, 4) ** 2).sum(), 1)
+        return xp.maximum(abs(self.mean) * (1 - is_noisy.sum() / total), self.clear)
+
+
+def combined(weights: Sequence[float], parts: Sequence[Measured]) -> Measured:
+    """The weighted sum of independent parts."""
+    pairs = list(zip(map(float, weights), parts, strict=True))
+    hypot = _namespace(parts[0].noise).hypot
+    noise, band = (
+        functools.reduce(hypot, (abs(weight) * part[place] for weight, part in pairs))
+        for place in (1, 2)
+    )
+    return Measured(sum(weight * part.mean for weight, part in pairs), noise, band)
 
 
 class Part(NamedTuple):
-    """An error, and the `least` that it can be if the rest of it is sampling noise."""
+    """A systematic error: the `least` and the `likely` size, and the `noise` of those."""
 
-    size: Entries
     least: Entries
+    likely: Entries
+    noise: Entries
 
-    @property
-    def seen(self) -> Flags:
-        return self.least > 0
+    @classmethod
+    def of(cls, measured: Measured, usual: Any, cautious: Any) -> "Part":
+        """So many times what is `measured`. The `cautious` factor is for what stands
+        out."""
+        more = (cautious - usual) * measured.least
+        return cls(
+            cautious * measured.least,
+            usual * measured.likely + more,
+            usual * measured.noise,
+        )
+
+    def plus(self, size: Entries) -> "Part":
+        return Part(self.least + size, self.likely + size, self.noise)
 
 
 class Errors(NamedTuple):
-    """A value and its errors, each infinite where it has no bound.
+    """A value and its errors, each infinite where it has no bound. `tail` is what paths may
+    add that no ensemble has had.
 
-    Attributes:
-        order: The power of the step size with which `step` falls.
-        noise_order: That with which the spread of the replicas falls.
-        mismatch: Above one, the steps are too long for `step` to be known.
-        tail: The bias that a tail may cause which the ensembles hardly sample.
-        shift: The least that the value changed by from the smaller ensemble to this one.
+    Systematic errors add up. What is unknown of them through noise adds in squares to the
+    sampling error, since an offset within an interval lowers its coverage only to second
+    order.
     """
 
-    value: Inexact[np.ndarray, " entries"]
+    value: Inexact[Any, "times entries"]
     sampling: Entries
     rounding: Entries
     step: Part
-    order: Entries
-    noise_order: Entries
-    mismatch: Entries
     bias: Part
     tail: Entries
-    shift: Entries
 
     @property
     def total(self) -> Entries:
-        return self.sampling + self.step.size + self.bias.size + self.tail
+        return sum(self.parts[1:], self.parts[0])
+
+    @property
+    def parts(self) -> tuple[Entries, Entries, Entries]:
+        """The sampling error, the step error and the ensemble bias, which sum to the
+        total."""
+        xp = _namespace(self.sampling)
+        with_step = xp.hypot(self.sampling, self.step.noise)
+        with_bias = xp.hypot(with_step, self.bias.noise)
+        return (
+            self.sampling + self.rounding,
+            self.step.likely + (with_step - self.sampling),
+            self.bias.likely + (with_bias - with_step) + self.tail,
+        )
 
 
-def measure_errors(
-    replicas: Replicas,
-    divisions: tuple[int, int, int],
-    order: int,
-    num_samples: int,
-    rounding: Entries,
-    earlier_shift: Entries | None = None,
-    damping: float = 0.0,
-) -> Errors:
-    """`earlier_shift` is the `shift` that was found for the smaller ensemble, if any. For a
-    scheme that damps fast modes, `damping` is the fastest rate times the finest step."""
-    mismatch = np.median(replicas.mismatch, axis=0)
-    values, step, step_order = _step_error(
-        replicas, 1 / np.array(divisions), order, rounding, mismatch
-    )
-    if damping:
-        step = _with_damped_variance(step, replicas, rounding, damping)
-    shift = _size_of(replicas.fewer - replicas.middle, rounding)
-    earlier = 0 if earlier_shift is None else earlier_shift
-    measured = earlier / np.where(shift.seen, shift.size, 1)
-    effective = _effective_size(replicas, num_samples, rounding)
-    fastest = np.interp(
-        effective, [_FEW_EFFECTIVE, _MANY_EFFECTIVE], [_SLOW_DECAY, _FAST_DECAY]
-    )
-    decay = np.where(shift.seen, np.clip(measured, _SLOW_DECAY, fastest), _FAST_DECAY)
-    coarse, fine = (
-        table.std(axis=0) + rounding for table in (replicas.coarse, replicas.fine)
-    )
-    noisier = np.nan_to_num(coarse / fine, nan=1)
-    return Errors(
-        value=values.mean(axis=0),
-        sampling=widening(len(values)) * half_width(values) + rounding,
-        rounding=rounding,
-        step=step._replace(size=np.where(mismatch > 1, np.inf, step.size)),
-        order=step_order,
-        noise_order=np.log(noisier) / np.log(divisions[0] / divisions[2]),
-        mismatch=mismatch,
-        bias=Part(shift.size / (decay - 1), shift.least / (decay - 1)),
-        tail=_tail_error(replicas, num_samples, effective),
-        shift=shift.least,
-    )
+def rounding_error(magnitude: Entries, num_steps: Any, dtype: Any) -> Entries:
+    return 4 * float(np.finfo(dtype).eps) * num_steps**0.5 * magnitude
 
 
-def _step_error(
-    replicas: Replicas, steps: np.ndarray, order: int, rounding: Entries, mismatch: Entries
-) -> tuple[ByReplica, Part, Entries]:
-    """The best value of each replica, its step error, and the order of that error."""
-    first, second = replicas.middle - replicas.fine, replicas.coarse - replicas.middle
-    near, far = _size_of(first, rounding), _size_of(second, rounding)
-
-    def gaps(power: Any) -> np.ndarray:
-        """The two differences between grids for an error of this order, in fine errors."""
-        return np.diff(np.power.outer(steps / steps[0], power), axis=0)
-
-    powers = np.linspace(0.25, 8, 32)
-    with np.errstate(all="ignore"):
-        ratio = np.nan_to_num((second.mean(axis=0) / first.mean(axis=0)).real)
-    observed = np.interp(ratio, gaps(powers)[1] / gaps(powers)[0], powers)
-    distance = np.abs(observed - order) / _ORDER_MARGIN
-    confirmed = near.seen & (distance <= 1)
-
-    # Richardson's extrapolation. What it leaves may be of first order, as at a kink, and
-    # is then about as large as its change from the coarser pair of grids to the finer.
-    near_gap, far_gap = gaps(order)
-    improved = replicas.fine - first / near_gap
-    rougher = replicas.middle - second * (1 + near_gap) / far_gap
-    left = _size_of(rougher - improved, rounding)
-    # It also takes the measure to respond linearly to how far the ensemble is displaced.
-    floor = np.fmax(_LEFT_AT_LEAST, np.minimum(mismatch, 1)) * np.array(near) / near_gap
-
-    # Without a confirmed order, assume the observed one, between 1/2 and 1. The finer
-    # difference can be small by accident, which the coarser one shows.
-    assumed = np.where(near.seen, np.clip(observed, 0.5, 1), 1)
-    plain = _SAFETY * np.maximum(np.array(near) / gaps(assumed)[0], np.array(far) / far_gap)
-    # Terms of higher order can hide one of lower order, and mimic the scheme's. So trust
-    # in the extrapolation fades as the observed order nears the margin.
-    size, least = np.where(confirmed, np.array(left) + floor + distance**3 * plain, plain)
-    # A remainder that is mostly noise stays noise, however sure its floor is.
-    is_noise = confirmed & ~left.seen & (left.size > floor[0])
-    return (
-        np.where(confirmed, improved, replicas.fine),
-        Part(size, np.where(is_noise, 0, least)),
-        np.where(
-            confirmed, order + (left.size > floor[0]), np.clip(observed, 1, 2 * order)
-        ),
-    )
+# The step error.
 
 
-def _with_damped_variance(
-    step: Part, replicas: Replicas, rounding: Entries, damping: float
-) -> Part:
-    """A variance that the steps damp away doubles each time they are halved, until they
-    resolve its mode. So the finer grids differ more than the coarser ones."""
-    near = _size_of(replicas.middle - replicas.fine, rounding)
-    grows = near.least > _size_of(replicas.coarse - replicas.middle, rounding).size
-    return Part(*np.fmax(step, np.where(grows, 2 * _SAFETY * damping * np.array(near), 0)))
+class Richardson(NamedTuple):
+    """Extrapolation from grids with these `counts` of steps, for an error of this `order`.
 
-
-def _effective_size(replicas: Replicas, num_samples: int, rounding: Entries) -> Entries:
-    """How many paths as far out as the furthest would make up all the deviations from
-    the mean. A measure that is constant, however far the paths go, lacks none."""
-    varies = replicas.spread > rounding
-    shares = replicas.spread / np.where(varies, replicas.peak, 1)
-    effective = np.maximum(np.mean(np.where(varies, num_samples * shares, 0), axis=0), 1)
-    return np.where(np.any(varies | (replicas.reach > 0), axis=0), effective, np.inf)
-
-
-def _tail_error(replicas: Replicas, num_samples: int, effective: Entries) -> Entries:
-    """The bias to allow for when few paths carry the measure.
-
-    Optimization moves the outermost paths most. So with few effective paths, the bias is as
-    large as the spread of the replicas, and barely falls with N.
+    With the differences `D` of neighbouring grids, the value is `finest + gain * D[-1]`.
     """
-    bias = 2 * _FEW_EFFECTIVE / effective * replicas.fine.std(axis=0, ddof=1)
-    # An event that N paths all missed has a chance below 3 / N, at 95%. A heavy tail
-    # has no such bound.
-    rare = np.mean(replicas.rare, axis=0) > 0.5
-    unseen = np.where(rare, 3 * replicas.reach.max(axis=0) / num_samples, np.inf)
-    return np.where(effective < _FEW_EFFECTIVE, np.maximum(bias, unseen), bias)
+
+    counts: Sequence[int]
+    order: float
+
+    def gain(self, place: int = -1) -> float:
+        return 1 / ((self.counts[place] / self.counts[place - 1]) ** self.order - 1)
+
+    @property
+    def change(self) -> tuple[float, float]:
+        """The weights of the last two differences in the change of the extrapolated value
+        from the coarser pair of grids to the finer."""
+        return -self.gain(-2), 1 + self.gain()
+
+    def share(self, order: float) -> float:
+        """The error as a share of that change, if it is of this `order`."""
+        return _SAFETY * self._replace(order=order).gain()
+
+    def error(self, far: Measured, near: Measured, mismatch: Entries, order: float) -> Part:
+        """What it leaves is taken to be of this `order`, or of a lower one if the
+        differences show that. In a smooth equation it is really of a higher order than the
+        scheme's."""
+        xp, ratio = _namespace(near.noise), self.counts[-1] / self.counts[-2]
+        most = ratio**order
+        fall = (abs(far.mean) + far.noise / 2) / xp.where(near.clear > 0, near.likely, 1)
+        fall = xp.where(near.clear > 0, xp.clip(fall, ratio**_LEAST_ORDER, most), most)
+        left = Part.of(combined(self.change, [far, near]), *[_SAFETY / (fall - 1)] * 2)
+        # It also takes the measure to respond linearly to how far the paths are displaced.
+        floor = xp.clip(mismatch, _LEFT_AT_LEAST, 1) * self.gain()
+        # A lower order can hide behind terms of a higher one.
+        floor = xp.maximum(floor, (self._replace(order=order).gain() - self.gain()) / 2)
+        return Part(
+            left.least + floor * near.least, left.likely + floor * near.likely, left.noise
+        )
 
 
-def _size_of(differences: ByReplica, rounding: Entries) -> Part:
-    size = np.abs(differences.mean(axis=0))
-    return Part(size, np.maximum(size - half_width(differences) - rounding, 0))
+def grid_error(error: Measured, order: Any, ratios: Any) -> Part:
+    """From the `error` that grids with these `ratios` of the step show, if it has this
+    `order`. What stands out from the noise is taken to be of first order at most."""
+    more = ((ratios**order - 1) / (ratios ** order.clip(max=1) - 1)).mean()
+    return Part.of(error, _SAFETY, more.clip(min=_SAFETY))
 
 
-def widening(num_replicas: int) -> int:
-    return 1 if num_replicas >= FULL_REPLICAS else _WIDENING
+def with_damped_variance(step: Part, far: Measured, near: Measured, damping: float) -> Part:
+    """A variance that the steps damp away doubles each time they are halved, until they
+    resolve its mode. So the finer grids differ more than the coarser ones. `damping` is the
+    fastest rate times the finest step."""
+    rest = np.where(near.clear > abs(far.mean), 3 * damping * abs(near.mean), 0)
+    return Part(np.fmax(step.least, rest), np.fmax(step.likely, rest), step.noise)
 
 
-def student(num_replicas: Any) -> Any:
-    """Half the 95% confidence interval of a mean, in standard deviations of a replica."""
-    return scipy.special.stdtrit(num_replicas - 1, 0.975) / np.sqrt(num_replicas)
+def unless_trusted(step: Part, is_trusted: Any) -> Part:
+    xp = _namespace(step.noise)
+    return step.plus(xp.where(is_trusted, xp.zeros_like(step.noise), xp.inf))
 
 
-def half_width(replicas: ByReplica) -> Entries:
-    return student(len(replicas)) * replicas.std(axis=0, ddof=1)
+def mismatch_of(one: Run, other: Run) -> Float[Any, "*replicas times 1"]:
+    """How far apart two grids put the ensemble. Up to one is near.
+
+    Grids that all put it far from where it belongs can still agree on a measure, such as
+    on a probability of zero.
+    """
+    a, b, xp = one.summary, other.summary, _namespace(one.extent)
+    extent = xp.maximum(one.extent, other.extent)[..., None, :]
+    extent = xp.maximum(xp.minimum(abs(a.centre), abs(b.centre)), extent)
+    limits, largest = np.finfo(extent.dtype), extent.max(axis=-1, keepdims=True)
+    near = xp.minimum(a.width, b.width) + _NARROW * extent
+    near += 1e3 * float(limits.eps) * largest + float(limits.tiny)
+    apart = abs(a.centre - b.centre) + abs(a.width - b.width)
+    return xp.minimum(apart / near, 2).max(axis=-1, keepdims=True)
+
+
+# The ensemble bias.
+
+
+def ensemble_bias(shift: Measured, ratio: float) -> Part:
+    """From the `shift` of the mean in ensembles with `ratio` times fewer samples.
+
+    A bias mostly falls as `1 / N`. One that stands out from the noise is taken to fall
+    only as `1 / sqrt(N)`.
+    """
+    return Part.of(shift, 1 / (ratio - 1), 1 / (ratio**0.5 - 1))
+
+
+# Tails.
+
+
+class Tail(NamedTuple):
+    """How well samples of one size cover the tail of the measure.
+
+    Attributes:
+        effective: How many paths as far out as the furthest would make up all deviations
+            from the mean. For `x**2` of a normal variable, a tenth of the paths.
+        unseen: With few of those, what paths that no sample had may add to the mean.
+    """
+
+    effective: Entries
+    unseen: Entries
+
+    @classmethod
+    def of(
+        cls, shares: Entries, size: float, rare: Any, reach: Entries, varies: Any
+    ) -> "Tail":
+        """`shares` is the mean of `spread / peak` in samples of this `size`. A measure that
+        neither `varies` nor has any `reach` is constant, and lacks no paths."""
+        xp = _namespace(shares)
+        effective = xp.where(varies, xp.maximum(size * shares, 1), 1)
+        effective = xp.where(varies | (rare & (reach > 0)), effective, xp.inf)
+        # An event that N paths all missed has a chance below 3 / N, at 95%. A heavy tail
+        # has no such bound.
+        unseen = xp.where(rare, 3 * reach / size, xp.inf)
+        return cls(effective, xp.where(effective < FEW_EFFECTIVE, unseen, 0))
+
+    def widened(self, measured: Measured, num_samples: float) -> Measured:
+        """For a mean over so many of these samples. If that is skewed, those with too low a
+        value also have too low a spread."""
+        return measured.widened(1 + 6 / (num_samples * self.effective) ** 0.5)
+
+    def bias(self, deviation: Entries) -> Entries:
+        """For constraints, and ensembles with this standard `deviation`. They move the
+        outermost paths most, so with few effective ones their bias barely falls with N."""
+        return 2 * (FEW_EFFECTIVE / self.effective) ** 2 * deviation
+
+
+def shares_of(spread: Entries, peak: Entries) -> Entries:
+    return spread / _namespace(peak).where(peak > 0, peak, 1)
+
+
+def _namespace(array: Any) -> Any:
+    return jax.numpy if isinstance(array, jax.Array) else np

@@ -36,6 +36,11 @@ _NODES = chebyshev.chebpts2(4 * _DEGREE)
 _TOLERANCE, _LEEWAY = 1e-7, 30
 
 
+def rounding_of(problem: Problem, dtype: Any) -> float:
+    """Times closer than this differ only by rounding."""
+    return float(jax.device_get(problem.timeline).rounding(dtype))
+
+
 def find_knots(
     problem: Problem, states: Float[np.ndarray, "count dim"], edges: Times
 ) -> Any:
@@ -51,14 +56,16 @@ class _Scan:
 
     def __init__(self, problem: Problem, states: np.ndarray):
         self._problem, self._states = problem, states
-        self._margin = float(problem.timeline.rounding(states.dtype))
+        self._margin = rounding_of(problem, states.dtype)
         self._tolerance = max(_TOLERANCE, 64 * float(np.finfo(states.dtype).eps))
         # Uneven times cannot fall in step with any period.
         rng, (t0, t1) = np.random.default_rng(0), map(float, (problem.t0, problem.t1))
         places = (np.arange(_NUM_SCANNED) + rng.random(_NUM_SCANNED)) / _NUM_SCANNED
         self._times = (t0 + (t1 - t0) * places).astype(states.dtype)
 
-        (size,) = jax.eval_shape(_coefficients(problem), self._times[0], states[0]).shape
+        (size,) = jax.eval_shape(
+            lambda: _coefficients(problem)(*map(jnp.asarray, (self._times[0], states[0])))
+        ).shape
         self._weights = np.zeros((2, size * len(states)), states.dtype)
         largest = np.asarray(self._evaluate(self._times)[1])
         mixture = rng.normal(size=self._weights.shape) / len(largest) ** 0.5

@@ -5,7 +5,6 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Float
 
 from .._ensemble.random import words
@@ -23,16 +22,17 @@ _NUM_TRIALS = 256
 class RareJumps(NamedTuple):
     """For each kind: how many a path expects, and their whole effect on each entry."""
 
-    counts: Float[np.ndarray, " channels"]
-    effects: Float[np.ndarray, "channels entries"]
+    counts: Float[Any, " channels"]
+    effects: Float[Any, "channels times entries"]
 
     @classmethod
-    def of(cls, problem: Problem, states: Float[np.ndarray, "count dim"]) -> "RareJumps":
+    def of(cls, problem: Problem, states: Float[Any, "count dim"]) -> "RareJumps":
         """From trial jumps at `states`, each measured as if nothing followed it."""
-        return cls(*map(np.asarray, _trials(problem, states)))
+        return cls(*_trials(problem, states))
 
-    def unseen(self, num_samples: int) -> Float[np.ndarray, " entries"]:
-        return self.effects[self.counts * num_samples < _MIN_SEEN].sum(axis=0)
+    def unseen(self, num_samples: float) -> Float[Any, "times entries"]:
+        is_rare = self.counts * num_samples < _MIN_SEEN
+        return (is_rare[:, None, None] * self.effects).sum(axis=0)
 
 
 @eqx.filter_jit
@@ -48,13 +48,13 @@ def _trials(problem: Problem, states: Any) -> tuple[Array, Array]:
         return jnp.concatenate([leaf.ravel() * 1.0 for leaf in jax.tree.leaves(value)])
 
     def entries(x: State) -> Array:
-        return jax.vmap(measure, (0, None))(ts, x).ravel()
+        return jax.vmap(measure, (0, None))(jnp.sort(ts), x)
 
     def trial(t: Time, x: State, draws: Array) -> tuple[Array, Array]:
         counts = finite(channels.rates(t, x)) * (t1 - t0)
         ends = x[None] + jnp.stack(channels.changes(t, x, draws))
         sizes = finite(jnp.abs(jax.vmap(entries)(ends) - entries(x)[None]))
-        return counts, jnp.abs(counts[:, None]) * sizes
+        return counts, jnp.abs(counts[:, None, None]) * sizes
 
     numbers = jnp.arange(_NUM_TRIALS, dtype=jnp.uint32)
     times = t0 + (t1 - t0) * (numbers.astype(layout.dtype) + 0.5) / _NUM_TRIALS

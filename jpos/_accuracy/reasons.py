@@ -1,68 +1,94 @@
-"""Why `estimate` gave up, with a remedy that applies to the problem at hand."""
+"""How a search ended and, if it gave up, a remedy that applies to the problem at hand."""
+
+from typing import Any
 
 import numpy as np
 
-from .._audit import doubts as audit
 from .._problem.problem import Problem
-from .errors import Errors
-from .replicas import Runner
-from .sizes import Sizes
+from .._results.outcomes import RESULTS
+from .levels import Levels
+from .search import Search
 
 _LIGHTER_TAILS = (
     "a measure with lighter tails, such as a put for a call, or change the drift to visit "
     "the tail and weight the paths"
 )
+_UNBOUNDED = "The error could not be bounded: "
 
 
-def unbounded(runner: Runner, errors: Errors, doubts: int, is_final: bool) -> str:
-    """For an error without a bound. Unless that `is_final`, the time ran out first."""
-    has_step_error = bool(np.all(np.isfinite(errors.step.size)))
-    if not is_final:
-        needed = "a larger ensemble" if has_step_error else "shorter steps"
-        return (
-            f"`max_seconds` ran out before the error had a bound, which needs {needed}. "
-            "The value is that of the last round. Raise `max_seconds`."
-        )
-    if not has_step_error:
-        return _unresolved(runner, errors, doubts)
+def outcome(search: Search, levels: Levels) -> tuple[Any, str | None]:
+    """The result, and the reason if the error has no bound or cannot be lowered."""
+    errors, goal = levels.errors, search.goal
+    if not np.all(np.isfinite(errors.total)):
+        if search.is_late:
+            return RESULTS.max_seconds_reached, _too_late(levels)
+        return RESULTS.unreliable, _unbounded(search, levels)
+    if goal.hopeless(errors).any():
+        return RESULTS.precision_limit, None
+    if np.all(errors.total <= goal.tolerance(errors)):
+        return RESULTS.successful, None
+    if search.is_late:
+        return RESULTS.max_seconds_reached, None
+    return RESULTS.unreliable, _exhausted(search, levels)
+
+
+def _too_late(levels: Levels) -> str:
+    has_step_error = np.all(np.isfinite(levels.errors.step.likely))
     return (
-        "The error could not be bounded: a few paths carry the measure even in the largest "
-        f"ensemble tried, so rarer ones may carry more. Try {_LIGHTER_TAILS}."
+        "`max_seconds` ran out before the error had a bound, which needs "
+        f"{'more samples' if has_step_error else 'shorter steps'}. The value is that of the "
+        "last round. Raise `max_seconds`."
     )
 
 
-def exhausted(runner: Runner, errors: Errors, doubts: int, sizes: Sizes) -> str:
-    """For a tolerance that no sizes will meet. The arguments describe the last round."""
-    if not np.all(np.isfinite(errors.value) & np.isfinite(errors.total)):
-        return unbounded(runner, errors, doubts, is_final=True)
-    rare = 0 if runner.rare_jumps is None else runner.rare_jumps.unseen(sizes.num_samples)
-    fewer = ", or fewer `observables`" * (runner.problem.observables is not None)
+def _unbounded(search: Search, levels: Levels) -> str:
+    if not np.all(np.isfinite(levels.errors.step.likely)):
+        return _UNBOUNDED + _about_steps(search, levels)
+    return (
+        f"{_UNBOUNDED}a few paths carry the measure even in the largest sample tried, so "
+        f"rarer ones may carry more. Try {_LIGHTER_TAILS}."
+    )
+
+
+def _exhausted(search: Search, levels: Levels) -> str:
+    if search.blown_up is not None:
+        return "The tolerance needs shorter steps, with which paths blow up. Try an earlier `t1`."
+    problem, errors = search.methods.problem, levels.errors
+    fewer = ", or fewer `observables`" * (problem.observables is not None)
+    rare = search.checks.rare_jumps
+    jumps = 0 if rare is None else rare.unseen(levels.sampler.size)
     causes = [
-        (errors.bias.size, "The ensemble bias is", f"a larger tolerance{fewer}"),
-        (errors.tail - rare, "What a thin tail may add is", _LIGHTER_TAILS),
-        (rare, "The effect of rare `jumps` is", "a higher `rate`, and scale their effect"),
+        (errors.step.least, "The step error is", "a larger tolerance"),
+        (errors.bias.likely, "The ensemble bias is", f"a larger tolerance{fewer}"),
+        (errors.tail - jumps, "What a thin tail may add is", _LIGHTER_TAILS),
+        (jumps, "The effect of rare `jumps` is", "a higher `rate`, and scale their effect"),
     ]
     _, cause, remedy = max(causes, key=lambda row: np.max(row[0]))
     return (
-        f"{cause} above the tolerance even in the largest ensemble that fits. Try {remedy}."
+        f"{cause} above the tolerance even with the largest sizes that fit. Try {remedy}."
     )
 
 
-def _unresolved(runner: Runner, errors: Errors, doubts: int) -> str:
-    start = "The error could not be bounded: "
-    if doubts:
-        return f"{start}even the shortest steps tried are too long. {audit.reasons(doubts)}"
-    if not np.all(np.isfinite(errors.value)):
-        return f"{start}paths blow up with shorter steps. Try an earlier `t1`."
-    if not np.any(errors.mismatch > 1):
+def _about_steps(search: Search, levels: Levels) -> str:
+    shortest = "even the shortest steps tried"
+    if search.blown_up is not None:
+        return "paths blow up with shorter steps. Try an earlier `t1`."
+    if levels.disagree:
         return (
-            f"{start}the Jacobian of `drift` is not finite, so nothing limits the variance "
-            "that `Implicit` damps. Make the drift smooth, or leave `scheme` out."
+            f"{shortest} do not agree on where the paths go. The equation may be chaotic"
+            f"{_stiff_remedy(search.methods.problem)}. Try an earlier `t1`, or a larger "
+            "`min_steps` and `max_seconds`."
         )
+    if levels.is_unresolved:
+        return (
+            f"{shortest} jump over a narrow feature of `drift` or `diffusion`. Widen it, or "
+            "try an earlier `t1`, or a larger `min_steps` and `max_seconds`."
+        )
+    if doubt := search.checks.rotation(levels.longest):
+        return f"{shortest} are too long. {doubt}"
     return (
-        f"{start}even the shortest steps tried do not agree on where the paths go. The "
-        f"equation may be chaotic{_stiff_remedy(runner.problem)}. Try an earlier `t1`, or "
-        "a larger `min_steps` and `max_seconds`."
+        "the Jacobian of `drift` is not finite, so nothing limits the variance that "
+        "`Implicit` damps. Make the drift smooth, or leave `scheme` out."
     )
 
 

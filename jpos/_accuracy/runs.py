@@ -1,30 +1,32 @@
-"""What the errors need to know of one ensemble's run."""
+"""One ensemble's run along one grid, and what the errors need to know of it."""
 
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Float, Inexact
+from jaxtyping import Array, Float, Inexact
 
-from .._ensemble.packing import joined
+from .._ensemble.packing import joined, sliced
 from .._loop.carry import Carry
 from .._loop.loop import Loop
-from .._plan.plan import Plan
 from .._state import States, Time
+from .._timeline import Padded
+from .._types import Flag
+from .roughness import Roughness, Survey
 
 # How much the ensemble is stretched, in turn, to find a measure that no path has reached.
 _STRETCHES = 1.5 ** np.arange(8)
 
 
 class Summary(NamedTuple):
-    """An ensemble at a save time. The first six fields are by entry of the measure.
+    """An ensemble at a save time. The first five fields are by entry of the measure.
 
     Attributes:
         mean: The mean.
-        magnitude: The mean absolute value.
-        spread: The mean absolute deviation from `mean`.
+        spread: The mean absolute deviation from it.
         peak: The largest deviation.
         rare: Whether most paths have one and the same value, as for a rare event.
         reach: If so, the size of a deviation from that value, seen or not.
@@ -33,7 +35,6 @@ class Summary(NamedTuple):
     """
 
     mean: Any
-    magnitude: Any
     spread: Any
     peak: Any
     rare: Any
@@ -42,55 +43,89 @@ class Summary(NamedTuple):
     width: Any
 
 
-class SummaryLoop(Loop):
-    """It records a `Summary`. Its `extent` is the largest mean absolute value that each
-    coordinate has had."""
+class Run(NamedTuple):
+    """A `summary` for each save time, from early to late, and the `roughness` of the steps.
+    `extent` is the largest mean absolute value that each coordinate has had."""
 
-    def record(self, t: Time, carry: Carry) -> Summary:
-        return _summarise(self.plan, t, carry.states)
+    summary: Summary
+    roughness: Roughness
+    extent: Any
+
+
+@dataclass(frozen=True)
+class SummaryLoop(Loop):
+    """For the `grid`. The first `num_probes` paths measure the roughness, if it
+    `surveys`."""
+
+    grid: Padded
+    num_probes: int
+    surveys: Flag
+
+    def finished(self) -> tuple[Run, Carry, Carry]:
+        """The run, and its first and its last carry."""
+        first = self.begin()
+        last = self.run(first, self.grid, self.grid.max_actions)
+        return Run(last.records, last.watched.roughness, last.watched.extent), first, last
 
     def watch(self, t: Time, carry: Carry) -> Carry:
-        size = jnp.mean(jnp.abs(carry.states), axis=1)
-        old = size if carry.extent is None else carry.extent
-        # The second term keeps a NaN, which a maximum may drop.
-        return carry._replace(extent=jnp.maximum(old, size) + 0 * (old + size))
+        states, survey = carry.states[:, : self.num_probes], carry.watched
+        if survey is None:
+            survey = Survey.of(carry.elapsed, states)
+            return carry._replace(watched=survey.extended(self.ensemble, states))
 
+        def surveyed() -> Survey:
+            dynamics = self.plan.equation.dynamics
+            return survey.after(dynamics, self.ensemble, self.grid, carry.position, states)
 
-def has_blown_up(carry: Carry) -> bool:
-    return not np.all(np.isfinite(np.asarray(carry.extent)))
+        after = lax.cond(self.surveys, surveyed, lambda: survey)
+        return carry._replace(watched=after.extended(self.ensemble, states))
 
+    def record(self, t: Time, carry: Carry) -> Summary:
+        ensemble, states = self.ensemble, carry.states
+        values = self._entries(t, states)
+        mean, centre = ensemble.mean(values), ensemble.mean(states)
+        deviations, offsets = jnp.abs(values - mean[:, None]), states - centre[:, None]
+        least = -ensemble.max(-deviations)[:, None]
+        rare = ensemble.mean((deviations == least).astype(jnp.float32)) > 0.5
 
-def _summarise(plan: Plan, t: Time, states: States) -> Summary:
-    def entries(states: States) -> Inexact[Array, "entries samples"]:
-        leaves = jax.tree.leaves(plan.values(t, states))
+        def stretched(reach: Array, factor: Array) -> tuple[Float[Array, " entries"], None]:
+            # The first stretch that finds a deviation gives its size. If the states have a
+            # variance, the chance of going that far falls at least as the square.
+            moved = self._entries(t, states + (factor - 1) * offsets)
+            far = jnp.abs(jnp.abs(moved - mean[:, None]) - least)
+            found = ensemble.max(jnp.where(jnp.isfinite(far), far, 0)) / factor**2
+            return jnp.where(reach > 0, reach, found.astype(reach.dtype)), None
+
+        nothing, factors = (
+            jnp.zeros_like(least[:, 0]),
+            jnp.asarray(_STRETCHES, states.dtype),
+        )
+        return Summary(
+            mean=mean,
+            spread=ensemble.mean(deviations),
+            peak=ensemble.max(deviations),
+            rare=rare,
+            reach=lax.cond(
+                jnp.any(rare),
+                lambda: lax.scan(stretched, nothing, factors)[0],
+                lambda: nothing,
+            ),
+            centre=centre,
+            width=ensemble.mean(jnp.abs(offsets)),
+        )
+
+    def _entries(self, t: Time, states: States) -> Inexact[Array, "entries samples"]:
+        leaves = jax.tree.leaves(self.plan.values(t, states))
         return joined([leaf.reshape(-1, states.shape[1]) for leaf in leaves])
 
-    values, centre = entries(states), jnp.mean(states, axis=1, keepdims=True)
-    mean = jnp.mean(values, axis=1, keepdims=True)
-    deviations = jnp.abs(values - mean)
-    usual = jnp.take_along_axis(values, jnp.argmin(deviations, axis=1)[:, None], axis=1)
-    rare: Bool[Array, " entries"] = 2 * jnp.sum(values == usual, axis=1) > values.shape[1]
 
-    def stretched(reach: Array, factor: Array) -> tuple[Float[Array, " entries"], None]:
-        # The first stretch that finds a deviation gives its size. If the states have a
-        # variance, the chance of going that far falls at least as the square.
-        far = jnp.abs(entries(centre + factor * (states - centre)) - usual)
-        found = jnp.max(jnp.where(jnp.isfinite(far), far, 0), axis=1) / factor**2
-        return jnp.where(reach > 0, reach, found.astype(reach.dtype)), None
-
-    nothing, factors = (
-        jnp.zeros_like(deviations[:, 0]),
-        jnp.asarray(_STRETCHES, states.dtype),
-    )
-    return Summary(
-        mean=mean[:, 0],
-        magnitude=jnp.mean(jnp.abs(values), axis=1),
-        spread=jnp.mean(deviations, axis=1),
-        peak=jnp.max(deviations, axis=1),
-        rare=rare,
-        reach=lax.cond(
-            jnp.any(rare), lambda: lax.scan(stretched, nothing, factors)[0], lambda: nothing
-        ),
-        centre=centre[:, 0],
-        width=jnp.mean(jnp.abs(states - centre), axis=1),
+def like_measure(entries: Any, like: Any) -> Any:
+    """From entries on the last axis to the pytree of the measure, which is `like` this."""
+    leaves, structure = jax.tree.flatten(like)
+    parts = sliced(entries, [leaf.size for leaf in leaves])
+    return structure.unflatten(
+        (part if leaf.dtype.kind == "c" else part.real).reshape(
+            entries.shape[:-1] + leaf.shape
+        )[()]
+        for part, leaf in zip(parts, leaves, strict=True)
     )

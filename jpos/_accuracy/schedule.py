@@ -1,133 +1,118 @@
-"""Three grids that are not nested, on one Brownian path.
+"""A sequence of ever finer grids, graded where the coefficients change fast.
 
-The time is cut into *units* at the knots and save times. The grids divide each unit into
-`4 c - 1`, `2 c - 1` and `c` equal steps. No two of these numbers have a common factor, so
-the grids share no point inside a unit, and cannot round a switch the same way. All their
-points together cut the time into *subintervals*, whose noises make up those of the steps.
+The time is cut into *units* at the knots and save times. The grid of each *level* divides
+every unit into 1, 2, 5, 11, 23, ... steps. Neighbours among these numbers have no common
+factor, so their grids share no point inside a unit and cannot round a switch the same way.
+The steps of a unit are equal on the schedule's `clock`, which runs faster where they
+should be shorter.
 """
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Float
 
-from .._state import Time
-from .._timeline import AbstractTimes, Action, Position, StepTimes, Subintervals
 from .knots import Times
+from .roughness import NUM_BINS
 
-# Compiled code takes a grid in pieces of this many rows, so one program serves every grid.
-_NUM_ROWS = 512
-# The points of the finer grids cut a coarse step into at most so many subintervals.
-_MAX_SUBINTERVALS = 7
-
-
-def divisions(fineness: int) -> tuple[int, int, int]:
-    """The steps in one unit of the fine, the middle and the coarse grid."""
-    return 4 * fineness - 1, 2 * fineness - 1, fineness
+# A grid is graded anew if some step does this many times its share of the change.
+_UNEVEN = 2.5
+# In a grid of so many steps, each is at most about twice as long as its neighbours.
+_GROWTH = 16
 
 
-class Table(AbstractTimes):
-    """One grid, with a row for each step from number `offset`. Row 0 is no step, and serves
-    for a record at the start.
+def divisions(level: int) -> int:
+    """The steps in one unit."""
+    return max(1, (3 << level) // 2 - 1)
 
-    Attributes:
-        window: The times of a step's unit that are clear of both its ends.
-        end: The end of that unit.
-        slot: The record to fill after the step, or -1.
-    """
 
-    offset: Any
-    t: Any
-    dt: Any
-    window: Any
-    subintervals: Subintervals
-    end: Any
-    slot: Any
+class Clock(NamedTuple):
+    """A piecewise linear map from `times` to `readings`."""
 
-    def next(self, position: Position) -> tuple[Action, Position]:
-        number = position.num_done
-        t, dt, window, subintervals, end, slot = self._rows(number - self.offset)
-        step = StepTimes(t, dt, number - 1, 0, window, subintervals)
-        action = Action(step, number > 0, end, slot >= 0, slot, 0 * t, jnp.array(False))
-        return action, position._replace(num_done=number + 1)
+    times: Times
+    readings: Times
 
-    def piece(self, position: Position, most: int) -> tuple["Table", int]:
-        first, size = int(position.num_done), len(self.t)
-        rows = self._rows(np.minimum(first + np.arange(_NUM_ROWS), size - 1))
-        return Table(np.array(first, np.int32), *rows), min(most, _NUM_ROWS, size - first)
+    def read(self, times: Times) -> Times:
+        return np.interp(times, *self)
 
-    @property
-    def usual_dt(self) -> Time:
-        return self.dt[0]
-
-    def _rows(self, numbers: Any) -> tuple[Any, ...]:
-        columns = self.t, self.dt, self.window, self.subintervals, self.end, self.slot
-        return jax.tree.map(lambda column: column[numbers], columns)
+    def time_at(self, readings: Times) -> Times:
+        return np.interp(readings, self.readings, self.times)
 
 
 class Schedule(NamedTuple):
-    """The `edges` of the units, and the place among them of each save time."""
+    """`fixed` are the knots and the save times, and `edges` those of the units. All times
+    are counted from `t0`.
 
+    All paths may meet a jump of the coefficients at one time, which grids can round alike
+    by chance. If the schedule `jitters`, each ensemble shifts its grids, and that becomes
+    noise.
+    """
+
+    fixed: Times
+    clock: Clock
     edges: Times
-    saves: np.ndarray
+    jitters: bool = False
 
     @classmethod
-    def of(cls, knots: Times, ts: Times, rounding: float) -> "Schedule":
-        """`knots` are sorted, and include both ends."""
-        points = np.unique(np.clip(np.concatenate([knots, ts]), knots[0], knots[-1]))
+    def of(cls, points: Times, duration: float, rounding: float) -> "Schedule":
+        """Through all `points`, but for those that differ only by `rounding`."""
+        points = np.unique(np.clip(np.append(points, [0, duration]), 0, duration))
         points = points[np.diff(points, prepend=-np.inf) > rounding / 2]
-        points = np.append(points[: max(1, len(points) - 1)], knots[-1])
+        fixed = np.append(points[: max(1, len(points) - 1)], duration)
+        return cls._on(fixed, Clock(fixed[[0, -1]], fixed[[0, -1]]))
+
+    @classmethod
+    def _on(cls, fixed: Times, clock: Clock) -> "Schedule":
         # Long pieces are divided, so that short ones do not get all the steps.
-        lengths = np.diff(points)
+        lengths = np.diff(clock.read(fixed))
         counts = np.ceil(0.99 * lengths / lengths.mean()).astype(int)
-        parts = map(np.linspace, points[:-1], points[1:], counts + 1)
-        edges = np.concatenate([points[:1], *(part[1:] for part in parts)])
-        return cls(edges, np.searchsorted((edges[1:] + edges[:-1]) / 2, ts))
+        return cls(fixed, clock, _divided(fixed, np.maximum(counts, 1), clock))
 
-    @property
-    def num_units(self) -> int:
-        return len(self.edges) - 1
+    def num_steps(self, level: int) -> int:
+        return (len(self.edges) - 1) * divisions(level)
 
-    @property
-    def longest_unit(self) -> float:
-        return float(np.max(np.diff(self.edges)))
+    def grid(self, level: int, shift: float = 0) -> Times:
+        return self.divided(divisions(level), shift)
 
-    def fineness_for(self, num_steps: int) -> int:
-        """The least for which no step is longer than one of `num_steps` equal ones."""
-        longest = self.longest_unit / np.ptp(self.edges)
-        return max(2, math.ceil(num_steps * longest - 1e-9))
+    def divided(self, count: int, shift: float = 0) -> Times:
+        """With `count` steps in each unit, whose inner ends `shift` by this share of a
+        step."""
+        return _divided(self.edges, np.full(len(self.edges) - 1, count), self.clock, shift)
 
-    def slots(self) -> np.ndarray:
-        """The record of each save time. Times that coincide share one."""
-        return np.unique(self.saves, return_inverse=True)[1]
+    def longest(self, level: int) -> float:
+        return float(np.max(np.diff(self.grid(level))))
 
-    def table(self, fineness: int, count: int, margin: Any) -> Table:
-        """The grid that divides each unit into `count` steps, one of the `divisions`. Times
-        within `margin` differ only by rounding, and get its type."""
-        cuts = np.unique(
-            np.concatenate([np.arange(n + 1) / n for n in divisions(fineness)])
-        )
-        sizes = np.bincount(np.floor((cuts[1:] + cuts[:-1]) / 2 * count).astype(int))
-        firsts = np.cumsum(sizes) - sizes
-        weights = np.pad(np.sqrt(np.diff(cuts) * count), (0, _MAX_SUBINTERVALS))
-        unit, step = np.divmod(np.maximum(np.arange(-1, self.num_units * count), 0), count)
-        low, high = self.edges[unit], self.edges[unit + 1]
-        slots = np.full(len(self.edges), -1)
-        slots[self.saves] = self.slots()
-        slot = np.where(step == count - 1, slots[unit + 1], -1)
-        columns = (
-            low + (high - low) * step / count,
-            (high - low) / count,
-            (low.astype(margin.dtype) + margin, high.astype(margin.dtype) - margin),
-            Subintervals(
-                unit * (len(cuts) - 1) + firsts[step],
-                sizes[step],
-                weights[firsts[step, None] + np.arange(_MAX_SUBINTERVALS)],
-            ),
-            np.append(low[0], high[1:]),
-            np.append(slots[0], slot[1:]),
-        )
-        types = {"f": margin.dtype, "i": np.int32}
-        return Table(0, *jax.tree.map(lambda a: a.astype(types[a.dtype.kind]), columns))
+    def level_for(self, num_steps: float) -> int:
+        """The least with no step longer than one of `num_steps` equal ones."""
+        level = 0
+        while self.longest(level) * num_steps > self.edges[-1] * (1 + 1e-9):
+            level += 1
+        return level
+
+    def graded(self, level: int, change: Float[np.ndarray, " bins"]) -> "Schedule | None":
+        """One that evens out the `change` in the steps of this level, if that is uneven.
+        Half of its steps still follow the time alone, so it is nowhere much coarser."""
+        grid, count = self.grid(level), self.num_steps(level)
+        bins = np.arange(min(count, NUM_BINS) + 1)
+        times = grid[-(-bins * count // bins[-1])]
+        shares = change[: bins[-1]] / max(change.sum(), math.ulp(0))
+        shares = (shares + np.diff(times) / times[-1]) / 2
+        if not np.max(shares) > _UNEVEN * np.mean(shares):
+            return None
+        # A short gap between crowded steps would hold none, on any of the grids.
+        middles = (times[1:] + times[:-1]) / 2
+        lengths = np.diff(times) / shares + _GROWTH * np.abs(middles[:, None] - middles)
+        shares = np.diff(times) / lengths.min(axis=1)
+        clock = Clock(times, np.append(0, np.cumsum(shares)))
+        return self._on(self.fixed, clock)._replace(jitters=self.jitters)
+
+
+def _divided(edges: Times, counts: np.ndarray, clock: Clock, shift: float = 0) -> Times:
+    piece = np.repeat(np.arange(len(counts)), counts)
+    within = np.arange(len(piece)) - (np.cumsum(counts) - counts)[piece]
+    readings = clock.read(edges)
+    inner = clock.time_at(
+        readings[piece] + np.diff(readings)[piece] * (within + shift) / counts[piece]
+    )
+    return np.append(np.where(within == 0, edges[piece], inner), edges[-1])

@@ -1,34 +1,42 @@
-"""The loop of `estimate`: run, measure the errors, choose larger sizes."""
+"""The loop of `estimate`: sample, measure the errors, and go on in the quickest way.
+
+It starts with the method that compiles soonest, and compiles a better one once the time
+that is left exceeds that one's price. So it loses about that price to a choice in
+hindsight.
+"""
 
 import dataclasses
 import math
 import time
-from typing import Any, NamedTuple
+from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 
-from .._audit import doubts
 from .._loop.progress import BAR
-from .._results.outcomes import RESULTS
-from .._state import Layout
-from . import reasons
-from .errors import SIZE_RATIO, Entries, Errors, Flags, measure_errors
-from .replicas import Runner
-from .schedule import divisions
-from .sizes import Sizes, next_sizes
+from .checks import MAX_STEPS, Checks
+from .errors import Entries, Errors, Flags
+from .forecast import Forecast, Way
+from .levels import Job, Levels, terms_of
+from .methods import FIRST_SECONDS, MAX_SAMPLES_FOR_TAIL, Methods
+from .sampler import FEWEST_ENSEMBLES, Kind, Sampler, Term
+from .schedule import Schedule
+from .tally import Tally
 
-# A tolerance below rounding cannot be met, so it is worth only so many rounds.
-_MAX_HOPELESS_ROUNDS = 3
+# The finest grid of the first round has at least so many steps.
+_FIRST_STEPS = 16
+_MAX_GRADINGS, _MAX_STEPS_WITH_BOUND = 6, 2**20
+# The share of the tolerance that the step error may take.
+_STEP_SHARE = 0.35
+# A round adds at most this share to the time so far, and multiplies no count by more.
+_ROUND_SHARE, _MOST_GROWTH = 0.5, 8
+# A bound on the step error is looser than one on the noise. If it leads, one more level is
+# worth this share of the time so far.
+_POLISH = 0.1
+# A tolerance below rounding cannot be met, so it is worth only so many seconds.
+_HOPELESS_SECONDS = 10
 
-
-class Round(NamedTuple):
-    sizes: Sizes
-    errors: Errors
-    doubts: int = 0
-
-    @property
-    def is_finite(self) -> bool:
-        return bool(np.all(np.isfinite(self.errors.value)))
+Counts = dict[Job, float]
 
 
 class Goal(NamedTuple):
@@ -41,12 +49,12 @@ class Goal(NamedTuple):
 
     def reachable(self, errors: Errors) -> Entries:
         """The tolerance, or as near to it as rounding allows."""
-        least = np.maximum(4 * errors.rounding, np.finfo(float).tiny)
+        least = np.maximum(8 * errors.rounding, np.finfo(float).tiny)
         return np.maximum(self.tolerance(errors), least)
 
     def hopeless(self, errors: Errors) -> Flags:
         tolerance = self.tolerance(errors)
-        return (errors.total > tolerance) & (tolerance < 4 * errors.rounding)
+        return (errors.total > tolerance) & (tolerance < 8 * errors.rounding)
 
     def shortfall(self, errors: Errors) -> float:
         """The largest error in units of its reachable tolerance."""
@@ -56,112 +64,213 @@ class Goal(NamedTuple):
 
 @dataclasses.dataclass
 class Search:
-    """The rounds so far. With a `doubt`, none can be trusted, so one is enough."""
+    """No step is longer than one of `min_steps` equal ones.
 
-    runner: Runner
+    Attributes:
+        samplers: Those that have been compiled, in that order.
+        levels: Those of the latest round that was finite.
+        blown_up: The job that was not finite, if no finer grid is left.
+        spent: The seconds of sampling so far, by the model of their cost.
+    """
+
+    methods: Methods
     goal: Goal
-    layout: Layout
-    doubt: str | None
-    rounds: list[Round] = dataclasses.field(default_factory=list)
+    checks: Checks
+    min_steps: int
+    samplers: list[Sampler] = dataclasses.field(default_factory=list)
+    tallies: dict[Job, Tally] = dataclasses.field(default_factory=dict)
+    levels: Levels | None = None
+    blown_up: Job | None = None
+    spent: float = 0.0
+    num_gradings: int = 0
 
-    # Errors without a bound are infinite, and those of a run that blew up are NaN.
-    @np.errstate(all="ignore")
-    def run(self, sizes: Sizes | None, progress: bool) -> tuple[Round, Any, str | None]:
-        """The best round, its outcome, and the reason if its error has no bound."""
-        while sizes is not None and self.attempt(sizes) and not self._is_over():
+    def run(self, schedule: Schedule, progress: bool) -> None:
+        counts, done = self._begun(schedule), 0.0
+        while counts and (levels := self._sampled(counts)) is not None:
+            self.levels = levels
+            if self._is_over(levels):
+                break
             if progress:
-                BAR.report(0.99 / max(1, self.goal.shortfall(self._best().errors)))
-            sizes, errors, _ = self.rounds[-1]
-            limits = self.goal.reachable(errors), self.layout.size
-            sizes = next_sizes(sizes, errors, *limits, self.runner.schedule.num_units)
+                shortfall = max(1, self.goal.shortfall(levels.errors))
+                BAR.report(done := max(done, 0.99 / shortfall))
+            counts = self._next(levels)
         if progress:
             BAR.report(1.0)
-        return self._conclude(exhausted=sizes is None)
 
-    def attempt(self, sizes: Sizes) -> bool:
-        """Add a round with these sizes, unless the time runs out."""
-        patient = not any(round.is_finite for round in self.rounds)
-        replicas = self.runner.replicas(sizes, math.inf if patient else self.goal.deadline)
-        if replicas is None:
-            return False
-        counts, eps = divisions(sizes.fineness), float(np.finfo(self.layout.dtype).eps)
-        num_steps = counts[0] * self.runner.schedule.num_units
-        smaller = [
-            round.errors.shift
-            for round in self.rounds
-            if round.is_finite and SIZE_RATIO * round.sizes.num_samples == sizes.num_samples
-        ]
-        longest = self.runner.schedule.longest_unit / counts[0]
-        errors = measure_errors(
-            replicas,
-            counts,
-            self.runner.problem.order,
-            sizes.num_samples,
-            rounding=4 * eps * num_steps**0.5 * replicas.magnitude.mean(axis=0),
-            earlier_shift=smaller[-1] if smaller else None,
-            damping=self.runner.damped_rate * longest,
-        )
-        if (rare := self.runner.rare_jumps) is not None:
-            errors = errors._replace(tail=errors.tail + rare.unseen(sizes.num_samples))
-        if found := self.runner.rotation_doubts(longest):
-            errors = _without_bound(errors)
-        sizes = sizes._replace(num_replicas=len(replicas.fine))
-        self.rounds.append(Round(sizes, errors, found))
-        return True
+    @property
+    def is_late(self) -> bool:
+        return time.monotonic() > self.goal.deadline
 
-    def _is_over(self) -> bool:
-        last, goal = self.rounds[-1], self.goal
-        hopeless = sum(bool(goal.hopeless(round.errors).any()) for round in self.rounds)
-        return last.is_finite and (
-            self._is_enough(last)
-            or self.doubt is not None
-            or (hopeless >= _MAX_HOPELESS_ROUNDS and goal.shortfall(last.errors) < math.inf)
-            or time.monotonic() > goal.deadline
+    def _begun(self, schedule: Schedule) -> Counts:
+        sampler = self.methods.first(schedule, self.num_gradings)
+        self.samplers, self.tallies = [sampler], {}
+        base = schedule.level_for(self.min_steps)
+        return _all_by(sampler, base, max(base + 2, schedule.level_for(_FIRST_STEPS)))
+
+    def _sampled(self, counts: Counts) -> Levels | None:
+        """One round. Grids that blow up give way to finer ones. It fails if even the finest
+        does, or if the time runs out, but the first finite round is always finished."""
+        deadline = math.inf if self.levels is None else self.goal.deadline
+        for job, count in counts.items():
+            old = self.tallies.get(job, Tally())
+            count = int(max(count, old.count or job.sampler.first_count(job.term)))
+            if old.count < count:
+                new = self.tallies[job] = job.sampler.extended(
+                    job.term, old, count, deadline
+                )
+                self.spent += (new.count - old.count) * job.seconds
+            if not self.tallies[job].is_finite:
+                return self._beyond(job, list(counts))
+            if self.tallies[job].count < FEWEST_ENSEMBLES:
+                return None
+        return Levels(list(counts), dict(self.tallies), self.checks)
+
+    def _beyond(self, job: Job, jobs: list[Job]) -> Levels | None:
+        level, base, top = min(job.term.levels), jobs[0].term.level, jobs[-1].term.level
+        if level + 3 > top and job.sampler.schedule.num_steps(top) > MAX_STEPS:
+            self.blown_up = job
+            return None
+        return self._sampled(
+            _all_by(jobs[0].sampler, max(base, level + 1), max(top, level + 3))
         )
 
-    def _is_enough(self, round: Round) -> bool:
-        return self.goal.shortfall(round.errors) <= 1
+    def _is_over(self, levels: Levels) -> bool:
+        shortfall = self.goal.shortfall(levels.errors)
+        is_hopeless = self.goal.hopeless(levels.errors).any() and shortfall < math.inf
+        return (
+            (shortfall <= 1 and not self._is_loose(levels))
+            or bool(self.checks.doubt)
+            or (is_hopeless and self.spent > _HOPELESS_SECONDS)
+            or self.is_late
+        )
 
-    def _best(self) -> Round:
-        """The round with the least error, of those that no later one has put in doubt."""
-        # A round that was given more replicas is superseded.
-        finite = {round.sizes[:2]: round for round in self.rounds if round.is_finite}
-        rounds = list(finite.values()) or self.rounds
+    def _is_loose(self, levels: Levels) -> bool:
+        """Whether one more level is cheap, and would tighten the largest error."""
+        errors = levels.errors
+        worst = np.argmax(errors.total / self.goal.reachable(errors))
+        leads = errors.step.likely.flat[worst] > errors.total.flat[worst] / 3
+        so_far = self.spent + self.methods.compile_seconds(self.samplers)
+        return leads and _first_seconds(_finer(levels)) < _POLISH * so_far
+
+    def _next(self, levels: Levels) -> Counts:
+        """The jobs of the next round, and none if the tolerance is out of reach."""
+        errors = levels.errors
+        tolerance, is_bounded = (
+            self.goal.reachable(errors),
+            np.all(np.isfinite(errors.step.likely)),
+        )
+        refined = dict.fromkeys([*levels.jobs, _finer(levels)], 0.0)
+        if self.goal.shortfall(errors) <= 1:
+            return refined
+        limit = _MAX_STEPS_WITH_BOUND if is_bounded else MAX_STEPS
+        is_long = not np.all(errors.step.least <= _STEP_SHARE * tolerance)
+        if levels.schedule.num_steps(levels.top) > limit:
+            return {}
+        if is_long:
+            if not is_bounded:
+                # Grids that cannot be trusted would only add their noise to the value.
+                refined = _all_by(levels.sampler, levels.top, levels.top + 1)
+            if (graded := self._graded(levels)) is None:
+                return refined
+            self.num_gradings += 1
+            return self._begun(graded)
+        has_tail, can_rise = np.any(np.isinf(errors.tail)), levels.base < levels.top - 1
+        if has_tail and not can_rise and not levels.sampler.outline.is_biased:
+            return self._for_tail(levels)
         if (
-            self._is_enough(rounds[-1])
-            or self.goal.shortfall(rounds[-1].errors) == math.inf
+            not (has_tail and can_rise)
+            and (way := self._quickest(levels, tolerance)).counts
         ):
-            return rounds[-1]
-        return min(rounds, key=lambda round: self.goal.shortfall(round.errors))
+            return self._towards(levels, way)
+        # A coarse grid that throws a few paths far out may be at fault.
+        return _all_by(levels.sampler, levels.top - 1, levels.top) if can_rise else {}
 
-    def _conclude(self, exhausted: bool) -> tuple[Round, Any, str | None]:
-        best = self._best()
-        errors = best.errors
-        if not best.is_finite:
-            is_implicit = self.runner.problem.scheme.is_implicit
-            return best, RESULTS.step_not_solved if is_implicit else RESULTS.nonfinite, None
-        dt = self.runner.schedule.longest_unit / divisions(best.sizes.fineness)[0]
-        if doubt := self.doubt or doubts.reasons(self.runner.precision_doubts(dt)):
-            return best._replace(errors=_without_bound(errors)), RESULTS.unreliable, doubt
-        if not np.all(np.isfinite(errors.total)):
-            reason = reasons.unbounded(self.runner, errors, best.doubts, exhausted)
-            return (
-                best,
-                RESULTS.unreliable if exhausted else RESULTS.max_seconds_reached,
-                reason,
+    def _graded(self, levels: Levels) -> Schedule | None:
+        """A better schedule. It costs the samples so far, so they must be few."""
+        is_early = self.num_gradings < _MAX_GRADINGS and len(self.samplers) == 1
+        spent = self._seconds_of(levels.sampler)
+        if not is_early or spent > max(FIRST_SECONDS, 2 * _first_seconds(_finer(levels))):
+            return None
+        return levels.schedule.graded(levels.top, levels.change)
+
+    def _seconds_of(self, sampler: Sampler) -> float:
+        tallies = self.tallies.items()
+        return sum(
+            tally.count * job.seconds for job, tally in tallies if job.sampler is sampler
+        )
+
+    def _for_tail(self, levels: Levels) -> Counts:
+        """Twice the paths for each term that a few of them carry."""
+        short = [job for job in levels.jobs if np.any(np.isinf(levels.reading(job).unseen))]
+        counts = {job: 2 * self.tallies[job].count for job in short}
+        if any(
+            count * job.sampler.size > MAX_SAMPLES_FOR_TAIL for job, count in counts.items()
+        ):
+            return {}
+        return dict.fromkeys(levels.jobs, 0.0) | counts
+
+    def _quickest(self, levels: Levels, tolerance: Entries) -> Way:
+        forecast = Forecast(levels, tolerance, self.samplers)
+        way = forecast.best()
+        # The forecast is only as good as what has been run.
+        if not all(job in self.tallies for job in way.counts):
+            return way
+        offers = self.methods.offers(
+            self.samplers, [job.term for job in levels.jobs], way.seconds
+        )
+        if way.counts:
+            # An early forecast is rough, so the closer the call, the longer it is tested.
+            tested = self._seconds_of(self.samplers[-1])
+            left = min(
+                (2 * way.seconds * tested) ** 0.5, self.goal.deadline - time.monotonic()
             )
-        if self.goal.hopeless(errors).any():
-            return best, RESULTS.precision_limit, None
-        if self._is_enough(best) and np.all(errors.total <= self.goal.tolerance(errors)):
-            return best, RESULTS.successful, None
-        if exhausted:
-            last = self.rounds[-1]
-            reason = reasons.exhausted(self.runner, last.errors, last.doubts, last.sizes)
-            return best, RESULTS.unreliable, reason
-        return best, RESULTS.max_seconds_reached, None
+            offers = [offer for offer in offers if offer.price < left]
+        if offers and (other := forecast.best(offers)).seconds < way.seconds:
+            sampler = next(iter(other.counts)).sampler
+            self.samplers.append(sampler)
+            # Ranks turn out to have no bias.
+            kept = (
+                j
+                for j in other.counts
+                if j.term.kind != Kind.small or sampler.outline.is_biased
+            )
+            return other._replace(counts={job: other.counts[job] for job in kept})
+        return way if way.seconds < math.inf else Way(math.inf, {})
+
+    def _towards(self, levels: Levels, way: Way) -> Counts:
+        """Part of the way, since each round corrects the forecast."""
+        have = {job: self.tallies.get(job, Tally()).count for job in way.counts}
+        if not all(have.values()):
+            return dict.fromkeys(_with_one_trial(have, levels), 0.0)
+        # All go to the same share of their counts, as far as the round's seconds allow.
+        shares = np.geomspace(1, 1e-12, 400)[:, None]
+        old, wanted = (np.array(list(one.values())) for one in (have, way.counts))
+        tried = np.clip(np.ceil(shares * wanted), old, _MOST_GROWTH * old)
+        fits = (tried - old) @ [job.seconds for job in have] <= _ROUND_SHARE * self.spent
+        counts = dict(zip(have, tried[np.argmax(fits)].tolist(), strict=True))
+        # A round that sampled nothing could come again and again.
+        return counts if counts != have else {job: count + 1 for job, count in have.items()}
 
 
-def _without_bound(errors: Errors) -> Errors:
-    return errors._replace(
-        step=errors.step._replace(size=np.full_like(errors.sampling, np.inf))
-    )
+def _all_by(sampler: Sampler, base: int, top: int) -> Counts:
+    return {
+        Job(sampler, term): 0 for term in terms_of(base, top, sampler.outline.is_biased)
+    }
+
+
+def _with_one_trial(counts: Counts, levels: Levels) -> Iterator[Job]:
+    """The first new job tells whether those of finer differences are worth trying."""
+    known = {job.term: job for job in levels.jobs if not job.sampler.outline.is_biased}
+    has_trial = False
+    for job, count in counts.items():
+        may_wait = has_trial and not count and job.term.kind == Kind.difference
+        yield known.get(job.term, job) if may_wait else job
+        has_trial |= not count
+
+
+def _finer(levels: Levels) -> Job:
+    return Job(levels.jobs[-1].sampler, Term(Kind.difference, levels.top + 1))
+
+
+def _first_seconds(job: Job) -> float:
+    return job.sampler.first_count(job.term) * job.seconds

@@ -7,11 +7,11 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
-from .._accuracy.estimate import resampled
-from .._accuracy.sizes import FIRST_SAMPLES
+from .._accuracy.methods import FIRST_SAMPLES
 from .._plan.ignored import warn_of_ignored_options
 from .._plan.memory import check_first_round, check_memory
 from .._problem.arguments import make_problem
+from .._problem.initial import resampled
 from .._problem.problem import Problem
 from ..models import Model
 from .config import Config

@@ -1,12 +1,11 @@
 """The state of an unfinished run, kept on disk."""
 
+import re
 import time
-from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
 import jax
-import numpy as np
 from jaxtyping import PyTree
 
 from .._results.files import read_archive, write_archive
@@ -37,6 +36,9 @@ class Checkpoint:
     def holds(self, name: str) -> bool:
         return name in self._arrays
 
+    def holds_any(self, pattern: str) -> bool:
+        return any(re.fullmatch(pattern, name) for name in self._arrays)
+
     def get(self, name: str, fresh: PyTree) -> PyTree:
         """What was kept under `name`, or else `fresh`, which gives the structure."""
         return jax.tree.map_with_path(
@@ -52,11 +54,6 @@ class Checkpoint:
         }
         if time.monotonic() >= self._due:
             self.write()
-
-    def remember(self, name: str, compute: Callable[[], np.ndarray]) -> np.ndarray:
-        if not self.holds(name):
-            self.put(name, compute())
-        return self._arrays[name]
 
     def write(self) -> None:
         if self._path is None:

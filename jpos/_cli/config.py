@@ -24,9 +24,17 @@ _FAMILIES = {kind.__name__: kind for kind in (Moments, Spectral)}
 
 _TABLES = ("parameters", "solver", "sweep")
 _TOP = ("model", "name", "seed", "precision", "checkpoint_seconds", *_TABLES)
-_FOR_SIZES = ("step_ts", "num_steps", "num_samples", "num_replicas", "num_saves", "method")
+_FOR_SIZES = ("step_ts", "num_steps", "num_samples", "num_replicas", "num_saves")
 _FOR_TOLERANCE = ("tol", "rtol", "max_seconds", "min_steps")
-_SOLVER = ("t1", "observables", "scheme", "total_error", *_FOR_SIZES, *_FOR_TOLERANCE)
+_SOLVER = (
+    "t1",
+    "observables",
+    "method",
+    "scheme",
+    "total_error",
+    *_FOR_SIZES,
+    *_FOR_TOLERANCE,
+)
 # Each combination is built and traced before any runs, and each save time is a row of text.
 _MAX_COMBINATIONS, _MAX_SAVES = 10_000, 1_000_000
 

@@ -8,6 +8,7 @@ import numpy as np
 from .._results.estimate import Estimate
 from .._results.outcomes import RESULTS
 from .._results.solution import Solution
+from .._results.text import TOTAL, UNBOUNDED
 from .cases import Case, cases_of
 from .checkpoint import Checkpoint
 from .config import Config
@@ -19,15 +20,12 @@ from .run import Job, Outcome, has_failed
 from .table import Row, as_text, tabulate
 
 FAILED, _NOT_TRUSTED = 1, 3
+# What checkpoints held for `estimate` before it was multilevel.
+_EARLIER_RUNS = r"(\d+/)?(runs/)?\d+-\d+-\d+"
 
-_TOTAL = "± is the total error at 95%: sampling, step size and ensemble size together."
 _SAMPLING = (
     "± is one standard error of sampling. It leaves out the step error and the ensemble "
     "bias, which are often larger."
-)
-_UNBOUNDED = (
-    "An error of inf has no known bound. Try more steps or samples, or set `tol` to learn "
-    "the reason."
 )
 
 
@@ -43,6 +41,12 @@ def execute(
     checkpoint = folder.open(resume, overwrite) if folder else Checkpoint(None, identity, 0)
     if resume and checkpoint.is_empty:
         complain(f"no progress is saved in {out}; starting from the beginning.")
+
+    if resume and checkpoint.holds_any(_EARLIER_RUNS):
+        complain(
+            "an earlier release began this run, and measured errors in another way. Its "
+            "finished solves are kept, but its runs for the error are made again."
+        )
 
     outcomes = _run_all(config, cases, checkpoint)
     rows = [row for n, outcome in outcomes.items() for row in tabulate(cases[n], outcome)]
@@ -112,9 +116,9 @@ def _summary(
             *(f"{case.label}\n{found}".lstrip() for case, found in results),
         ]
     lines += ["", as_text(rows, config.method_label), ""]
-    lines.append(_SAMPLING if np.isnan(rows[0].total_error) else _TOTAL)
+    lines.append(_SAMPLING if np.isnan(rows[0].total_error) else TOTAL)
     if solutions and any(np.isinf(row.total_error) for row in rows):
-        lines.append(_UNBOUNDED)
+        lines.append(UNBOUNDED)
     return "\n".join(lines)
 
 

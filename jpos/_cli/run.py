@@ -1,21 +1,19 @@
 """Running one case in pieces, between which it can be interrupted."""
 
 import dataclasses
-import itertools
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
 import numpy as np
+from jaxtyping import PyTree
 
+from .._accuracy.comparison import Sizes, compare
 from .._accuracy.estimate import estimate_problem
-from .._accuracy.reference import Reference, reference_for
-from .._accuracy.sizes import PILOT_REPLICAS
+from .._accuracy.total import lead_of, total_error
 from .._ensemble.packing import Packing
 from .._ensemble.random import replica_streams
 from .._loop.carry import Carry
-from .._loop.loop import Loop
 from .._loop.pieces import begin, pieces
 from .._loop.progress import BAR
 from .._plan.equation import dynamics_of
@@ -29,17 +27,17 @@ from .._results.solution import Solution
 from .checkpoint import Checkpoint
 from .config import Config
 
-# The shares of the progress bar at which POS, and then plain Monte Carlo, are done.
-_POS_DONE, _PLAIN_DONE = 0.3, 0.35
+# The share of the progress bar that the given method takes, before plain Monte Carlo. Of
+# each method's, this much goes to its solve if the total error follows.
+_POS_DONE, _SOLVE_SHARE = 0.85, 0.4
 
 
 class Outcome(NamedTuple):
     """A result. If sizes were given, also plain Monte Carlo's with the same sizes, unless
-    that blew up, and what measures the total error of both, if that is wanted."""
+    that blew up."""
 
     result: Solution | Estimate
     plain: Solution | None = None
-    reference: Reference | None = None
 
 
 @dataclasses.dataclass(frozen=True)
@@ -57,7 +55,12 @@ class Job:
         if self.config.asks_for_accuracy:
             limits = map(solver.get, ("tol", "rtol", "max_seconds", "min_steps"))
             found = estimate_problem(
-                problem, self._key, *limits, progress=self.progress, memory=self._remember
+                problem,
+                self._key,
+                *limits,
+                progress=self.progress,
+                method=solver.get("method"),
+                memory=self,
             )
             return Outcome(found)
         plain = solution = self._solve("pos", problem, 0, _POS_DONE)
@@ -66,10 +69,15 @@ class Job:
             return Outcome(solution)
         if not isinstance(problem.method, Independent):
             problem = dataclasses.replace(problem, method=Independent())
-            plain = self._solve("plain", problem, _POS_DONE, _PLAIN_DONE)
-        reference = self._reference(solution) if self.config.total_error else None
+            plain = self._solve("plain", problem, _POS_DONE, 0.99)
         self._report(1.0)
-        return Outcome(solution, None if has_failed(plain) else plain, reference)
+        return Outcome(solution, None if has_failed(plain) else plain)
+
+    def get(self, name: str, fresh: PyTree) -> PyTree:
+        return self.checkpoint.get(self.prefix + name, fresh)
+
+    def put(self, name: str, tree: PyTree) -> None:
+        self.checkpoint.put(self.prefix + name, tree)
 
     @property
     def _key(self) -> Any:
@@ -80,37 +88,46 @@ class Job:
         return self.config.solver["num_steps"], self.config.solver["num_replicas"]
 
     def _solve(self, name: str, problem: Problem, start: float, end: float) -> Solution:
+        """Its progress goes from `start` to `end`."""
+        if not self.config.total_error:
+            return self._means(name, problem, start, end)
+        middle = start + _SOLVE_SHARE * (end - start)
+        if has_failed(solution := self._means(name, problem, start, middle)):
+            return solution
+        found, sizes = [], Sizes.of(problem, self._counts[1])
+        lead = lead_of(problem, solution)
+        for number in range(sizes.count):
+            label = f"{name}/compared/{number}"
+            arguments = problem, self._key, sizes, np.array([number]), lead, None
+            if self.checkpoint.holds(f"{self.prefix}{label}.states"):
+                found.append(self.get(label, eqx.filter_eval_shape(compare, *arguments)))
+            else:
+                found.append(jax.device_get(compare(*arguments)))
+                self.put(label, found[-1])
+            lead = lead._replace(is_finer=found[0].is_finer[0])
+            self._report(middle + (end - middle) * (number + 1) / sizes.count)
+        stacked = jax.tree.map(lambda *leaves: np.concatenate(leaves), *found)
+        bound = total_error(problem, solution, stacked, sizes)
+        return dataclasses.replace(solution, total_error=bound)
+
+    def _means(self, name: str, problem: Problem, start: float, end: float) -> Solution:
         (num_steps, num_replicas), runs = self._counts, []
         packing = packing_of(problem, dynamics_of(problem).layout)
         streams = replica_streams(self._key, num_replicas, problem.branch)
         for replica, stream in enumerate(np.asarray(streams)):
             label = f"{self.prefix}{name}/{replica}"
-            seeds, carry = begin(Loop, problem, stream)
+            seeds, carry = begin(problem, stream)
             if self.checkpoint.holds(f"{label}.num_done"):
                 carry = _packed(
                     self.checkpoint.get(label, _unpacked(carry, packing)), packing
                 )
-            for piece in pieces(Loop, problem, seeds, carry, problem.timeline):
+            for piece in pieces(problem, seeds, carry):
                 self.checkpoint.put(label, _unpacked(carry := piece, packing))
                 done = (replica + int(carry.num_done) / num_steps) / num_replicas
                 self._report(start + (end - start) * done)
             runs.append(carry)
         stacked = jax.tree.map(lambda *leaves: np.stack(leaves), *runs)
         return finish(_assemble(problem, stacked, self._key), throw=False)
-
-    def _reference(self, solution: Solution) -> Reference:
-        counter, planned = itertools.count(), max(self._counts[1], PILOT_REPLICAS)
-
-        def memory(name: str, compute: Callable[[], np.ndarray]) -> np.ndarray:
-            self._report(
-                _PLAIN_DONE + (0.99 - _PLAIN_DONE) * min(next(counter) / planned, 1)
-            )
-            return self._remember(name, compute)
-
-        return reference_for(self.problem, solution, self._key, memory)
-
-    def _remember(self, name: str, compute: Callable[[], np.ndarray]) -> np.ndarray:
-        return self.checkpoint.remember(self.prefix + name, compute)
 
     def _report(self, fraction: float) -> None:
         if self.progress:

@@ -43,7 +43,7 @@ class Row(NamedTuple):
 
 
 def tabulate(case: Case, outcome: Outcome) -> list[Row]:
-    (result, plain, reference), model = outcome, case.model
+    (result, plain), model = outcome, case.model
     if isinstance(result, Estimate):
         ts = [result.settings["t1"]]
         value, error = jax.tree.map(
@@ -60,7 +60,9 @@ def tabulate(case: Case, outcome: Outcome) -> list[Row]:
     def total(result: Solution | Estimate | None) -> PyTree:
         if isinstance(result, Estimate):
             return error
-        return reference.total_error(result) if reference and result else unknown
+        return (
+            unknown if result is None or result.total_error is None else result.total_error
+        )
 
     columns = (
         error,

@@ -6,6 +6,7 @@ hashing (Burley, 2020), so each word is exactly uniform.
 
 import functools
 import operator
+from collections.abc import Callable
 from typing import Any
 
 import jax.numpy as jnp
@@ -28,14 +29,20 @@ _SEEDS = np.uint32(2**32 - 1)
 def sobol_words(
     stream: Stream, indices: UInt32[Array, " samples"], count: int, size: int, group: int
 ) -> Words:
-    """`count` coordinates of the points with these `indices`, which are below `size`.
+    """`count` coordinates of the points with these `indices`, which are below `size`."""
+    return sobol_rows(stream, indices, count, size, group)(0, count)
+
+
+def sobol_rows(
+    stream: Stream, indices: UInt32[Array, " samples"], count: int, size: int, group: int
+) -> Callable[[Any, int], Words]:
+    """Gives so many of the `sobol_words` from a first one, which may be traced.
 
     After each `group` of coordinates the first ones come again. The indices are shuffled
     anew among their neighbours for each group and each stream, so that none of those
     depends on another.
     """
     num_bits, num_groups = (size - 1).bit_length(), -(-count // group)
-    rows = lax.iota(jnp.int32, count)
     # One kernel makes all the seeds: each takes as long to compile as a plain step.
     numbers = lax.iota(jnp.uint32, 2 * (count + num_groups)).reshape(2, -1, 1)
     seeds = materialised(
@@ -44,11 +51,22 @@ def sobol_words(
     shuffled = _scrambled(_reversed(indices)[None], *seeds[:, count:])
     places = _reversed(shuffled)
     places, directions = materialised(places), _directions(min(count, group), num_bits)
-    if num_groups > 1:
-        places, directions = places[rows // group], jnp.asarray(directions)[rows % group]
-    terms = (((places >> bit) & 1) * directions[:, bit, None] for bit in range(num_bits))
-    points = functools.reduce(operator.xor, terms, jnp.zeros_like(places))
-    return _reversed(_scrambled(points, *seeds[:, :count]))
+    directions = directions[np.arange(count) % group]
+
+    def rows(first: Any, length: int) -> Words:
+        own = (
+            places[(first + lax.iota(jnp.int32, length)) // group]
+            if num_groups > 1
+            else places
+        )
+        table = lax.dynamic_slice_in_dim(directions, first, length)
+        terms = (((own >> bit) & 1) * table[:, bit, None] for bit in range(num_bits))
+        points = functools.reduce(operator.xor, terms, jnp.zeros_like(own))
+        return _reversed(
+            _scrambled(points, *lax.dynamic_slice_in_dim(seeds, first, length, 1))
+        )
+
+    return rows
 
 
 def _scrambled(bits: Array, offset: Array, factor: Array) -> Array:

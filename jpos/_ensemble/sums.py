@@ -57,18 +57,27 @@ def matmul(a: Array, b: Array) -> Array:
 
 @dataclass(frozen=True)
 class Ensemble:
-    """`size` trajectories, split evenly over the devices of the mesh axis `axis`."""
+    """`size` trajectories, split evenly over the devices of the mesh axis `axis`.
+
+    With a `period`, which divides `size` and may be traced, the trajectories repeat after
+    so many. One program then also runs smaller ensembles. Repeated ones cannot be ranked.
+    """
 
     size: int
     axis: Any = None
     num_devices: int = 1
+    period: Any = None
+
+    def num_distinct(self, dtype: Any) -> Any:
+        """How many trajectories differ."""
+        return self.size if self.period is None else self.period.astype(dtype)
 
     def indices(self) -> UInt32[Array, " samples"]:
         """The place in the whole ensemble of each trajectory on this device."""
         count = self.size // self.num_devices
         local = jnp.arange(count, dtype=jnp.uint32)
         if self.axis is None:
-            return local
+            return local if self.period is None else local % self.period
         return local + lax.axis_index(self.axis).astype(jnp.uint32) * count
 
     def whole(self, values: Array) -> Array:
@@ -91,6 +100,10 @@ class Ensemble:
 
     def any(self, flags: Bool[Array, " samples"]) -> Bool[Array, ""]:
         return self.means([flags.astype(jnp.float32)])[0] > 0
+
+    def max(self, values: Float[Array, "*shape samples"]) -> Float[Array, "*shape"]:
+        own = jnp.max(values, axis=-1)
+        return own if self.axis is None else lax.pmax(own, self.axis)
 
     def preceding(
         self, values: Float[Array, "rows samples"]

@@ -10,12 +10,13 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int
 
 from .._ensemble.fusion import materialised
 from .._ensemble.loops import repeat
-from .._ensemble.random import Stream, substream, to_exponential
+from .._ensemble.random import Stream, substream, threefry, to_exponential
 from .._ensemble.sobol import Words
 from .._ensemble.strata import Draws, Selection
 from .._ensemble.sums import Ensemble, column_sums, each, where
@@ -56,11 +57,15 @@ class Gillespie:
     def drawn(
         self, draws: Draws, stream: Stream, among: Selection | None, queue: Words | None
     ) -> Pending:
-        """The next jumps. New words join the end of a `queue`, if there is one."""
+        """The next jumps. A `queue` is refilled from its own words, so a path has the same
+        sequence of jumps on any grid."""
         count = 1 + self.channels.num_words
-        words = draws.words(stream, count, among)
-        if queue is not None:
-            words, queue = queue[:count], jnp.concatenate([queue[count:], words])
+        if queue is None:
+            words = draws.words(stream, count, among)
+        else:
+            counters = draws.ensemble.indices()[None], jnp.arange(count)[:, None]
+            new = threefry(queue[np.array([0, count]), None], *counters)[0]
+            words, queue = queue[:count], jnp.concatenate([queue[count:], new])
         wait = to_exponential(words[0], self.channels.layout.dtype)
         return Pending(wait, words[1:], jnp.zeros_like(wait), queue)
 

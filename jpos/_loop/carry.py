@@ -6,7 +6,7 @@ from jaxtyping import Array, Bool, Int
 
 from .._events.history import History
 from .._projection.diagnostics import Diagnostics
-from .._state import State, States, Time
+from .._state import States, Time
 from .._timeline import Position
 
 
@@ -22,7 +22,7 @@ class Record(NamedTuple):
 class Carry(NamedTuple):
     """All that is needed to continue a run. Checkpoints store it under these names.
 
-    `memory` is that of the noise source, and `extent` is kept only for `estimate`.
+    `memory` is that of the noise source, and `watched` is for a subclass of `Loop`.
     """
 
     elapsed: Time
@@ -36,7 +36,7 @@ class Carry(NamedTuple):
     records: Any
     history: History | None
     memory: Any = None
-    extent: State | None = None
+    watched: Any = None
 
     @property
     def position(self) -> Position:

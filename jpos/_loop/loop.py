@@ -19,7 +19,7 @@ from .._projection.diagnostics import Diagnostics
 from .._projection.shift import SAVED
 from .._state import States, Time
 from .._step import Seeds
-from .._timeline import AbstractTimes, Action
+from .._timeline import Action, Timeline
 from .advance import Paths, advance, step_of
 from .carry import Carry, Record
 from .rates import with_rate, without_rate
@@ -71,7 +71,7 @@ class Loop:
     def run(
         self,
         carry: Carry,
-        grid: AbstractTimes,
+        grid: Timeline,
         count: Any,
         report: Callable[[Array], None] | None = None,
     ) -> Carry:
@@ -108,7 +108,7 @@ class Loop:
         first = jnp.where(failed, jnp.minimum(carry.failed_at, t), carry.failed_at)
         return carry._replace(failed_at=lax.stop_gradient(first))
 
-    def _act(self, grid: AbstractTimes, carry: Carry) -> Carry:
+    def _act(self, grid: Timeline, carry: Carry) -> Carry:
         action, position = grid.next(carry.position)
         old = Paths(carry.states, carry.history, carry.memory)
         nothing = Diagnostics.none(carry.elapsed.dtype)
@@ -126,7 +126,7 @@ class Loop:
         write = _recomputed(lambda: self._written(carry, action, grid))
         return carry._replace(records=lax.cond(action.saves, write, lambda: carry.records))
 
-    def _written(self, carry: Carry, action: Action, grid: AbstractTimes) -> Any:
+    def _written(self, carry: Carry, action: Action, grid: Timeline) -> Any:
         record, problem = self.record(action.time, carry), self.plan.problem
         if problem.times_vary and problem.has_events:
             record = record._replace(mean=without_rate(record.mean, action))

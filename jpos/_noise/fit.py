@@ -59,7 +59,7 @@ class Fit:
     @functools.cached_property
     def leverage(self) -> Values:
         """The weight of a trajectory's own value in its fitted one, from 0 to 1."""
-        inverse = self.inverse / self.ensemble.size
+        inverse = self.inverse / self.ensemble.num_distinct(self.root.dtype)
         products = sorted(_products(self.terms).items())
         return self._sum(
             [(term, add(inverse[p] for p in pairs)) for term, pairs in products]

@@ -20,10 +20,10 @@ class Joint(Stage):
     the state. A linear equation is then exact in its first two moments."""
 
     def __call__(self, step: Step, z: States, noise: Noises) -> tuple[Noises, Values]:
-        ensemble = step.ensemble
+        ensemble, size = step.ensemble, step.ensemble.num_distinct(z.dtype)
         features = whitened(z, ensemble, _safeguards.ridge(len(z), z.dtype))
-        leverage = (1 + jnp.sum(features**2, axis=0)) / ensemble.size
-        trust = _safeguards.trust(leverage, typical=(1 + len(z)) / ensemble.size)
+        leverage = (1 + jnp.sum(features**2, axis=0)) / size
+        trust = _safeguards.trust(leverage, typical=(1 + len(z)) / size)
         noise = materialised(centred(noise, ensemble))
         fitted = matmul(ensemble.outer(noise, features), features)
         return whitened(noise - trust[None] * fitted, ensemble), trust

@@ -14,21 +14,21 @@ that is left, with a pseudo-random normal number `e`, has
 Both maps are orthogonal, so on any grid each path has exactly the law of a plain one.
 """
 
-from dataclasses import dataclass
-from typing import Any, NamedTuple
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple, Self
 
 import jax.numpy as jnp
 import numpy as np
-import scipy.fft
 from jax import lax
 from jaxtyping import Array, Float
 
 from .._ensemble.fusion import materialised
-from .._ensemble.random import Stream, to_normal, words
-from .._ensemble.sobol import Words, sobol_words
+from .._ensemble.random import Stream, substream, to_normal, words
+from .._ensemble.sobol import Words, sobol_rows
 from .._ensemble.sums import Ensemble, matmul, or_one
 from .._state import Noises
-from .._step import Seeds, Step
+from .._step import START, Seeds, Step
 from .._timeline import Timeline
 from .source import EVENT_NOISE, Draw, NoiseSource
 
@@ -49,50 +49,125 @@ class Points(NamedTuple):
 
 
 @dataclass(frozen=True)
-class SobolPaths(NoiseSource):
-    """For `num_latent` numbers behind the start, and `num_jump_words` for each jump. It
-    compiles sooner if it knows that no save time or breakpoint `splits_steps`."""
+class Coordinates:
+    """What a point holds: `num_latent` numbers behind the start, the noises of `num_blocks`
+    blocks, and `num_jump_words` for each of the first jumps."""
 
-    timeline: Timeline
-    num_noises: int
-    splits_steps: bool
     num_latent: int
-    num_jump_words: int = 0
-    num_wall_words: int = 0
+    num_noises: int
+    num_jump_words: int
+    num_blocks: int = 0
 
     @property
-    def block_length(self) -> int:
-        most = min(MAX_BLOCKS, max(_MAX_COORDINATES // self.num_noises, 1))
-        return -(-self.timeline.num_steps // most)
-
-    @property
-    def num_blocks(self) -> int:
-        return -(-self.timeline.num_steps // self.block_length)
-
-    @property
-    def num_coordinates(self) -> int:
+    def size(self) -> int:
         return self.num_latent + self.num_blocks * self.num_noises + self._for_jumps
 
-    def seeds(self, stream: Stream, ensemble: Ensemble) -> Seeds:
-        count, size = self.num_blocks, self.num_coordinates
-        drawn = materialised(
-            sobol_words(stream, ensemble.indices(), size, ensemble.size, _GROUP)
-        )
-        # The jumps matter about as much as the first component, and more than the others.
-        first = self.num_latent + self.num_noises
-        coarse, jumps, fine = jnp.split(drawn, [first, first + self._for_jumps])
-        normal = materialised(
-            to_normal(jnp.concatenate([coarse, fine]) if len(jumps) else drawn)
-        )
-        start, components = jnp.split(normal, [self.num_latent])
+    def with_blocks(self, most: int) -> Self:
+        """With as many blocks as the noises leave room for, up to `most`."""
+        room = max(_MAX_COORDINATES // self.num_noises, 1)
+        return replace(self, num_blocks=min(most, room))
+
+    def sobol(
+        self, stream: Stream, indices: Array, limit: int, cosines: Array, count: Any = None
+    ) -> Points:
+        """The points with these `indices`, which are below `limit`. With a traced `count`,
+        only so many components are drawn."""
+        dtype, chunk = cosines.dtype, self.num_noises
+        size = self.size if count is None else self.size + -self.size % chunk
+        rows = sobol_rows(stream, indices, size, limit, _GROUP)
+        if count is None:
+            points = self._points(materialised(rows(0, size)), dtype)
+        else:
+
+            def with_next(k: Array, normal: Array) -> Array:
+                drawn = to_normal(materialised(rows(k * chunk, chunk)))
+                return lax.dynamic_update_slice_in_dim(normal, drawn, k * chunk, 0)
+
+            normal = jnp.zeros((size, len(indices)), jnp.float32)
+            num_chunks = size // chunk - (self.num_blocks - count)
+            normal = lax.fori_loop(0, num_chunks, with_next, normal)[: self.size]
+            coarse, _, fine = self._split(normal)
+            jumps = rows(len(coarse), self._for_jumps)
+            points = self._assembled(jnp.concatenate([coarse, fine]), jumps, dtype)
         # Not in float32, where the product's rounding would show the number of devices.
-        cosines = jnp.asarray(scipy.fft.dct(np.eye(count), 4, norm="ortho"), self.dtype)
-        blocks = matmul(cosines, components.reshape(count, -1).astype(self.dtype))
-        blocks = blocks.reshape(count, self.num_noises, -1)
-        return Seeds(stream, Points(start, blocks, jumps))
+        blocks = matmul(cosines, points.blocks.reshape(self.num_blocks, -1))
+        return points._replace(blocks=blocks.reshape(points.blocks.shape))
+
+    def pseudo_random(self, stream: Stream, indices: Array, dtype: Any) -> Points:
+        return self._points(words(substream(stream, 0, START), indices, self.size), dtype)
+
+    def _points(self, drawn: Words, dtype: Any) -> Points:
+        coarse, jumps, fine = self._split(drawn)
+        normal = to_normal(jnp.concatenate([coarse, fine]) if len(jumps) else drawn)
+        return self._assembled(materialised(normal), jumps, dtype)
+
+    def _split(self, rows: Array) -> Sequence[Array]:
+        # The jumps matter about as much as the first component, and more than the others.
+        first = self.num_latent + self.num_noises * min(self.num_blocks, 1)
+        return jnp.split(rows, [first, first + self._for_jumps])
+
+    def _assembled(self, normal: Array, jumps: Words, dtype: Any) -> Points:
+        start, blocks = jnp.split(normal, [self.num_latent])
+        shape = self.num_blocks, self.num_noises, normal.shape[1]
+        return Points(start, blocks.reshape(shape).astype(dtype), jumps)
+
+    @property
+    def _for_jumps(self) -> int:
+        return _NUM_JUMPS * self.num_jump_words
+
+
+def cosines(count: Any, size: int, xp: Any = np) -> Float[Array, "size size"]:
+    """The principal components of `count` blocks, padded with zeros. `xp` is NumPy, or
+    `jax.numpy` if `count` is traced."""
+    middles = xp.arange(size) + 0.5
+    rows, columns = middles[:, None], middles[None]
+    waves = xp.sqrt(2 / count) * xp.cos(xp.pi * rows * columns / count)
+    return xp.where((rows < count) & (columns < count), waves, 0)
+
+
+def bridged(z: Noises, fresh: Noises, share: Array) -> tuple[Noises, Noises]:
+    """The noise of this `share` of what is left of a block, and `z'`."""
+    own, rest = jnp.sqrt(share), jnp.sqrt(1 - share)
+    return own * z + rest * fresh, rest * z - own * fresh
+
+
+@dataclass(frozen=True)
+class FromPoints(NoiseSource):
+    """A source whose seeds hold a point for each path."""
+
+    coordinates: Coordinates
+    num_wall_words: int
 
     def latent(self, seeds: Seeds, ensemble: Ensemble, size: int, dtype: Any) -> Noises:
         return seeds.points.start.astype(dtype)
+
+    def _wall_words(self, step: Step) -> Words:
+        stream, indices = step.event_stream(EVENT_NOISE), step.ensemble.indices()
+        return words(stream, indices, self.num_wall_words)
+
+
+@dataclass(frozen=True)
+class SobolPaths(FromPoints):
+    """It compiles sooner if it knows that no save time or breakpoint `splits_steps`."""
+
+    timeline: Timeline
+    splits_steps: bool
+
+    @property
+    def block_length(self) -> int:
+        return -(-self.timeline.num_steps // self.coordinates.num_blocks)
+
+    @property
+    def used(self) -> Coordinates:
+        """Without the blocks that the steps do not fill."""
+        count = -(-self.timeline.num_steps // self.block_length)
+        return replace(self.coordinates, num_blocks=count)
+
+    def seeds(self, stream: Stream, ensemble: Ensemble) -> Seeds:
+        count = self.used.num_blocks
+        waves = jnp.asarray(cosines(count, count), self.dtype)
+        points = self.used.sobol(stream, ensemble.indices(), ensemble.size, waves)
+        return Seeds(stream, points)
 
     def first_memory(self, seeds: Seeds) -> Noises | None:
         """`z'`. A checkpoint that has none may resume with this, which it has not used."""
@@ -104,8 +179,7 @@ class SobolPaths(NoiseSource):
             noise = step.seeds.points.blocks[step.times.number]
         else:
             noise, memory = self._bridged(step, memory)
-        stream, indices = step.event_stream(EVENT_NOISE), step.ensemble.indices()
-        return Draw(noise, words(stream, indices, self.num_wall_words), memory)
+        return Draw(noise, self._wall_words(step), memory)
 
     def _bridged(self, step: Step, memory: Noises) -> tuple[Noises, Noises]:
         times, length = step.times, self.block_length
@@ -118,12 +192,6 @@ class SobolPaths(NoiseSource):
             left = self.timeline.edge(end, step.dt.dtype) - times.elapsed
             # Any share gives the right law, so derivatives can hold it fixed.
             share = lax.stop_gradient(jnp.clip(step.dt / or_one(left), 0, 1))
-            own, rest = jnp.sqrt(share), jnp.sqrt(1 - share)
-            fresh = self._normals(step, times.number, times.part)
-            return own * z + rest * fresh, rest * z - own * fresh
+            return bridged(z, self._normals(step, times.number, times.part), share)
 
         return lax.cond(times.arrives & (times.number + 1 == end), lambda: (z, z), part)
-
-    @property
-    def _for_jumps(self) -> int:
-        return _NUM_JUMPS * self.num_jump_words

@@ -3,10 +3,6 @@
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
-import jax.numpy as jnp
-from jax import lax
-from jaxtyping import Array
-
 from .._ensemble.fusion import materialised
 from .._ensemble.random import Stream, normals, substream, to_normal
 from .._ensemble.strata import Draws
@@ -51,28 +47,21 @@ class NoiseSource:
         return normals(own, step.ensemble.indices(), step.dynamics.num_noises, self.dtype)
 
 
-class Coupled(NoiseSource):
-    """`sum_i weights_i z_i` over the subintervals of a step. Grids that are made of the
-    same subintervals thus follow one Brownian path."""
-
-    def draw(self, step: Step, memory: Any) -> Draw:
-        assert step.times.subintervals is not None
-        first, size, weights = step.times.subintervals
-
-        def added(i: Array, noise: Noises) -> Noises:
-            return noise + weights[i].astype(self.dtype) * self._normals(step, first + i)
-
-        shape = step.dynamics.num_noises, step.states.shape[1]
-        return Draw(lax.fori_loop(0, size, added, jnp.zeros(shape, self.dtype)))
-
-
 @dataclass(frozen=True)
 class Ranked(NoiseSource):
     """Noise, and `num_words` for a boundary, balanced over neighbouring ranks if the step
-    has ranks. If paths `can_stop`, the balance is among those that move."""
+    has ranks. If paths `can_stop`, the balance is among those that move. It
+    `balances_start` if no constraint does."""
 
     num_words: int = 0
     can_stop: bool = False
+    balances_start: bool = False
+
+    def latent(self, seeds: Seeds, ensemble: Ensemble, size: int, dtype: Any) -> Noises:
+        if not self.balances_start:
+            return super().latent(seeds, ensemble, size, dtype)
+        draws = Draws(ensemble, ensemble.indices())
+        return to_normal(draws.words(substream(seeds.stream, 0, START), size)).astype(dtype)
 
     def draw(self, step: Step, memory: Any) -> Draw:
         count, among = step.dynamics.num_noises, step.moving if self.can_stop else None

@@ -59,7 +59,13 @@ def constraints_for(facts: Facts, events: Events | None) -> Chosen:
     # it. So they give way to ranks, and so do wide ones where ranks suffice.
     named = chosen.dense.blocks if chosen.dense.named else []
     ranking = ranking_for(facts, named, events.domain)
-    if facts.layout.size > FEW_COORDINATES:
+    is_many = facts.layout.size > FEW_COORDINATES
+    if isinstance(facts.problem.method, Extrapolable):
+        # The bias of constraints is measured on repeated paths, which cannot be ranked.
+        if is_many and chosen.transforms:
+            return chosen._replace(dense=UNCONSTRAINED)
+        return Chosen(facts.layout.dtype, ranking=ranking)
+    if is_many:
         return chosen._replace(dense=UNCONSTRAINED, ranking=ranking)
     # Ranks leave the error of the outermost paths, which have no close neighbours.
     aimed = aimed_stages(facts, min(2, _safeguards.wide_powers(facts.num_samples)[1]))
@@ -113,9 +119,8 @@ def _names_targets(method: AbstractMethod) -> bool:
 
 
 def _takes_sobol_points(problem: Problem) -> bool:
-    """Events have ranks instead, and grids that are compared have to share their noise."""
-    is_free = not (problem.has_events or isinstance(problem.method, Extrapolable))
-    return is_free and problem.num_samples <= _MAX_ON_SOBOL_POINTS
+    """Events have ranks instead."""
+    return not problem.has_events and problem.num_samples <= _MAX_ON_SOBOL_POINTS
 
 
 def _is_wide(facts: Facts) -> bool:

@@ -27,6 +27,7 @@ from .._noise.antithetic import Antithetic
 from .._noise.by_mode import ByMode
 from .._noise.joint import Joint
 from .._noise.local import Local
+from .._noise.shared import SharedPaths
 from .._noise.sobol import SobolPaths
 from .._observables.base import Block
 from .._observables.basis import Basis
@@ -61,8 +62,12 @@ _PARTS = {
 
 
 def describe(plan: Plan) -> str:
+    return as_lines(describe_parts(plan))
+
+
+def describe_parts(plan: Plan) -> dict[str, str]:
     events = [part for part in (plan.events.domain, plan.events.jumps) if part is not None]
-    lines = {
+    return {
         "Equation": _equation(plan),
         "Steps": _steps(plan),
         "Events": ", and ".join(map(_words, events)),
@@ -70,7 +75,10 @@ def describe(plan: Plan) -> str:
         "Noise": _noise(plan),
         "Constraints": "; ".join(_constraints(plan)) or "none",
     }
-    return "\n".join(f"{title}: {text}." for title, text in lines.items() if text)
+
+
+def as_lines(parts: dict[str, str]) -> str:
+    return "\n".join(f"{title}: {text}." for title, text in parts.items() if text)
 
 
 def _words(part: Any, table: Mapping[Any, str] = _PARTS) -> str:
@@ -116,9 +124,13 @@ def _start(start: Start, initial: AbstractDistribution) -> str:
 
 def _noise(plan: Plan) -> str:
     if isinstance(source := plan.source, SobolPaths):
-        count = _counted(source.num_coordinates, "coordinate")
+        count = _counted(source.used.size, "coordinate")
         within = f", bridged within blocks of {source.block_length} steps"
         return f"scrambled Sobol points in {count}{within * (source.block_length > 1)}"
+    if isinstance(source, SharedPaths) and source.coordinates.num_blocks:
+        return (
+            f"scrambled Sobol points in {_counted(source.coordinates.size, 'coordinate')}"
+        )
     is_ranked = isinstance(plan.events, Events) and plan.events.ranking is not None
     return "Sobol points, dealt out by the paths' ranks" if is_ranked else "pseudo-random"
 

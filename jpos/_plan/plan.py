@@ -11,11 +11,12 @@ from .._dynamics import Dynamics
 from .._ensemble.packing import Packing
 from .._ensemble.sums import each
 from .._events.events import Events, NoEvents
-from .._noise.sobol import SobolPaths
-from .._noise.source import Coupled, NoiseSource, Ranked
+from .._noise.shared import MAX_SHARED_BLOCKS, SharedPaths, Subintervals
+from .._noise.sobol import MAX_BLOCKS, Coordinates, SobolPaths
+from .._noise.source import NoiseSource, Ranked
 from .._noise.transform import NoiseTransform
 from .._problem.initial import AbstractTransformed, layout_of
-from .._problem.methods import Extrapolable, Sobol
+from .._problem.methods import Sobol
 from .._problem.problem import Problem, measure_of
 from .._schemes.base import AbstractScheme
 from .._start import Start
@@ -27,7 +28,7 @@ from .equation import Equation, equation_of
 from .events import beyond, events_of
 from .facts import Facts
 from .scheme import batching_for, fitted
-from .targets import Projection, projection_for
+from .targets import Projection, projection_for, unprojected
 
 
 @dataclass(frozen=True)
@@ -47,7 +48,8 @@ class Plan:
     events: Events | NoEvents
 
     @classmethod
-    def of(cls, problem: Problem) -> Self:
+    def of(cls, problem: Problem, shared: Subintervals | None = None) -> Self:
+        """With `shared`, for one of several grids that are to share their noise."""
         equation = equation_of(problem)
         dynamics, layout = equation.dynamics, equation.dynamics.layout
         events = events_of(problem, layout)
@@ -65,7 +67,7 @@ class Plan:
             batching_for(dynamics),
             measure,
             chosen.start,
-            _source(facts, events, chosen),
+            _source(facts, events, chosen, shared),
             chosen.transforms,
             projection_for(facts, chosen.dense),
             NoEvents() if events is None else replace(events, ranking=chosen.ranking),
@@ -74,6 +76,13 @@ class Plan:
     @property
     def layout(self) -> Layout:
         return self.dynamics.layout
+
+    @property
+    def is_biased(self) -> bool:
+        """Whether constraints change the law of a path, by less the more paths there
+        are."""
+        is_projected = self.projection is not unprojected
+        return self.start.moves or bool(self.transforms) or is_projected
 
     @property
     def packing(self) -> Packing:
@@ -85,22 +94,27 @@ class Plan:
         return self.packing.cast(each(functools.partial(self.measure.function, t))(states))
 
 
-def _source(facts: Facts, events: Events | None, chosen: Chosen) -> NoiseSource:
+def _source(
+    facts: Facts, events: Events | None, chosen: Chosen, shared: Subintervals | None
+) -> NoiseSource:
     problem, dtype = facts.problem, chosen.dtype
     domain, jumps = (events.domain, events.jumps) if events else (None, None)
-    num_wall_words = domain.num_words if domain else 0
-    if isinstance(problem.method, Sobol) or chosen.on_sobol_points:
-        is_latent = isinstance(problem.initial, AbstractTransformed)
-        return SobolPaths(
-            dtype,
-            problem.timeline,
-            facts.dynamics.num_noises,
-            problem.splits_steps,
-            num_latent=layout_of(problem.initial).size if is_latent else 0,
-            num_jump_words=1 + jumps.channels.num_words if jumps else 0,
-            num_wall_words=num_wall_words,
-        )
-    if events is not None:
-        return Ranked(dtype, num_wall_words, can_stop=domain is not None and domain.stops)
-    is_compared = isinstance(problem.method, Extrapolable)
-    return Coupled(dtype) if is_compared else NoiseSource(dtype)
+    wall_words = domain.num_words if domain else 0
+    is_latent = isinstance(problem.initial, AbstractTransformed)
+    coordinates = Coordinates(
+        num_latent=layout_of(problem.initial).size if is_latent else 0,
+        num_noises=facts.dynamics.num_noises,
+        num_jump_words=1 + jumps.channels.num_words if jumps else 0,
+    )
+    is_sobol = isinstance(problem.method, Sobol) or chosen.on_sobol_points
+    if shared is not None and chosen.ranking is None:
+        coordinates = coordinates.with_blocks(MAX_SHARED_BLOCKS * is_sobol)
+        return SharedPaths(dtype, coordinates, wall_words, shared)
+    if is_sobol:
+        grid = problem.timeline, problem.splits_steps
+        return SobolPaths(dtype, coordinates.with_blocks(MAX_BLOCKS), wall_words, *grid)
+    if events is None:
+        return NoiseSource(dtype)
+    can_stop = domain is not None and domain.stops
+    balances_start = chosen.ranking is not None and not chosen.start.moves
+    return Ranked(dtype, wall_words, can_stop, balances_start)

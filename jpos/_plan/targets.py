@@ -65,7 +65,9 @@ def _rule(facts: Facts, method: Combined, basis: Basis) -> TargetRule:
     is_quartic = max(equation.drift.degree, equation.diffusion.degree) <= 4
     is_quartic &= equation.is_kinkless and not equation.uses_time
     may_cross_kinks = is_second_order and not is_quartic
-    return GeneratorIfHarmless(_safeguards.allowance(basis.named), may_cross_kinks)
+    return GeneratorIfHarmless(
+        _safeguards.allowance(basis.named), facts.num_samples, may_cross_kinks
+    )
 
 
 def _size(dynamics: Dynamics) -> int:

@@ -272,3 +272,17 @@ def _is_negative(tree: PyTree) -> bool:
         np.any(np.real(leaf) < 0) or np.any(np.imag(leaf) < 0)
         for leaf in map(np.asarray, jax.tree.leaves(tree))
     )
+
+
+class _Resampled(AbstractDistribution):
+    """Draws from given samples with replacement, so that any ensemble size will do."""
+
+    samples: Samples
+
+    def sample(self, key: PRNGKeyArray) -> PyTree:
+        return self.samples.sample(key)
+
+
+def resampled(initial: Any) -> Any:
+    """`initial` in a form that any number of samples can be drawn from."""
+    return _Resampled(initial) if isinstance(initial, Samples) else initial

@@ -55,5 +55,5 @@ class Individual(AbstractMethod):
 
 
 class Extrapolable(Combined):
-    """`Combined` for grids that are compared: they share their noise, and the targets are
-    the scheme's own, so that the step error is too."""
+    """`Combined` for `estimate`. Its targets are the scheme's own, so that the step error
+    is too, and it has either ranks or constraints."""

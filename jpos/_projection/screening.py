@@ -47,7 +47,8 @@ def screen(
     ensemble: Ensemble,
 ) -> Screened:
     means, gram = space.means(z, ensemble), space.gram(z, slopes, ensemble)
-    residual, diagonal, size = means - targets.safe, diagonal_of(gram), ensemble.size
+    residual, diagonal = means - targets.safe, diagonal_of(gram)
+    size = ensemble.num_distinct(gram.dtype)
 
     shared = True
     if safeguards.fragile is not None:

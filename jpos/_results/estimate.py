@@ -3,7 +3,8 @@
 from typing import Any
 
 import equinox as eqx
-from jaxtyping import PyTree
+import numpy as np
+from jaxtyping import Float, PyTree
 
 from . import text
 from .outcomes import RESULTS, name_of
@@ -18,12 +19,12 @@ class Estimate(eqx.Module):
         error: A 95% bound on its total error: the sum of the next three. It is infinite
             where no bound was found.
         sampling_error: From the spread of the replicas, by Student's t, plus rounding.
-        step_error: From runs with about a half and a quarter of the steps.
-        ensemble_bias: From runs with a quarter of the samples, and from how many paths
-            carry the measure.
-        num_steps: The number of steps of the finest runs.
-        num_samples: The size of each ensemble.
-        num_replicas: The number of ensembles.
+        step_error: What extrapolation from the last three grids may leave.
+        ensemble_bias: From smaller ensembles, if the method has a bias, and from how many
+            paths carry the measure.
+        num_steps: The number of steps in `step_ts`.
+        num_samples: The size of each replica on the grid with the most paths.
+        num_replicas: The number of those replicas.
         result: A member of `RESULTS`. Check it: `estimate` returns its best value also
             when it misses the tolerance.
     """
@@ -38,6 +39,24 @@ class Estimate(eqx.Module):
     num_replicas: int
     result: RESULTS
     _settings: Settings
+    _plan: Any = None
+
+    @property
+    def plan(self) -> str | None:
+        """What jpos inferred about the equation and what it chose, in a few plain lines.
+
+        It is `None` if the estimate was loaded from a file of an earlier release.
+        """
+        return None if self._plan is None else text.from_leaf(self._plan)
+
+    @property
+    def step_ts(self) -> Float[np.ndarray, " edges"] | None:
+        """The ends of steps for `solve`, or `None` from a file of an earlier release.
+
+        This is the finest grid that was run. If the estimate is `successful`, that is
+        divided further until its step error is within the tolerance without extrapolation.
+        """
+        return self._settings.arrays.get("step_ts")
 
     @property
     def settings(self) -> dict[str, Any]:

@@ -18,12 +18,11 @@ from .outcomes import RESULTS, name_of
 from .settings import Settings
 from .spread import jackknife
 
-_MEANING = {
-    True: "  ± is one standard error of sampling. It leaves out the step error and the\n"
-    "  ensemble bias, which are often larger. `jpos.estimate` includes them.",
-    False: "  One replica has no error bar. Set `num_replicas` for the sampling error;\n"
-    "  `jpos.estimate` also includes the step error and the ensemble bias.",
-}
+_NO_ERROR = "  One replica has no error bar. `total_error=True` gives one."
+_SAMPLING = (
+    "  ± is one standard error of sampling. It leaves out the step error and the\n"
+    "  ensemble bias, which are often larger. `total_error=True` includes them."
+)
 
 
 class Solution(eqx.Module):
@@ -33,7 +32,10 @@ class Solution(eqx.Module):
         ts: The save times, `(T,)`.
         mean: The mean of `measure`, with a leading `T` axis.
         stderr: Its standard error from the spread of the replicas; NaN for one replica.
-            It leaves out step error and ensemble bias, which `estimate` includes.
+            It leaves out step error and ensemble bias.
+        total_error: If it was asked for, a 95% bound on all three errors, shaped like
+            `mean`; otherwise `None`. It is infinite where [none was
+            found](accuracy.md#solve).
         replica_means: The mean of each replica, `(T, R, ...)`; `None` if it was loaded from
             a file of format version 1 with several replicas.
         samples: The states at `t1`, `(R, N, ...)`.
@@ -66,6 +68,7 @@ class Solution(eqx.Module):
     stats: dict[str, Array]
     _settings: Settings
     _plan: Any = None
+    total_error: PyTree[Array] | None = None
 
     @property
     def plan(self) -> str | None:
@@ -120,7 +123,14 @@ class Solution(eqx.Module):
             return eqx.tree_pformat(self)
         settings = self.settings
         last = int(np.argmax(self.ts))
-        columns = jax.tree.map(lambda leaf: leaf[last], (self.mean, self.stderr))
+        error = self.stderr if self.total_error is None else self.total_error
+        columns = jax.tree.map(lambda leaf: leaf[last], (self.mean, error))
+        meaning = [_SAMPLING if settings["num_replicas"] > 1 else _NO_ERROR]
+        if self.total_error is not None:
+            is_unbounded = any(np.isinf(value) for _, value in text.entries(columns[1]))
+            meaning = [
+                f"  {line}" for line in [text.TOTAL] + [text.UNBOUNDED] * is_unbounded
+            ]
         return "\n".join(
             [
                 f"Solution: {name_of(self.result)}. {settings.get('reason', '')}".rstrip(
@@ -130,7 +140,7 @@ class Solution(eqx.Module):
                 "{scheme}".format(**settings),
                 f"  at t = {float(self.ts[last]):g} (save times: {len(self.ts)}):",
                 *text.value_lines(*columns),
-                _MEANING[settings["num_replicas"] > 1],
+                *meaning,
                 f"  unmatched steps: {int(self.stats['unmatched_steps'])}",
             ]
         )

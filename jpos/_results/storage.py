@@ -46,8 +46,10 @@ def save(path: str | os.PathLike[str], result: Solution | Estimate) -> None:
         "fields": {
             field.name: _encode(getattr(result, field.name), field.name, arrays)
             for field in dataclasses.fields(result)
-            if field.name not in ("result", "_settings", "_plan")
+            if field.name not in ("result", "_settings", "_plan", "total_error")
         },
+        # Earlier releases refuse unknown fields, but not unknown keys.
+        "total_error": _encode(getattr(result, "total_error", None), "total_error", arrays),
     }
     write_archive(Path(path), header, arrays)
 
@@ -65,6 +67,8 @@ def load(path: str | os.PathLike[str]) -> Solution | Estimate:
             fields["replica_means"] = _only_replica(fields["mean"], header["settings"])
         if header.get("plan") is not None:
             fields["_plan"] = as_leaf(header["plan"])
+        if header.get("total_error") is not None:
+            fields["total_error"] = _decode(header["total_error"], arrays)
         return _KINDS[header["kind"]](
             **fields,
             result=getattr(RESULTS, header["result"]),

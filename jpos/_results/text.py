@@ -9,6 +9,11 @@ import numpy as np
 from jaxtyping import PyTree, UInt8
 
 UNNAMED = "value"
+TOTAL = "± is the total error at 95%: sampling, step size and ensemble size together."
+UNBOUNDED = (
+    "An error of inf has no known bound. Try more steps or samples, or ask for a tolerance "
+    "to learn the reason."
+)
 _MAX_LINES, _MAX_DIGITS, _LEAF_BYTES = 8, 12, 1024
 _UPWARDS = decimal.Context(prec=2, rounding=decimal.ROUND_CEILING)
 

@@ -6,7 +6,6 @@ from helpers import BROWNIAN, DOUBLE_WELL, KEY, START, W1, assert_close, keys, r
 
 import jpos
 from jpos import models
-from jpos._accuracy.errors import Replicas, measure_errors
 
 
 def estimate(sde=DOUBLE_WELL, initial=START, **settings):
@@ -26,6 +25,7 @@ def test_w1_meets_its_tolerance():
         found.sampling_error + found.step_error + found.ensemble_bias,
         rtol=1e-12,
     )
+    assert "Method: Combined with ensembles of" in found.plan
     for word in (
         "0.89342",
         "sampling error",
@@ -34,6 +34,54 @@ def test_w1_meets_its_tolerance():
         f"{found.num_steps} steps",
     ):
         assert word in repr(found)
+
+
+def test_a_loose_tolerance_compiles_one_program_and_a_key_gives_one_result(
+    caplog, tmp_path
+):
+    jax.clear_caches()
+    with jax.log_compiles():
+        found = estimate(tol=0.02)
+    assert sum("Compiling" in line and "_run" in line for line in caplog.messages) == 1
+    assert found.plan.startswith("Method: Independent.")
+    assert abs(found.value - W1) <= found.error <= 0.02
+    assert (
+        estimate(tol=0.02).value == found.value != estimate(tol=0.02, key=keys(1)[0]).value
+    )
+
+    jpos.save(tmp_path / "found.npz", found)
+    loaded = jpos.load(tmp_path / "found.npz")
+    assert loaded.plan == found.plan
+    assert_close(loaded.step_ts, found.step_ts, atol=0)
+    assert (found.step_ts[0], found.step_ts[-1]) == (0, 4)
+    assert len(found.step_ts) == found.num_steps + 1
+
+
+@pytest.mark.parametrize(
+    "method",
+    [
+        jpos.Sobol(),
+        *(
+            pytest.param(m, marks=pytest.mark.slow)
+            for m in (jpos.Independent(), jpos.Individual())
+        ),
+    ],
+    ids=lambda method: type(method).__name__,
+)
+def test_a_given_method_is_the_only_one(method):
+    found = estimate(tol=0.02, method=method)
+    assert abs(found.value - W1) <= found.error <= 0.02
+    assert found.plan.startswith(f"Method: {type(method).__name__}")
+    assert "also tried" not in found.plan
+
+
+@pytest.mark.slow
+@pytest.mark.long_running
+def test_sobol_points_are_chosen_where_they_suffice():
+    model = models.geometric_brownian_motion()
+    found = estimate(model.sde, model.initial, t1=1.0, args=model.args, tol=1e-4)
+    assert abs(found.value - model.exact(1.0)["x^2"]) <= found.error <= 1e-4
+    assert found.plan.startswith("Method: Sobol; also tried: Independent.")
 
 
 def kink(t, x, args):
@@ -48,7 +96,6 @@ def test_the_error_covers_and_is_tight_for_a_kink():
         "t1": 1.0,
         "args": model.args,
         "measure": kink,
-        "observables": jpos.Moments(4),
     }
     found = [
         estimate(model.sde, jpos.Point(0.5), tol=2e-3, key=key, **settings)
@@ -57,7 +104,7 @@ def test_the_error_covers_and_is_tight_for_a_kink():
     misses = np.array([abs(one.value - model.exact(1.0)["abs(x)"]) for one in found])
     errors = np.array([one.error for one in found])
     assert np.mean(misses <= errors) >= 0.9
-    assert np.median(errors) < 10 * rms(misses)
+    assert np.median(errors) < 4 * rms(misses)
 
 
 @pytest.mark.slow
@@ -154,45 +201,6 @@ def test_optimal_sizes_beat_a_search(order):
     assert steps * samples < 1.01 * np.min(tried[room > 0] * (2 / room[room > 0]) ** 2)
 
 
-def made_up_errors(steps, bias, earlier_shift=None, mismatch=0.01):
-    """From runs whose true value is zero, and in which many paths carry the measure."""
-    noise = 1e-6 * np.random.default_rng(0).normal(size=(4, 16, 1))
-    means = (np.append(steps, steps[1]) + bias)[:, None, None] + noise
-    summary = np.array([1, 1, 3, 0, 0, mismatch])[:, None, None] * np.ones((16, 1))
-    replicas = Replicas(*means, *summary)
-    return measure_errors(replicas, (23, 11, 6), 2, 1024, np.zeros(1), earlier_shift)
-
-
-@pytest.mark.parametrize("order", [0.5, 1, 2])
-def test_the_step_error_is_found_in_made_up_runs(order):
-    errors = made_up_errors(1e-3 * (23 / np.array([23, 11, 6])) ** order, 0)
-    if order == 2:
-        assert abs(errors.value) < 2e-6 < errors.step.size < 1e-4
-    else:
-        assert abs(errors.value) < errors.step.size < 4 * abs(errors.value)
-
-
-def test_a_first_order_that_looks_nearly_like_the_second():
-    steps = 23 / np.array([23, 11, 6])
-    for cubic in np.linspace(0, 0.04, 9):
-        errors = made_up_errors(1e-3 * (steps + cubic * steps**3), 0)
-        assert abs(errors.value) < errors.step.size
-
-
-def test_an_order_that_looks_right_because_the_measure_saturates():
-    # From a damped oscillator, which the middle grid displaces by 0.4 of its width.
-    errors = made_up_errors(np.array([-0.0088, -0.054, -0.2]), 0, mismatch=0.4)
-    assert 3e-3 < abs(errors.value) < errors.step.size
-
-
-@pytest.mark.parametrize("decay", [1.6, 2, 4])
-def test_the_decay_of_the_bias_is_measured(decay):
-    bias = 1e-4 * np.array([1, 1, 1, decay])
-    measured = made_up_errors(np.zeros(3), bias, 1e-4 * np.array([decay**2 - decay]))
-    assert 0.95e-4 < measured.bias.size < 1.6e-4
-    assert measured.bias.size < made_up_errors(np.zeros(3), bias).bias.size
-
-
 @pytest.mark.slow
 @pytest.mark.parametrize("linear", [None, -1.0])
 def test_each_reason_for_a_missing_bound_is_the_true_one(linear, monkeypatch):
@@ -203,7 +211,7 @@ def test_each_reason_for_a_missing_bound_is_the_true_one(linear, monkeypatch):
     assert found.result == jpos.RESULTS.max_seconds_reached
     assert "chaotic" not in found.settings["reason"]
 
-    monkeypatch.setattr("jpos._accuracy.sizes.MAX_COARSE_STEPS", 1)
+    monkeypatch.setattr("jpos._accuracy.search.MAX_STEPS", 1)
     with pytest.warns(RuntimeWarning, match="do not agree on where the paths go"):
         found = estimate(sde, **settings)
     assert found.result == jpos.RESULTS.unreliable

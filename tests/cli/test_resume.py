@@ -80,6 +80,16 @@ def test_a_version_1_checkpoint_of_a_tolerance_resumes(tmp_path):
     assert_close(found.value["x^2"], np.exp(0.35), atol=1e-4)
 
 
+@pytest.mark.slow
+def test_a_version_2_checkpoint_of_a_tolerance_resumes(tmp_path, capsys):
+    data = Path(__file__).parents[1] / "data"
+    shutil.copy(data / "checkpoint_tolerance_v2.npz", tmp_path / "checkpoint.npz")
+    config = str(data / "checkpoint_tolerance_v1.toml")
+    assert main(["run", config, "--out", str(tmp_path), "--resume"]) == 0
+    assert "an earlier release began this run" in capsys.readouterr().err
+    assert_close(jpos.load(tmp_path / "result.npz").value["x^2"], np.exp(0.35), atol=1e-4)
+
+
 def test_a_checkpoint_written_with_numpy_2_1_resumes(tmp_path):
     # There, `savez` stored its `allow_pickle` argument as one more array.
     path = tmp_path / "checkpoint.npz"

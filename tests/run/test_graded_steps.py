@@ -137,3 +137,19 @@ def test_traced_steps_have_derivatives_and_are_checked():
 def test_bad_steps_are_named(settings, message):
     with pytest.raises((TypeError, ValueError), match=message):
         jpos.solve(DECAY, START, t1=1.0, num_samples=8, key=KEY, **settings)
+
+
+@pytest.mark.slow
+@pytest.mark.long_running
+def test_estimate_finds_a_grid_for_the_reverse_diffusion():
+    found = jpos.estimate(
+        reverse_diffusion(),
+        jpos.Normal(0.0, 1.0),
+        t1=1.0,
+        measure=lambda t, x, args: (jnp.abs(x) - 1) ** 2 / WIDTH**2,
+        tol=0.03,
+        key=KEY,
+    )
+    assert abs(found.value - 1) <= found.error <= 0.03
+    steps = np.diff(found.step_ts)
+    assert found.num_steps < 400 and steps[-1] < steps[0] / 50

@@ -1,0 +1,77 @@
+"""What a pilot's states show about an equation, and no comparison of grids would."""
+
+import dataclasses
+from typing import Self
+
+import jax
+import numpy as np
+from jaxtyping import Float
+
+from .._audit.audit import Pushed, audit_equation, audit_steps, of_precision, of_rotation
+from .._audit.doubts import reasons
+from .._problem.problem import Problem
+from .rare_jumps import RareJumps
+from .sampler import Ends
+from .stiffness import fastest_rate
+
+# Steps that are far too long even when there are so many will remain so.
+MAX_STEPS = 2**14
+_NUM_STATES = 16
+
+
+@dataclasses.dataclass(frozen=True)
+class Checks:
+    """For the `problem`, at some `states` of its paths.
+
+    Attributes:
+        damped_rate: That of the fastest mode, if the scheme damps its variance away.
+        doubt: A reason to trust no grid.
+    """
+
+    problem: Problem
+    states: Float[np.ndarray, "count dim"]
+    damped_rate: float
+    rare_jumps: RareJumps | None
+    doubt: str
+
+    @classmethod
+    def of(cls, problem: Problem, ends: Ends) -> Self:
+        states, is_implicit = _chosen(ends), problem.scheme.is_implicit
+        return cls(
+            problem,
+            states,
+            fastest_rate(problem, states) if is_implicit else 0.0,
+            jax.device_get(RareJumps.of(problem, states)) if problem.sde.jumps else None,
+            _doubt(problem, states, ends.pushed),
+        )
+
+    def rotation(self, dt: float) -> str:
+        """Doubts about steps of this length, on which all grids could agree."""
+        if self.problem.sde.linear is None:
+            return ""
+        return reasons(audit_steps(of_rotation, self.problem, self.states, np.asarray(dt)))
+
+    def precision(self, dt: float) -> str:
+        """Doubts about steps of this length, which all grids could lose alike."""
+        if self.states.dtype == np.float64:
+            return ""
+        return reasons(audit_steps(of_precision, self.problem, self.states, np.asarray(dt)))
+
+
+def _doubt(problem: Problem, states: np.ndarray, pushed: Pushed) -> str:
+    shortest = np.asarray(4 * (float(problem.t1) - float(problem.t0)) / MAX_STEPS)
+    return reasons(audit_equation(problem, states, pushed, shortest))
+
+
+def _chosen(ends: Ends) -> Float[np.ndarray, "count dim"]:
+    """States from both ends of a run. They are evenly spaced in their distance from the
+    centre, and include the furthest."""
+    chosen = []
+    for states in (ends.last, ends.first):
+        # Paths that blew up give way to their starts.
+        rows = np.where(np.isfinite(states), states, ends.first).T
+        order = np.argsort(np.abs(rows - np.median(rows, axis=0)).sum(axis=1))
+        chosen.append(
+            rows[order[np.linspace(0, len(rows) - 1, _NUM_STATES // 2, dtype=int)]]
+        )
+    return np.concatenate(chosen)

@@ -1,0 +1,268 @@
+"""The quickest way from the samples so far to the tolerance.
+
+It weighs each base level and each method for each term. What has not been run is judged
+with optimism from what has, so it gets its trial if it might repay that.
+"""
+
+import dataclasses
+import functools
+import itertools
+import math
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from .._plan.constraints import is_constrained
+from .allocation import Demand, allocated, squared_noise
+from .errors import Entries, Part
+from .levels import Job, Levels, terms_of
+from .methods import Offer
+from .sampler import Kind, Sampler, Term
+from .tally import NUM_REPLICAS, Tally
+
+# The share of the tolerance that an unseen tail may take.
+_TAIL_SHARE = 0.25
+# With less room for noise than this share, no number of ensembles is worth it.
+_LEAST_ROOM = 0.1
+# An error that does not stand out from its noise is expected to keep at most this share.
+_UNCLEAR_SHARE = 0.25
+# A change of the mean or of the top must promise so much, since its gain is known only
+# roughly.
+_INERTIA = 1.2
+
+
+class Way(NamedTuple):
+    """It takes so many `seconds` more, for these `counts` of ensembles."""
+
+    seconds: float
+    counts: dict[Job, float]
+
+
+class _Lead(NamedTuple):
+    """A sampler for the mean: the seconds that it must still compile for, the `variance` of
+    one of its paths, and the `bias` that would remain."""
+
+    sampler: Sampler
+    price: float
+    variance: float
+    bias: Entries
+    is_biased: bool
+
+
+@dataclasses.dataclass(frozen=True)
+class Forecast:
+    """For the `levels`, whose terms may go to any of the compiled `samplers`."""
+
+    levels: Levels
+    tolerance: Entries
+    samplers: Sequence[Sampler]
+
+    def best(self, offers: Sequence[Offer] = ()) -> Way:
+        """With one of the `offers` for the mean, if any are given."""
+        leads = list(map(self._offered, offers)) or self._leads.values()
+        ways = (way for lead in leads for way in self._ways(lead))
+
+        def judged(way: Way) -> float:
+            jobs = list(way.counts)
+            is_same = (jobs[0], jobs[-1].term.level) == (
+                self.levels.jobs[0],
+                self.levels.top,
+            )
+            return way.seconds * (1 if is_same else _INERTIA)
+
+        return min(ways, key=judged, default=Way(math.inf, {}))
+
+    def _ways(self, lead: _Lead) -> Iterator[Way]:
+        levels = self.levels
+        others = [
+            one for one in self._leads.values() if not one.is_biased and one is not lead
+        ]
+        lowest = min(job.term.level for job in levels.tallies)
+        for top, base in itertools.product(
+            (levels.top, levels.top + 1), range(lowest, levels.top + 1)
+        ):
+            room = self._room(lead, top)
+            if not np.all(room >= _LEAST_ROOM * self.tolerance):
+                continue
+            terms = [
+                {
+                    Job(one.sampler, term): demand
+                    for one in [lead, *others * (term.kind == Kind.difference)]
+                    if (demand := self._demand(one, term, (base, top), room)) is not None
+                }
+                for term in terms_of(base, top, lead.is_biased)
+            ]
+            if all(terms):
+                demands = [list(term.values()) for term in terms]
+                found = allocated(demands, room.size, self._aim)
+                jobs = (list(term)[n] for term, n in zip(terms, found.places, strict=True))
+                yield Way(
+                    lead.price + found.seconds, dict(zip(jobs, found.counts, strict=True))
+                )
+
+    def _room(self, lead: _Lead, top: int) -> Entries:
+        """For noise."""
+        errors = self.levels.errors
+        tail = (
+            0 if lead.is_biased else np.minimum(errors.tail, _TAIL_SHARE * self.tolerance)
+        )
+        step = self._lasting(errors.step) / self._fall ** (top - self.levels.top)
+        return self.tolerance - errors.rounding - step - lead.bias - tail
+
+    @property
+    def _fall(self) -> float:
+        """That of the step error from one level to the next. The variance of a difference
+        mostly falls alike."""
+        return 2**self.levels.order
+
+    def _lasting(self, error: Part) -> Entries:
+        return np.minimum(error.likely, error.least + _UNCLEAR_SHARE * self.tolerance)
+
+    @functools.cached_property
+    def _aim(self) -> float:
+        """The tolerance is not met, even if the forecast takes it to be."""
+        levels, leads = self.levels, self._leads
+        room = np.maximum(
+            self._room(leads[levels.sampler], levels.top), _LEAST_ROOM * self.tolerance
+        )
+        now = [
+            self._demand(leads[one], term, (levels.base, levels.top), room)
+            for one, term in levels.jobs
+        ]
+        return min(
+            1, sum(d.variance * squared_noise(d.count, room.size) if d else 1 for d in now)
+        )
+
+    def _demand(
+        self, lead: _Lead, term: Term, ends: tuple[int, int], room: Entries
+    ) -> Demand | None:
+        job = Job(lead.sampler, term)
+        tally, least = self.levels.tallies.get(job, Tally()), job.sampler.first_count(term)
+        if not tally.is_finite:
+            return None
+        if tally.count:
+            variance, least = self._pooled(job, room), 0
+            tail = np.max(self.levels.reading(job).unseen / (_TAIL_SHARE * self.tolerance))
+            if not lead.is_biased:
+                least = np.ceil(tally.count * min(tail, 1e12))
+            elif not tail <= 1 / _TAIL_SHARE:
+                return None
+        elif (variance := self._guess(lead, term, room)) is None:
+            return None
+        most = tally.count if self._is_retired(lead.sampler) else math.inf
+        in_value, in_errors = self.levels.weights(term, *ends)
+        if lead.is_biased and term.kind != Kind.difference:
+            in_errors = 1 / (lead.sampler.shrinkage - 1)
+        variance *= (in_value**2 + in_errors**2) / lead.sampler.size
+        return (
+            Demand(variance, job.seconds, tally.count, least, most)
+            if least <= most
+            else None
+        )
+
+    def _guess(self, lead: _Lead, term: Term, room: Entries) -> float | None:
+        """The variance of a path for a job that has not been run, from the most like it."""
+
+        def unlikeness(job: Job) -> tuple[bool, int, int]:
+            is_other = is_constrained(job.sampler.method) != is_constrained(
+                lead.sampler.method
+            )
+            distance = abs(job.term.level - term.level)
+            return is_other, distance, -job.sampler.number
+
+        def is_guide(job: Job) -> bool:
+            if term.kind == Kind.difference:
+                return job.term.kind == term.kind and job.term.level <= term.level
+            return job == self._means[job.sampler]
+
+        tallies = self.levels.tallies
+        if any(job.term == term and not tally.is_finite for job, tally in tallies.items()):
+            return None
+        guides = [job for job in tallies if job.sampler in self._leads and is_guide(job)]
+        guides = [job for job in guides if tallies[job].is_finite]
+        if (guide := min(guides, key=unlikeness, default=None)) is None:
+            return None
+        variance = (
+            self._variance(guide, room)
+            * lead.variance
+            / self._leads[guide.sampler].variance
+        )
+        if term.kind == Kind.difference:
+            return variance / self._fall ** (term.level - guide.term.level)
+        return variance * lead.sampler.shrinkage ** (term.kind == Kind.small)
+
+    def _pooled(self, job: Job, room: Entries) -> float:
+        """The variance of a path. That of a mean depends little on the grid, so what few
+        replicas say of it counts for less than the one in use."""
+        own = self._variance(job, room)
+        if (
+            job.term.kind == Kind.difference
+            or (mean := self._means.get(job.sampler)) is None
+        ):
+            return own
+        usual = self._variance(mean, room) * job.sampler.shrinkage ** (
+            job.term.kind == Kind.small
+        )
+        if job.term.level == mean.term.level:
+            return own
+        weight = min(self.levels.tallies[job].count / NUM_REPLICAS, 1) ** 0.5
+        return own**weight * usual ** (1 - weight)
+
+    def _variance(self, job: Job, room: Entries) -> float:
+        """That of a path, in the worst entry."""
+        noise = np.clip(np.max(self.levels.reading(job).measured.noise / room), 1e-50, 1e50)
+        per_ensemble = squared_noise(self.levels.tallies[job].count, room.size)
+        return float(noise**2 / per_ensemble * job.sampler.size)
+
+    @functools.cached_property
+    def _leads(self) -> dict[Sampler, _Lead]:
+        leads = {}
+        for sampler, job in self._means.items():
+            (bias, tail), is_biased = self.levels.bias(job), sampler.outline.is_biased
+            tail = tail + self.levels.reading(job).unseen if is_biased else tail
+            variance = self._variance(job, self.tolerance)
+            leads[sampler] = _Lead(
+                sampler, 0, variance, self._lasting(bias) + tail, is_biased
+            )
+        return leads
+
+    def _offered(self, offer: Offer) -> _Lead:
+        latest = self._leads[self.samplers[-1]]
+        # A tail without a bound may be tamed by a much larger ensemble.
+        bias = np.where(np.isinf(latest.bias), 4 * self.tolerance, latest.bias)
+        bias *= latest.sampler.size / offer.sampler.size
+        variance, is_biased = (
+            latest.variance / offer.gain,
+            is_constrained(offer.sampler.method),
+        )
+        return _Lead(offer.sampler, offer.price, variance, bias, is_biased)
+
+    @functools.cached_property
+    def _means(self) -> dict[Sampler, Job]:
+        """The mean of each sampler that is in use, or else its finest."""
+        tallies = self.levels.tallies
+        means = [
+            job for job in tallies if job.term.kind == Kind.mean and self._is_whole(job)
+        ]
+        means.sort(key=lambda job: (job in self.levels.jobs, job.term.level))
+        return {job.sampler: job for job in means}
+
+    def _is_whole(self, mean: Job) -> bool:
+        """Whether it is finite, and so are its small ensembles if it needs them."""
+        terms = terms_of(mean.term.level, mean.term.level, mean.sampler.outline.is_biased)[
+            :-2
+        ]
+        found = [self.levels.tallies.get(Job(mean.sampler, term)) for term in terms]
+        return all(tally is not None and tally.is_finite for tally in found)
+
+    def _is_retired(self, sampler: Sampler) -> bool:
+        """Whether a later one is like it, but no worse: it then gets no more ensembles."""
+        later = (
+            self.samplers[self.samplers.index(sampler) + 1 :]
+            if sampler in self._leads
+            else []
+        )
+        return any(
+            is_constrained(one.method) == is_constrained(sampler.method) for one in later
+        )

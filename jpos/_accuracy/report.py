@@ -1,0 +1,120 @@
+"""From a finished search to an `Estimate`."""
+
+import dataclasses
+import math
+from typing import Any
+
+import numpy as np
+
+from .._plan.constraints import is_constrained
+from .._plan.description import as_lines
+from .._problem.methods import Independent
+from .._results.estimate import Estimate
+from .._results.outcomes import RESULTS
+from .._results.settings import Settings
+from .._results.text import as_leaf
+from .errors import Errors, Part, unless_trusted
+from .levels import Job, Levels
+from .reasons import outcome
+from .runs import like_measure
+from .sampler import Kind, Sampler
+from .schedule import divisions
+from .search import Search
+from .tally import NUM_REPLICAS
+
+
+def report(search: Search, key: Any, given: dict[str, Any]) -> Estimate:
+    """`given` are the settings to record."""
+    problem, levels = search.methods.problem, search.levels
+    if levels is None:
+        levels, errors = _not_finite(search)
+        result = (
+            RESULTS.step_not_solved if problem.scheme.is_implicit else RESULTS.nonfinite
+        )
+        reason = None
+    elif reason := search.checks.doubt or search.checks.precision(_mean_step(levels)):
+        errors = levels.errors._replace(step=unless_trusted(levels.errors.step, False))
+        result = RESULTS.unreliable
+    else:
+        errors, (result, reason) = levels.errors, outcome(search, levels)
+
+    sampler = levels.sampler
+    # A run records from early to late.
+    order = np.argsort(np.argsort(np.asarray(problem.ts))) if "ts" in given else 0
+    parts = errors.value, errors.total, *errors.parts
+    value, error, sampling, step, bias = (
+        like_measure(part[order], sampler.outline.example) for part in parts
+    )
+    count = divisions(levels.top)
+    if result == RESULTS.successful:
+        # `solve` does not extrapolate, so it may need more steps.
+        excess = np.max(2 * levels.correction / search.goal.reachable(errors))
+        count = math.ceil(count * max(excess, 1) ** (1 / problem.order))
+    step_ts = _absolute(sampler.schedule.divided(count), problem)
+    num_replicas, num_samples = _sizes(levels)
+    problem = dataclasses.replace(problem, method=sampler.method, step_ts=step_ts)
+    return Estimate(
+        *(value, error, sampling, step, bias),
+        num_steps=len(step_ts) - 1,
+        num_samples=num_samples,
+        num_replicas=num_replicas,
+        result=result,
+        _settings=Settings.of(
+            problem, key, **given, **({"reason": reason} if reason else {})
+        ),
+        _plan=as_leaf(_described(search, levels)),
+    )
+
+
+def _not_finite(search: Search) -> tuple[Levels, Errors]:
+    job = list(search.tallies)[-1]
+    nan = np.full(search.tallies[job].value.shape[1:], np.nan)
+    errors = Errors(nan, nan, nan, Part(nan, nan, nan), Part(nan, nan, nan), nan)
+    return Levels([job], search.tallies, search.checks), errors
+
+
+def _mean_step(levels: Levels) -> float:
+    schedule = levels.schedule
+    return schedule.edges[-1] / schedule.num_steps(levels.top)
+
+
+def _absolute(grid: np.ndarray, problem: Any) -> np.ndarray:
+    """Times that increase from `t0` to `t1` in their precision."""
+    t0, t1 = np.asarray(problem.t0), np.asarray(problem.t1)
+    return np.unique(np.append(np.minimum((t0 + grid[:-1]).astype(t0.dtype), t1), t1))
+
+
+def _sizes(levels: Levels) -> tuple[int, int]:
+    """The replicas of the mean, and the samples of each."""
+    count, size = levels.tallies[levels.jobs[0]].count, levels.sampler.size
+    replicas = count if is_constrained(levels.sampler.method) else min(count, NUM_REPLICAS)
+    return int(replicas), int(count * size // replicas)
+
+
+def _described(search: Search, levels: Levels) -> str:
+    sampler, schedule = levels.sampler, levels.schedule
+    words = dict(sampler.outline.words)
+
+    def name(sampler: Sampler) -> str:
+        size = f" with ensembles of {sampler.size:,}" * is_constrained(sampler.method)
+        return type(sampler.method).__name__ + size
+
+    def paths(job: Job) -> str:
+        steps = " against ".join(f"{schedule.num_steps(n):,}" for n in job.term.levels)
+        other = f" ({type(job.sampler.method).__name__})" * (job.sampler is not sampler)
+        return f"{levels.tallies[job].count * job.sampler.size:,} on {steps}{other}"
+
+    others = [name(other) for other in search.samplers if other is not sampler]
+    method = name(sampler) + f"; also tried: {', '.join(others)}" * bool(others)
+    terms = [job for job in levels.jobs if job.term.kind != Kind.small]
+    is_graded = len(schedule.clock.times) > 2
+    words["Steps"] = (
+        words["Steps"].partition(" of ")[2]
+        + f", in {len(schedule.fixed) - 1} pieces" * (len(schedule.fixed) > 2)
+        + ", graded where the coefficients change fast" * is_graded
+    )
+    if isinstance(sampler.method, Independent):
+        words["Noise"] = "pseudo-random"
+    return as_lines(
+        {"Method": method, **words, "Paths on steps": "; ".join(map(paths, terms))}
+    )

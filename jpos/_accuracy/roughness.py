@@ -1,0 +1,175 @@
+"""What the drift and the diffusion do between the two ends of a step.
+
+Grids that all step over a narrow feature agree with each other, so no comparison shows it.
+The coefficients are therefore evaluated at five evenly spaced points on the chord of a
+step. Their second differences, at single and at double spacing, fall by 16 or more in the
+mean square from the wider to the narrower if they are smooth, and by 2 at a jump. They do
+not fall at a feature that is narrower than the spacing. And a feature that is narrower than
+the chord makes them both rise and fall steeply.
+"""
+
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from .._dynamics import Dynamics
+from .._ensemble.fusion import materialised
+from .._ensemble.scaling import reciprocal
+from .._ensemble.sums import Ensemble, each, finite
+from .._plan.scheme import resolves_motion
+from .._problem.problem import Problem
+from .._state import State, States, Time
+from .._timeline import Position, Timeline
+
+# The changes of so many steps are kept apart, and those of more in groups.
+NUM_BINS = 1024
+# One jump on a chord gives at most this ratio of the two second differences.
+_AT_A_JUMP = 2 / 3
+# Smooth coefficients give 1/16, a kink 1/8, and a jump 1/2.
+_SMOOTH, _CONTINUOUS = 0.09, 0.25
+# Features count if they make up this share of the steps' variance. For ripples, that is
+# about the error which they cause.
+_NEGLIGIBLE, _ROUNDING = 1e-5, 1e-10
+# The ends of a chord are taken this far inside, since a switch may lie on them.
+_INSIDE = 1e-4
+GOLDEN = (5**0.5 - 1) / 2
+
+
+def assured_order(problem: Problem) -> int:
+    """With smooth coefficients. The step error then has an expansion in powers of the step
+    (Talay and Tubaro, 1990), but with events or stiff modes that may not hold yet."""
+    return problem.order if resolves_motion(problem) and not problem.has_events else 1
+
+
+class Roughness(NamedTuple):
+    """The first three are means over the time, for the drift and for the diffusion.
+
+    Attributes:
+        narrow: Second differences at single spacing, as a share of a step's variance.
+        wide: Those at double spacing.
+        peak: The lesser of the steepest rise and the steepest fall along a chord.
+        change: Each step's length, times the rate at which the coefficients change.
+    """
+
+    narrow: Float[Any, "2 dim"]
+    wide: Float[Any, "2 dim"]
+    peak: Float[Any, "2 dim"]
+    change: Float[Any, " bins"]
+
+    @property
+    def is_unresolved(self) -> Any:
+        """Whether the steps are too long for a feature."""
+        return (self.narrow + self.peak - _AT_A_JUMP * self.wide > _NEGLIGIBLE).any()
+
+    @property
+    def has_jump(self) -> Any:
+        """In the drift, and in the diffusion."""
+        return (self.narrow - _ROUNDING > _CONTINUOUS * self.wide).any(axis=1)
+
+    def order(self, most: float) -> Any:
+        """The weak order to expect of a scheme whose own is `most`. A kink or a pole that
+        shows beside the curvature leaves order 1, and a jump in the diffusion 1/2."""
+        has_kink = (self.narrow - _ROUNDING > _SMOOTH * self.wide).any()
+        return most - (most - 1) * has_kink - 0.5 * self.has_jump[1]
+
+
+class Survey(NamedTuple):
+    """The `roughness` and the `extent` so far, and where the probed paths are."""
+
+    roughness: Roughness
+    extent: State
+    elapsed: Time
+    states: States
+
+    @classmethod
+    def of(cls, elapsed: Time, states: States) -> "Survey":
+        zero = jnp.zeros((2, len(states)), states.dtype)
+        roughness = Roughness(zero, zero, zero, jnp.zeros(NUM_BINS, states.dtype))
+        return cls(roughness, zero[0], elapsed, states)
+
+    def extended(self, ensemble: Ensemble, states: States) -> "Survey":
+        size = _probes(ensemble, states).mean(jnp.abs(states))
+        return self._replace(extent=jnp.maximum(self.extent, size))
+
+    def after(
+        self,
+        dynamics: Dynamics,
+        ensemble: Ensemble,
+        grid: Timeline,
+        position: Position,
+        states: States,
+    ) -> "Survey":
+        """With the step that has led to these `states`."""
+        probes = _probes(ensemble, states)
+        dtype, dt, moves = (
+            states.dtype,
+            position.elapsed - self.elapsed,
+            states - self.states,
+        )
+        values = self._along(dynamics, grid.t0.astype(dtype), position, moves)
+        step, size = probes.mean(jnp.abs(jnp.stack([moves, self.states])))
+        change = probes.mean(finite(jnp.ptp(values, axis=0)))
+        # A stiff drift changes by far more than a step, and must stay within the bound
+        # below.
+        unit = reciprocal(
+            step[None] + 8 * change + 1e3 * jnp.finfo(dtype).eps * size[None]
+        )[..., None]
+
+        def share(difference: Array) -> Array:
+            # Bounded, so that a few paths near a pole do not decide.
+            square = (difference * jnp.expand_dims(unit, range(difference.ndim - 3))) ** 2
+            return finite(square / (1 + square))
+
+        f, rises = values[1:-1], jnp.diff(values, axis=0)
+        rise, fall = jnp.max(rises, axis=0), -jnp.min(rises, axis=0)
+        narrow, wide, peak = probes.mean(
+            jnp.stack(
+                [
+                    jnp.mean(share(f[:-2] - 2 * f[1:-1] + f[2:]), axis=0),
+                    share(f[0] - 2 * f[2] + f[4]),
+                    share(jnp.maximum(jnp.minimum(rise, fall), 0)),
+                ]
+            )
+        )
+        by_drift, by_noise = jnp.sum(change, axis=1) * reciprocal(jnp.sum(step))
+        number = jnp.maximum(position.num_done - 1, 0)
+        place = number * NUM_BINS // jnp.maximum(grid.num_steps, NUM_BINS)
+        old, weight = self.roughness, dt / (grid.t1 - grid.t0).astype(dtype)
+        roughness = Roughness(
+            old.narrow + weight * narrow,
+            old.wide + weight * wide,
+            old.peak + weight * peak,
+            old.change.at[place].add(jnp.minimum(by_drift + by_noise**2, 1)),
+        )
+        return Survey(roughness, self.extent, position.elapsed, states)
+
+    def _along(
+        self, dynamics: Dynamics, t0: Time, position: Position, moves: States
+    ) -> Float[Array, "7 2 dim probes"]:
+        """What drift and noise would add in the step, at the ends of each chord and five
+        points between. Each path has those at another offset, so that together they cover a
+        clock's chord."""
+        (dim, count), dtype = moves.shape, moves.dtype
+        dt = position.elapsed - self.elapsed
+        offset = (position.num_done.astype(dtype) * GOLDEN) % 1
+        places = np.arange(5 * count).reshape(5, 1, count).astype(dtype)
+        shares = (places + (0.5 + offset) / 2) / (5 * count)
+        shares = jnp.concatenate(
+            [0 * shares[:1] + _INSIDE, shares, 0 * shares[:1] + 1 - _INSIDE]
+        )
+        signs = np.random.default_rng(0).choice([-1, 1], dynamics.num_noises).astype(dtype)
+
+        def increments(t: Time, x: State) -> Array:
+            by_noise = dynamics.diffusion.increment(t, dt, x)(jnp.asarray(signs))
+            return jnp.stack([dt * dynamics.drift(t, x), by_noise])
+
+        points = (self.states[None] + shares * moves[None]).swapaxes(0, 1).reshape(dim, -1)
+        values = each(increments)(t0 + self.elapsed + shares.ravel() * dt, points)
+        return jnp.moveaxis(materialised(values).reshape(2, dim, 7, count), 2, 0)
+
+
+def _probes(ensemble: Ensemble, states: States) -> Ensemble:
+    return replace(ensemble, size=states.shape[1] * ensemble.num_devices)

@@ -1,0 +1,277 @@
+"""One compiled program, which runs an ensemble of one method and size on any grid."""
+
+import dataclasses
+import enum
+import functools
+import time
+from typing import Any, NamedTuple, Protocol
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import PyTree
+
+from .._ensemble.sums import Ensemble
+from .._events.history import Fault
+from .._noise.shared import SharedPaths, Subintervals
+from .._noise.sobol import Coordinates, Points, cosines
+from .._plan.constraints import is_constrained
+from .._plan.cost import Cost
+from .._plan.description import describe_parts
+from .._plan.events import uses_time
+from .._plan.plan import Plan
+from .._problem.methods import AbstractMethod, Independent, Sobol
+from .._problem.problem import Problem
+from .._results.outcomes import refuse_bad_input
+from .._step import Seeds
+from .._timeline import Padded
+from .knots import Times
+from .runs import Run, SummaryLoop
+from .schedule import Schedule
+from .tally import NUM_REPLICAS, NUM_SURVEYED, Tally
+
+# Grids are padded to so many times, or to a power of two if they have more.
+_CAPACITY = 2**13
+# A replica takes so many points of one Sobol sequence, and then scrambles it anew.
+_MAX_POINTS = 2**20
+_NUM_PROBES = 64
+FEWEST_ENSEMBLES, _FIRST_AT_MOST, _FIRST_SECONDS = 4, 16, 0.1
+# The seconds of a call besides its steps, and between two entries in the memory.
+_CALL_SECONDS, _KEEP_SECONDS = 1e-3, 0.2
+
+
+class Memory(Protocol):
+    """Keeps pytrees by name, so that an interrupted run can resume."""
+
+    def get(self, name: str, fresh: PyTree) -> PyTree: ...
+
+    def put(self, name: str, tree: PyTree) -> None: ...
+
+
+class NoMemory:
+    def get(self, name: str, fresh: PyTree) -> PyTree:
+        return fresh
+
+    def put(self, name: str, tree: PyTree) -> None:
+        pass
+
+
+class Kind(enum.IntEnum):
+    """A term is the `mean` on a grid, its `difference` to the next coarser grid, or the
+    mean of `small` ensembles."""
+
+    mean = 0
+    difference = 1
+    small = 2
+
+
+class Term(NamedTuple):
+    kind: Kind
+    level: int
+
+    @property
+    def levels(self) -> list[int]:
+        return [self.level, self.level - 1][: 1 + (self.kind == Kind.difference)]
+
+
+@dataclasses.dataclass(frozen=True)
+class Outline:
+    """What is to be known of a plan outside of its program."""
+
+    size: int
+    num_noises: int
+    dtype: Any
+    uses_time: bool
+    is_biased: bool
+    cost: Cost
+    words: dict[str, str]
+    coordinates: Coordinates | None
+    example: PyTree
+
+
+# Outside of a trace, JAX would compile each operation on the equation's constants.
+@eqx.filter_jit
+def outline_of(problem: Problem) -> Outline:
+    plan = Plan.of(problem, Subintervals.of(np.arange(2.0), 1, 0))
+    return Outline(
+        plan.layout.size,
+        plan.dynamics.num_noises,
+        plan.layout.dtype,
+        uses_time(problem),
+        plan.is_biased,
+        Cost.of(plan),
+        describe_parts(plan),
+        plan.source.coordinates if isinstance(plan.source, SharedPaths) else None,
+        plan.packing.example,
+    )
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Sampler:
+    """For ensembles of the `problem`, which stand for those of `method`.
+
+    The program of `Sobol` takes its points as an argument. So it also serves `Independent`,
+    and the ensembles of a replica can continue one sequence of points.
+
+    Attributes:
+        plain: The outline of the program without constraints.
+        shrinkage: Small ensembles have this many times fewer samples.
+        number: It tells its random numbers from those of others with the same `entropy`.
+    """
+
+    problem: Problem
+    method: AbstractMethod
+    plain: Outline
+    shrinkage: int
+    schedule: Schedule
+    number: int
+    entropy: tuple[int, ...]
+    memory: Memory
+
+    @property
+    def size(self) -> int:
+        return self.problem.num_samples
+
+    @functools.cached_property
+    def outline(self) -> Outline:
+        return outline_of(self.problem) if is_constrained(self.method) else self.plain
+
+    def seconds(self, term: Term) -> float:
+        """For one more ensemble."""
+        cost, steps = self.plain.cost, sum(map(self.schedule.num_steps, term.levels))
+        if is_constrained(self.method):
+            cost = cost.optimized(self.plain.size)
+        return cost.seconds(steps, self.size) + _CALL_SECONDS * len(term.levels)
+
+    def first_count(self, term: Term) -> int:
+        """The ensembles that a term begins with: the more, the less their spread is in
+        doubt. A program that took long to compile can afford more."""
+        seconds = _FIRST_SECONDS * (3 if is_constrained(self.method) else 1)
+        return min(max(int(seconds / self.seconds(term)), FEWEST_ENSEMBLES), _FIRST_AT_MOST)
+
+    def extended(self, term: Term, tally: Tally, count: int, deadline: float) -> Tally:
+        """With `count` ensembles, unless one is not finite or the `deadline` passes."""
+        name = f"terms/{self.number}/{term.kind.name}-{term.level}-{count}"
+        tally, grids = self.memory.get(name, tally), None
+        between = max(1, int(_KEEP_SECONDS / self.seconds(term)))
+        while tally.count < count and tally.is_finite and time.monotonic() < deadline:
+            if grids is None or self.schedule.jitters:
+                grids = self._grids(term, int(tally.count))
+            fine, *coarse = (run for run, _ in self._runs(term, int(tally.count), grids))
+            tally = tally.added(fine, coarse[0] if coarse else None)
+            if tally.count % between == 0:
+                self.memory.put(name, tally)
+        self.memory.put(name, tally)
+        return tally
+
+    def pilot(self, level: int) -> tuple[Run, "Ends"]:
+        term = Term(Kind.mean, level)
+        return jax.device_get(self._runs(term, 0, self._grids(term, 0))[0])
+
+    def _grids(self, term: Term, number: int) -> "_Grids":
+        """For the ensemble with this `number`, on the device."""
+        shift = (
+            self._stream(term, number, 0)[0] / 2**32 - 0.5 if self.schedule.jitters else 0
+        )
+        grids = [self.schedule.grid(level, shift) for level in term.levels]
+        times = functools.reduce(np.union1d, grids)
+        capacity = max(_CAPACITY, 1 << len(times).bit_length())
+
+        def padded(times: Times) -> _Grid:
+            full = np.pad(times, (0, capacity - len(times)), "edge")
+            return _Grid(np.int32(len(times) - 1), full.astype(self.problem.t0.dtype))
+
+        own, (count, ends) = self.outline.coordinates, padded(times)
+        most = 0 if own is None or isinstance(self.method, Independent) else own.num_blocks
+        shared = Subintervals.of(ends, int(count), most)
+        waves = cosines(shared.num_blocks, most).astype(self.outline.dtype)
+        return jax.device_put(_Grids(list(map(padded, grids)), shared, waves))
+
+    def _runs(self, term: Term, number: int, grids: "_Grids") -> list[tuple[Run, "Ends"]]:
+        """Those of one ensemble."""
+        points = self._points(term, number, grids.waves, grids.shared.num_blocks)
+        period = self.size // self.shrinkage ** (term.kind == Kind.small)
+        given = _Given(
+            Seeds(self._stream(term, number), points),
+            np.array(period, np.uint32) if self.outline.is_biased else None,
+            np.array(number < NUM_SURVEYED),
+        )
+        found = [_run(self.problem, grid, grids.shared, given) for grid in grids.each]
+        for _, ends in found:
+            refuse_bad_input(Fault(int(ends.fault or 0)).name)
+        return [(jax.tree.map(np.asarray, run), ends) for run, ends in found]
+
+    def _points(self, term: Term, number: int, waves: Any, count: Any) -> Points | None:
+        own = self.outline.coordinates
+        if own is None or not isinstance(self.problem.method, Sobol):
+            return None
+        if isinstance(self.method, Independent):
+            return _pseudo_random(own, self.size, waves.dtype, self._stream(term, number))
+        length, replica = divmod(number, NUM_REPLICAS)
+        sequence, first = divmod(length * self.size, _MAX_POINTS)
+        stream = self._stream(term, replica, sequence + 1)
+        return _sobol(own, self.size, stream, np.uint32(first), waves, count)
+
+    def _stream(self, term: Term, *numbers: int) -> np.ndarray:
+        seeds = np.random.SeedSequence(
+            self.entropy, spawn_key=(self.number, *term, *numbers)
+        )
+        return seeds.generate_state(2)
+
+
+class Ends(NamedTuple):
+    """The `first` and the `last` states of a run, and what its events came to."""
+
+    first: Any
+    last: Any
+    fault: Any
+    pushed: Any
+
+
+class _Grid(NamedTuple):
+    num_steps: Any
+    ends: Any
+
+
+class _Grids(NamedTuple):
+    """`each` of a term, their `shared` subintervals, and the `waves` over blocks of
+    those."""
+
+    each: list[_Grid]
+    shared: Subintervals
+    waves: Any
+
+
+class _Given(NamedTuple):
+    seeds: Seeds
+    period: Any
+    surveys: Any
+
+
+@eqx.filter_jit
+def _run(
+    problem: Problem, steps: _Grid, shared: Subintervals, given: _Given
+) -> tuple[Run, Ends]:
+    plan, seeds = Plan.of(problem, shared), given.seeds
+    ensemble = Ensemble(problem.num_samples, period=given.period)
+    if seeds.points is None:
+        seeds = plan.source.seeds(seeds.stream, ensemble)
+    grid = Padded(problem.t0, problem.t1, problem.ts, problem.sde.breakpoints, *steps)
+    num_probes = min(ensemble.size // 8, _NUM_PROBES)
+    loop = SummaryLoop(plan, ensemble, seeds, grid, num_probes, given.surveys)
+    run, first, last = loop.finished()
+    events = (last.history.fault, last.history.pushed) if last.history else (None, None)
+    return run, Ends(first.states, last.states, *events)
+
+
+@functools.partial(jax.jit, static_argnums=(0, 1, 2))
+def _pseudo_random(own: Coordinates, size: int, dtype: Any, stream: Any) -> Points:
+    """The blocks have no share in these paths."""
+    points = own.with_blocks(0).pseudo_random(stream, Ensemble(size).indices(), dtype)
+    return points._replace(blocks=jnp.zeros((own.num_blocks, own.num_noises, size), dtype))
+
+
+@functools.partial(jax.jit, static_argnums=(0, 1))
+def _sobol(own: Coordinates, size: int, stream: Any, first: Any, *blocks: Any) -> Points:
+    return own.sobol(stream, first + Ensemble(size).indices(), _MAX_POINTS, *blocks)

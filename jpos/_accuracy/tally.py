@@ -1,0 +1,122 @@
+"""What the ensembles of one term have given so far."""
+
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from .errors import Measured, Tail, mismatch_of, shares_of
+from .roughness import Roughness
+from .runs import Run
+
+# Ensemble `n` joins replica `n % NUM_REPLICAS`, so a tally does not grow.
+NUM_REPLICAS = 32
+# The tail is judged in so many parts of all samples, since one maximum is erratic.
+_NUM_GROUPS = 4
+# So many of a term's first ensembles measure the roughness.
+NUM_SURVEYED = 8
+
+
+class Tally(NamedTuple):
+    """Sums over `count` ensembles. The first three are by replica, and the others total.
+
+    Attributes:
+        value: The mean, less that on the coarser grid if there are two.
+        peak: The largest deviation of a path from that, not a sum.
+        mismatch: How far apart two grids put the ensemble.
+        size: The absolute value of the mean itself.
+        shares: `spread / peak` of each ensemble.
+        reach: The largest, not a sum.
+        roughness: That of the coarser grid, and that of the finer.
+    """
+
+    count: Any = 0
+    value: Any = 0
+    peak: Any = 0
+    mismatch: Any = 0
+    size: Any = 0
+    spread: Any = 0
+    shares: Any = 0
+    rare: Any = 0
+    reach: Any = 0
+    roughness: tuple[Roughness, Roughness] = (Roughness(0, 0, 0, 0), Roughness(0, 0, 0, 0))
+
+    def added(self, fine: Run, coarse: Run | None) -> "Tally":
+        own, other, roughness = fine.summary, coarse or fine, self.roughness
+        if self.count < NUM_SURVEYED:
+            roughness = jax.tree.map(np.add, roughness, (other.roughness, fine.roughness))
+        # An ensemble that blew up must not pass, whatever its measure makes of it.
+        mean = own.mean.astype(np.promote_types(own.mean.dtype, float))
+        mean = np.where(np.all(np.isfinite(own.width + other.summary.width)), mean, np.nan)
+        return Tally(
+            self.count + 1,
+            self._with(self.value, mean - other.summary.mean if coarse else mean),
+            self._with(self.peak, own.peak, np.maximum),
+            self._with(self.mismatch, mismatch_of(fine, other)),
+            self.size + np.abs(mean),
+            self.spread + own.spread.astype(float),
+            self.shares + shares_of(own.spread, own.peak).astype(float),
+            self.rare + own.rare,
+            np.maximum(self.reach, own.reach),
+            roughness,
+        )
+
+    def _with(self, rows: Any, row: np.ndarray, combine: Any = np.add) -> np.ndarray:
+        if self.count < NUM_REPLICAS:
+            return np.concatenate([rows, row[None]]) if self.count else row[None]
+        rows, place = rows.copy(), self.count % NUM_REPLICAS
+        rows[place] = combine(rows[place], row)
+        return rows
+
+    @property
+    def is_finite(self) -> bool:
+        return bool(np.all(np.isfinite(self.value)))
+
+    @property
+    def sizes(self) -> np.ndarray:
+        """The ensembles in each replica."""
+        return -((np.arange(len(self.value)) - self.count) // NUM_REPLICAS)
+
+    @property
+    def freedom(self) -> int:
+        """Sampling stops when the spread looks small, which one degree less makes up
+        for."""
+        return len(self.value) - 2
+
+    @property
+    def measured(self) -> Measured:
+        return Measured.of(self._means(self.value), self.sizes, self.freedom)
+
+    @property
+    def magnitude(self) -> np.ndarray:
+        """A bound on the mean absolute value of the measure."""
+        return (self.size + self.spread) / self.count
+
+    @property
+    def usual_mismatch(self) -> np.ndarray:
+        return np.median(self._means(self.mismatch), axis=0)
+
+    def usual_roughness(self, grid: int) -> Roughness:
+        count = min(self.count, NUM_SURVEYED)
+        return jax.tree.map(lambda total: total / count, self.roughness[grid])
+
+    def tail(self, size: int, rounding: np.ndarray, pooled: bool) -> tuple[Tail, float]:
+        """That of the ensembles, which have this `size`, or else of their `pooled` paths.
+        Also how many such samples there are."""
+        spread, shares, number = (
+            self.spread / self.count,
+            self.shares / self.count,
+            self.count,
+        )
+        if pooled:
+            groups = [self.peak[g::_NUM_GROUPS].max(axis=0) for g in range(_NUM_GROUPS)]
+            # A group that has missed a rare event has no effective paths.
+            found = [
+                np.where(peak > rounding, shares_of(spread, peak), 0) for peak in groups
+            ]
+            shares, number = np.mean(found, axis=0), _NUM_GROUPS
+        rare, varies = self.rare > self.count / 2, spread > rounding
+        return Tail.of(shares, size * self.count / number, rare, self.reach, varies), number
+
+    def _means(self, rows: np.ndarray) -> np.ndarray:
+        return rows / self.sizes[:, None, None]
