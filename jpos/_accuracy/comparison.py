@@ -60,15 +60,15 @@ class Comparison(NamedTuple):
 
 class _Survey(NamedTuple):
     num_probes: int
-    is_on: Flag
+    is_on: Flag | bool
 
 
 class Sizes(NamedTuple):
-    """The `size` of the smaller ensembles, their `count`, and how many of them there are if
+    """The `size` of the smaller ensembles, the `most` that are run, and how many if
     the first takes the `finer` grid."""
 
     size: int
-    count: int
+    most: int
     finer: int
 
     @classmethod
@@ -76,7 +76,7 @@ class Sizes(NamedTuple):
         """They cost less than twice as much as the solve."""
         samples, devices = problem.num_samples, mesh.size if mesh else 1
         if isinstance(problem.method, Independent):
-            size, count, finer = min(max(samples * num_replicas // 64, 8), samples), 12, 12
+            size, count, finer = min(max(samples * num_replicas // 64, 32), samples), 12, 12
         else:
             # A much smaller ensemble gains less, and would overstate the errors.
             ratio = 8 if num_replicas == 1 else 4
@@ -104,7 +104,7 @@ def compare(
     problem: Problem,
     key: PRNGKeyArray,
     sizes: Sizes,
-    numbers: Array,
+    numbers: Int[Any, " count"],
     lead: Lead,
     mesh: Mesh | None,
 ) -> Comparison:
@@ -132,7 +132,7 @@ def compare(
     )
     arrays, rest = eqx.partition(smaller, eqx.is_inexact_array)
     smaller = eqx.combine(lax.stop_gradient(arrays), rest)
-    streams = replica_streams(key, sizes.count, problem.branch)[numbers]
+    streams = replica_streams(key, sizes.most, problem.branch)[numbers]
     return lax.stop_gradient(sharded(all_of, smaller, (streams, numbers, lead), mesh))
 
 
@@ -154,7 +154,7 @@ class _Ensembles:
 
     def finer(self, stream: Array, number: Array) -> Comparison:
         """All survey the roughness, with a few paths each."""
-        survey = _Survey(self._probes(-(-_NUM_PROBES // self.sizes.count)), True)
+        survey = _Survey(self._probes(-(-_NUM_PROBES // self.sizes.most)), True)
         return self._attempt(stream, number, jnp.array(True), survey)
 
     def next(self, lead: Lead, stream: Array, number: Array) -> tuple[Lead, Comparison]:

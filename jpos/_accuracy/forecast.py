@@ -131,7 +131,11 @@ class Forecast:
             for one, term in levels.jobs
         ]
         return min(
-            1, sum(d.variance * squared_noise(d.count, room.size) if d else 1 for d in now)
+            1,
+            sum(
+                d.variance * float(squared_noise(d.done, room.size)) if d else 1
+                for d in now
+            ),
         )
 
     def _demand(

@@ -33,7 +33,7 @@ class Steps(NamedTuple):
     its start between two save times or breakpoints."""
 
     ends: Ends
-    count: Int[Array, ""]
+    num_steps: Int[Array, ""]
     behind: Int[Array, " steps"]
     ahead: Int[Array, " steps"]
 
@@ -76,7 +76,7 @@ class Steps(NamedTuple):
             jnp.concatenate([self.ends[:1], inner.ravel(), last[None]]), last, 0
         )
         own = jnp.pad(self.ends, (0, len(other) - len(self.ends)), "edge")
-        return Pair(jnp.stack([self.count, count]), jnp.stack([own, other]))
+        return Pair(jnp.stack([self.num_steps, count]), jnp.stack([own, other]))
 
 
 def _distinct(

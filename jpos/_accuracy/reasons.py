@@ -36,8 +36,8 @@ def _too_late(levels: Levels) -> str:
     has_step_error = np.all(np.isfinite(levels.errors.step.likely))
     return (
         "`max_seconds` ran out before the error had a bound, which needs "
-        f"{'more samples' if has_step_error else 'shorter steps'}. The value is that of the "
-        "last round. Raise `max_seconds`."
+        f"{'more samples' if has_step_error else 'shorter steps'}. The value is that of "
+        "the last round. Raise `max_seconds`."
     )
 
 
@@ -52,7 +52,7 @@ def _unbounded(search: Search, levels: Levels) -> str:
 
 def _exhausted(search: Search, levels: Levels) -> str:
     if search.blown_up is not None:
-        return "The tolerance needs shorter steps, with which paths blow up. Try an earlier `t1`."
+        return "The tolerance needs steps with which paths blow up. Try an earlier `t1`."
     problem, errors = search.methods.problem, levels.errors
     fewer = ", or fewer `observables`" * (problem.observables is not None)
     rare = search.checks.rare_jumps
@@ -81,8 +81,8 @@ def _about_steps(search: Search, levels: Levels) -> str:
         )
     if levels.is_unresolved:
         return (
-            f"{shortest} jump over a narrow feature of `drift` or `diffusion`. Widen it, or "
-            "try an earlier `t1`, or a larger `min_steps` and `max_seconds`."
+            f"{shortest} jump over a narrow feature of `drift` or `diffusion`. Widen it, "
+            "or try an earlier `t1`, or a larger `min_steps` and `max_seconds`."
         )
     if doubt := search.checks.rotation(levels.longest):
         return f"{shortest} are too long. {doubt}"

@@ -213,7 +213,7 @@ class Sampler:
         stream = self._stream(term, replica, sequence + 1)
         return _sobol(own, self.size, stream, np.uint32(first), waves, count)
 
-    def _stream(self, term: Term, *numbers: int) -> np.ndarray:
+    def _stream(self, term: Term, *numbers: int) -> Any:
         seeds = np.random.SeedSequence(
             self.entropy, spawn_key=(self.number, *term, *numbers)
         )

@@ -47,7 +47,7 @@ def with_total_error(
     sizes = Sizes.of(problem, len(jax.tree.leaves(solution.samples)[0]), mesh)
     with jax.sharding.use_abstract_mesh(mesh_in_use((problem, key))):
         found = compare(
-            problem, key, sizes, np.arange(sizes.count), lead_of(problem, solution), mesh
+            problem, key, sizes, np.arange(sizes.most), lead_of(problem, solution), mesh
         )
         bound = total_error(problem, solution, found, sizes)
     return dataclasses.replace(solution, total_error=bound)
@@ -71,8 +71,8 @@ def total_error(
         ).total
 
     total = from_first(sizes.finer)
-    if sizes.count != sizes.finer:
-        total = jnp.where(found.is_finer[0], total, from_first(sizes.count))
+    if sizes.most != sizes.finer:
+        total = jnp.where(found.is_finer[0], total, from_first(sizes.most))
     is_known = ~jnp.isnan(total) & (solution.result == RESULTS.successful)
     total = jnp.where(is_known, total, jnp.inf)[jnp.argsort(jnp.argsort(problem.ts))]
     return lax.stop_gradient(like_measure(total, plan.packing.example))

@@ -96,7 +96,7 @@ class Job:
             return solution
         found, sizes = [], Sizes.of(problem, self._counts[1])
         lead = lead_of(problem, solution)
-        for number in range(sizes.count):
+        for number in range(sizes.most):
             label = f"{name}/compared/{number}"
             arguments = problem, self._key, sizes, np.array([number]), lead, None
             if self.checkpoint.holds(f"{self.prefix}{label}.states"):
@@ -105,7 +105,7 @@ class Job:
                 found.append(jax.device_get(compare(*arguments)))
                 self.put(label, found[-1])
             lead = lead._replace(is_finer=found[0].is_finer[0])
-            self._report(middle + (end - middle) * (number + 1) / sizes.count)
+            self._report(middle + (end - middle) * (number + 1) / sizes.most)
         stacked = jax.tree.map(lambda *leaves: np.concatenate(leaves), *found)
         bound = total_error(problem, solution, stacked, sizes)
         return dataclasses.replace(solution, total_error=bound)

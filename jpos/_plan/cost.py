@@ -13,7 +13,7 @@ from .plan import Plan
 from .scheme import grid_of
 
 # Nanoseconds for each number that an operation gives.
-_OPERATIONS = dict.fromkeys(
+_OPERATIONS: dict[str, float] = dict.fromkeys(
     ("sin", "cos", "tan", "pow", "atan", "atan2", "asin", "acos"), 15
 )
 _OPERATIONS |= dict.fromkeys(("exp", "log", "log1p", "expm1", "tanh", "erf", "logistic"), 3)
