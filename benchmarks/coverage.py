@@ -1,8 +1,7 @@
-"""How often the error of `estimate` covers the true one, and how tight it is."""
+"""How often the errors of `estimate` and of `solve` cover the true one, and how tightly."""
 
 import argparse
 import dataclasses
-import functools
 from collections.abc import Iterator
 from typing import Any
 
@@ -13,7 +12,7 @@ import numpy as np
 import jpos
 from jpos import models
 
-from .common import W1, keys, machine, rms, square, table, timed
+from .common import W1, Workload, keys, machine, race, rms, square, table
 
 
 def _with(model: models.Model, measure: Any) -> models.Model:
@@ -74,55 +73,77 @@ def estimate(model: models.Model, t1: float, tol: float, key: Any) -> jpos.Estim
     )
 
 
-def cold_start() -> Iterator[tuple[Any, ...]]:
-    seconds, found = timed(estimate, W1.model, W1.t1, 1e-5, jax.random.key(0))
-    # Plain Monte Carlo with the same steps, whose step error is forgiven.
-    plain = functools.partial(
-        W1.solve, method=jpos.Independent(), num_samples=2**17, num_steps=found.num_steps
-    )
-    plain(jax.random.key(0))
-    pilot, solution = timed(plain, jax.random.key(1))
-    needed = (1.96 * float(jnp.std(solution.samples**2)) / 1e-5) ** 2
-    yield (
-        seconds,
-        float(found.error),
-        abs(float(found.value) - W1.value),
-        pilot * needed / 2**17 / 3600,
-    )
-
-
-def coverage(seeds: int, only: list[str]) -> Iterator[tuple[Any, ...]]:
+def coverage(seeds: int) -> Iterator[tuple[Any, ...]]:
     for name, (model, t1, value, tol) in cases().items():
-        if only and not any(word in name for word in only):
-            continue
-        runs = [timed(estimate, model, t1, tol, key) for key in keys(seeds)]
-        misses = np.array([abs(found.value - value) for _, found in runs])
-        errors = np.array([found.error for _, found in runs])
-        seconds = np.median([seconds for seconds, _ in runs])
+        runs = [estimate(model, t1, tol, key) for key in keys(seeds)]
+        yield name, tol, *_scores(np.array([(one.value, one.error) for one in runs]), value)
+        jax.clear_caches()
+
+
+def _scores(runs: np.ndarray, value: float) -> tuple[str, float]:
+    misses, errors = np.abs(runs[:, 0] - value), runs[:, 1]
+    return f"{np.mean(misses <= errors):.0%}", float(np.median(errors) / rms(misses))
+
+
+# The case, steps, samples and replicas, and the method.
+SOLVES = [
+    ("double well, x^2", 200, 16384, 1, jpos.Independent()),
+    ("Heston call, 2-D", 50, 2048, 4, jpos.Sobol()),
+    ("Heston call, 2-D", 50, 2048, 1, jpos.Combined()),
+    ("Heston call, 2-D", 4, 8192, 1, jpos.Combined()),
+    ("Langevin, 2-D, x^2", 10, 4096, 1, jpos.Combined()),
+    ("CIR that hits zero, v^2", 20, 4096, 2, jpos.Combined()),
+    ("double well, x^2", 200, 4096, 4, jpos.Combined()),
+    ("double well, x^2", 50, 1024, 1, jpos.Combined()),
+]
+
+
+def total_errors(seeds: int) -> Iterator[tuple[Any, ...]]:
+    for name, steps, size, replicas, method in SOLVES:
+        model, t1, value, _ = cases()[name]
+        workload = Workload(model, t1, value, steps, size)
+        settings = {"num_replicas": replicas, "method": method}
+        rivals = {
+            str(is_on): _solver(workload, total_error=is_on, **settings)
+            for is_on in (False, True)
+        }
+        (_, alone, _), (_, both, runs) = race(rivals, seeds).values()
+        share = abs(np.mean(runs[:, 0]) - value) / rms(runs[:, 0] - value)
+        sizes = f"{steps} x {size} x {replicas}"
         yield (
             name,
-            tol,
-            f"{np.mean(misses <= errors):.0%}",
-            np.median(errors) / rms(misses),
-            seconds,
+            type(method).__name__,
+            sizes,
+            f"{share:.0%}",
+            *_scores(runs, value),
+            both / alone,
         )
+        jax.clear_caches()
+
+
+def _solver(workload: Workload, **settings: Any) -> Any:
+    @jax.jit
+    def solve(key: Any) -> Any:
+        solution = workload.solve(key, **settings)
+        error = solution.total_error if settings["total_error"] else solution.stderr
+        return jnp.stack([solution.mean[-1], error[-1]])
+
+    return solve
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--seeds", type=int, default=100)
-    parser.add_argument("only", nargs="*", help='words in the names of cases, or "cold"')
+    parser.add_argument("--seeds", type=int, default=50)
+    parts = ["estimate", "solve"]
+    parser.add_argument("--parts", nargs="+", choices=parts, default=parts)
     options = parser.parse_args()
     machine()
-    if not options.only or "cold" in options.only:
-        header = ["seconds", "stated error", "true error", "hours for plain Monte Carlo"]
-        table("W1 to 1e-5 from a cold start", header, cold_start())
-    header = ["model", "tol", "covered", "median error / true RMS error", "seconds"]
-    table(
-        f"Coverage over {options.seeds} seeds",
-        header,
-        coverage(options.seeds, options.only),
-    )
+    scores = ["covered", "median error / true RMS error"]
+    if "estimate" in options.parts:
+        table("`estimate`", ["model", "tol", *scores], coverage(options.seeds))
+    if "solve" in options.parts:
+        header = ["model", "method", "sizes", "systematic", *scores, "cost"]
+        table("`total_error`", header, total_errors(options.seeds))
 
 
 if __name__ == "__main__":

@@ -77,13 +77,11 @@ def trial(family: str, seed: int, number: int, max_seconds: float) -> Trial:
     return Trial(family, label, outcome, miss, time.perf_counter() - start)
 
 
-def coverage(families: list[str], minutes: float, seed: int, max_seconds: float) -> None:
+def coverage(families: list[str], count: int, seed: int, max_seconds: float) -> None:
     trials: list[Trial] = []
-    deadline = time.monotonic() + 60 * minutes
-    for number in itertools.takewhile(
-        lambda _: time.monotonic() < deadline, itertools.count()
-    ):
-        trials += [trial(family, seed, number, max_seconds) for family in families]
+    for family in families:
+        trials += [trial(family, seed, number, max_seconds) for number in range(count)]
+        jax.clear_caches()
 
     def row(name: str, own: list[Trial]) -> tuple[Any, ...]:
         misses = np.array([one.miss for one in own if one.outcome == "successful"])
@@ -117,13 +115,13 @@ def main() -> None:
     parser.add_argument("--families", nargs="+", choices=families, default=families)
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--count", type=int, default=16, help="problems of each family")
-    parser.add_argument("--minutes", type=float, default=20, help="for all of `estimate`")
+    parser.add_argument("--estimates", type=int, default=3, help="the same, for `estimate`")
     parser.add_argument("--max-seconds", type=float, default=120, help="for each one")
     options = parser.parse_args()
     machine()
     for part in options.parts:
         if part == "estimate":
-            coverage(options.families, options.minutes, options.seed, options.max_seconds)
+            coverage(options.families, options.estimates, options.seed, options.max_seconds)
         else:
             harm(part, options.families, options.count, options.seed)
         jax.clear_caches()

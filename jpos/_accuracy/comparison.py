@@ -17,7 +17,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.sharding import Mesh
-from jaxtyping import Array, Bool, Inexact, PRNGKeyArray
+from jaxtyping import Array, Bool, Inexact, Int, PRNGKeyArray
 
 from .._ensemble.random import replica_streams, substream
 from .._ensemble.scaling import reciprocal

@@ -25,12 +25,13 @@ from .._results.outcomes import RESULTS
 from .._schemes.base import AbstractScheme
 from .._state import UserFunction
 from .checks import Checks
+from .goal import Goal
 from .knots import MAX_KNOTS, Times, find_knots, rounding_of
 from .methods import FIRST_SAMPLES, Methods, compiled_for
 from .report import report
 from .sampler import Ends, Memory, NoMemory, outline_of
 from .schedule import Schedule
-from .search import Goal, Search
+from .search import Search
 
 # No grid has fewer steps, and that of the pilot has at least so many.
 _FEWEST_STEPS, _PILOT_STEPS = 2, 16

@@ -67,7 +67,8 @@ def report(search: Search, key: Any, given: dict[str, Any]) -> Estimate:
 
 
 def _not_finite(search: Search) -> tuple[Levels, Errors]:
-    job = list(search.tallies)[-1]
+    job = search.blown_up
+    assert job is not None
     nan = np.full(search.tallies[job].value.shape[1:], np.nan)
     errors = Errors(nan, nan, nan, Part(nan, nan, nan), Part(nan, nan, nan), nan)
     return Levels([job], search.tallies, search.checks), errors

@@ -7,16 +7,15 @@ hindsight.
 
 import dataclasses
 import math
-import time
 from collections.abc import Iterator
-from typing import NamedTuple
 
 import numpy as np
 
 from .._loop.progress import BAR
 from .checks import MAX_STEPS, Checks
-from .errors import Entries, Errors, Flags
+from .errors import Entries
 from .forecast import Forecast, Way
+from .goal import Goal
 from .levels import Job, Levels, terms_of
 from .methods import FIRST_SECONDS, MAX_SAMPLES_FOR_TAIL, Methods
 from .sampler import FEWEST_ENSEMBLES, Kind, Sampler, Term
@@ -37,29 +36,6 @@ _POLISH = 0.1
 _HOPELESS_SECONDS = 10
 
 Counts = dict[Job, float]
-
-
-class Goal(NamedTuple):
-    tol: float
-    rtol: float
-    deadline: float
-
-    def tolerance(self, errors: Errors) -> Entries:
-        return self.tol + self.rtol * np.abs(errors.value)
-
-    def reachable(self, errors: Errors) -> Entries:
-        """The tolerance, or as near to it as rounding allows."""
-        least = np.maximum(8 * errors.rounding, np.finfo(float).tiny)
-        return np.maximum(self.tolerance(errors), least)
-
-    def hopeless(self, errors: Errors) -> Flags:
-        tolerance = self.tolerance(errors)
-        return (errors.total > tolerance) & (tolerance < 8 * errors.rounding)
-
-    def shortfall(self, errors: Errors) -> float:
-        """The largest error in units of its reachable tolerance."""
-        worst = float(np.max(errors.total / self.reachable(errors)))
-        return math.inf if math.isnan(worst) else worst
 
 
 @dataclasses.dataclass
@@ -99,7 +75,7 @@ class Search:
 
     @property
     def is_late(self) -> bool:
-        return time.monotonic() > self.goal.deadline
+        return self.goal.seconds_left < 0
 
     def _begun(self, schedule: Schedule) -> Counts:
         sampler = self.methods.first(schedule, self.num_gradings)
@@ -127,7 +103,7 @@ class Search:
 
     def _beyond(self, job: Job, jobs: list[Job]) -> Levels | None:
         level, base, top = min(job.term.levels), jobs[0].term.level, jobs[-1].term.level
-        if level + 3 > top and job.sampler.schedule.num_steps(top) > MAX_STEPS:
+        if job.sampler.schedule.num_steps(level) > MAX_STEPS:
             self.blown_up = job
             return None
         return self._sampled(
@@ -155,10 +131,8 @@ class Search:
     def _next(self, levels: Levels) -> Counts:
         """The jobs of the next round, and none if the tolerance is out of reach."""
         errors = levels.errors
-        tolerance, is_bounded = (
-            self.goal.reachable(errors),
-            np.all(np.isfinite(errors.step.likely)),
-        )
+        tolerance = self.goal.reachable(errors)
+        is_bounded = np.all(np.isfinite(errors.step.likely))
         refined = dict.fromkeys([*levels.jobs, _finer(levels)], 0.0)
         if self.goal.shortfall(errors) <= 1:
             return refined
@@ -177,11 +151,10 @@ class Search:
         has_tail, can_rise = np.any(np.isinf(errors.tail)), levels.base < levels.top - 1
         if has_tail and not can_rise and not levels.sampler.outline.is_biased:
             return self._for_tail(levels)
-        if (
-            not (has_tail and can_rise)
-            and (way := self._quickest(levels, tolerance)).counts
-        ):
-            return self._towards(levels, way)
+        if not (has_tail and can_rise):
+            way = self._quickest(levels, tolerance)
+            if way.counts:
+                return self._towards(levels, way)
         # A coarse grid that throws a few paths far out may be at fault.
         return _all_by(levels.sampler, levels.top - 1, levels.top) if can_rise else {}
 
@@ -215,26 +188,21 @@ class Search:
         # The forecast is only as good as what has been run.
         if not all(job in self.tallies for job in way.counts):
             return way
-        offers = self.methods.offers(
-            self.samplers, [job.term for job in levels.jobs], way.seconds
-        )
+        terms = [job.term for job in levels.jobs]
+        offers = self.methods.offers(self.samplers, terms, way.seconds)
         if way.counts:
             # An early forecast is rough, so the closer the call, the longer it is tested.
-            tested = self._seconds_of(self.samplers[-1])
-            left = min(
-                (2 * way.seconds * tested) ** 0.5, self.goal.deadline - time.monotonic()
-            )
-            offers = [offer for offer in offers if offer.price < left]
+            worth = (2 * way.seconds * self._seconds_of(self.samplers[-1])) ** 0.5
+            offers = [
+                one for one in offers if one.price < min(worth, self.goal.seconds_left)
+            ]
         if offers and (other := forecast.best(offers)).seconds < way.seconds:
-            sampler = next(iter(other.counts)).sampler
+            sampler, mean = next(iter(other.counts))
             self.samplers.append(sampler)
-            # Ranks turn out to have no bias.
-            kept = (
-                j
-                for j in other.counts
-                if j.term.kind != Kind.small or sampler.outline.is_biased
-            )
-            return other._replace(counts={job: other.counts[job] for job in kept})
+            if not sampler.outline.is_biased:
+                # Ranks may have taken the place of constraints.
+                other.counts.pop(Job(sampler, Term(Kind.small, mean.level)), None)
+            return other
         return way if way.seconds < math.inf else Way(math.inf, {})
 
     def _towards(self, levels: Levels, way: Way) -> Counts:

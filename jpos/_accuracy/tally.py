@@ -11,19 +11,19 @@ from .runs import Run
 
 # Ensemble `n` joins replica `n % NUM_REPLICAS`, so a tally does not grow.
 NUM_REPLICAS = 32
-# The tail is judged in so many parts of all samples, since one maximum is erratic.
-_NUM_GROUPS = 4
+# Sampling stops when no path has gone far out, so all paths count as so many samples.
+_NUM_POOLS = 4
 # So many of a term's first ensembles measure the roughness.
 NUM_SURVEYED = 8
 
 
 class Tally(NamedTuple):
-    """Sums over `count` ensembles. The first three are by replica, and the others total.
+    """Sums over `count` ensembles. The first two are by replica, and the others total.
 
     Attributes:
         value: The mean, less that on the coarser grid if there are two.
-        peak: The largest deviation of a path from that, not a sum.
         mismatch: How far apart two grids put the ensemble.
+        peak: The largest deviation of a path from the mean, not a sum.
         size: The absolute value of the mean itself.
         shares: `spread / peak` of each ensemble.
         reach: The largest, not a sum.
@@ -32,8 +32,8 @@ class Tally(NamedTuple):
 
     count: Any = 0
     value: Any = 0
-    peak: Any = 0
     mismatch: Any = 0
+    peak: Any = 0
     size: Any = 0
     spread: Any = 0
     shares: Any = 0
@@ -51,8 +51,8 @@ class Tally(NamedTuple):
         return Tally(
             self.count + 1,
             self._with(self.value, mean - other.summary.mean if coarse else mean),
-            self._with(self.peak, own.peak, np.maximum),
             self._with(self.mismatch, mismatch_of(fine, other)),
+            np.maximum(self.peak, own.peak),
             self.size + np.abs(mean),
             self.spread + own.spread.astype(float),
             self.shares + shares_of(own.spread, own.peak).astype(float),
@@ -61,11 +61,11 @@ class Tally(NamedTuple):
             roughness,
         )
 
-    def _with(self, rows: Any, row: np.ndarray, combine: Any = np.add) -> np.ndarray:
+    def _with(self, rows: Any, row: np.ndarray) -> np.ndarray:
         if self.count < NUM_REPLICAS:
             return np.concatenate([rows, row[None]]) if self.count else row[None]
         rows, place = rows.copy(), self.count % NUM_REPLICAS
-        rows[place] = combine(rows[place], row)
+        rows[place] += row
         return rows
 
     @property
@@ -103,18 +103,8 @@ class Tally(NamedTuple):
     def tail(self, size: int, rounding: np.ndarray, pooled: bool) -> tuple[Tail, float]:
         """That of the ensembles, which have this `size`, or else of their `pooled` paths.
         Also how many such samples there are."""
-        spread, shares, number = (
-            self.spread / self.count,
-            self.shares / self.count,
-            self.count,
-        )
-        if pooled:
-            groups = [self.peak[g::_NUM_GROUPS].max(axis=0) for g in range(_NUM_GROUPS)]
-            # A group that has missed a rare event has no effective paths.
-            found = [
-                np.where(peak > rounding, shares_of(spread, peak), 0) for peak in groups
-            ]
-            shares, number = np.mean(found, axis=0), _NUM_GROUPS
+        spread, number = self.spread / self.count, _NUM_POOLS if pooled else self.count
+        shares = shares_of(spread, self.peak) if pooled else self.shares / self.count
         rare, varies = self.rare > self.count / 2, spread > rounding
         return Tail.of(shares, size * self.count / number, rare, self.reach, varies), number
 

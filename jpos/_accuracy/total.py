@@ -5,7 +5,6 @@ the step error, and the first differs from the solve by the ensemble bias.
 """
 
 import dataclasses
-import math
 
 import equinox as eqx
 import jax
@@ -93,23 +92,19 @@ def _errors(plan: Plan, means: Array, found: Comparison, size: int) -> Errors:
     if len(means) >= _FEWEST_OWN:
         mean = _measured(means)
     else:
-        mean = small.widened((count / len(means) / ratio) ** 0.5)._replace(
-            mean=means.mean(axis=0)
-        )
+        scaled = small.widened((count / len(means) / ratio) ** 0.5)
+        mean = scaled._replace(mean=means.mean(axis=0))
     spread = own.spread.mean(axis=0)
     rounding = account.rounding_error(
         abs(mean.mean) + spread, problem.num_steps, plan.layout.dtype
     )
 
     # With a bias, the tail counts in one of the solve's ensembles, and otherwise in all.
-    pooled = min(count, math.ceil(ratio)) if plan.is_biased else count
-    peaks = (
-        own.peak[: count - count % pooled].reshape(-1, pooled, *spread.shape).max(axis=1)
-    )
-    shares = jnp.where(peaks > rounding[None], account.shares_of(spread[None], peaks), 0)
+    pooled = min(count, ratio) if plan.is_biased else count
+    shares = account.shares_of(spread, own.peak.max(axis=0))
     rare = own.rare.mean(axis=0) > 0.5
     reach = own.reach.max(axis=0)
-    tail = Tail.of(shares.mean(axis=0), pooled * size, rare, reach, spread > rounding)
+    tail = Tail.of(shares, pooled * size, rare, reach, spread > rounding)
     unseen, bias = tail.unseen, Part(*[0 * spread] * 3)
     if problem.sde.jumps:
         unseen += RareJumps.of(problem, found.states[0].T).unseen(problem.num_samples)

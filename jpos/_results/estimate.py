@@ -55,6 +55,7 @@ class Estimate(eqx.Module):
 
         This is the finest grid that was run. If the estimate is `successful`, that is
         divided further until its step error is within the tolerance without extrapolation.
+        A jump of the coefficients that all paths meet at one time can still leave more.
         """
         return self._settings.arrays.get("step_ts")
 

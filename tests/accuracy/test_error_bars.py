@@ -154,6 +154,13 @@ def test_a_tail_beyond_reach_is_unreliable(monkeypatch, tmp_path):
     assert "Try a measure with lighter tails" in repr(jpos.load(tmp_path / "found.npz"))
 
 
+@pytest.mark.long_running
+def test_a_heavy_tail_is_not_certified_where_no_path_went_far_out():
+    for sigma, key in zip((1.0, 1.0, 1.3, 1.7), jax.random.split(KEY, 4), strict=True):
+        with pytest.warns(RuntimeWarning, match="a few paths carry the measure"):
+            lognormal(sigma, 0.0, 4.0, tol=0.3 * np.exp(6 * sigma**2), key=key)
+
+
 @pytest.mark.parametrize("strike", [5.0, 12.0])
 @pytest.mark.long_running
 def test_a_rare_payoff(strike):

@@ -74,6 +74,7 @@ def test_a_version_1_checkpoint_keeps_its_finished_replica(tmp_path):
     assert_close(solution.mean["x^2"][-1], exact, atol=1e-4)
 
 
+@pytest.mark.long_running
 def test_a_version_1_checkpoint_of_a_tolerance_resumes(tmp_path):
     found, checkpoint = resume_version_1("tolerance", tmp_path)
     checkpoint.close()
@@ -81,6 +82,7 @@ def test_a_version_1_checkpoint_of_a_tolerance_resumes(tmp_path):
 
 
 @pytest.mark.slow
+@pytest.mark.long_running
 def test_a_version_2_checkpoint_of_a_tolerance_resumes(tmp_path, capsys):
     data = Path(__file__).parents[1] / "data"
     shutil.copy(data / "checkpoint_tolerance_v2.npz", tmp_path / "checkpoint.npz")

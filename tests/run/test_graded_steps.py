@@ -142,14 +142,26 @@ def test_bad_steps_are_named(settings, message):
 @pytest.mark.slow
 @pytest.mark.long_running
 def test_estimate_finds_a_grid_for_the_reverse_diffusion():
+    def measure(t, x, args):
+        return (jnp.abs(x) - 1) ** 2 / WIDTH**2
+
     found = jpos.estimate(
         reverse_diffusion(),
         jpos.Normal(0.0, 1.0),
         t1=1.0,
-        measure=lambda t, x, args: (jnp.abs(x) - 1) ** 2 / WIDTH**2,
+        measure=measure,
         tol=0.03,
         key=KEY,
     )
     assert abs(found.value - 1) <= found.error <= 0.03
+    solution = graded(
+        reverse_diffusion(),
+        jpos.Normal(0.0, 1.0),
+        found.step_ts,
+        measure=measure,
+        num_samples=2**15,
+        method=jpos.Sobol(),
+    )
+    assert_close(solution.mean[-1], 1.0, atol=0.04)
     steps = np.diff(found.step_ts)
     assert found.num_steps < 400 and steps[-1] < steps[0] / 50
