@@ -48,8 +48,11 @@ def _program(equation: Equation, t1: float, size: int) -> Any:
         shape, dt = (equation.num_noises, size), t1 / num_steps
 
         def pair(number: Any, states: Any) -> Any:
-            normals = jax.random.normal(jax.random.fold_in(key, number + 1), (2, *shape))
-            first, second = lax.optimization_barrier(dt**0.5 * normals)
+            # Float32 makes them several times faster, as in jpos.
+            normals = jax.random.normal(
+                jax.random.fold_in(key, number + 1), (2, *shape), jnp.float32
+            )
+            first, second = lax.optimization_barrier(dt**0.5 * normals.astype(float))
             fine, coarse = states
             coarse = lax.cond(
                 is_base, lambda: coarse, lambda: step(coarse, 2 * dt, first + second)
@@ -90,7 +93,8 @@ def multilevel(
     steps = 2
     while True:
         levels = [extended(Level(steps), True), extended(Level(2 * steps), False)]
-        if levels[1].variance < levels[0].variance / 8:
+        levels.append(extended(Level(4 * steps), False))
+        if 0 < levels[2].variance < levels[1].variance < levels[0].variance / 8:
             break
         steps *= 2
 
@@ -116,8 +120,6 @@ def multilevel(
 def _step_error(levels: list[Level]) -> float:
     """At the order, from 1 to 2, with which the last corrections fall. Their noise is
     forgiven, so that it adds no level."""
-    if len(levels) < 3:
-        return np.inf
     far, near = (float(np.max(np.abs(level.mean))) for level in levels[-2:])
     noise = 2 * (levels[-1].variance / levels[-1].count) ** 0.5
     return max(near - noise, 0) / (np.clip(far / near, 2, 4) - 1)

@@ -84,7 +84,7 @@ def ours(name: str, tol: float, seed: int) -> dict[str, Any]:
     seconds = time.process_time() - start
     return {
         "seconds": seconds if found.result == jpos.RESULTS.successful else math.inf,
-        "method": str(found.plan).split()[1].rstrip(";"),
+        "method": str(found.plan).split()[1].rstrip(";."),
     }
 
 

@@ -64,49 +64,43 @@ class Forecast:
         ways = (way for lead in leads for way in self._ways(lead))
 
         def judged(way: Way) -> float:
-            jobs = list(way.counts)
-            is_same = (jobs[0], jobs[-1].term.level) == (
-                self.levels.jobs[0],
-                self.levels.top,
-            )
+            mean, *_, last = way.counts
+            is_same = mean == self.levels.jobs[0] and last.term.level == self.levels.top
             return way.seconds * (1 if is_same else _INERTIA)
 
         return min(ways, key=judged, default=Way(math.inf, {}))
 
     def _ways(self, lead: _Lead) -> Iterator[Way]:
-        levels = self.levels
-        others = [
-            one for one in self._leads.values() if not one.is_biased and one is not lead
-        ]
-        lowest = min(job.term.level for job in levels.tallies)
-        for top, base in itertools.product(
-            (levels.top, levels.top + 1), range(lowest, levels.top + 1)
-        ):
+        now = self.levels.top
+        lowest = min(job.term.level for job in self.levels.tallies)
+        for top, base in itertools.product((now, now + 1), range(lowest, now + 1)):
             room = self._room(lead, top)
             if not np.all(room >= _LEAST_ROOM * self.tolerance):
                 continue
-            terms = [
-                {
-                    Job(one.sampler, term): demand
-                    for one in [lead, *others * (term.kind == Kind.difference)]
-                    if (demand := self._demand(one, term, (base, top), room)) is not None
-                }
-                for term in terms_of(base, top, lead.is_biased)
-            ]
-            if all(terms):
-                demands = [list(term.values()) for term in terms]
-                found = allocated(demands, room.size, self._aim)
-                jobs = (list(term)[n] for term, n in zip(terms, found.places, strict=True))
-                yield Way(
-                    lead.price + found.seconds, dict(zip(jobs, found.counts, strict=True))
-                )
+            terms = terms_of(base, top, lead.is_biased)
+            choices = [self._choices(lead, term, (base, top), room) for term in terms]
+            if all(choices):
+                demands = [list(choice.values()) for choice in choices]
+                seconds, places, counts = allocated(demands, room.size, self._aim)
+                jobs = (list(choice)[n] for choice, n in zip(choices, places, strict=True))
+                yield Way(lead.price + seconds, dict(zip(jobs, counts, strict=True)))
+
+    def _choices(
+        self, lead: _Lead, term: Term, ends: tuple[int, int], room: Entries
+    ) -> dict[Job, Demand]:
+        """A difference may also go to any sampler without a bias."""
+        leads = [lead]
+        if term.kind == Kind.difference:
+            leads += [one for one in self._leads.values() if not one.is_biased]
+        demands = {
+            Job(one.sampler, term): self._demand(one, term, ends, room) for one in leads
+        }
+        return {job: demand for job, demand in demands.items() if demand is not None}
 
     def _room(self, lead: _Lead, top: int) -> Entries:
         """For noise."""
         errors = self.levels.errors
-        tail = (
-            0 if lead.is_biased else np.minimum(errors.tail, _TAIL_SHARE * self.tolerance)
-        )
+        tail = np.minimum(errors.tail, _TAIL_SHARE * self.tolerance) * (not lead.is_biased)
         step = self._lasting(errors.step) / self._fall ** (top - self.levels.top)
         return self.tolerance - errors.rounding - step - lead.bias - tail
 
@@ -122,21 +116,13 @@ class Forecast:
     @functools.cached_property
     def _aim(self) -> float:
         """The tolerance is not met, even if the forecast takes it to be."""
-        levels, leads = self.levels, self._leads
-        room = np.maximum(
-            self._room(leads[levels.sampler], levels.top), _LEAST_ROOM * self.tolerance
-        )
-        now = [
-            self._demand(leads[one], term, (levels.base, levels.top), room)
-            for one, term in levels.jobs
-        ]
-        return min(
-            1,
-            sum(
-                d.variance * float(squared_noise(d.done, room.size)) if d else 1
-                for d in now
-            ),
-        )
+        levels, leads, total = self.levels, self._leads, 0.0
+        room = self._room(leads[levels.sampler], levels.top)
+        room = np.maximum(room, _LEAST_ROOM * self.tolerance)
+        for sampler, term in levels.jobs:
+            now = self._demand(leads[sampler], term, (levels.base, levels.top), room)
+            total += now.variance * float(squared_noise(now.done, room.size)) if now else 1
+        return min(1, total)
 
     def _demand(
         self, lead: _Lead, term: Term, ends: tuple[int, int], room: Entries
@@ -159,21 +145,15 @@ class Forecast:
         if lead.is_biased and term.kind != Kind.difference:
             in_errors = 1 / (lead.sampler.shrinkage - 1)
         variance *= (in_value**2 + in_errors**2) / lead.sampler.size
-        return (
-            Demand(variance, job.seconds, tally.count, least, most)
-            if least <= most
-            else None
-        )
+        demand = Demand(variance, job.seconds, tally.count, least, most)
+        return demand if least <= most else None
 
     def _guess(self, lead: _Lead, term: Term, room: Entries) -> float | None:
         """The variance of a path for a job that has not been run, from the most like it."""
 
         def unlikeness(job: Job) -> tuple[bool, int, int]:
-            is_other = is_constrained(job.sampler.method) != is_constrained(
-                lead.sampler.method
-            )
             distance = abs(job.term.level - term.level)
-            return is_other, distance, -job.sampler.number
+            return not _are_alike(job.sampler, lead.sampler), distance, -job.sampler.number
 
         def is_guide(job: Job) -> bool:
             if term.kind == Kind.difference:
@@ -187,11 +167,8 @@ class Forecast:
         guides = [job for job in guides if tallies[job].is_finite]
         if (guide := min(guides, key=unlikeness, default=None)) is None:
             return None
-        variance = (
-            self._variance(guide, room)
-            * lead.variance
-            / self._leads[guide.sampler].variance
-        )
+        variance = self._variance(guide, room) * lead.variance
+        variance /= self._leads[guide.sampler].variance
         if term.kind == Kind.difference:
             return variance / self._fall ** (term.level - guide.term.level)
         return variance * lead.sampler.shrinkage ** (term.kind == Kind.small)
@@ -199,17 +176,11 @@ class Forecast:
     def _pooled(self, job: Job, room: Entries) -> float:
         """The variance of a path. That of a mean depends little on the grid, so what few
         replicas say of it counts for less than the one in use."""
-        own = self._variance(job, room)
-        if (
-            job.term.kind == Kind.difference
-            or (mean := self._means.get(job.sampler)) is None
-        ):
+        (sampler, (kind, level)), own = job, self._variance(job, room)
+        mean = self._means.get(sampler)
+        if kind == Kind.difference or mean is None or level == mean.term.level:
             return own
-        usual = self._variance(mean, room) * job.sampler.shrinkage ** (
-            job.term.kind == Kind.small
-        )
-        if job.term.level == mean.term.level:
-            return own
+        usual = self._variance(mean, room) * sampler.shrinkage ** (kind == Kind.small)
         weight = min(self.levels.tallies[job].count / NUM_REPLICAS, 1) ** 0.5
         return own**weight * usual ** (1 - weight)
 
@@ -236,11 +207,9 @@ class Forecast:
         # A tail without a bound may be tamed by a much larger ensemble.
         bias = np.where(np.isinf(latest.bias), 4 * self.tolerance, latest.bias)
         bias *= latest.sampler.size / offer.sampler.size
-        variance, is_biased = (
-            latest.variance / offer.gain,
-            is_constrained(offer.sampler.method),
-        )
-        return _Lead(offer.sampler, offer.price, variance, bias, is_biased)
+        sampler, price, gain = offer
+        is_biased = is_constrained(sampler.method)
+        return _Lead(sampler, price, latest.variance / gain, bias, is_biased)
 
     @functools.cached_property
     def _means(self) -> dict[Sampler, Job]:
@@ -254,19 +223,16 @@ class Forecast:
 
     def _is_whole(self, mean: Job) -> bool:
         """Whether it is finite, and so are its small ensembles if it needs them."""
-        terms = terms_of(mean.term.level, mean.term.level, mean.sampler.outline.is_biased)[
-            :-2
-        ]
-        found = [self.levels.tallies.get(Job(mean.sampler, term)) for term in terms]
+        sampler, (_, level) = mean
+        kinds = [Kind.mean] + [Kind.small] * sampler.outline.is_biased
+        found = [self.levels.tallies.get(Job(sampler, Term(kind, level))) for kind in kinds]
         return all(tally is not None and tally.is_finite for tally in found)
 
     def _is_retired(self, sampler: Sampler) -> bool:
         """Whether a later one is like it, but no worse: it then gets no more ensembles."""
-        later = (
-            self.samplers[self.samplers.index(sampler) + 1 :]
-            if sampler in self._leads
-            else []
-        )
-        return any(
-            is_constrained(one.method) == is_constrained(sampler.method) for one in later
-        )
+        later = (one for one in self.samplers if one.number > sampler.number)
+        return any(_are_alike(one, sampler) for one in later)
+
+
+def _are_alike(one: Sampler, other: Sampler) -> bool:
+    return is_constrained(one.method) == is_constrained(other.method)
