@@ -89,14 +89,21 @@ def multilevel(
             level.num_steps, level.count + count * size, level.sums + sums, seconds
         )
 
-    # The coarsest grid that pays: its correction must vary much less than it does itself.
-    steps = 2
+    # The coarsest grid that pays: it varies like a finer one, and its correction much less.
+    base = extended(Level(2), True)
     while True:
-        levels = [extended(Level(steps), True), extended(Level(2 * steps), False)]
-        levels.append(extended(Level(4 * steps), False))
-        if 0 < levels[2].variance < levels[1].variance < levels[0].variance / 8:
+        finer = extended(Level(2 * base.num_steps), True)
+        levels = [base, extended(Level(finer.num_steps), False)]
+        if (
+            0
+            < 8 * levels[1].variance
+            < base.variance
+            < 2 * finer.variance
+            < 4 * base.variance
+        ):
             break
-        steps *= 2
+        base = finer
+    levels.append(extended(Level(2 * finer.num_steps), False))
 
     while True:
         variances = np.array([level.variance for level in levels])

@@ -72,7 +72,9 @@ def trial(family: str, seed: int, number: int, max_seconds: float) -> Trial:
         key = jax.random.key(1000 * seed + number)
         found = population.estimate(case, entry, tol, key, max_seconds)
     outcome = repr(found).split()[1].rstrip(".")
-    miss = float(abs(found.value - case.exact[entry]) / found.error)
+    # The known answers have rounding errors too, which show where POS is exact.
+    off = abs(found.value - case.exact[entry]) - 1e-12 * np.sqrt(case.variance[entry])
+    miss = float(max(off, 0) / found.error)
     label = f"{family} {number}, {case.kinds[entry]}"
     return Trial(family, label, outcome, miss, time.perf_counter() - start)
 

@@ -63,7 +63,9 @@ def plain(name: str, share: float, seed: int) -> dict[str, Any]:
 
 def by_levels(name: str, tol: float, seed: int) -> dict[str, Any]:
     case, start = CASES[name], time.process_time()
-    _, rest = multilevel(case.equation, case.workload.t1, tol, MULTILEVEL_LIMIT)
+    # Its coarsest grids may blow up.
+    with np.errstate(all="ignore"):
+        _, rest = multilevel(case.equation, case.workload.t1, tol, MULTILEVEL_LIMIT)
     return {"seconds": time.process_time() - start + rest}
 
 
@@ -118,7 +120,6 @@ def draw(rows: list[tuple[Any, ...]]) -> None:
             shares, *columns = np.transpose([row[1:5] for row in rows if row[0] == name])
             for (label, colour), seconds in zip(lines.items(), columns, strict=True):
                 ax.loglog(shares, seconds, "o-", color=colour, label=label)
-            ax.invert_xaxis()
             ax.set(title=CASES[name].title, xlabel="tolerance / standard deviation")
         axes[0].set_ylabel("seconds from a cold start")
 
