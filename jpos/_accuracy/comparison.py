@@ -36,14 +36,14 @@ from .._timeline import Padded
 from .._types import Flag
 from .errors import mismatch_of
 from .pairs import FEWEST_STEPS, Pair, Steps
-from .roughness import GOLDEN
+from .roughness import GOLDEN, NUM_PROBES
 from .runs import Run, SummaryLoop
 
 # A coarser grid has gone astray if it moves the ensemble by this share of its width.
 _ASTRAY = 0.5
 # A step error stands out if doubling the steps changes so many times more than the noise.
 _STANDS_OUT = 4
-_NUM_PROBES, _FEWEST_PATHS = 64, 128
+_FEWEST_PATHS = 128
 # The second counter of the streams, which no step uses.
 _STREAM = np.uint32(2**32 - 2)
 
@@ -73,7 +73,7 @@ class Sizes(NamedTuple):
 
     @classmethod
     def of(cls, problem: Problem, num_replicas: int, mesh: Mesh | None = None) -> "Sizes":
-        """They cost less than twice as much as the solve."""
+        """They cost less than twice as much as the solve, unless that is small."""
         samples, devices = problem.num_samples, mesh.size if mesh else 1
         if isinstance(problem.method, Independent):
             size, count, finer = min(max(samples * num_replicas // 64, 32), samples), 12, 12
@@ -154,11 +154,11 @@ class _Ensembles:
 
     def finer(self, stream: Array, number: Array) -> Comparison:
         """All survey the roughness, with a few paths each."""
-        survey = _Survey(self._probes(-(-_NUM_PROBES // self.sizes.most)), True)
+        survey = _Survey(self._probes(-(-NUM_PROBES // self.sizes.most)), True)
         return self._attempt(stream, number, jnp.array(True), survey)
 
     def next(self, lead: Lead, stream: Array, number: Array) -> tuple[Lead, Comparison]:
-        survey = _Survey(self._probes(_NUM_PROBES), number == 0)
+        survey = _Survey(self._probes(NUM_PROBES), number == 0)
         attempt = functools.partial(self._attempt, stream, number, survey=survey)
 
         def attempted(

@@ -45,13 +45,13 @@ class Measured(NamedTuple):
     def of(cls, replicas: ByReplica, sizes: np.ndarray, freedom: int) -> "Measured":
         """By Student's t with so many degrees of `freedom`, from replicas of these
         `sizes`."""
-        xp, shares = _namespace(replicas), (sizes / sizes.sum())[:, None, None]
+        shares = (sizes / sizes.sum())[:, None, None]
         shares = shares.astype(replicas.real.dtype)
         mean = (shares * replicas).sum(axis=0)
         deviations = abs(replicas - mean[None])
         # Scaled first, because the squares of small SI values underflow in float32.
         scale = deviations.max(axis=0)
-        squares = shares * (deviations / xp.where(scale > 0, scale, 1)[None]) ** 2
+        squares = shares * (deviations / _or_one(scale)[None]) ** 2
         error = scale * (squares.sum(axis=0) / (len(sizes) - 1)) ** 0.5
         one, every = scipy.special.stdtrit(freedom, 1 - 0.025 / np.array([1, mean.size]))
         return cls(mean, float(one) * error, float(every) * error)
@@ -74,9 +74,7 @@ class Measured(NamedTuple):
     def likely(self) -> Entries:
         """The size, shrunk by the share that noise has in all entries (James and Stein)."""
         xp, is_noisy = _namespace(self.noise), self.noise > 0
-        scores = xp.where(
-            is_noisy, 2 * abs(self.mean) / xp.where(is_noisy, self.noise, 1), 0
-        )
+        scores = xp.where(is_noisy, 2 * abs(self.mean) / _or_one(self.noise), 0)
         # A few entries that stand out say nothing about the rest.
         total = xp.maximum((xp.minimum(scores, 4) ** 2).sum(), 1)
         return xp.maximum(abs(self.mean) * (1 - is_noisy.sum() / total), self.clear)
@@ -285,7 +283,12 @@ class Tail(NamedTuple):
 
 
 def shares_of(spread: Entries, peak: Entries) -> Entries:
-    return spread / _namespace(peak).where(peak > 0, peak, 1)
+    return spread / _or_one(peak)
+
+
+def _or_one(size: Entries) -> Entries:
+    """A safe divisor. NumPy's arrays keep their precision."""
+    return _namespace(size).where(size > 0, size, 1)
 
 
 def _namespace(array: Any) -> Any:

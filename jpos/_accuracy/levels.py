@@ -161,7 +161,7 @@ class Levels:
 
     def _read(self, job: Job) -> Reading:
         (sampler, (kind, _)), tally = job, self.tallies[job]
-        size = sampler.size // sampler.shrinkage ** (kind == Kind.small)
+        size = sampler.num_distinct(job.term)
         # Without a bias, the paths of all ensembles are one sample.
         tail, number = tally.tail(size, self._rounding, not sampler.outline.is_biased)
         unseen = tail.unseen if kind != Kind.small else np.zeros_like(tail.unseen)

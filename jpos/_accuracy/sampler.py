@@ -27,6 +27,7 @@ from .._results.outcomes import refuse_bad_input
 from .._step import Seeds
 from .._timeline import Padded
 from .knots import Times
+from .roughness import NUM_PROBES
 from .runs import Run, SummaryLoop
 from .schedule import Schedule
 from .tally import NUM_REPLICAS, NUM_SURVEYED, Tally
@@ -35,7 +36,6 @@ from .tally import NUM_REPLICAS, NUM_SURVEYED, Tally
 _CAPACITY = 2**13
 # A replica takes so many points of one Sobol sequence, and then scrambles it anew.
 _MAX_POINTS = 2**20
-_NUM_PROBES = 64
 FEWEST_ENSEMBLES, _FIRST_AT_MOST, _FIRST_SECONDS = 4, 16, 0.1
 # The seconds of a call besides its steps, and between two entries in the memory.
 _CALL_SECONDS, _KEEP_SECONDS = 1e-3, 0.2
@@ -137,6 +137,10 @@ class Sampler:
     def outline(self) -> Outline:
         return outline_of(self.problem) if is_constrained(self.method) else self.plain
 
+    def num_distinct(self, term: Term) -> int:
+        """How many paths of an ensemble differ."""
+        return self.size // self.shrinkage if term.kind == Kind.small else self.size
+
     def seconds(self, term: Term) -> float:
         """For one more ensemble."""
         cost, steps = self.plain.cost, sum(map(self.schedule.num_steps, term.levels))
@@ -191,10 +195,11 @@ class Sampler:
     def _runs(self, term: Term, number: int, grids: "_Grids") -> list[tuple[Run, "Ends"]]:
         """Those of one ensemble."""
         points = self._points(term, number, grids.waves, grids.shared.num_blocks)
-        period = self.size // self.shrinkage ** (term.kind == Kind.small)
         given = _Given(
             Seeds(self._stream(term, number), points),
-            np.array(period, np.uint32) if self.outline.is_biased else None,
+            np.array(self.num_distinct(term), np.uint32)
+            if self.outline.is_biased
+            else None,
             np.array(number < NUM_SURVEYED),
         )
         found = [_run(self.problem, grid, grids.shared, given) for grid in grids.each]
@@ -258,7 +263,7 @@ def _run(
     if seeds.points is None:
         seeds = plan.source.seeds(seeds.stream, ensemble)
     grid = Padded(problem.t0, problem.t1, problem.ts, problem.sde.breakpoints, *steps)
-    num_probes = min(ensemble.size // 8, _NUM_PROBES)
+    num_probes = min(ensemble.size // 8, NUM_PROBES)
     loop = SummaryLoop(plan, ensemble, seeds, grid, num_probes, given.surveys)
     run, first, last = loop.finished()
     events = (last.history.fault, last.history.pushed) if last.history else (None, None)
