@@ -23,7 +23,7 @@ from .._ensemble.random import replica_streams, substream
 from .._ensemble.scaling import reciprocal
 from .._ensemble.sums import Ensemble
 from .._loop.mesh import sharded
-from .._noise.shared import SharedPaths, Subintervals
+from .._noise.shared import Subintervals
 from .._plan.constraints import is_constrained
 from .._plan.equation import dynamics_of
 from .._plan.events import uses_time
@@ -219,13 +219,8 @@ def _stands_out(found: Comparison, means: Array) -> Bool[Array, ""]:
 def _runs(
     problem: Problem, ensemble: Ensemble, stream: Array, pair: Pair, survey: _Survey
 ) -> tuple[Run, States]:
-    cuts, count = pair.cuts
-    plan = Plan.of(problem, Subintervals.of(cuts, count, 1, jnp))
-    if isinstance(source := plan.source, SharedPaths):
-        shared = Subintervals.of(cuts, count, source.coordinates.num_blocks, jnp)
-        plan = dataclasses.replace(
-            plan, source=dataclasses.replace(source, subintervals=shared)
-        )
+    shared = Subintervals(pair.cuts, pair.ends[0], pair.counts[0])
+    plan = Plan.of(problem, shared)
     seeds, times = plan.source.seeds(stream, ensemble), (problem.t0, problem.t1, problem.ts)
 
     def run(row: tuple[Array, Array, Array]) -> tuple[Run, States]:

@@ -30,6 +30,9 @@ _UNCLEAR_SHARE = 0.25
 # A change of the mean or of the top must promise so much, since its gain is known only
 # roughly.
 _INERTIA = 1.2
+# Constraints move the paths of two grids differently, so a difference keeps about this share
+# of the variance of a mean.
+_UNSHARED = 0.5
 
 
 class Way(NamedTuple):
@@ -52,11 +55,13 @@ class _Lead(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class Forecast:
-    """For the `levels`, whose terms may go to any of the compiled `samplers`."""
+    """For the `levels`, whose terms may go to any of the compiled `samplers`. The top may
+    rise by so many levels as it `may_add`."""
 
     levels: Levels
     tolerance: Entries
     samplers: Sequence[Sampler]
+    may_add: int
 
     def best(self, offers: Sequence[Offer] = ()) -> Way:
         """With one of the `offers` for the mean, if any are given."""
@@ -65,15 +70,16 @@ class Forecast:
 
         def judged(way: Way) -> float:
             mean, *_, last = way.counts
-            is_same = mean == self.levels.jobs[0] and last.term.level == self.levels.top
-            return way.seconds * (1 if is_same else _INERTIA)
+            changes = mean != self.levels.jobs[0], last.term.level != self.levels.top
+            return way.seconds * _INERTIA ** sum(changes)
 
         return min(ways, key=judged, default=Way(math.inf, {}))
 
     def _ways(self, lead: _Lead) -> Iterator[Way]:
         now = self.levels.top
         lowest = min(job.term.level for job in self.levels.tallies)
-        for top, base in itertools.product((now, now + 1), range(lowest, now + 1)):
+        tops = range(now, now + 1 + self.may_add)
+        for top, base in itertools.product(tops, range(lowest, now + 1)):
             room = self._room(lead, top)
             if not np.all(room >= _LEAST_ROOM * self.tolerance):
                 continue
@@ -170,7 +176,9 @@ class Forecast:
         variance = self._variance(guide, room) * lead.variance
         variance /= self._leads[guide.sampler].variance
         if term.kind == Kind.difference:
-            return variance / self._fall ** (term.level - guide.term.level)
+            variance /= self._fall ** (term.level - guide.term.level)
+            is_new = lead.is_biased and not _are_alike(guide.sampler, lead.sampler)
+            return max(variance, _UNSHARED * lead.variance * is_new)
         return variance * lead.sampler.shrinkage ** (term.kind == Kind.small)
 
     def _pooled(self, job: Job, room: Entries) -> float:

@@ -61,11 +61,8 @@ class Methods(NamedTuple):
             size = 2 ** int(math.log2(size))
         return self._sampler(method, size, schedule, number)
 
-    def offers(
-        self, samplers: Sequence[Sampler], terms: Sequence[Term], left: float
-    ) -> list[Offer]:
-        """What could follow these `samplers`, which have so many seconds `left` on such
-        `terms`."""
+    def offers(self, samplers: Sequence[Sampler], mean: Term, left: float) -> list[Offer]:
+        """What could follow these `samplers` for the `mean`, with so many seconds `left`."""
         latest = samplers[-1]
 
         def following(method: AbstractMethod, size: int) -> Sampler:
@@ -82,7 +79,8 @@ class Methods(NamedTuple):
             return []
         if isinstance(latest.method, Independent):
             return [Offer(following(Sobol(), latest.size), _SOBOL_SECONDS, _SOBOL_GAIN)]
-        once = sum(map(following(Combined(), FIRST_SAMPLES).seconds, terms))
+        # Its small ensembles take as long.
+        once = 2 * following(Combined(), FIRST_SAMPLES).seconds(mean)
 
         def affordable(seconds: float) -> int:
             growth = np.clip(seconds / (FEWEST_ENSEMBLES * once), 1, 2**20)

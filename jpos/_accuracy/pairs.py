@@ -23,9 +23,9 @@ class Pair(NamedTuple):
     ends: Float[Array, "2 edges"]
 
     @property
-    def cuts(self) -> tuple[Ends, Int[Array, ""]]:
-        """The ends of both, and the number of subintervals between them."""
-        return _distinct(self.ends.ravel(), self.ends[0, -1], 0)
+    def cuts(self) -> Ends:
+        """The ends of both."""
+        return _distinct(self.ends.ravel(), self.ends[0, -1], 0)[0]
 
 
 class Steps(NamedTuple):

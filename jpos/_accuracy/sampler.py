@@ -26,6 +26,7 @@ from .._problem.problem import Problem
 from .._results.outcomes import refuse_bad_input
 from .._step import Seeds
 from .._timeline import Padded
+from .axes import Mirrors, mirrors_for, turned
 from .knots import Times
 from .roughness import NUM_PROBES
 from .runs import Run, SummaryLoop
@@ -93,7 +94,7 @@ class Outline:
 # Outside of a trace, JAX would compile each operation on the equation's constants.
 @eqx.filter_jit
 def outline_of(problem: Problem) -> Outline:
-    plan = Plan.of(problem, Subintervals.of(np.arange(2.0), 1, 0))
+    plan = Plan.of(problem, Subintervals(np.arange(2.0), np.arange(2.0), 1))
     return Outline(
         plan.layout.size,
         plan.dynamics.num_noises,
@@ -137,16 +138,31 @@ class Sampler:
     def outline(self) -> Outline:
         return outline_of(self.problem) if is_constrained(self.method) else self.plain
 
+    @functools.cached_property
+    def mirrors(self) -> Mirrors:
+        return mirrors_for(self.problem, self.plain.num_noises).astype(self.plain.dtype)
+
     def num_distinct(self, term: Term) -> int:
         """How many paths of an ensemble differ."""
         return self.size // self.shrinkage if term.kind == Kind.small else self.size
 
+    def runs_of(self, term: Term) -> list[tuple[int, int]]:
+        """The level of each run of an ensemble, and the sign of its bridges.
+
+        Most of what a finer grid adds to a path is linear in the bridges, so it cancels
+        with the opposite ones (after Giles and Szpruch, 2014).
+        """
+        runs = [(level, 1) for level in term.levels]
+        is_antithetic = term.kind == Kind.difference and not is_constrained(self.method)
+        return runs + [(term.level, -1)] * is_antithetic
+
     def seconds(self, term: Term) -> float:
         """For one more ensemble."""
-        cost, steps = self.plain.cost, sum(map(self.schedule.num_steps, term.levels))
+        cost = self.plain.cost
+        steps = [self.schedule.num_steps(level) for level, _ in self.runs_of(term)]
         if is_constrained(self.method):
             cost = cost.optimized(self.plain.size)
-        return cost.seconds(steps, self.size) + _CALL_SECONDS * len(term.levels)
+        return cost.seconds(sum(steps), self.size) + _CALL_SECONDS * len(steps)
 
     def first_count(self, term: Term) -> int:
         """The ensembles that a term begins with: the more, the less their spread is in
@@ -162,8 +178,8 @@ class Sampler:
         while tally.count < count and tally.is_finite and time.monotonic() < deadline:
             if grids is None or self.schedule.jitters:
                 grids = self._grids(term, int(tally.count))
-            fine, *coarse = (run for run, _ in self._runs(term, int(tally.count), grids))
-            tally = tally.added(fine, coarse[0] if coarse else None)
+            runs = self._runs(term, int(tally.count), grids)
+            tally = tally.added(*(run for run, _ in runs))
             if tally.count % between == 0:
                 self.memory.put(name, tally)
         self.memory.put(name, tally)
@@ -178,23 +194,28 @@ class Sampler:
         shift = (
             self._stream(term, number, 0)[0] / 2**32 - 0.5 if self.schedule.jitters else 0
         )
-        grids = [self.schedule.grid(level, shift) for level in term.levels]
-        times = functools.reduce(np.union1d, grids)
-        capacity = max(_CAPACITY, 1 << len(times).bit_length())
+        dtype, own = self.problem.t0.dtype, self.outline.coordinates
+        grids = {n: np.unique(self.schedule.grid(n, shift).astype(dtype)) for n in term.levels}
+        frame = grids[term.levels[-1]]
+        capacity = max(_CAPACITY, 1 << sum(map(len, grids.values())).bit_length())
 
-        def padded(times: Times) -> _Grid:
-            full = np.pad(times, (0, capacity - len(times)), "edge")
-            return _Grid(np.int32(len(times) - 1), full.astype(self.problem.t0.dtype))
+        def padded(times: Times) -> Times:
+            return np.pad(times, (0, capacity - len(times)), "edge")
 
-        own, (count, ends) = self.outline.coordinates, padded(times)
-        most = 0 if own is None or isinstance(self.method, Independent) else own.num_blocks
-        shared = Subintervals.of(ends, int(count), most)
-        waves = cosines(shared.num_blocks, most).astype(self.outline.dtype)
-        return jax.device_put(_Grids(list(map(padded, grids)), shared, waves))
+        def grid(times: Times, sign: int) -> _Grid:
+            cuts = padded(np.union1d(times, frame)), padded(frame)
+            shared = Subintervals(*cuts, np.int32(len(frame) - 1), np.int8(sign))
+            return _Grid(np.int32(len(times) - 1), padded(times), shared)
+
+        most = 0 if own is None else own.num_blocks
+        count = min(len(frame) - 1, max(most, 1))
+        waves = cosines(count, most).astype(self.outline.dtype)
+        each = [grid(grids[level], sign) for level, sign in self.runs_of(term)]
+        return jax.device_put(_Grids(each, np.int32(count), waves))
 
     def _runs(self, term: Term, number: int, grids: "_Grids") -> list[tuple[Run, "Ends"]]:
         """Those of one ensemble."""
-        points = self._points(term, number, grids.waves, grids.shared.num_blocks)
+        points = self._points(term, number, grids.waves, grids.num_blocks)
         given = _Given(
             Seeds(self._stream(term, number), points),
             np.array(self.num_distinct(term), np.uint32)
@@ -202,7 +223,7 @@ class Sampler:
             else None,
             np.array(number < NUM_SURVEYED),
         )
-        found = [_run(self.problem, grid, grids.shared, given) for grid in grids.each]
+        found = [_run(self.problem, grid, given) for grid in grids.each]
         for _, ends in found:
             refuse_bad_input(Fault(int(ends.fault or 0)).name)
         return [(jax.tree.map(np.asarray, run), ends) for run, ends in found]
@@ -216,7 +237,7 @@ class Sampler:
         length, replica = divmod(number, NUM_REPLICAS)
         sequence, first = divmod(length * self.size, _MAX_POINTS)
         stream = self._stream(term, replica, sequence + 1)
-        return _sobol(own, self.size, stream, np.uint32(first), waves, count)
+        return _sobol(own, self.size, stream, np.uint32(first), self.mirrors, waves, count)
 
     def _stream(self, term: Term, *numbers: int) -> Any:
         seeds = np.random.SeedSequence(
@@ -237,14 +258,14 @@ class Ends(NamedTuple):
 class _Grid(NamedTuple):
     num_steps: Any
     ends: Any
+    shared: Subintervals
 
 
 class _Grids(NamedTuple):
-    """`each` of a term, their `shared` subintervals, and the `waves` over blocks of
-    those."""
+    """That of `each` run of a term, and the `waves` over the blocks of its frame."""
 
     each: list[_Grid]
-    shared: Subintervals
+    num_blocks: Any
     waves: Any
 
 
@@ -255,9 +276,8 @@ class _Given(NamedTuple):
 
 
 @eqx.filter_jit
-def _run(
-    problem: Problem, steps: _Grid, shared: Subintervals, given: _Given
-) -> tuple[Run, Ends]:
+def _run(problem: Problem, own: _Grid, given: _Given) -> tuple[Run, Ends]:
+    *steps, shared = own
     plan, seeds = Plan.of(problem, shared), given.seeds
     ensemble = Ensemble(problem.num_samples, period=given.period)
     if seeds.points is None:
@@ -272,11 +292,12 @@ def _run(
 
 @functools.partial(jax.jit, static_argnums=(0, 1, 2))
 def _pseudo_random(own: Coordinates, size: int, dtype: Any, stream: Any) -> Points:
-    """The blocks have no share in these paths."""
-    points = own.with_blocks(0).pseudo_random(stream, Ensemble(size).indices(), dtype)
-    return points._replace(blocks=jnp.zeros((own.num_blocks, own.num_noises, size), dtype))
+    return own.pseudo_random(stream, Ensemble(size).indices(), dtype)
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1))
-def _sobol(own: Coordinates, size: int, stream: Any, first: Any, *blocks: Any) -> Points:
-    return own.sobol(stream, first + Ensemble(size).indices(), _MAX_POINTS, *blocks)
+def _sobol(
+    own: Coordinates, size: int, stream: Any, first: Any, mirrors: Any, *blocks: Any
+) -> Points:
+    points = own.sobol(stream, first + Ensemble(size).indices(), _MAX_POINTS, *blocks)
+    return points._replace(blocks=turned(points.blocks, mirrors))

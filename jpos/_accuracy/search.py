@@ -183,13 +183,16 @@ class Search:
         return dict.fromkeys(levels.jobs, 0.0) | counts
 
     def _quickest(self, levels: Levels, tolerance: Entries) -> Way:
-        forecast = Forecast(levels, tolerance, self.samplers)
-        way = forecast.best()
+        # A finer level wastes no samples so far, so it can wait until it fits into a round.
+        fits = _first_seconds(_finer(levels)) <= _ROUND_SHARE * self.spent
+        for may_add in range(fits, 2):
+            forecast = Forecast(levels, tolerance, self.samplers, may_add)
+            if (way := forecast.best()).seconds < math.inf:
+                break
         # The forecast is only as good as what has been run.
         if not all(job in self.tallies for job in way.counts):
             return way
-        terms = [job.term for job in levels.jobs]
-        offers = self.methods.offers(self.samplers, terms, way.seconds)
+        offers = self.methods.offers(self.samplers, levels.jobs[0].term, way.seconds)
         if way.counts:
             # An early forecast is rough, so the closer the call, the longer it is tested.
             worth = (2 * way.seconds * self._seconds_of(self.samplers[-1])) ** 0.5

@@ -41,13 +41,16 @@ class Tally(NamedTuple):
     reach: Any = 0
     roughness: tuple[Roughness, Roughness] = (Roughness(0, 0, 0, 0), Roughness(0, 0, 0, 0))
 
-    def added(self, fine: Run, coarse: Run | None) -> "Tally":
+    def added(self, fine: Run, coarse: Run | None = None, *more: Run) -> "Tally":
+        """Any `more` runs are on the fine grid too."""
         own, other, roughness = fine.summary, coarse or fine, self.roughness
         if self.count < NUM_SURVEYED:
             roughness = jax.tree.map(np.add, roughness, (other.roughness, fine.roughness))
+        means = [run.summary.mean for run in (fine, *more)]
+        mean = np.mean(means, axis=0, dtype=np.promote_types(own.mean.dtype, float))
         # An ensemble that blew up must not pass, whatever its measure makes of it.
-        mean = own.mean.astype(np.promote_types(own.mean.dtype, float))
-        mean = np.where(np.all(np.isfinite(own.width + other.summary.width)), mean, np.nan)
+        widths = [run.summary.width for run in (fine, other, *more)]
+        mean = np.where(np.all(np.isfinite(widths)), mean, np.nan)
         return Tally(
             self.count + 1,
             self._with(self.value, mean - other.summary.mean if coarse else mean),
