@@ -122,10 +122,10 @@ def solve(
     warn_of_ignored_options(problem)
     if total_error:
         total.refuse_continuation(problem)
-    solution, plan = _solve(problem, key, num_replicas, bool(progress), mesh)
+    assembled = _solve(problem, key, num_replicas, bool(progress), mesh)
     if total_error:
-        solution = total.with_total_error(problem, solution, key, mesh)
-    return finish((solution, plan), throw)
+        assembled = total.with_total_error(problem, assembled, key, mesh)
+    return finish(assembled, throw)
 
 
 @eqx.filter_jit

@@ -23,11 +23,13 @@ from .._ensemble.random import replica_streams, substream
 from .._ensemble.scaling import reciprocal
 from .._ensemble.sums import Ensemble
 from .._loop.mesh import sharded
+from .._methods.choices import Choices
 from .._noise.shared import Subintervals
 from .._plan.constraints import is_constrained
 from .._plan.equation import dynamics_of
 from .._plan.events import uses_time
 from .._plan.plan import Plan
+from .._plan.targets import following
 from .._problem.initial import resampled
 from .._problem.methods import Independent
 from .._problem.problem import Problem
@@ -92,10 +94,11 @@ class Sizes(NamedTuple):
 
 
 class Lead(NamedTuple):
-    """The solve's `means` by save time and entry, and whether the first comparison, if it
-    has been made, `is_finer`."""
+    """The solve's `means` by save time and entry, its `choices` of targets, and whether the
+    first comparison, if it has been made, `is_finer`."""
 
     means: Inexact[Array, "times entries"]
+    choices: Choices | None
     is_finer: Any
 
 
@@ -115,7 +118,8 @@ def compare(
         smaller: Problem, given: tuple[Array, Array, Lead], ensemble: Ensemble
     ) -> Comparison:
         streams, numbers, lead = given
-        ensembles = _Ensembles(_planned(smaller, problem.num_samples), ensemble, sizes)
+        planned = _planned(smaller, problem.num_samples)
+        ensembles = _Ensembles(planned, ensemble, sizes, lead.choices)
         if not is_constrained(problem.method):
             # Their steps are so quick that they should share the overhead of each.
             return jax.vmap(ensembles.finer)(streams, numbers)
@@ -151,6 +155,7 @@ class _Ensembles:
     problem: Problem
     ensemble: Ensemble
     sizes: Sizes
+    choices: Choices | None
 
     def finer(self, stream: Array, number: Array) -> Comparison:
         """All survey the roughness, with a few paths each."""
@@ -180,12 +185,28 @@ class _Ensembles:
     def _attempt(
         self, stream: Array, number: Array, is_finer: Array, survey: _Survey
     ) -> Comparison:
-        ends = Steps.of(self.problem).with_other(self._shift(number), is_finer)
-        runs, states = _runs(
-            self.problem, self.ensemble, substream(stream, 0, _STREAM), ends, survey
-        )
+        pair = Steps.of(self.problem).with_other(self._shift(number), is_finer)
+        runs, states = self._runs(substream(stream, 0, _STREAM), pair, survey)
         own, other = (jax.tree.map(lambda leaf, n=n: leaf[n], runs) for n in (0, 1))
         return Comparison(own, other, is_finer, states[0])
+
+    def _runs(self, stream: Array, pair: Pair, survey: _Survey) -> tuple[Run, States]:
+        problem, ensemble = self.problem, self.ensemble
+        plan = Plan.of(problem, Subintervals(pair.cuts, pair.ends[0], pair.counts[0]))
+        projection = following(plan.projection, self.choices, problem.timeline)
+        plan = dataclasses.replace(plan, projection=projection)
+        seeds, times = plan.source.seeds(stream, ensemble), (problem.t0, problem.t1, problem.ts)
+
+        def run(row: tuple[Array, Array, Array]) -> tuple[Run, States]:
+            count, own, is_own = row
+            grid = Padded(*times, problem.sde.breakpoints, count, own)
+            loop = SummaryLoop(
+                plan, ensemble, seeds, grid, survey.num_probes, is_own & survey.is_on
+            )
+            found, _, last = loop.finished()
+            return found, last.states[:, : survey.num_probes]
+
+        return lax.map(run, (*pair, jnp.array([True, False])))
 
     def _shift(self, number: Array) -> Array:
         """Nested grids can round a switch in time the same way. So each ensemble has
@@ -214,22 +235,3 @@ def _stands_out(found: Comparison, means: Array) -> Bool[Array, ""]:
         _STANDS_OUT * by_ensemble + jnp.finfo(own.dtype).eps * abs(own)
     )
     return jnp.mean(jnp.log2(jnp.clip(ratios, 1, 8))) > 0.5
-
-
-def _runs(
-    problem: Problem, ensemble: Ensemble, stream: Array, pair: Pair, survey: _Survey
-) -> tuple[Run, States]:
-    shared = Subintervals(pair.cuts, pair.ends[0], pair.counts[0])
-    plan = Plan.of(problem, shared)
-    seeds, times = plan.source.seeds(stream, ensemble), (problem.t0, problem.t1, problem.ts)
-
-    def run(row: tuple[Array, Array, Array]) -> tuple[Run, States]:
-        count, own, is_own = row
-        grid = Padded(*times, problem.sde.breakpoints, count, own)
-        loop = SummaryLoop(
-            plan, ensemble, seeds, grid, survey.num_probes, is_own & survey.is_on
-        )
-        found, _, last = loop.finished()
-        return found, last.states[:, : survey.num_probes]
-
-    return lax.map(run, (*pair, jnp.array([True, False])))

@@ -19,6 +19,7 @@ from .._ensemble.packing import joined
 from .._plan.plan import Plan
 from .._problem.initial import Ensembles
 from .._problem.problem import Problem
+from .._results.assembly import Assembled
 from .._results.outcomes import RESULTS
 from .._results.solution import Solution
 from . import errors as account
@@ -41,20 +42,21 @@ def refuse_continuation(problem: Problem) -> None:
 
 
 def with_total_error(
-    problem: Problem, solution: Solution, key: PRNGKeyArray, mesh: Mesh | None
-) -> Solution:
+    problem: Problem, assembled: Assembled, key: PRNGKeyArray, mesh: Mesh | None
+) -> Assembled:
+    solution = assembled.solution
     sizes = Sizes.of(problem, len(jax.tree.leaves(solution.samples)[0]), mesh)
     with jax.sharding.use_abstract_mesh(mesh_in_use((problem, key))):
-        found = compare(
-            problem, key, sizes, np.arange(sizes.most), lead_of(problem, solution), mesh
-        )
+        lead = lead_of(problem, assembled)
+        found = compare(problem, key, sizes, np.arange(sizes.most), lead, mesh)
         bound = total_error(problem, solution, found, sizes)
-    return dataclasses.replace(solution, total_error=bound)
+    return assembled._replace(solution=dataclasses.replace(solution, total_error=bound))
 
 
 @eqx.filter_jit
-def lead_of(problem: Problem, solution: Solution) -> Lead:
-    return Lead(_means(problem, solution).mean(axis=0), jnp.array(False))
+def lead_of(problem: Problem, assembled: Assembled) -> Lead:
+    means = _means(problem, assembled.solution).mean(axis=0)
+    return Lead(means, assembled.choices, jnp.array(False))
 
 
 @eqx.filter_jit

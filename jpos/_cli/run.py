@@ -89,13 +89,13 @@ class Job:
 
     def _solve(self, name: str, problem: Problem, start: float, end: float) -> Solution:
         """Its progress goes from `start` to `end`."""
-        if not self.config.total_error:
-            return self._means(name, problem, start, end)
-        middle = start + _SOLVE_SHARE * (end - start)
-        if has_failed(solution := self._means(name, problem, start, middle)):
+        middle = start + _SOLVE_SHARE * (end - start) if self.config.total_error else end
+        assembled = self._means(name, problem, start, middle)
+        solution = finish(assembled, throw=False)
+        if has_failed(solution) or not self.config.total_error:
             return solution
         found, sizes = [], Sizes.of(problem, self._counts[1])
-        lead = lead_of(problem, solution)
+        lead = lead_of(problem, assembled)
         for number in range(sizes.most):
             label = f"{name}/compared/{number}"
             arguments = problem, self._key, sizes, np.array([number]), lead, None
@@ -110,7 +110,7 @@ class Job:
         bound = total_error(problem, solution, stacked, sizes)
         return dataclasses.replace(solution, total_error=bound)
 
-    def _means(self, name: str, problem: Problem, start: float, end: float) -> Solution:
+    def _means(self, name: str, problem: Problem, start: float, end: float) -> Assembled:
         (num_steps, num_replicas), runs = self._counts, []
         packing = packing_of(problem, dynamics_of(problem).layout)
         streams = replica_streams(self._key, num_replicas, problem.branch)
@@ -127,7 +127,7 @@ class Job:
                 self._report(start + (end - start) * done)
             runs.append(carry)
         stacked = jax.tree.map(lambda *leaves: np.stack(leaves), *runs)
-        return finish(_assemble(problem, stacked, self._key), throw=False)
+        return _assemble(problem, stacked, self._key)
 
     def _report(self, fraction: float) -> None:
         if self.progress:

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 from jaxtyping import Array, Bool, Int
 
 from .._events.history import History
+from .._methods.choices import Choices
 from .._projection.diagnostics import Diagnostics
 from .._state import States, Time
 from .._timeline import Position
@@ -37,6 +38,7 @@ class Carry(NamedTuple):
     history: History | None
     memory: Any = None
     watched: Any = None
+    choices: Choices | None = None
 
     @property
     def position(self) -> Position:

@@ -13,7 +13,9 @@ from jaxtyping import Array
 
 from .._ensemble.sums import Ensemble
 from .._events.weights import weighted_mean
+from .._methods.choices import Choices
 from .._plan.plan import Plan
+from .._plan.targets import has_choices
 from .._problem.initial import Ensembles
 from .._projection.diagnostics import Diagnostics
 from .._projection.shift import SAVED
@@ -61,6 +63,7 @@ class Loop:
             records=None,
             history=history,
             memory=plan.source.first_memory(seeds),
+            choices=Choices.none() if has_choices(plan.projection) else None,
         )
         records = jax.tree.map(
             lambda leaf: jnp.zeros(problem.ts.shape + leaf.shape, leaf.dtype),
@@ -120,6 +123,9 @@ class Loop:
 
         paths, found = lax.cond(action.moves, move, lambda: (old, nothing))
         carry = carry._replace(**position._asdict(), **paths._asdict())
+        if carry.choices is not None:
+            choices = carry.choices.added(found.choices, action.step.number, grid)
+            carry = carry._replace(choices=choices)
         carry = self.watch(
             action.time, carry._replace(diagnostics=carry.diagnostics.merge(found))
         )

@@ -48,11 +48,10 @@ def by_generator(
 @dataclass(frozen=True)
 class GeneratorIfHarmless:
     """The generator's targets where they are within `allowance` of the cubature's, in plain
-    Monte Carlo's errors with `num_samples`. If a step `may_cross_kinks`, whose curvature
-    autodiff misses, it is tested for that too."""
+    Monte Carlo's errors. If a step `may_cross_kinks`, whose curvature autodiff misses, it
+    is tested for that too."""
 
     allowance: float
-    num_samples: int
     may_cross_kinks: bool
 
     def __call__(
@@ -67,9 +66,8 @@ class GeneratorIfHarmless:
             preferred = lax.cond(is_smooth, expanded, lambda: jnp.full_like(safe, jnp.nan))
         else:
             preferred = expanded()
-        # The smaller ensembles that measure a solve's errors must choose as it does.
-        allowance = self.allowance * (step.ensemble.size / self.num_samples) ** 0.5
-        return Targets(safe, preferred, allowance), Safeguards(max_rate=_max_rate(step))
+        targets = Targets(safe, preferred, self.allowance)
+        return targets, Safeguards(max_rate=_max_rate(step))
 
 
 def _max_rate(step: Step) -> Scalar:

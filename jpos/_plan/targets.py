@@ -1,11 +1,13 @@
 """How dense constraints are met, and where their targets come from."""
 
 from collections.abc import Callable
+from dataclasses import replace
 
 import jax
 
 from .. import _safeguards
 from .._dynamics import Dynamics
+from .._methods.choices import AsChosen, Choices
 from .._methods.combined import ShiftEnds
 from .._methods.individual import ShiftNoise
 from .._methods.targets import (
@@ -20,6 +22,7 @@ from .._problem.methods import Combined, Extrapolable
 from .._projection.diagnostics import Diagnostics
 from .._state import Noises, States
 from .._step import Step
+from .._timeline import Timeline
 from .._tracing.jaxprs import can_trace, nested
 from .facts import Facts
 from .scheme import resolves_motion
@@ -46,6 +49,19 @@ def projection_for(facts: Facts, basis: Basis) -> Projection:
     return ShiftEnds(basis, _rule(facts, method, basis), uses_state)
 
 
+def has_choices(projection: Projection) -> bool:
+    """Whether each step chooses its kind of targets."""
+    return isinstance(getattr(projection, "targets", None), GeneratorIfHarmless)
+
+
+def following(projection: Projection, choices: Choices | None, grid: Timeline) -> Projection:
+    """With the `choices` of a run on this `grid` in place of its own."""
+    if choices is None or not has_choices(projection):
+        return projection
+    assert isinstance(projection, ShiftEnds)
+    return replace(projection, targets=AsChosen(choices, grid))
+
+
 def _rule(facts: Facts, method: Combined, basis: Basis) -> TargetRule:
     if method.targets == "generator":
         if reason := _against_generator(facts, basis):
@@ -65,9 +81,7 @@ def _rule(facts: Facts, method: Combined, basis: Basis) -> TargetRule:
     is_quartic = max(equation.drift.degree, equation.diffusion.degree) <= 4
     is_quartic &= equation.is_kinkless and not equation.uses_time
     may_cross_kinks = is_second_order and not is_quartic
-    return GeneratorIfHarmless(
-        _safeguards.allowance(basis.named), facts.num_samples, may_cross_kinks
-    )
+    return GeneratorIfHarmless(_safeguards.allowance(basis.named), may_cross_kinks)
 
 
 def _size(dynamics: Dynamics) -> int:

@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -18,6 +18,7 @@ from .._ensemble.packing import parted
 from .._events.history import Fault
 from .._events.weights import unweighted
 from .._loop.carry import Carry
+from .._methods.choices import Choices
 from .._plan.description import describe
 from .._plan.plan import Plan
 from .._problem.initial import checksums
@@ -29,8 +30,13 @@ from .solution import Solution
 from .spread import standard_error, unknown_error
 from .text import as_leaf
 
-# A solution, and its plan in words.
-Assembled = tuple[Solution, str]
+
+class Assembled(NamedTuple):
+    """A `solution`, its `plan` in words, and any `choices` of all its replicas."""
+
+    solution: Solution
+    plan: str
+    choices: Choices | None
 
 
 def assemble(plan: Plan, runs: Carry, key: PRNGKeyArray) -> Assembled:
@@ -84,7 +90,8 @@ def assemble(plan: Plan, runs: Carry, key: PRNGKeyArray) -> Assembled:
             num_replicas=num_replicas,
         ),
     )
-    return solution, describe(plan)
+    choices = jax.tree.map(functools.partial(jnp.sum, axis=0), runs.choices)
+    return Assembled(solution, describe(plan), choices)
 
 
 def _doubts(plan: Plan, runs: Carry) -> Doubts:
@@ -140,7 +147,7 @@ def _unweighted(plan: Plan, states: Array, paths: Any) -> Any:
 def finish(assembled: Assembled, throw: bool) -> Solution:
     """The last touches to what `assemble` made, outside of compiled code."""
 
-    solution, plan = assembled
+    solution, plan, _ = assembled
 
     def reason(detail: tuple[Any, Any]) -> str:
         t, doubts = detail
