@@ -8,7 +8,6 @@ finer one.
 
 import dataclasses
 import functools
-import math
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -46,6 +45,9 @@ _ASTRAY = 0.5
 # A step error stands out if doubling the steps changes so many times more than the noise.
 _STANDS_OUT = 4
 _FEWEST_PATHS = 128
+# The comparisons may cost so many solves. A step with constraints costs as much as one
+# without overhead would with so many more paths.
+_BUDGET, _OVERHEAD = 1.6, 300
 # The second counter of the streams, which no step uses.
 _STREAM = np.uint32(2**32 - 2)
 
@@ -78,19 +80,17 @@ class Sizes(NamedTuple):
         """They cost less than twice as much as the solve, unless that is small."""
         samples, devices = problem.num_samples, mesh.size if mesh else 1
         if isinstance(problem.method, Independent):
-            size, count, finer = min(max(samples * num_replicas // 64, 32), samples), 12, 12
-        else:
-            # A much smaller ensemble gains less, and would overstate the errors.
-            ratio = 8 if num_replicas == 1 else 4
-            size, count = max(samples // ratio, 1), math.ceil(0.85 * ratio * num_replicas)
-            finer = count * 3 // 7
-            if (
-                not is_constrained(problem.method)
-                or len(problem.ts) * FEWEST_STEPS > problem.num_steps
-            ):
-                # No coarser grid is tried.
-                count = finer = count * 4 // 7
-        return cls(size + -size % devices, count, finer)
+            size = min(max(samples * num_replicas // 64, 32), samples)
+            return cls(size + -size % devices, 12, 12)
+        # A much smaller ensemble gains less, and would overstate the errors.
+        size = max(samples // (8 if num_replicas == 1 else 4), 1)
+        overhead = _OVERHEAD * is_constrained(problem.method)
+        runs = _BUDGET * num_replicas * (samples + overhead) / (size + overhead)
+        # With the coarser grid an ensemble takes 1.5 runs, and with the finer one 3.
+        most, finer = max(int(runs / 1.5), 7), max(int(runs / 3 - 0.5), 3)
+        if not overhead or len(problem.ts) * FEWEST_STEPS > problem.num_steps:
+            most = finer = max(int(runs / 3), 4)
+        return cls(size + -size % devices, most, finer)
 
 
 class Lead(NamedTuple):

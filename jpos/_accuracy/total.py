@@ -88,36 +88,34 @@ def _means(problem: Problem, solution: Solution) -> ByReplica:
 
 def _errors(plan: Plan, means: Array, found: Comparison, size: int) -> Errors:
     problem, own = plan.problem, found.own.summary
-    count, ratio = len(own.mean), problem.num_samples / size
-
-    small = _measured(own.mean)
-    if len(means) >= _FEWEST_OWN:
-        mean = _measured(means)
-    else:
-        scaled = small.widened((count / len(means) / ratio) ** 0.5)
-        mean = scaled._replace(mean=means.mean(axis=0))
-    spread = own.spread.mean(axis=0)
+    count, ratio, num_replicas = len(own.mean), problem.num_samples / size, len(means)
+    value, spread = means.mean(axis=0), own.spread.mean(axis=0)
     rounding = account.rounding_error(
-        abs(mean.mean) + spread, problem.num_steps, plan.layout.dtype
+        abs(value) + spread, problem.num_steps, plan.layout.dtype
     )
 
     # With a bias, the tail counts in one of the solve's ensembles, and otherwise in all.
-    pooled = min(count, ratio) if plan.is_biased else count
+    # If it has a variance, the effective paths grow at least as the root of all paths.
+    paths = problem.num_samples * (1 if plan.is_biased else num_replicas)
+    counted = min(paths, (paths * count * size) ** 0.5)
     shares = account.shares_of(spread, own.peak.max(axis=0))
     rare = own.rare.mean(axis=0) > 0.5
-    reach = own.reach.max(axis=0)
-    tail = Tail.of(shares, pooled * size, rare, reach, spread > rounding)
+    tail = Tail.of(shares, counted, rare, own.reach.max(axis=0), spread > rounding)
+
+    small, has_own = _measured(own.mean), num_replicas >= _FEWEST_OWN
+    scaled = small.widened((count / num_replicas / ratio) ** 0.5)._replace(mean=value)
+    mean = _measured(means) if has_own else scaled
+    widened = tail.widened(mean, num_replicas * problem.num_samples / counted)
+    # Smaller ensembles gain less from constraints, so their spread is on the safe side.
+    sampling = (mean if plan.is_biased and not has_own else widened).noise
+
     unseen, bias = tail.unseen, Part(*[0 * spread] * 3)
     if problem.sde.jumps:
         unseen += RareJumps.of(problem, found.states[0].T).unseen(problem.num_samples)
-    step = _step_error(problem, found)
     if plan.is_biased:
-        shift = account.combined([1, -1], [small, mean])
-        bias = account.ensemble_bias(shift, max(ratio, 2))
-        unseen += tail.bias(mean.noise / 2 * len(means) ** 0.5)
-
-    sampling = tail.widened(mean, len(means) * ratio / pooled).noise
-    return Errors(mean.mean, sampling, rounding, step, bias, unseen)
+        bias = account.ensemble_bias(account.combined([1, -1], [small, mean]), max(ratio, 2))
+        unseen += tail.bias(mean.noise / 2 * num_replicas**0.5)
+    return Errors(value, sampling, rounding, _step_error(problem, found), bias, unseen)
 
 
 def _step_error(problem: Problem, found: Comparison) -> Part:
