@@ -192,7 +192,8 @@ class _Ensembles:
 
     def _runs(self, stream: Array, pair: Pair, survey: _Survey) -> tuple[Run, States]:
         problem, ensemble = self.problem, self.ensemble
-        plan = Plan.of(problem, Subintervals(pair.cuts, pair.ends[0], pair.counts[0]))
+        frame = pair.ends[0], pair.counts[0]
+        plan = Plan.of(problem, functools.partial(Subintervals.of, pair.cuts, *frame, xp=jnp))
         projection = following(plan.projection, self.choices, problem.timeline)
         plan = dataclasses.replace(plan, projection=projection)
         seeds, times = plan.source.seeds(stream, ensemble), (problem.t0, problem.t1, problem.ts)

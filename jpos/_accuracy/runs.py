@@ -83,9 +83,15 @@ class SummaryLoop(Loop):
     def record(self, t: Time, carry: Carry) -> Summary:
         ensemble, states = self.ensemble, carry.states
         values = self._entries(t, states)
-        mean, centre = ensemble.mean(values), ensemble.mean(states)
-        deviations, offsets = jnp.abs(values - mean[:, None]), states - centre[:, None]
-        least = -ensemble.max(-deviations)[:, None]
+        # Each sum takes long to compile, so the measure and the state share them.
+        dtype, count = jnp.promote_types(values.dtype, states.dtype), len(values)
+        rows = jnp.concatenate([values, states], dtype=dtype)
+        means = ensemble.mean(rows)
+        sizes = jnp.abs(rows - means[:, None])
+        spreads, deviations = ensemble.mean(sizes), sizes[:count].astype(values.real.dtype)
+        mean, centre = means[:count].astype(values.dtype), means[count:].real.astype(states.dtype)
+        peak, least = ensemble.max(jnp.stack([deviations, -deviations]))
+        least, offsets = -least[:, None], states - centre[:, None]
         rare = ensemble.mean((deviations == least).astype(jnp.float32)) > 0.5
 
         def stretched(reach: Array, factor: Array) -> tuple[Float[Array, " entries"], None]:
@@ -102,8 +108,8 @@ class SummaryLoop(Loop):
         )
         return Summary(
             mean=mean,
-            spread=ensemble.mean(deviations),
-            peak=ensemble.max(deviations),
+            spread=spreads[:count].astype(peak.dtype),
+            peak=peak,
             rare=rare,
             reach=lax.cond(
                 jnp.any(rare),
@@ -111,7 +117,7 @@ class SummaryLoop(Loop):
                 lambda: nothing,
             ),
             centre=centre,
-            width=ensemble.mean(jnp.abs(offsets)),
+            width=spreads[count:].astype(states.dtype),
         )
 
     def _entries(self, t: Time, states: States) -> Inexact[Array, "entries samples"]:

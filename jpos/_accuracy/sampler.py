@@ -94,7 +94,7 @@ class Outline:
 # Outside of a trace, JAX would compile each operation on the equation's constants.
 @eqx.filter_jit
 def outline_of(problem: Problem) -> Outline:
-    plan = Plan.of(problem, Subintervals(np.arange(2.0), np.arange(2.0), 1))
+    plan = Plan.of(problem, functools.partial(Subintervals.of, np.arange(2.0), np.arange(2.0), 1))
     return Outline(
         plan.layout.size,
         plan.dynamics.num_noises,
@@ -146,15 +146,15 @@ class Sampler:
         """How many paths of an ensemble differ."""
         return self.size // self.shrinkage if term.kind == Kind.small else self.size
 
-    def runs_of(self, term: Term) -> list[tuple[int, int]]:
-        """The level of each run of an ensemble, and the sign of its bridges.
+    def runs_of(self, term: Term) -> list[tuple[int, bool]]:
+        """The level of each run of an ensemble, and whether it takes the opposite bridges.
 
         Most of what a finer grid adds to a path is linear in the bridges, so it cancels
         with the opposite ones (after Giles and Szpruch, 2014).
         """
-        runs = [(level, 1) for level in term.levels]
+        runs = [(level, False) for level in term.levels]
         is_antithetic = term.kind == Kind.difference and not is_constrained(self.method)
-        return runs + [(term.level, -1)] * is_antithetic
+        return runs + [(term.level, True)] * is_antithetic
 
     def seconds(self, term: Term) -> float:
         """For one more ensemble."""
@@ -202,20 +202,21 @@ class Sampler:
         def padded(times: Times) -> Times:
             return np.pad(times, (0, capacity - len(times)), "edge")
 
-        def grid(times: Times, sign: int) -> _Grid:
-            cuts = padded(np.union1d(times, frame)), padded(frame)
-            shared = Subintervals(*cuts, np.int32(len(frame) - 1), np.int8(sign))
+        most = 0 if own is None or isinstance(self.method, Independent) else own.num_blocks
+
+        def grid(times: Times, is_opposite: bool) -> _Grid:
+            cuts = padded(np.union1d(times, frame))
+            shared = Subintervals.of(cuts, frame, len(frame) - 1, most)
+            shared = shared._replace(is_opposite=np.bool_(is_opposite))
             return _Grid(np.int32(len(times) - 1), padded(times), shared)
 
-        most = 0 if own is None else own.num_blocks
-        count = min(len(frame) - 1, max(most, 1))
-        waves = cosines(count, most).astype(self.outline.dtype)
-        each = [grid(grids[level], sign) for level, sign in self.runs_of(term)]
-        return jax.device_put(_Grids(each, np.int32(count), waves))
+        each = [grid(grids[level], opposite) for level, opposite in self.runs_of(term)]
+        waves = cosines(each[0].shared.num_blocks, most).astype(self.outline.dtype)
+        return jax.device_put(_Grids(each, waves))
 
     def _runs(self, term: Term, number: int, grids: "_Grids") -> list[tuple[Run, "Ends"]]:
         """Those of one ensemble."""
-        points = self._points(term, number, grids.waves, grids.num_blocks)
+        points = self._points(term, number, grids.waves, grids.each[0].shared.num_blocks)
         given = _Given(
             Seeds(self._stream(term, number), points),
             np.array(self.num_distinct(term), np.uint32)
@@ -233,7 +234,8 @@ class Sampler:
         if own is None or not isinstance(self.problem.method, Sobol):
             return None
         if isinstance(self.method, Independent):
-            return _pseudo_random(own, self.size, waves.dtype, self._stream(term, number))
+            generator = np.random.default_rng(self._stream(term, number))
+            return jax.device_put(own.on_host(generator, self.size, waves.dtype))
         length, replica = divmod(number, NUM_REPLICAS)
         sequence, first = divmod(length * self.size, _MAX_POINTS)
         stream = self._stream(term, replica, sequence + 1)
@@ -265,7 +267,6 @@ class _Grids(NamedTuple):
     """That of `each` run of a term, and the `waves` over the blocks of its frame."""
 
     each: list[_Grid]
-    num_blocks: Any
     waves: Any
 
 
@@ -278,7 +279,7 @@ class _Given(NamedTuple):
 @eqx.filter_jit
 def _run(problem: Problem, own: _Grid, given: _Given) -> tuple[Run, Ends]:
     *steps, shared = own
-    plan, seeds = Plan.of(problem, shared), given.seeds
+    plan, seeds = Plan.of(problem, lambda _: shared), given.seeds
     ensemble = Ensemble(problem.num_samples, period=given.period)
     if seeds.points is None:
         seeds = plan.source.seeds(seeds.stream, ensemble)
@@ -288,11 +289,6 @@ def _run(problem: Problem, own: _Grid, given: _Given) -> tuple[Run, Ends]:
     run, first, last = loop.finished()
     events = (last.history.fault, last.history.pushed) if last.history else (None, None)
     return run, Ends(first.states, last.states, *events)
-
-
-@functools.partial(jax.jit, static_argnums=(0, 1, 2))
-def _pseudo_random(own: Coordinates, size: int, dtype: Any, stream: Any) -> Points:
-    return own.pseudo_random(stream, Ensemble(size).indices(), dtype)
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1))

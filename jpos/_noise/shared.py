@@ -9,7 +9,7 @@ The path with the opposite bridges has the same law, and the same noise on the f
 """
 
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import jax.numpy as jnp
 import numpy as np
@@ -28,21 +28,60 @@ MAX_SHARED_BLOCKS = 16
 
 
 class Subintervals(NamedTuple):
-    """Between these `ends`, in a `frame` of `num_steps` steps. Both are counted from `t0`,
-    and padded with their last time. The `sign` is that of the bridges."""
+    """Each draws one normal number. The last in a step of the frame takes what is left of
+    that step's noise, so it spends its number on the next step. An empty one comes first.
 
-    ends: Float[Any, " capacity"]
-    frame: Float[Any, " capacity"]
-    num_steps: Int[Any, ""]
-    sign: Any = np.int8(1)
+    Attributes:
+        middle: Counted from `t0`, and infinite where the arrays are padded.
+        bridge: The weights that take its noise from what is left of its step of the frame.
+        next_bridge: Those that take the next step's from what is left of its block.
+        opens: The block that the next step begins, or -1.
+        counter: That of its normal number. It is even for the last in a step.
+        is_opposite: Whether the bridges are negated.
+    """
+
+    middle: Float[Any, " capacity"]
+    length: Float[Any, " capacity"]
+    bridge: Float[Any, "2 capacity"]
+    next_bridge: Float[Any, "2 capacity"]
+    opens: Int[Any, " capacity"]
+    counter: Int[Any, " capacity"]
+    num_blocks: Int[Any, ""]
+    is_opposite: Any = np.False_
+
+    @classmethod
+    def of(cls, ends: Any, frame: Any, count: Any, most_blocks: int, xp: Any = np) -> Self:
+        """Between these `ends`, which include those of the `count` steps of the `frame`.
+        Both rise strictly from zero, and may be padded with their last. `xp` is NumPy or
+        `jax.numpy`."""
+
+        def weights(start: Any, end: Any, last: Any) -> Any:
+            lengths = xp.stack([xp.where(end < last, end - start, 1), last - end])
+            return xp.sqrt(lengths / lengths.sum(axis=0, keepdims=True))
+
+        starts = xp.concatenate([ends[:1], ends[:-1]])
+        following = xp.searchsorted(frame, ends)
+        closes, n = ends == frame[following], xp.minimum(following, count - 1)
+        blocks = xp.minimum(count, max(most_blocks, 1))
+        block = n * blocks // count
+        first, last = (-(-b * count // blocks) for b in (block, block + 1))
+        numbers, from_block = xp.arange(len(ends)), weights(frame[n], frame[n + 1], frame[last])
+        return cls(
+            xp.where(starts < ends[-1], (starts + ends) / 2, xp.inf),
+            ends - starts,
+            weights(starts, ends, frame[following]),
+            from_block if most_blocks else xp.stack([0 * ends, 0 * ends + 1]),
+            xp.where(closes & (n == first), block, -1).astype(np.int32),
+            xp.where(closes, 2 * following, 2 * numbers + 1).astype(np.int32),
+            xp.asarray(blocks, np.int32),
+        )
 
 
 class _Memory(NamedTuple):
-    """The `number` of the next subinterval, and how many steps of the frame have `begun`.
-    Also what is left of the noise of the last one, and of its block."""
+    """The `number` of the next subinterval, and what is left of the noise of its step of
+    the frame, and of its block."""
 
     number: Int[Array, ""]
-    begun: Int[Array, ""]
     of_step: Noises
     of_block: Noises | None
 
@@ -57,62 +96,39 @@ class SharedPaths(FromPoints):
         own, indices = self.coordinates, ensemble.indices()
         if not own.num_blocks:
             return Seeds(stream, own.pseudo_random(stream, indices, self.dtype))
-        count = self._num_blocks
+        count = self.subintervals.num_blocks
         waves = cosines(count.astype(self.dtype), own.num_blocks, jnp).astype(self.dtype)
         return Seeds(stream, own.sobol(stream, indices, ensemble.size, waves, count))
 
     def first_memory(self, seeds: Seeds) -> _Memory:
         blocks = seeds.points.blocks
-        zero = jnp.zeros_like(blocks, self.dtype, blocks.shape[1:])
-        return _Memory(jnp.int32(0), jnp.int32(0), zero, zero if len(blocks) else None)
+        zero = jnp.zeros(blocks.shape[1:], self.dtype)
+        return _Memory(jnp.int32(0), zero, zero if len(blocks) else None)
 
     def draw(self, step: Step, memory: _Memory) -> Draw:
-        ends, frame, _, sign = self.subintervals
-
-        def belongs(state: tuple[_Memory, Noises, Array]) -> Array:
-            start, end = ends[state[0].number], ends[state[0].number + 1]
-            return (start < ends[-1]) & ((start + end) / 2 < step.times.elapsed + step.dt)
+        parts, end = self.subintervals, step.times.elapsed + step.dt
 
         def added(state: tuple[_Memory, Noises, Array]) -> tuple[_Memory, Noises, Array]:
-            memory, total, length = state
-            j, start, end = memory.number, ends[memory.number], ends[memory.number + 1]
-            begins = start >= frame[memory.begun]
-            memory = lax.cond(begins, lambda: self._begun(step, memory), lambda: memory)
-            share = _share(start, end, frame[memory.begun])
-            noise, rest = self._split(step, memory.of_step, share, (j, 1), sign)
-            own = (end - start).astype(self.dtype)
-            memory = memory._replace(number=j + 1, of_step=rest)
+            (j, of_step, of_block), total, length = state
+            own, bridge, next_bridge = (
+                values[..., j].astype(self.dtype)
+                for values in (parts.length, parts.bridge, parts.next_bridge)
+            )
+            following = fresh = self._normals(step, parts.counter[j])
+            inner = jnp.where(parts.is_opposite, -fresh, fresh)
+            noise, rest = bridged(of_step, inner, *bridge)
+            closes = parts.counter[j] % 2 == 0
+            if of_block is not None:
+                block = step.seeds.points.blocks[jnp.maximum(parts.opens[j], 0)]
+                block = jnp.where(parts.opens[j] < 0, of_block, block)
+                following, left = bridged(block, fresh, *next_bridge)
+                of_block = jnp.where(closes, left, of_block)
+            memory = _Memory(j + 1, jnp.where(closes, following, rest), of_block)
             return memory, total + jnp.sqrt(own) * noise, length + own
 
-        first = memory, jnp.zeros_like(memory.of_step), jnp.zeros((), self.dtype)
-        memory, total, length = lax.while_loop(belongs, added, first)
+        memory, total, length = lax.while_loop(
+            lambda state: parts.middle[state[0].number] < end,
+            added,
+            (memory, jnp.zeros_like(memory.of_step), jnp.zeros((), self.dtype)),
+        )
         return Draw(total * lax.rsqrt(or_one(length)), self._wall_words(step), memory)
-
-    @property
-    def _num_blocks(self) -> Int[Array, ""]:
-        return jnp.minimum(self.subintervals.num_steps, self.coordinates.num_blocks)
-
-    def _begun(self, step: Step, memory: _Memory) -> _Memory:
-        """With the noise of the frame's next step."""
-        (_, frame, count, _), n = self.subintervals, memory.begun
-        if memory.of_block is None:
-            return memory._replace(begun=n + 1, of_step=self._normals(step, n))
-        block = n * self._num_blocks // count
-        first, last = (-(-b * count // self._num_blocks) for b in (block, block + 1))
-        z = jnp.where(n == first, step.seeds.points.blocks[block], memory.of_block)
-        share = _share(frame[n], frame[n + 1], frame[last])
-        return _Memory(memory.number, n + 1, *self._split(step, z, share, (n, 0), 1))
-
-    def _split(
-        self, step: Step, z: Noises, share: Array, counters: tuple[Any, int], sign: Any
-    ) -> tuple[Noises, Noises]:
-        def part() -> tuple[Noises, Noises]:
-            fresh = self._normals(step, *counters) * jnp.asarray(sign, self.dtype)
-            return bridged(z, fresh, share.astype(self.dtype))
-
-        return lax.cond(share < 1, part, lambda: (z, z))
-
-
-def _share(start: Array, end: Array, last: Array) -> Array:
-    """That of an interval in the time up to `last`."""
-    return jnp.where(end < last, (end - start) / or_one(last - start), 1)

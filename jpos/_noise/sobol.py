@@ -96,6 +96,14 @@ class Coordinates:
     def pseudo_random(self, stream: Stream, indices: Array, dtype: Any) -> Points:
         return self._points(words(substream(stream, 0, START), indices, self.size), dtype)
 
+    def on_host(self, generator: np.random.Generator, size: int, dtype: Any) -> Points:
+        """Pseudo-random points that need no compiling. Their blocks must go unused."""
+        return Points(
+            generator.standard_normal((self.num_latent, size), np.float32),
+            np.zeros((self.num_blocks, self.num_noises, size), dtype),
+            generator.integers(2**32, size=(self._for_jumps, size), dtype=np.uint32),
+        )
+
     def _points(self, drawn: Words, dtype: Any) -> Points:
         coarse, jumps, fine = self._split(drawn)
         normal = to_normal(jnp.concatenate([coarse, fine]) if len(jumps) else drawn)
@@ -125,9 +133,8 @@ def cosines(count: Any, size: int, xp: Any = np) -> Float[Array, "size size"]:
     return xp.where((rows < count) & (columns < count), waves, 0)
 
 
-def bridged(z: Noises, fresh: Noises, share: Array) -> tuple[Noises, Noises]:
-    """The noise of this `share` of what is left of a block, and `z'`."""
-    own, rest = jnp.sqrt(share), jnp.sqrt(1 - share)
+def bridged(z: Noises, fresh: Noises, own: Array, rest: Array) -> tuple[Noises, Noises]:
+    """The noise and `z'`, from the weights `sqrt(p)` and `sqrt(1 - p)`."""
     return own * z + rest * fresh, rest * z - own * fresh
 
 
@@ -192,6 +199,7 @@ class SobolPaths(FromPoints):
             left = self.timeline.edge(end, step.dt.dtype) - times.elapsed
             # Any share gives the right law, so derivatives can hold it fixed.
             share = lax.stop_gradient(jnp.clip(step.dt / or_one(left), 0, 1))
-            return bridged(z, self._normals(step, times.number, times.part), share)
+            fresh = self._normals(step, times.number, times.part)
+            return bridged(z, fresh, jnp.sqrt(share), jnp.sqrt(1 - share))
 
         return lax.cond(times.arrives & (times.number + 1 == end), lambda: (z, z), part)

@@ -1,7 +1,7 @@
 """The plan: which part does each job of a run."""
 
 import functools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Self
 
@@ -30,6 +30,9 @@ from .facts import Facts
 from .scheme import batching_for, fitted
 from .targets import Projection, projection_for, unprojected
 
+# Gives the subintervals for at most so many blocks.
+Shared = Callable[[int], Subintervals]
+
 
 @dataclass(frozen=True)
 class Plan:
@@ -48,7 +51,7 @@ class Plan:
     events: Events | NoEvents
 
     @classmethod
-    def of(cls, problem: Problem, shared: Subintervals | None = None) -> Self:
+    def of(cls, problem: Problem, shared: Shared | None = None) -> Self:
         """With `shared`, for one of several grids that are to share their noise."""
         equation = equation_of(problem)
         dynamics, layout = equation.dynamics, equation.dynamics.layout
@@ -95,7 +98,7 @@ class Plan:
 
 
 def _source(
-    facts: Facts, events: Events | None, chosen: Chosen, shared: Subintervals | None
+    facts: Facts, events: Events | None, chosen: Chosen, shared: Shared | None
 ) -> NoiseSource:
     problem, dtype = facts.problem, chosen.dtype
     domain, jumps = (events.domain, events.jumps) if events else (None, None)
@@ -109,7 +112,7 @@ def _source(
     is_sobol = isinstance(problem.method, Sobol) or chosen.on_sobol_points
     if shared is not None and chosen.ranking is None:
         coordinates = coordinates.with_blocks(MAX_SHARED_BLOCKS * is_sobol)
-        return SharedPaths(dtype, coordinates, wall_words, shared)
+        return SharedPaths(dtype, coordinates, wall_words, shared(coordinates.num_blocks))
     if is_sobol:
         grid = problem.timeline, problem.splits_steps
         return SobolPaths(dtype, coordinates.with_blocks(MAX_BLOCKS), wall_words, *grid)
