@@ -1,4 +1,4 @@
-"""How many ensembles each term should have, and of which method, for the least time."""
+"""How many groups of paths each term should have, and by which method."""
 
 import functools
 from collections.abc import Sequence
@@ -17,7 +17,7 @@ _COUNTS = np.unique(np.geomspace(4, 1e30, 1800).round())
 
 
 class Demand(NamedTuple):
-    """One way to sample a term: the `variance` of an ensemble in units of the room for
+    """One way to sample a term: the `variance` of a group in units of the room for
     noise, its `seconds`, the count that is `done`, and the `least` and the `most` to
     have."""
 

@@ -37,7 +37,7 @@ from .._timeline import Padded
 from .._types import Flag
 from .errors import mismatch_of
 from .pairs import FEWEST_STEPS, Pair, Steps
-from .roughness import GOLDEN, NUM_PROBES
+from .roughness import GOLDEN
 from .runs import Run, SummaryLoop
 
 # A coarser grid has gone astray if it moves the ensemble by this share of its width.
@@ -45,6 +45,8 @@ _ASTRAY = 0.5
 # A step error stands out if doubling the steps changes so many times more than the noise.
 _STANDS_OUT = 4
 _FEWEST_PATHS = 128
+# At most so many paths survey the roughness.
+_NUM_PROBES = 64
 # The comparisons may cost so many solves. A step with constraints costs as much as one
 # without overhead would with so many more paths.
 _BUDGET, _OVERHEAD = 1.6, 300
@@ -159,11 +161,11 @@ class _Ensembles:
 
     def finer(self, stream: Array, number: Array) -> Comparison:
         """All survey the roughness, with a few paths each."""
-        survey = _Survey(self._probes(-(-NUM_PROBES // self.sizes.most)), True)
+        survey = _Survey(self._probes(-(-_NUM_PROBES // self.sizes.most)), True)
         return self._attempt(stream, number, jnp.array(True), survey)
 
     def next(self, lead: Lead, stream: Array, number: Array) -> tuple[Lead, Comparison]:
-        survey = _Survey(self._probes(NUM_PROBES), number == 0)
+        survey = _Survey(self._probes(_NUM_PROBES), number == 0)
         attempt = functools.partial(self._attempt, stream, number, survey=survey)
 
         def attempted(
@@ -193,10 +195,15 @@ class _Ensembles:
     def _runs(self, stream: Array, pair: Pair, survey: _Survey) -> tuple[Run, States]:
         problem, ensemble = self.problem, self.ensemble
         frame = pair.ends[0], pair.counts[0]
-        plan = Plan.of(problem, functools.partial(Subintervals.of, pair.cuts, *frame, xp=jnp))
+        plan = Plan.of(
+            problem, functools.partial(Subintervals.of, pair.cuts, *frame, xp=jnp)
+        )
         projection = following(plan.projection, self.choices, problem.timeline)
         plan = dataclasses.replace(plan, projection=projection)
-        seeds, times = plan.source.seeds(stream, ensemble), (problem.t0, problem.t1, problem.ts)
+        seeds, times = (
+            plan.source.seeds(stream, ensemble),
+            (problem.t0, problem.t1, problem.ts),
+        )
 
         def run(row: tuple[Array, Array, Array]) -> tuple[Run, States]:
             count, own, is_own = row

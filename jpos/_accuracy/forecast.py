@@ -30,8 +30,8 @@ _UNCLEAR_SHARE = 0.25
 # A change of the mean or of the top must promise so much, since its gain is known only
 # roughly.
 _INERTIA = 1.2
-# Constraints move the paths of two grids differently, so a difference keeps about this share
-# of the variance of a mean.
+# Constraints move the paths of two grids differently, so a difference keeps about this
+# share of the variance of a mean.
 _UNSHARED = 0.5
 
 
@@ -89,7 +89,9 @@ class Forecast:
                 demands = [list(choice.values()) for choice in choices]
                 seconds, places, counts = allocated(demands, room.size, self._aim)
                 jobs = (list(choice)[n] for choice, n in zip(choices, places, strict=True))
-                yield Way(lead.price + seconds, dict(zip(jobs, counts, strict=True)))
+                pairs = zip(jobs, counts, strict=True)
+                counts = {job: np.ceil(n / job.sampler.num_groups) for job, n in pairs}
+                yield Way(lead.price + seconds, counts)
 
     def _choices(
         self, lead: _Lead, term: Term, ends: tuple[int, int], room: Entries
@@ -150,8 +152,10 @@ class Forecast:
         in_value, in_errors = self.levels.weights(term, *ends)
         if lead.is_biased and term.kind != Kind.difference:
             in_errors = 1 / (lead.sampler.shrinkage - 1)
-        variance *= (in_value**2 + in_errors**2) / lead.sampler.size
-        demand = Demand(variance, job.seconds, tally.count, least, most)
+        groups = lead.sampler.num_groups
+        variance *= (in_value**2 + in_errors**2) * groups / lead.sampler.size
+        counts = (groups * count for count in (tally.count, least, most))
+        demand = Demand(variance, job.seconds / groups, *counts)
         return demand if least <= most else None
 
     def _guess(self, lead: _Lead, term: Term, room: Entries) -> float | None:
@@ -189,14 +193,14 @@ class Forecast:
         if kind == Kind.difference or mean is None or level == mean.term.level:
             return own
         usual = self._variance(mean, room) * sampler.shrinkage ** (kind == Kind.small)
-        weight = min(self.levels.tallies[job].count / NUM_REPLICAS, 1) ** 0.5
+        weight = min(self.levels.tallies[job].num_groups / NUM_REPLICAS, 1) ** 0.5
         return own**weight * usual ** (1 - weight)
 
     def _variance(self, job: Job, room: Entries) -> float:
         """That of a path, in the worst entry."""
         noise = np.clip(np.max(self.levels.reading(job).measured.noise / room), 1e-50, 1e50)
-        per_ensemble = squared_noise(self.levels.tallies[job].count, room.size)
-        return float(noise**2 / per_ensemble * job.sampler.size)
+        per_group = squared_noise(self.levels.tallies[job].num_groups, room.size)
+        return float(noise**2 / per_group * job.sampler.size / job.sampler.num_groups)
 
     @functools.cached_property
     def _leads(self) -> dict[Sampler, _Lead]:

@@ -10,7 +10,7 @@ import numpy as np
 from .._plan.constraints import is_constrained
 from .._problem.methods import AbstractMethod, Combined, Extrapolable, Independent, Sobol
 from .._problem.problem import Problem
-from .sampler import FEWEST_ENSEMBLES, Memory, Outline, Sampler, Term
+from .sampler import FEWEST_GROUPS, Memory, Outline, Sampler, Term
 from .schedule import Schedule
 
 # The seconds that it takes to compile the first program, Sobol points for it, and POS.
@@ -62,7 +62,7 @@ class Methods(NamedTuple):
         return self._sampler(method, size, schedule, number)
 
     def offers(self, samplers: Sequence[Sampler], mean: Term, left: float) -> list[Offer]:
-        """What could follow these `samplers` for the `mean`, with so many seconds `left`."""
+        """What could follow these `samplers` for the `mean`, with `left` seconds to go."""
         latest = samplers[-1]
 
         def following(method: AbstractMethod, size: int) -> Sampler:
@@ -83,7 +83,7 @@ class Methods(NamedTuple):
         once = 2 * following(Combined(), FIRST_SAMPLES).seconds(mean)
 
         def affordable(seconds: float) -> int:
-            growth = np.clip(seconds / (FEWEST_ENSEMBLES * once), 1, 2**20)
+            growth = np.clip(seconds / (FEWEST_GROUPS * once), 1, 2**20)
             return FIRST_SAMPLES << int(math.log2(growth))
 
         # In a long run, it pays to measure the bias in ensembles that are much smaller.

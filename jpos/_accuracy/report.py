@@ -20,7 +20,6 @@ from .runs import like_measure
 from .sampler import Kind, Sampler
 from .schedule import divisions
 from .search import Search
-from .tally import NUM_REPLICAS
 
 
 def report(search: Search, key: Any, given: dict[str, Any]) -> Estimate:
@@ -87,9 +86,9 @@ def _absolute(grid: np.ndarray, problem: Any) -> np.ndarray:
 
 def _sizes(levels: Levels) -> tuple[int, int]:
     """The replicas of the mean, and the samples of each."""
-    count, size = levels.tallies[levels.jobs[0]].count, levels.sampler.size
-    replicas = count if is_constrained(levels.sampler.method) else min(count, NUM_REPLICAS)
-    return int(replicas), int(count * size // replicas)
+    tally, size = levels.tallies[levels.jobs[0]], levels.sampler.size
+    replicas = tally.count if is_constrained(levels.sampler.method) else len(tally.value)
+    return int(replicas), int(tally.count * size // replicas)
 
 
 def _described(search: Search, levels: Levels) -> str:

@@ -24,8 +24,6 @@ from .._problem.problem import Problem
 from .._state import State, States, Time
 from .._timeline import Position, Timeline
 
-# At most so many paths of an ensemble are probed.
-NUM_PROBES = 64
 # The changes of so many steps are kept apart, and those of more in groups.
 NUM_BINS = 1024
 # One jump on a chord gives at most this ratio of the two second differences.

@@ -32,6 +32,7 @@ class Summary(NamedTuple):
         reach: If so, the size of a deviation from that value, seen or not.
         centre: The mean of each coordinate.
         width: Its mean absolute deviation.
+        by_group: The mean in each group of the paths, if they are grouped.
     """
 
     mean: Any
@@ -41,6 +42,7 @@ class Summary(NamedTuple):
     reach: Any
     centre: Any
     width: Any
+    by_group: Any = None
 
 
 class Run(NamedTuple):
@@ -60,6 +62,7 @@ class SummaryLoop(Loop):
     grid: Padded
     num_probes: int
     surveys: Flag
+    num_groups: int = 1
 
     def finished(self) -> tuple[Run, Carry, Carry]:
         """The run, and its first and its last carry."""
@@ -89,7 +92,10 @@ class SummaryLoop(Loop):
         means = ensemble.mean(rows)
         sizes = jnp.abs(rows - means[:, None])
         spreads, deviations = ensemble.mean(sizes), sizes[:count].astype(values.real.dtype)
-        mean, centre = means[:count].astype(values.dtype), means[count:].real.astype(states.dtype)
+        mean, centre = (
+            means[:count].astype(values.dtype),
+            means[count:].real.astype(states.dtype),
+        )
         peak, least = ensemble.max(jnp.stack([deviations, -deviations]))
         least, offsets = -least[:, None], states - centre[:, None]
         rare = ensemble.mean((deviations == least).astype(jnp.float32)) > 0.5
@@ -106,6 +112,7 @@ class SummaryLoop(Loop):
             jnp.zeros_like(least[:, 0]),
             jnp.asarray(_STRETCHES, states.dtype),
         )
+        groups = values.reshape(count, self.num_groups, -1)
         return Summary(
             mean=mean,
             spread=spreads[:count].astype(peak.dtype),
@@ -118,6 +125,7 @@ class SummaryLoop(Loop):
             ),
             centre=centre,
             width=spreads[count:].astype(states.dtype),
+            by_group=groups.mean(axis=-1).T if self.num_groups > 1 else None,
         )
 
     def _entries(self, t: Time, states: States) -> Inexact[Array, "entries samples"]:

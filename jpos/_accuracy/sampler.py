@@ -8,7 +8,6 @@ from typing import Any, NamedTuple, Protocol
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PyTree
 
@@ -16,6 +15,7 @@ from .._ensemble.sums import Ensemble
 from .._events.history import Fault
 from .._noise.shared import SharedPaths, Subintervals
 from .._noise.sobol import Coordinates, Points, cosines
+from .._plan.axes import Mirrors, mirrors_for, turned
 from .._plan.constraints import is_constrained
 from .._plan.cost import Cost
 from .._plan.description import describe_parts
@@ -26,9 +26,7 @@ from .._problem.problem import Problem
 from .._results.outcomes import refuse_bad_input
 from .._step import Seeds
 from .._timeline import Padded
-from .axes import Mirrors, mirrors_for, turned
 from .knots import Times
-from .roughness import NUM_PROBES
 from .runs import Run, SummaryLoop
 from .schedule import Schedule
 from .tally import NUM_REPLICAS, NUM_SURVEYED, Tally
@@ -37,7 +35,11 @@ from .tally import NUM_REPLICAS, NUM_SURVEYED, Tally
 _CAPACITY = 2**13
 # A replica takes so many points of one Sobol sequence, and then scrambles it anew.
 _MAX_POINTS = 2**20
-FEWEST_ENSEMBLES, _FIRST_AT_MOST, _FIRST_SECONDS = 4, 16, 0.1
+FEWEST_GROUPS, _FIRST_AT_MOST, _FIRST_SECONDS = 4, 16, 0.1
+# One ensemble of independent paths gives so many means, and thus its own error.
+_NUM_GROUPS = 8
+# At most so many paths of an ensemble survey the roughness.
+_NUM_PROBES = 256
 # The seconds of a call besides its steps, and between two entries in the memory.
 _CALL_SECONDS, _KEEP_SECONDS = 1e-3, 0.2
 
@@ -94,7 +96,9 @@ class Outline:
 # Outside of a trace, JAX would compile each operation on the equation's constants.
 @eqx.filter_jit
 def outline_of(problem: Problem) -> Outline:
-    plan = Plan.of(problem, functools.partial(Subintervals.of, np.arange(2.0), np.arange(2.0), 1))
+    plan = Plan.of(
+        problem, functools.partial(Subintervals.of, np.arange(2.0), np.arange(2.0), 1)
+    )
     return Outline(
         plan.layout.size,
         plan.dynamics.num_noises,
@@ -134,6 +138,12 @@ class Sampler:
     def size(self) -> int:
         return self.problem.num_samples
 
+    @property
+    def num_groups(self) -> int:
+        """How many independent parts an ensemble has. All its paths share a jitter."""
+        is_split = isinstance(self.method, Independent) and not self.schedule.jitters
+        return _NUM_GROUPS if is_split else 1
+
     @functools.cached_property
     def outline(self) -> Outline:
         return outline_of(self.problem) if is_constrained(self.method) else self.plain
@@ -168,18 +178,19 @@ class Sampler:
         """The ensembles that a term begins with: the more, the less their spread is in
         doubt. A program that took long to compile can afford more."""
         seconds = _FIRST_SECONDS * (3 if is_constrained(self.method) else 1)
-        return min(max(int(seconds / self.seconds(term)), FEWEST_ENSEMBLES), _FIRST_AT_MOST)
+        fewest = -(-FEWEST_GROUPS // self.num_groups)
+        return min(max(int(seconds / self.seconds(term)), fewest), _FIRST_AT_MOST)
 
     def extended(self, term: Term, tally: Tally, count: int, deadline: float) -> Tally:
         """With `count` ensembles, unless one is not finite or the `deadline` passes."""
-        name = f"terms/{self.number}/{term.kind.name}-{term.level}-{count}"
+        name = f"tallies/{self.number}/{term.kind.name}-{term.level}-{count}"
         tally, grids = self.memory.get(name, tally), None
         between = max(1, int(_KEEP_SECONDS / self.seconds(term)))
         while tally.count < count and tally.is_finite and time.monotonic() < deadline:
             if grids is None or self.schedule.jitters:
                 grids = self._grids(term, int(tally.count))
             runs = self._runs(term, int(tally.count), grids)
-            tally = tally.added(*(run for run, _ in runs))
+            tally = tally.added([run for run, _ in runs], self.num_groups)
             if tally.count % between == 0:
                 self.memory.put(name, tally)
         self.memory.put(name, tally)
@@ -195,7 +206,9 @@ class Sampler:
             self._stream(term, number, 0)[0] / 2**32 - 0.5 if self.schedule.jitters else 0
         )
         dtype, own = self.problem.t0.dtype, self.outline.coordinates
-        grids = {n: np.unique(self.schedule.grid(n, shift).astype(dtype)) for n in term.levels}
+        grids = {
+            n: np.unique(self.schedule.grid(n, shift).astype(dtype)) for n in term.levels
+        }
         frame = grids[term.levels[-1]]
         capacity = max(_CAPACITY, 1 << sum(map(len, grids.values())).bit_length())
 
@@ -279,13 +292,15 @@ class _Given(NamedTuple):
 @eqx.filter_jit
 def _run(problem: Problem, own: _Grid, given: _Given) -> tuple[Run, Ends]:
     *steps, shared = own
+    surveys = given.surveys & ~shared.is_opposite
     plan, seeds = Plan.of(problem, lambda _: shared), given.seeds
     ensemble = Ensemble(problem.num_samples, period=given.period)
     if seeds.points is None:
         seeds = plan.source.seeds(seeds.stream, ensemble)
     grid = Padded(problem.t0, problem.t1, problem.ts, problem.sde.breakpoints, *steps)
-    num_probes = min(ensemble.size // 8, NUM_PROBES)
-    loop = SummaryLoop(plan, ensemble, seeds, grid, num_probes, given.surveys)
+    num_probes = min(ensemble.size // 2, _NUM_PROBES)
+    num_groups = 1 if is_constrained(problem.method) else _NUM_GROUPS
+    loop = SummaryLoop(plan, ensemble, seeds, grid, num_probes, surveys, num_groups)
     run, first, last = loop.finished()
     events = (last.history.fault, last.history.pushed) if last.history else (None, None)
     return run, Ends(first.states, last.states, *events)

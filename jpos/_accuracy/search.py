@@ -18,7 +18,7 @@ from .forecast import Forecast, Way
 from .goal import Goal
 from .levels import Job, Levels, terms_of
 from .methods import FIRST_SECONDS, MAX_SAMPLES_FOR_TAIL, Methods
-from .sampler import FEWEST_ENSEMBLES, Kind, Sampler, Term
+from .sampler import FEWEST_GROUPS, Kind, Sampler, Term
 from .schedule import Schedule
 from .tally import Tally
 
@@ -97,7 +97,7 @@ class Search:
                 self.spent += (new.count - old.count) * job.seconds
             if not self.tallies[job].is_finite:
                 return self._beyond(job, list(counts))
-            if self.tallies[job].count < FEWEST_ENSEMBLES:
+            if self.tallies[job].num_groups < FEWEST_GROUPS:
                 return None
         return Levels(list(counts), dict(self.tallies), self.checks)
 
@@ -185,7 +185,7 @@ class Search:
     def _quickest(self, levels: Levels, tolerance: Entries) -> Way:
         # A finer level wastes no samples so far, so it can wait until it fits into a round.
         fits = _first_seconds(_finer(levels)) <= _ROUND_SHARE * self.spent
-        for may_add in range(fits, 2):
+        for may_add in range(int(fits), 2):
             forecast = Forecast(levels, tolerance, self.samplers, may_add)
             if (way := forecast.best()).seconds < math.inf:
                 break

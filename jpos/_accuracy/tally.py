@@ -1,5 +1,6 @@
 """What the ensembles of one term have given so far."""
 
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -7,18 +8,19 @@ import numpy as np
 
 from .errors import Measured, Tail, mismatch_of, shares_of
 from .roughness import Roughness
-from .runs import Run
+from .runs import Run, Summary
 
-# Ensemble `n` joins replica `n % NUM_REPLICAS`, so a tally does not grow.
+# Group `n` joins replica `n % NUM_REPLICAS`, so a tally does not grow.
 NUM_REPLICAS = 32
 # Sampling stops when no path has gone far out, so all paths count as so many samples.
 _NUM_POOLS = 4
 # So many of a term's first ensembles measure the roughness.
-NUM_SURVEYED = 8
+NUM_SURVEYED = 2
 
 
 class Tally(NamedTuple):
-    """Sums over `count` ensembles. The first two are by replica, and the others total.
+    """Sums over `count` ensembles, which make up `num_groups` independent groups of paths.
+    The first two are by replica, and the others total.
 
     Attributes:
         value: The mean, less that on the coarser grid if there are two.
@@ -31,6 +33,7 @@ class Tally(NamedTuple):
     """
 
     count: Any = 0
+    num_groups: Any = 0
     value: Any = 0
     mismatch: Any = 0
     peak: Any = 0
@@ -41,22 +44,23 @@ class Tally(NamedTuple):
     reach: Any = 0
     roughness: tuple[Roughness, Roughness] = (Roughness(0, 0, 0, 0), Roughness(0, 0, 0, 0))
 
-    def added(self, fine: Run, coarse: Run | None = None, *more: Run) -> "Tally":
-        """Any `more` runs are on the fine grid too."""
-        own, other, roughness = fine.summary, coarse or fine, self.roughness
+    def added(self, runs: Sequence[Run], num_groups: int) -> "Tally":
+        """With one ensemble's `runs`: on a grid, any coarser one, and the first again."""
+        fine, coarse = runs[0], runs[min(1, len(runs) - 1)]
+        own, roughness = fine.summary, self.roughness
         if self.count < NUM_SURVEYED:
-            roughness = jax.tree.map(np.add, roughness, (other.roughness, fine.roughness))
-        means = [run.summary.mean for run in (fine, *more)]
-        mean = np.mean(means, axis=0, dtype=np.promote_types(own.mean.dtype, float))
+            roughness = jax.tree.map(np.add, roughness, (coarse.roughness, fine.roughness))
+        means = [_group_means(run.summary, num_groups) for run in runs]
+        values = np.mean(means[::2], axis=0) - (means[1] if len(runs) > 1 else 0)
         # An ensemble that blew up must not pass, whatever its measure makes of it.
-        widths = [run.summary.width for run in (fine, other, *more)]
-        mean = np.where(np.all(np.isfinite(widths)), mean, np.nan)
+        is_finite = np.all(np.isfinite([run.summary.width for run in runs]))
         return Tally(
             self.count + 1,
-            self._with(self.value, mean - other.summary.mean if coarse else mean),
-            self._with(self.mismatch, mismatch_of(fine, other)),
+            self.num_groups + num_groups,
+            self._with(self.value, np.where(is_finite, values, np.nan)),
+            self._with(self.mismatch, np.stack([mismatch_of(fine, coarse)] * num_groups)),
             np.maximum(self.peak, own.peak),
-            self.size + np.abs(mean),
+            self.size + np.abs(own.mean).astype(float),
             self.spread + own.spread.astype(float),
             self.shares + shares_of(own.spread, own.peak).astype(float),
             self.rare + own.rare,
@@ -64,11 +68,11 @@ class Tally(NamedTuple):
             roughness,
         )
 
-    def _with(self, rows: Any, row: np.ndarray) -> np.ndarray:
-        if self.count < NUM_REPLICAS:
-            return np.concatenate([rows, row[None]]) if self.count else row[None]
-        rows, place = rows.copy(), self.count % NUM_REPLICAS
-        rows[place] += row
+    def _with(self, rows: Any, new: np.ndarray) -> np.ndarray:
+        if self.num_groups < NUM_REPLICAS:
+            return np.concatenate([rows, new]) if self.count else new
+        rows, place = rows.copy(), self.num_groups % NUM_REPLICAS
+        rows[place : place + len(new)] += new
         return rows
 
     @property
@@ -77,8 +81,8 @@ class Tally(NamedTuple):
 
     @property
     def sizes(self) -> np.ndarray:
-        """The ensembles in each replica."""
-        return -((np.arange(len(self.value)) - self.count) // NUM_REPLICAS)
+        """The groups in each replica."""
+        return -((np.arange(len(self.value)) - self.num_groups) // NUM_REPLICAS)
 
     @property
     def freedom(self) -> int:
@@ -106,10 +110,16 @@ class Tally(NamedTuple):
     def tail(self, size: int, rounding: np.ndarray, pooled: bool) -> tuple[Tail, float]:
         """That of the ensembles, which have this `size`, or else of their `pooled` paths.
         Also how many such samples there are."""
-        spread, number = self.spread / self.count, _NUM_POOLS if pooled else self.count
+        spread = self.spread / self.count
+        number = min(self.count, _NUM_POOLS) if pooled else self.count
         shares = shares_of(spread, self.peak) if pooled else self.shares / self.count
         rare, varies = self.rare > self.count / 2, spread > rounding
         return Tail.of(shares, size * self.count / number, rare, self.reach, varies), number
 
     def _means(self, rows: np.ndarray) -> np.ndarray:
         return rows / self.sizes[:, None, None]
+
+
+def _group_means(summary: Summary, num_groups: int) -> np.ndarray:
+    means = summary.by_group.swapaxes(0, 1) if num_groups > 1 else summary.mean[None]
+    return means.astype(np.promote_types(means.dtype, float))

@@ -113,7 +113,9 @@ def _errors(plan: Plan, means: Array, found: Comparison, size: int) -> Errors:
     if problem.sde.jumps:
         unseen += RareJumps.of(problem, found.states[0].T).unseen(problem.num_samples)
     if plan.is_biased:
-        bias = account.ensemble_bias(account.combined([1, -1], [small, mean]), max(ratio, 2))
+        bias = account.ensemble_bias(
+            account.combined([1, -1], [small, mean]), max(ratio, 2)
+        )
         unseen += tail.bias(mean.noise / 2 * num_replicas**0.5)
     return Errors(value, sampling, rounding, _step_error(problem, found), bias, unseen)
 

@@ -20,8 +20,8 @@ from .run import Job, Outcome, has_failed
 from .table import Row, as_text, tabulate
 
 FAILED, _NOT_TRUSTED = 1, 3
-# What checkpoints held for `estimate` before it was multilevel.
-_EARLIER_RUNS = r"(\d+/)?(runs/)?\d+-\d+-\d+"
+# What checkpoints of earlier releases hold for `estimate`.
+_EARLIER_RUNS = r"(\d+/)?((runs/)?\d+-\d+-\d+|terms/.*)"
 
 _SAMPLING = (
     "± is one standard error of sampling. It leaves out the step error and the ensemble "

@@ -11,7 +11,6 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from .. import _safeguards
 from .._ensemble.sums import each, or_one
 from .._observables.basis import Constraints
 from .._projection.screening import Targets
@@ -21,6 +20,7 @@ from .._step import Step
 from .._timeline import Timeline
 from .cubature import cubature_targets
 from .generator import generator_targets
+from .targets import max_rate
 
 _MAX_BINS = 64
 
@@ -44,7 +44,9 @@ class Choices(NamedTuple):
         numbers = jnp.minimum(jnp.arange(_MAX_BINS + 1) * _bin_length(grid), grid.num_steps)
         overlaps = jnp.diff(jnp.clip(grid.edge(numbers, start.dtype), start, end))
         taken, refused = self.counts.T.astype(start.dtype)
-        return jnp.sum(overlaps * (taken / or_one(taken + refused))) / or_one(overlaps.sum())
+        return jnp.sum(overlaps * (taken / or_one(taken + refused))) / or_one(
+            overlaps.sum()
+        )
 
 
 def _bin_length(grid: Timeline) -> int:
@@ -61,14 +63,18 @@ class AsChosen:
     def __call__(
         self, step: Step, noise: Noises, constraints: Constraints, proposal: States
     ) -> tuple[Targets, Safeguards]:
-        share = self.choices.share(self.grid, step.times.elapsed, step.times.elapsed + step.dt)
+        share = self.choices.share(
+            self.grid, step.times.elapsed, step.times.elapsed + step.dt
+        )
         z = each(constraints.features)(proposal)
         zero = jnp.zeros_like(constraints.space.means(z, step.ensemble))
         expanded = lax.cond(
-            share > 0, lambda: generator_targets(step, constraints, proposal)[0], lambda: zero
+            share > 0,
+            lambda: generator_targets(step, constraints, proposal)[0],
+            lambda: zero,
         )
         safe = lax.cond(
             share < 1, lambda: cubature_targets(step, noise, constraints), lambda: zero
         )
-        max_rate = _safeguards.max_rate(step.times.number, step.dt.dtype)
-        return Targets(share * expanded + (1 - share) * safe), Safeguards(max_rate=max_rate)
+        mixed = share * expanded + (1 - share) * safe
+        return Targets(mixed), Safeguards(max_rate=max_rate(step))

@@ -34,7 +34,7 @@ def by_antithetic_step(
     step: Step, noise: Noises, constraints: Constraints, proposal: States
 ) -> tuple[Targets, Safeguards]:
     means, resolved = antithetic_targets(step, noise, constraints, proposal)
-    return Targets(means), Safeguards(resolved, max_rate=_max_rate(step))
+    return Targets(means), Safeguards(resolved, max_rate=max_rate(step))
 
 
 def by_generator(
@@ -42,7 +42,7 @@ def by_generator(
 ) -> tuple[Targets, Safeguards]:
     means, resolved = generator_targets(step, constraints, proposal)
     unchecked = _safeguards.UNCHECKED_MOVE
-    return Targets(means), Safeguards(resolved, None, _max_rate(step), unchecked)
+    return Targets(means), Safeguards(resolved, None, max_rate(step), unchecked)
 
 
 @dataclass(frozen=True)
@@ -67,8 +67,8 @@ class GeneratorIfHarmless:
         else:
             preferred = expanded()
         targets = Targets(safe, preferred, self.allowance)
-        return targets, Safeguards(max_rate=_max_rate(step))
+        return targets, Safeguards(max_rate=max_rate(step))
 
 
-def _max_rate(step: Step) -> Scalar:
+def max_rate(step: Step) -> Scalar:
     return _safeguards.max_rate(step.times.number, step.dt.dtype)

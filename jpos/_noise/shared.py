@@ -1,8 +1,8 @@
 """One Brownian path for several grids.
 
 The steps of one grid, the *frame*, have their noises first: from Sobol points by way of
-blocks, as in `sobol`, or else pseudo-random. Another grid cuts these into subintervals, whose
-noises `z_j` follow from a Brownian bridge in each step of the frame. A step then takes
+blocks, as in `sobol`, or else pseudo-random. Another grid cuts these into subintervals,
+whose noises `z_j` follow from a Brownian bridge in each step of the frame. A step takes
 `sum_j sqrt(length_j) z_j / sqrt(sum_j length_j)` over the subintervals that it holds.
 
 The path with the opposite bridges has the same law, and the same noise on the frame.
@@ -65,7 +65,10 @@ class Subintervals(NamedTuple):
         blocks = xp.minimum(count, max(most_blocks, 1))
         block = n * blocks // count
         first, last = (-(-b * count // blocks) for b in (block, block + 1))
-        numbers, from_block = xp.arange(len(ends)), weights(frame[n], frame[n + 1], frame[last])
+        numbers, from_block = (
+            xp.arange(len(ends)),
+            weights(frame[n], frame[n + 1], frame[last]),
+        )
         return cls(
             xp.where(starts < ends[-1], (starts + ends) / 2, xp.inf),
             ends - starts,

@@ -54,7 +54,9 @@ def has_choices(projection: Projection) -> bool:
     return isinstance(getattr(projection, "targets", None), GeneratorIfHarmless)
 
 
-def following(projection: Projection, choices: Choices | None, grid: Timeline) -> Projection:
+def following(
+    projection: Projection, choices: Choices | None, grid: Timeline
+) -> Projection:
     """With the `choices` of a run on this `grid` in place of its own."""
     if choices is None or not has_choices(projection):
         return projection

@@ -66,6 +66,16 @@ def test_it_covers_a_step_error_that_grows_with_the_ensemble():
 
 
 @pytest.mark.slow
+@pytest.mark.long_running
+def test_it_leaves_out_the_step_error_of_targets_that_the_solve_did_not_take():
+    # The scheme's own is 3e-4 here, and smaller ensembles would choose to have some of it.
+    sizes = {"t1": 4.0, "num_steps": 200, "num_samples": 4096, "num_replicas": 4}
+    for key in keys(5):
+        solution = solve(key, DOUBLE_WELL, START, args=None, **sizes)
+        assert abs(solution.mean[-1] - W1) <= solution.total_error[-1] < 3e-5
+
+
+@pytest.mark.slow
 def test_it_covers_a_switch_between_the_points_of_the_grid():
     sde = jpos.SDE(lambda t, x, on: 1.0 * (t > on), lambda t, x, on: 1e-3)
 

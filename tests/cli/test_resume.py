@@ -14,6 +14,7 @@ from commands import CONFIG, OWN, run, write, write_model
 from helpers import assert_close
 
 import jpos
+from jpos._accuracy.tally import Tally
 from jpos._cli.checkpoint import Checkpoint
 from jpos._cli.main import main
 
@@ -90,6 +91,32 @@ def test_a_version_2_checkpoint_of_a_tolerance_resumes(tmp_path, capsys):
     assert main(["run", config, "--out", str(tmp_path), "--resume"]) == 0
     assert "an earlier release began this run" in capsys.readouterr().err
     assert_close(jpos.load(tmp_path / "result.npz").value["x^2"], np.exp(0.35), atol=1e-4)
+
+
+@pytest.mark.slow
+def test_an_interrupted_run_to_a_tolerance_resumes_where_it_was(tmp_path, monkeypatch):
+    config = str(Path(__file__).parents[1] / "data" / "checkpoint_tolerance_v1.toml")
+    added, calls = Tally.added, []
+
+    def run_until(limit, out, *options):
+        def counted(*args):
+            if len(calls) == limit:
+                raise KeyboardInterrupt
+            calls.append(None)
+            return added(*args)
+
+        calls.clear()
+        monkeypatch.setattr(Tally, "added", counted)
+        return main(["run", config, "--out", str(tmp_path / out), *options]), len(calls)
+
+    _, count = run_until(None, "whole")
+    assert run_until(count - 1, "broken")[0] == 130
+    code, rest = run_until(None, "broken", "--resume")
+    assert code == 0 and rest < count / 2
+    whole, resumed = (
+        jpos.load(tmp_path / out / "result.npz") for out in ("whole", "broken")
+    )
+    assert_close((resumed.value, resumed.error), (whole.value, whole.error), atol=0)
 
 
 def test_a_checkpoint_written_with_numpy_2_1_resumes(tmp_path):

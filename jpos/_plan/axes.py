@@ -11,10 +11,11 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from .._analysis.indexes import indexes_of
+from .._analysis.structure import Structure
 from .._ensemble.sums import Ensemble, matmul
-from .._plan.plan import Plan
 from .._problem.problem import Problem
 from .._start import draw
+from .plan import Plan
 
 # The normals of the mirrors whose product turns the coordinate axes into these.
 Mirrors = Float[np.ndarray, "mirrors noises"]
@@ -39,11 +40,13 @@ def turned(
 
 @eqx.filter_jit
 def _slopes(problem: Problem) -> list[Float[Array, " noises"]]:
-    """Those of the indexes by the first noise, for one path."""
+    """Those of the indexes by the noise, at the start of one path. A smooth measure would
+    gain nothing from them."""
     plan = Plan.of(problem)
     layout, diffusion = plan.layout, plan.equation.dynamics.diffusion
-    indexes = indexes_of(plan.measure, layout)
-    if not indexes:
+    if Structure.of(plan.measure).smooth or not (
+        indexes := indexes_of(plan.measure, layout)
+    ):
         return []
     x = draw(problem.initial, layout, jnp.zeros(2, jnp.uint32), Ensemble(1))[:, 0]
     t0, t1 = problem.t0.astype(layout.dtype), problem.t1.astype(layout.dtype)
