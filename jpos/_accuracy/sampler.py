@@ -27,6 +27,7 @@ from .._results.outcomes import refuse_bad_input
 from .._step import Seeds
 from .._timeline import Padded
 from .knots import Times
+from .roughness import GOLDEN
 from .runs import Run, SummaryLoop
 from .schedule import Schedule
 from .tally import NUM_REPLICAS, NUM_SURVEYED, Tally
@@ -202,9 +203,9 @@ class Sampler:
 
     def _grids(self, term: Term, number: int) -> "_Grids":
         """For the ensemble with this `number`, on the device."""
-        shift = (
-            self._stream(term, number, 0)[0] / 2**32 - 0.5 if self.schedule.jitters else 0
-        )
+        # Shifts drawn apart could all fall on one side of a switch.
+        shift = (self._stream(term, 0, 0)[0] / 2**32 + number * GOLDEN) % 1 - 0.5
+        shift *= self.schedule.jitters
         dtype, own = self.problem.t0.dtype, self.outline.coordinates
         grids = {
             n: np.unique(self.schedule.grid(n, shift).astype(dtype)) for n in term.levels

@@ -29,6 +29,9 @@ _MAX_GRADINGS, _MAX_STEPS_WITH_BOUND = 6, 2**20
 _STEP_SHARE = 0.35
 # A round adds at most this share to the time so far, and multiplies no count by more.
 _ROUND_SHARE, _MOST_GROWTH = 0.5, 8
+# A term whose spread looks small by chance would never be sampled again, so each gets this
+# share of the time.
+_LEAST_SHARE = 0.02
 # A bound on the step error is looser than one on the noise. If it leads, one more level is
 # worth this share of the time so far.
 _POLISH = 0.1
@@ -89,7 +92,8 @@ class Search:
         deadline = math.inf if self.levels is None else self.goal.deadline
         for job, count in counts.items():
             old = self.tallies.get(job, Tally())
-            count = int(max(count, old.count or job.sampler.first_count(job.term)))
+            least = old.count or job.sampler.first_count(job.term)
+            count = int(max(count, least, _LEAST_SHARE * self.spent / job.seconds))
             if old.count < count:
                 new = self.tallies[job] = job.sampler.extended(
                     job.term, old, count, deadline
