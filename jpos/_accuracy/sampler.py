@@ -203,9 +203,10 @@ class Sampler:
 
     def _grids(self, term: Term, number: int) -> "_Grids":
         """For the ensemble with this `number`, on the device."""
-        # Shifts drawn apart could all fall on one side of a switch.
-        shift = (self._stream(term, 0, 0)[0] / 2**32 + number * GOLDEN) % 1 - 0.5
-        shift *= self.schedule.jitters
+        # Independent shifts could all fall on one side of a switch. These are spread evenly
+        # over the replicas, and within each.
+        turns = np.dot(divmod(number, NUM_REPLICAS), [GOLDEN, 2**0.5])
+        shift = ((self._stream(term, 0, 0)[0] / 2**32 + turns) % 1 - 0.5) * self.schedule.jitters
         dtype, own = self.problem.t0.dtype, self.outline.coordinates
         grids = {
             n: np.unique(self.schedule.grid(n, shift).astype(dtype)) for n in term.levels
