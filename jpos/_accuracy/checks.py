@@ -10,8 +10,8 @@ from jaxtyping import Float
 from .._audit.audit import Pushed, audit_equation, audit_steps, of_precision, of_rotation
 from .._audit.doubts import reasons
 from .._problem.problem import Problem
+from .program import Ends
 from .rare_jumps import RareJumps
-from .sampler import Ends
 from .stiffness import fastest_rate
 
 # Steps that are far too long even when there are so many will remain so.

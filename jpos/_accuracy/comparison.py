@@ -47,8 +47,8 @@ _STANDS_OUT = 4
 _FEWEST_PATHS = 128
 # At most so many paths survey the roughness.
 _NUM_PROBES = 64
-# The comparisons may cost so many solves. A step with constraints costs as much as one
-# without overhead would with so many more paths.
+# The comparisons may cost so many solves. The overhead of a step with constraints is
+# that of so many paths.
 _BUDGET, _OVERHEAD = 1.6, 300
 # The second counter of the streams, which no step uses.
 _STREAM = np.uint32(2**32 - 2)
@@ -200,14 +200,12 @@ class _Ensembles:
         )
         projection = following(plan.projection, self.choices, problem.timeline)
         plan = dataclasses.replace(plan, projection=projection)
-        seeds, times = (
-            plan.source.seeds(stream, ensemble),
-            (problem.t0, problem.t1, problem.ts),
-        )
+        seeds = plan.source.seeds(stream, ensemble)
+        times = problem.t0, problem.t1, problem.ts, problem.sde.breakpoints
 
         def run(row: tuple[Array, Array, Array]) -> tuple[Run, States]:
             count, own, is_own = row
-            grid = Padded(*times, problem.sde.breakpoints, count, own)
+            grid = Padded(*times, count, own)
             loop = SummaryLoop(
                 plan, ensemble, seeds, grid, survey.num_probes, is_own & survey.is_on
             )

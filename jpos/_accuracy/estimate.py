@@ -28,8 +28,9 @@ from .checks import Checks
 from .goal import Goal
 from .knots import MAX_KNOTS, Times, find_knots, rounding_of
 from .methods import FIRST_SAMPLES, Methods, compiled_for
+from .program import Ends, outline_of
 from .report import report
-from .sampler import Ends, Memory, NoMemory, outline_of
+from .sampler import Memory, NoMemory
 from .schedule import Schedule
 from .search import Search
 

@@ -55,13 +55,13 @@ class _Lead(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class Forecast:
-    """For the `levels`, whose terms may go to any of the compiled `samplers`. The top may
-    rise by so many levels as it `may_add`."""
+    """For the `levels`, whose terms may go to any of the compiled `samplers`. The top
+    rises by a level if it `may_refine`."""
 
     levels: Levels
     tolerance: Entries
     samplers: Sequence[Sampler]
-    may_add: int
+    may_refine: bool
 
     def best(self, offers: Sequence[Offer] = ()) -> Way:
         """With one of the `offers` for the mean, if any are given."""
@@ -78,7 +78,7 @@ class Forecast:
     def _ways(self, lead: _Lead) -> Iterator[Way]:
         now = self.levels.top
         lowest = min(job.term.level for job in self.levels.tallies)
-        tops = range(now, now + 1 + self.may_add)
+        tops = range(now, now + 1 + self.may_refine)
         for top, base in itertools.product(tops, range(lowest, now + 1)):
             room = self._room(lead, top)
             if not np.all(room >= _LEAST_ROOM * self.tolerance):

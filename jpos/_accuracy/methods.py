@@ -10,7 +10,8 @@ import numpy as np
 from .._plan.constraints import is_constrained
 from .._problem.methods import AbstractMethod, Combined, Extrapolable, Independent, Sobol
 from .._problem.problem import Problem
-from .sampler import FEWEST_GROUPS, Memory, Outline, Sampler, Term
+from .program import Outline
+from .sampler import FEWEST_GROUPS, Memory, Sampler, Term
 from .schedule import Schedule
 
 # The seconds that it takes to compile the first program, Sobol points for it, and POS.

@@ -1,5 +1,6 @@
 """One ensemble's run along one grid, and what the errors need to know of it."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -86,16 +87,7 @@ class SummaryLoop(Loop):
     def record(self, t: Time, carry: Carry) -> Summary:
         ensemble, states = self.ensemble, carry.states
         values = self._entries(t, states)
-        # Each sum takes long to compile, so the measure and the state share them.
-        dtype, count = jnp.promote_types(values.dtype, states.dtype), len(values)
-        rows = jnp.concatenate([values, states], dtype=dtype)
-        means = ensemble.mean(rows)
-        sizes = jnp.abs(rows - means[:, None])
-        spreads, deviations = ensemble.mean(sizes), sizes[:count].astype(values.real.dtype)
-        mean, centre = (
-            means[:count].astype(values.dtype),
-            means[count:].real.astype(states.dtype),
-        )
+        (mean, deviations, spread), (centre, _, width) = self._spreads(values, states)
         peak, least = ensemble.max(jnp.stack([deviations, -deviations]))
         least, offsets = -least[:, None], states - centre[:, None]
         rare = ensemble.mean((deviations == least).astype(jnp.float32)) > 0.5
@@ -112,10 +104,10 @@ class SummaryLoop(Loop):
             jnp.zeros_like(least[:, 0]),
             jnp.asarray(_STRETCHES, states.dtype),
         )
-        groups = values.reshape(count, self.num_groups, -1)
+        groups = values.reshape(len(values), self.num_groups, -1)
         return Summary(
             mean=mean,
-            spread=spreads[:count].astype(peak.dtype),
+            spread=spread,
             peak=peak,
             rare=rare,
             reach=lax.cond(
@@ -124,9 +116,24 @@ class SummaryLoop(Loop):
                 lambda: nothing,
             ),
             centre=centre,
-            width=spreads[count:].astype(states.dtype),
+            width=width,
             by_group=groups.mean(axis=-1).T if self.num_groups > 1 else None,
         )
+
+    def _spreads(self, *parts: Inexact[Array, "_ samples"]) -> Iterator[tuple[Array, ...]]:
+        """For each part: its means, the absolute deviations from those, and their means.
+        A sum takes long to compile, so the parts share theirs."""
+        rows = jnp.concatenate(parts)
+        means = self.ensemble.mean(rows)
+        deviations = jnp.abs(rows - means[:, None])
+        spreads, first = self.ensemble.mean(deviations), 0
+        for part in parts:
+            own, real = slice(first, first := first + len(part)), part.real.dtype
+            mean = means[own] if jnp.iscomplexobj(part) else means[own].real
+            yield (
+                mean.astype(part.dtype),
+                *(a[own].astype(real) for a in (deviations, spreads)),
+            )
 
     def _entries(self, t: Time, states: States) -> Inexact[Array, "entries samples"]:
         leaves = jax.tree.leaves(self.plan.values(t, states))

@@ -1,4 +1,4 @@
-"""One compiled program, which runs an ensemble of one method and size on any grid."""
+"""The ensembles of one method and size, for any term of the value."""
 
 import dataclasses
 import enum
@@ -6,41 +6,26 @@ import functools
 import time
 from typing import Any, NamedTuple, Protocol
 
-import equinox as eqx
 import jax
 import numpy as np
 from jaxtyping import PyTree
 
-from .._ensemble.sums import Ensemble
 from .._events.history import Fault
-from .._noise.shared import SharedPaths, Subintervals
-from .._noise.sobol import Coordinates, Points, cosines
-from .._plan.axes import Mirrors, mirrors_for, turned
+from .._noise.sobol import Points, cosines
+from .._plan.axes import Mirrors, mirrors_for
 from .._plan.constraints import is_constrained
-from .._plan.cost import Cost
-from .._plan.description import describe_parts
-from .._plan.events import uses_time
-from .._plan.plan import Plan
 from .._problem.methods import AbstractMethod, Independent, Sobol
 from .._problem.problem import Problem
 from .._results.outcomes import refuse_bad_input
 from .._step import Seeds
-from .._timeline import Padded
-from .knots import Times
+from . import program
+from .program import Ends, Given, Grid, Outline
 from .roughness import GOLDEN
-from .runs import Run, SummaryLoop
+from .runs import Run
 from .schedule import Schedule
 from .tally import NUM_REPLICAS, NUM_SURVEYED, Tally
 
-# Grids are padded to so many times, or to a power of two if they have more.
-_CAPACITY = 2**13
-# A replica takes so many points of one Sobol sequence, and then scrambles it anew.
-_MAX_POINTS = 2**20
 FEWEST_GROUPS, _FIRST_AT_MOST, _FIRST_SECONDS = 4, 16, 0.1
-# One ensemble of independent paths gives so many means, and thus its own error.
-_NUM_GROUPS = 8
-# At most so many paths of an ensemble survey the roughness.
-_NUM_PROBES = 256
 # The seconds of a call besides its steps, and between two entries in the memory.
 _CALL_SECONDS, _KEEP_SECONDS = 1e-3, 0.2
 
@@ -79,38 +64,11 @@ class Term(NamedTuple):
         return [self.level, self.level - 1][: 1 + (self.kind == Kind.difference)]
 
 
-@dataclasses.dataclass(frozen=True)
-class Outline:
-    """What is to be known of a plan outside of its program."""
+class _Grids(NamedTuple):
+    """That of `each` run of a term, and the `waves` over the blocks of its frame."""
 
-    size: int
-    num_noises: int
-    dtype: Any
-    uses_time: bool
-    is_biased: bool
-    cost: Cost
-    words: dict[str, str]
-    coordinates: Coordinates | None
-    example: PyTree
-
-
-# Outside of a trace, JAX would compile each operation on the equation's constants.
-@eqx.filter_jit
-def outline_of(problem: Problem) -> Outline:
-    plan = Plan.of(
-        problem, functools.partial(Subintervals.of, np.arange(2.0), np.arange(2.0), 1)
-    )
-    return Outline(
-        plan.layout.size,
-        plan.dynamics.num_noises,
-        plan.layout.dtype,
-        uses_time(problem),
-        plan.is_biased,
-        Cost.of(plan),
-        describe_parts(plan),
-        plan.source.coordinates if isinstance(plan.source, SharedPaths) else None,
-        plan.packing.example,
-    )
+    each: list[Grid]
+    waves: Any
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -143,11 +101,13 @@ class Sampler:
     def num_groups(self) -> int:
         """How many independent parts an ensemble has. All its paths share a jitter."""
         is_split = isinstance(self.method, Independent) and not self.schedule.jitters
-        return _NUM_GROUPS if is_split else 1
+        return program.NUM_GROUPS if is_split else 1
 
     @functools.cached_property
     def outline(self) -> Outline:
-        return outline_of(self.problem) if is_constrained(self.method) else self.plain
+        return (
+            program.outline_of(self.problem) if is_constrained(self.method) else self.plain
+        )
 
     @functools.cached_property
     def mirrors(self) -> Mirrors:
@@ -197,49 +157,43 @@ class Sampler:
         self.memory.put(name, tally)
         return tally
 
-    def pilot(self, level: int) -> tuple[Run, "Ends"]:
+    def pilot(self, level: int) -> tuple[Run, Ends]:
         term = Term(Kind.mean, level)
         return jax.device_get(self._runs(term, 0, self._grids(term, 0))[0])
 
-    def _grids(self, term: Term, number: int) -> "_Grids":
-        """For the ensemble with this `number`, on the device."""
-        # Independent shifts could all fall on one side of a switch. These are spread evenly
-        # over the replicas, and within each.
-        turns = np.dot(divmod(number, NUM_REPLICAS), [GOLDEN, 2**0.5])
-        shift = ((self._stream(term, 0, 0)[0] / 2**32 + turns) % 1 - 0.5) * self.schedule.jitters
-        dtype, own = self.problem.t0.dtype, self.outline.coordinates
-        grids = {
+    def _grids(self, term: Term, number: int) -> _Grids:
+        """For the ensemble with this `number`, on the device. The coarsest is the frame."""
+        shift, dtype = self._jitter(term, number), self.problem.t0.dtype
+        ends = {
             n: np.unique(self.schedule.grid(n, shift).astype(dtype)) for n in term.levels
         }
-        frame = grids[term.levels[-1]]
-        capacity = max(_CAPACITY, 1 << sum(map(len, grids.values())).bit_length())
-
-        def padded(times: Times) -> Times:
-            return np.pad(times, (0, capacity - len(times)), "edge")
-
+        own, frame = self.outline.coordinates, ends[min(ends)]
         most = 0 if own is None or isinstance(self.method, Independent) else own.num_blocks
-
-        def grid(times: Times, is_opposite: bool) -> _Grid:
-            cuts = padded(np.union1d(times, frame))
-            shared = Subintervals.of(cuts, frame, len(frame) - 1, most)
-            shared = shared._replace(is_opposite=np.bool_(is_opposite))
-            return _Grid(np.int32(len(times) - 1), padded(times), shared)
-
-        each = [grid(grids[level], opposite) for level, opposite in self.runs_of(term)]
+        each = [
+            Grid.of(ends[n], frame, most, opposite) for n, opposite in self.runs_of(term)
+        ]
         waves = cosines(each[0].shared.num_blocks, most).astype(self.outline.dtype)
         return jax.device_put(_Grids(each, waves))
 
-    def _runs(self, term: Term, number: int, grids: "_Grids") -> list[tuple[Run, "Ends"]]:
+    def _jitter(self, term: Term, number: int) -> float:
+        """Independent shifts could all fall on one side of a switch. These are spread
+        evenly over the replicas, and within each."""
+        if not self.schedule.jitters:
+            return 0
+        turns = np.dot(divmod(number, NUM_REPLICAS), [GOLDEN, 2**0.5])
+        return (self._stream(term, 0, 0)[0] / 2**32 + turns) % 1 - 0.5
+
+    def _runs(self, term: Term, number: int, grids: _Grids) -> list[tuple[Run, Ends]]:
         """Those of one ensemble."""
         points = self._points(term, number, grids.waves, grids.each[0].shared.num_blocks)
-        given = _Given(
+        given = Given(
             Seeds(self._stream(term, number), points),
             np.array(self.num_distinct(term), np.uint32)
             if self.outline.is_biased
             else None,
             np.array(number < NUM_SURVEYED),
         )
-        found = [_run(self.problem, grid, given) for grid in grids.each]
+        found = [program.run_ensemble(self.problem, grid, given) for grid in grids.each]
         for _, ends in found:
             refuse_bad_input(Fault(int(ends.fault or 0)).name)
         return [(jax.tree.map(np.asarray, run), ends) for run, ends in found]
@@ -250,67 +204,16 @@ class Sampler:
             return None
         if isinstance(self.method, Independent):
             generator = np.random.default_rng(self._stream(term, number))
-            return jax.device_put(own.on_host(generator, self.size, waves.dtype))
+            return own.from_host(generator, self.size, waves.dtype)
         length, replica = divmod(number, NUM_REPLICAS)
-        sequence, first = divmod(length * self.size, _MAX_POINTS)
+        sequence, first = divmod(length * self.size, program.MAX_POINTS)
         stream = self._stream(term, replica, sequence + 1)
-        return _sobol(own, self.size, stream, np.uint32(first), self.mirrors, waves, count)
+        return program.sobol_points(
+            own, self.size, stream, np.uint32(first), self.mirrors, waves, count
+        )
 
     def _stream(self, term: Term, *numbers: int) -> Any:
         seeds = np.random.SeedSequence(
             self.entropy, spawn_key=(self.number, *term, *numbers)
         )
         return seeds.generate_state(2)
-
-
-class Ends(NamedTuple):
-    """The `first` and the `last` states of a run, and what its events came to."""
-
-    first: Any
-    last: Any
-    fault: Any
-    pushed: Any
-
-
-class _Grid(NamedTuple):
-    num_steps: Any
-    ends: Any
-    shared: Subintervals
-
-
-class _Grids(NamedTuple):
-    """That of `each` run of a term, and the `waves` over the blocks of its frame."""
-
-    each: list[_Grid]
-    waves: Any
-
-
-class _Given(NamedTuple):
-    seeds: Seeds
-    period: Any
-    surveys: Any
-
-
-@eqx.filter_jit
-def _run(problem: Problem, own: _Grid, given: _Given) -> tuple[Run, Ends]:
-    *steps, shared = own
-    surveys = given.surveys & ~shared.is_opposite
-    plan, seeds = Plan.of(problem, lambda _: shared), given.seeds
-    ensemble = Ensemble(problem.num_samples, period=given.period)
-    if seeds.points is None:
-        seeds = plan.source.seeds(seeds.stream, ensemble)
-    grid = Padded(problem.t0, problem.t1, problem.ts, problem.sde.breakpoints, *steps)
-    num_probes = min(ensemble.size // 2, _NUM_PROBES)
-    num_groups = 1 if is_constrained(problem.method) else _NUM_GROUPS
-    loop = SummaryLoop(plan, ensemble, seeds, grid, num_probes, surveys, num_groups)
-    run, first, last = loop.finished()
-    events = (last.history.fault, last.history.pushed) if last.history else (None, None)
-    return run, Ends(first.states, last.states, *events)
-
-
-@functools.partial(jax.jit, static_argnums=(0, 1))
-def _sobol(
-    own: Coordinates, size: int, stream: Any, first: Any, mirrors: Any, *blocks: Any
-) -> Points:
-    points = own.sobol(stream, first + Ensemble(size).indices(), _MAX_POINTS, *blocks)
-    return points._replace(blocks=turned(points.blocks, mirrors))

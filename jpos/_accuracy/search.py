@@ -189,10 +189,10 @@ class Search:
     def _quickest(self, levels: Levels, tolerance: Entries) -> Way:
         # A finer level wastes no samples so far, so it can wait until it fits into a round.
         fits = _first_seconds(_finer(levels)) <= _ROUND_SHARE * self.spent
-        for may_add in range(int(fits), 2):
-            forecast = Forecast(levels, tolerance, self.samplers, may_add)
-            if (way := forecast.best()).seconds < math.inf:
-                break
+        forecast = Forecast(levels, tolerance, self.samplers, may_refine=bool(fits))
+        if (way := forecast.best()).seconds == math.inf and not fits:
+            forecast = dataclasses.replace(forecast, may_refine=True)
+            way = forecast.best()
         # The forecast is only as good as what has been run.
         if not all(job in self.tallies for job in way.counts):
             return way

@@ -97,7 +97,7 @@ class Job:
         found, sizes = [], Sizes.of(problem, self._counts[1])
         lead = lead_of(problem, assembled)
         for number in range(sizes.most):
-            label = f"{name}/compared/{number}"
+            label = f"{name}/comparisons/{number}"
             arguments = problem, self._key, sizes, np.array([number]), lead, None
             if self.checkpoint.holds(f"{self.prefix}{label}.states"):
                 found.append(self.get(label, eqx.filter_eval_shape(compare, *arguments)))

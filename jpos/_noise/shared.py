@@ -65,17 +65,14 @@ class Subintervals(NamedTuple):
         blocks = xp.minimum(count, max(most_blocks, 1))
         block = n * blocks // count
         first, last = (-(-b * count // blocks) for b in (block, block + 1))
-        numbers, from_block = (
-            xp.arange(len(ends)),
-            weights(frame[n], frame[n + 1], frame[last]),
-        )
+        from_block = weights(frame[n], frame[n + 1], frame[last])
         return cls(
             xp.where(starts < ends[-1], (starts + ends) / 2, xp.inf),
             ends - starts,
             weights(starts, ends, frame[following]),
             from_block if most_blocks else xp.stack([0 * ends, 0 * ends + 1]),
             xp.where(closes & (n == first), block, -1).astype(np.int32),
-            xp.where(closes, 2 * following, 2 * numbers + 1).astype(np.int32),
+            xp.where(closes, 2 * following, 2 * xp.arange(len(ends)) + 1).astype(np.int32),
             xp.asarray(blocks, np.int32),
         )
 

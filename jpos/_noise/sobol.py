@@ -18,6 +18,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple, Self
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -96,13 +97,12 @@ class Coordinates:
     def pseudo_random(self, stream: Stream, indices: Array, dtype: Any) -> Points:
         return self._points(words(substream(stream, 0, START), indices, self.size), dtype)
 
-    def on_host(self, generator: np.random.Generator, size: int, dtype: Any) -> Points:
+    def from_host(self, generator: np.random.Generator, size: int, dtype: Any) -> Points:
         """Pseudo-random points that need no compiling. Their blocks must go unused."""
-        return Points(
-            generator.standard_normal((self.num_latent, size), np.float32),
-            np.zeros((self.num_blocks, self.num_noises, size), dtype),
-            generator.integers(2**32, size=(self._for_jumps, size), dtype=np.uint32),
-        )
+        start = generator.standard_normal((self.num_latent, size), np.float32)
+        blocks = np.zeros((self.num_blocks, self.num_noises, size), dtype)
+        jumps = generator.integers(2**32, size=(self._for_jumps, size), dtype=np.uint32)
+        return Points(*jax.device_put((start, blocks, jumps)))
 
     def _points(self, drawn: Words, dtype: Any) -> Points:
         coarse, jumps, fine = self._split(drawn)

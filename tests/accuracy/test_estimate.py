@@ -42,7 +42,9 @@ def test_a_loose_tolerance_compiles_one_program_and_a_key_gives_one_result(
     jax.clear_caches()
     with jax.log_compiles():
         found = estimate(tol=0.02)
-    assert sum("Compiling" in line and "_run" in line for line in caplog.messages) == 1
+    assert (
+        sum("Compiling" in line and "run_ensemble" in line for line in caplog.messages) == 1
+    )
     assert found.plan.startswith("Method: Independent.")
     assert abs(found.value - W1) <= found.error <= 0.02
     assert (
