@@ -20,8 +20,8 @@ from .run import Job, Outcome, has_failed
 from .table import Row, as_text, tabulate
 
 FAILED, _NOT_TRUSTED = 1, 3
-# What checkpoints of earlier releases hold for `estimate`.
-_EARLIER_RUNS = r"(\d+/)?((runs/)?\d+-\d+-\d+|terms/.*)"
+# What checkpoints of earlier releases hold of their runs for an error.
+_EARLIER_RUNS = r"(\d+/)?((runs/)?\d+-\d+-\d+|(terms|\w+/compared)/.*)"
 
 _SAMPLING = (
     "± is one standard error of sampling. It leaves out the step error and the ensemble "

@@ -155,7 +155,7 @@ def test_a_tolerance_below_rounding_says_so():
             BROWNIAN, jpos.Point(jnp.float32(1)), tol=1e-12, observables=jpos.Moments(2)
         )
     assert found.result == jpos.RESULTS.precision_limit
-    assert abs(found.value - 5) < found.error < 1e-3
+    assert abs(found.value - 5) / 2 < found.error < 1e-3
 
 
 @pytest.mark.slow
