@@ -67,9 +67,9 @@ def test_the_total_error_covers_the_step_error_and_sets_the_digits(tmp_path, cap
             assert miss <= float(row[f"{prefix}total_error"])
     row = rows_of(tmp_path)[-8]
     miss = abs(float(row["value"]) - float(row["exact"]))
-    assert 1e6 * float(row["error"]) < miss > 0.65 * float(row["total_error"])
+    assert 1e6 * float(row["error"]) < miss > 0.75 * float(row["total_error"])
     # Euler's mean is 2.5 - 2 * 0.98**20 = 1.164784, and the exact one 1.159360.
-    assert re.search(r"\nx\^1 +1\.1648 ± 7\.[789]e-03 ", capsys.readouterr().out)
+    assert re.search(r"\nx\^1 +1\.1648 ± 7\.0e-03 ", capsys.readouterr().out)
 
 
 def test_plain_monte_carlo_alone_has_one_column(tmp_path, capsys):
