@@ -276,3 +276,16 @@ def after_failure(active: Mask) -> Mask:
     the hardest to meet, are left out."""
     rank = jnp.sum(jnp.tri(len(active), dtype=bool) & active[None], axis=1)
     return active & (4 * rank <= 3 * rank[-1])
+
+
+# Derivatives.
+
+
+def max_condition(is_exact: bool, dtype: Any) -> float:
+    """The condition number of the ensemble's covariance up to which the constraints are
+    differentiated.
+
+    They amplify the error that they leave by about its root. If the result `is_exact`, that
+    error is only rounding.
+    """
+    return float(jnp.finfo(dtype).eps) ** -0.5 if is_exact else 1e3

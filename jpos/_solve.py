@@ -16,10 +16,11 @@ from ._ensemble.explicit import mesh_in_use
 from ._ensemble.random import replica_streams
 from ._ensemble.sums import Ensemble
 from ._loop.carry import Carry
-from ._loop.loop import Loop
 from ._loop.mesh import check_mesh, on_mesh
 from ._loop.progress import BAR
+from ._loop.replica import run_replica
 from ._observables.argument import Observables
+from ._plan.derivatives import differentiable
 from ._plan.ignored import warn_of_ignored_options
 from ._plan.memory import check_memory
 from ._plan.plan import Plan
@@ -141,13 +142,12 @@ def _solve(
     together = jax.default_backend() != "cpu"
 
     def run(plan: Plan, streams: Array, ensemble: Ensemble) -> Carry:
-        grid = plan.problem.timeline
+        plans = differentiable(plan)
 
         def replica(stream: Array, index: Any) -> Carry:
             number, count = (0, 1) if together else (index, num_replicas)
             report = _reporter(ensemble, number, count) if progress else None
-            loop = Loop(plan, ensemble, plan.source.seeds(stream, ensemble))
-            return loop.run(loop.begin(index), grid, grid.max_actions, report)
+            return run_replica(plans, ensemble, stream, index, report)
 
         if num_replicas == 1:
             return jax.tree.map(lambda leaf: leaf[None], replica(streams[0], 0))

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from ._derivatives.gates import Gate, Shifted, opened
 from ._dynamics import Dynamics
 from ._ensemble.fusion import materialised
 from ._ensemble.packing import stacked
@@ -45,11 +46,13 @@ class Start:
         antithetic: May pair the normal numbers behind it.
         optimized: Gives those numbers exact moments, in closed form.
         basis: The constraints whose exact means are then met.
+        gate: Lets derivatives through that shift, or not.
     """
 
     antithetic: Antithetic | None = None
     optimized: Callable[[Noises, Ensemble], Noises] | None = None
     basis: Basis = UNCONSTRAINED
+    gate: Gate = opened
 
     @property
     def moves(self) -> bool:
@@ -83,17 +86,22 @@ class Start:
             return transform(latent), nothing
         unmixed = integrable(initial)
         matched = transform_of(unmixed, layout)
-        constraints = basis.fit(t0, each(matched)(latent), ensemble)
-        targets, known = exact_means(unmixed, matched, basis, constraints, ensemble.size)
-        shift, diagnostics = project(
-            constraints.space,
-            lambda shift, latent: constraints.features(matched(latent + shift)),
-            latent,
-            size,
-            Targets(targets),
-            Safeguards(known),
-            ensemble,
-        )
+        states = each(matched)(latent)
+
+        def projected() -> Shifted:
+            constraints = basis.fit(t0, states, ensemble)
+            means, known = exact_means(unmixed, matched, basis, constraints, ensemble.size)
+            return project(
+                constraints.space,
+                lambda shift, latent: constraints.features(matched(latent + shift)),
+                latent,
+                size,
+                Targets(means),
+                Safeguards(known),
+                ensemble,
+            )
+
+        shift, diagnostics = self.gate(projected, states, ensemble)
         return transform(latent + shift), diagnostics
 
 

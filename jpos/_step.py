@@ -21,8 +21,8 @@ from ._tracing.batching import Batching
 # The second counter of a replica's substreams. Each further part of a split step takes
 # the next two numbers.
 START, NOISE, _METHOD = range(3)
-# Events have streams of their own, which no step's number reaches.
-EVENTS = np.uint32(2**31)
+# Events have streams of their own, which no step's number reaches. So has a second run.
+EVENTS, DERIVATIVES = np.uint32(2**31), np.uint32(2**31 - 1)
 # The substreams of a step's stream.
 AUXILIARY, TARGETS = 0, 1
 

@@ -10,7 +10,7 @@ from typing import Any
 import jax.extend.core as core
 import jax.numpy as jnp
 
-from .._tracing.jaxprs import variables
+from .._tracing.jaxprs import carried, variables
 
 # Operations that are linear in all their floating-point inputs together. An index or a
 # condition that depends on the arguments has an infinite degree, and so has the result.
@@ -78,18 +78,11 @@ def _rule(eqn: Any, inputs: list[float]) -> list[float]:
 
 
 def _of_loop(eqn: Any, body: Any, inputs: list[float]) -> list[float]:
-    """The inputs are constants, carries and then sequences, and the outputs carries and
-    then sequences. A sequence loses an axis in the body, in every version of JAX."""
-
-    def num_whole(outer: Sequence[Any], inner: Sequence[Any]) -> int:
-        return sum(a.aval.ndim == b.aval.ndim for a, b in zip(outer, inner, strict=True))
-
-    end, count = num_whole(eqn.invars, body.invars), num_whole(eqn.outvars, body.outvars)
-    carried = slice(end - count, end)
+    place = carried(eqn, body)
     for _ in range(_MAX_ITERATIONS):
         outputs = degrees(body, inputs)
-        highest = list(map(max, inputs[carried], outputs))
-        if highest == inputs[carried]:
-            return highest + outputs[count:]
-        inputs[carried] = highest
+        highest = list(map(max, inputs[place], outputs))
+        if highest == inputs[place]:
+            return highest + outputs[len(highest) :]
+        inputs[place] = highest
     return [math.inf] * len(body.outvars)

@@ -6,6 +6,7 @@ from typing import Any
 import jax
 import jax.core
 import jax.numpy as jnp
+from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, PyTree
 
 
@@ -21,3 +22,17 @@ def expose_closure(
         return jax.tree.unflatten(structure, results)
 
     return explicit, [jnp.asarray(array) for array in closed.consts]
+
+
+def jvp_of_varied(function: Callable[[Any], Any], primals: PyTree, tangents: PyTree) -> Any:
+    """`jax.jvp` by those leaves whose tangents are not symbolic zeros."""
+    leaves, structure = jax.tree.flatten(primals)
+    changes = enumerate(jax.tree.leaves(tangents))
+    varied = {i: change for i, change in changes if not isinstance(change, SymbolicZero)}
+
+    def of_varied(values: dict[int, Array]) -> Any:
+        return function(
+            structure.unflatten(values.get(*pair) for pair in enumerate(leaves))
+        )
+
+    return jax.jvp(of_varied, ({i: leaves[i] for i in varied},), (varied,))

@@ -8,10 +8,9 @@ import jax
 import jax.numpy as jnp
 from equinox.internal import while_loop
 from jax import lax
-from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, Bool, PyTree
 
-from .closures import expose_closure
+from .closures import expose_closure, jvp_of_varied
 from .fusion import materialised
 
 Carry = TypeVar("Carry")
@@ -24,7 +23,7 @@ def on_few(
     chosen: Bool[Array, " samples"], function: Callable[..., PyTree], others: PyTree
 ) -> Callable[..., PyTree]:
     """`function` of the `chosen` trajectories' columns, with `others` for the rest. The
-    cost is in proportion to their number, and there is no reverse derivative."""
+    cost is in proportion to their number."""
     count = len(chosen)
     size = min(count, max(count // _NUM_BATCHES, _MIN_BATCH))
     sums = materialised(jnp.cumsum(materialised(chosen.astype(jnp.int32)), dtype=jnp.int32))
@@ -33,16 +32,24 @@ def on_few(
     places = places.set(lax.iota(jnp.int32, count), mode="drop")
 
     def applied(*args: Array) -> PyTree:
-        def batch(number: Array, results: PyTree) -> PyTree:
-            own = lax.dynamic_slice_in_dim(places, number * size, size)
-            columns = materialised([arg.at[..., own].get(mode="clip") for arg in args])
-            return jax.tree.map(
-                lambda whole, part: whole.at[..., own].set(part, mode="drop"),
-                results,
-                function(*columns),
+        def batch(done: tuple[Array, Array, PyTree]) -> tuple[Array, Array, PyTree]:
+            first, total, results = done
+            own = lax.dynamic_slice_in_dim(places, first, size)
+            # A batch is filled up with its first, which is surely fit for the function.
+            taken = jnp.where(own < count, own, own[0])
+            columns = materialised([arg.at[..., taken].get(mode="clip") for arg in args])
+            return (
+                first + size,
+                total,
+                jax.tree.map(
+                    lambda whole, part: whole.at[..., own].set(part, mode="drop"),
+                    results,
+                    function(*columns),
+                ),
             )
 
-        return lax.fori_loop(0, -(-sums[-1] // size), batch, others)
+        start = jnp.int32(0), sums[-1], others
+        return repeat(lambda done: done[0] < done[1], batch, start, -(-count // size))[2]
 
     return applied
 
@@ -70,13 +77,8 @@ def _repeat(goes_on: Any, iterate: Any, most: int, constants: Any, first: Carry)
 
 @functools.partial(_repeat.defjvp, symbolic_zeros=True)
 def _repeat_jvp(goes_on: Any, iterate: Any, most: int, primals: Any, tangents: Any) -> Any:
-    leaves, structure = jax.tree.flatten(primals)
-    changes = enumerate(jax.tree.leaves(tangents))
-    varied = {i: change for i, change in changes if not isinstance(change, SymbolicZero)}
-
-    def scans(values: dict[int, Array]) -> Any:
-        inputs = (values.get(i, leaf) for i, leaf in enumerate(leaves))
-        constants, first = jax.tree.unflatten(structure, inputs)
+    def scans(inputs: Any) -> Any:
+        constants, first = inputs
         return while_loop(
             goes_on,
             lambda carry: iterate(carry, constants),
@@ -85,4 +87,4 @@ def _repeat_jvp(goes_on: Any, iterate: Any, most: int, primals: Any, tangents: A
             kind="bounded",
         )
 
-    return jax.jvp(scans, ({i: leaves[i] for i in varied},), (varied,))
+    return jvp_of_varied(scans, primals, tangents)

@@ -7,7 +7,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from .sums import Ensemble, column_sums, or_one, safe_sqrt
+from .sums import Ensemble, column_sums, dot, finite, or_one, safe_sqrt
 
 Values = Float[Array, "*rows samples"]
 PerRow = Float[Array, "*rows"]
@@ -73,3 +73,10 @@ def length(vectors: Float[Array, "size *shape"]) -> Values:
     size = lax.stop_gradient(column_sums(jnp.abs(vectors)))
     size = or_one(size)
     return size * safe_sqrt(column_sums((vectors * (1 / size)[None]) ** 2))
+
+
+def way_to_zero(slope: PerRow, scale: PerRow) -> PerRow:
+    """The move that adds one to a function with this `slope`, or zero if there is none. Each
+    component moves in proportion to its `scale`, so that units do not matter."""
+    way = scale * (slope * scale / dot(jnp.abs(slope), scale))
+    return finite(way / dot(slope, way))

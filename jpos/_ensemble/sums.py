@@ -153,6 +153,13 @@ class Ensemble:
         means = self.means([dot(left[i], right[j]) for i, j in distinct])
         return means[np.array([distinct.index(p) for p in pairs])].reshape(count, count)
 
+    def sums_by(
+        self, groups: Int[Array, " samples"], count: int, values: Float[Array, " samples"]
+    ) -> Float[Array, " groups"]:
+        """The sums over each of `count` groups."""
+        sums = jax.ops.segment_sum(values, groups, count, mode="promise_in_bounds")
+        return sums if self.axis is None else lax.psum(sums, self.axis)
+
     def _combine(self, sums: Array) -> Array:
         return (sums if self.axis is None else lax.psum(sums, self.axis)) / self.size
 

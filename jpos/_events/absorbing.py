@@ -1,36 +1,31 @@
 """A boundary at which paths stop."""
 
 import functools
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import ClassVar, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
+from jax import lax
 from jaxtyping import Array, Float, PyTree
 
 from .. import _checks
 from .._diffusion.base import Coefficient
 from .._dynamics import Dynamics
 from .._ensemble.random import Stream, pick, to_normal, to_uniform, words
-from .._ensemble.scaling import length
-from .._ensemble.sums import column_sums, finite
+from .._ensemble.scaling import length, reciprocal
+from .._ensemble.sums import column_sums, finite, or_one
 from .._problem.boundaries import Absorbing
 from .._state import Layout, State, Time
-from .._tracing.derivatives import refusing_derivatives
 from .._tracing.jaxprs import can_trace
 from .._tracing.trace import Traced, trace
 from .._types import Flag, Scalar
 from . import bridge
-from .domain import Domain, Interval, Passage
+from .domain import Domain, Interval, Passage, Stop
 from .landing import land, rounding
 
 Entries = Float[Array, " entries"]
 
-_NO_DERIVATIVE = (
-    "With `boundary=Absorbing(...)`, a derivative along the paths would miss the change in "
-    "which of them stop. Take a central difference of two solves instead. Only what "
-    "`measure` alone depends on, such as a strike, can be differentiated."
-)
 # The noise is probed at most this many of its standard deviations from the path.
 _MAX_PROBE = 2
 
@@ -73,8 +68,11 @@ class Region(Domain):
     def gaps(self, t: Time, x: State) -> Entries:
         return self.distance.function(t, x)
 
+    def with_gaps(self, gaps: Coefficient) -> Self:
+        return replace(self, distance=self.distance._replace(function=gaps))
+
     def excludes(self, t: Time, x: State, continued: bool) -> Flag:
-        t, x = jax.lax.stop_gradient((t, x))
+        t, x = lax.stop_gradient((t, x))
         gaps = self.gaps(t, x)
         nearest = jnp.arange(len(gaps)) == jnp.argmin(gaps)
         slack = rounding(lambda t, x: _chosen(nearest, self.gaps(t, x)), t, x)
@@ -90,15 +88,18 @@ class Region(Domain):
 
     def stop(
         self, dynamics: Dynamics, interval: Interval, passage: Passage, stream: Stream
-    ) -> tuple[State, Flag]:
+    ) -> Stop:
         (old, new), approach = passage, self._approach(dynamics, interval, passage)
         first, second, third = words(stream, jnp.zeros(1, jnp.uint32), 3)[:, 0]
         met = pick(approach.chance, to_uniform(first, old.dtype))
-        before, after, _, width, way = (_chosen(met, values) for values in approach)
+        before, after, chance, width, way = (_chosen(met, values) for values in approach)
+        # The boundary itself may have leapt past the path, at a breakpoint.
+        is_passed = ~jnp.all(approach.before > 0)
+        before = jnp.where(is_passed, 1, before)
         normal, uniform = to_normal(second), to_uniform(third, old.dtype)
         share = bridge.touching_time(before, after, width, normal, uniform)
-        left = finite((before + share * (after - before)) / width)
-        sizes = approach.before + jnp.abs(approach.after)
+        left = finite((before + share * (after - before)) * reciprocal(width))
+        sizes = lax.stop_gradient(approach.before + jnp.abs(approach.after))
         units = jnp.where(jnp.isfinite(sizes), finite(1 / sizes), 1)
 
         def distance(t: Time, x: State) -> Array:
@@ -112,12 +113,13 @@ class Region(Domain):
             interval.at(share),
             old + share * (new - old) - left * way,
             scale=jnp.abs(new - old) + jnp.abs(way),
-            wanted=before > 0,
+            wanted=~is_passed,
         )
-        # The boundary itself may have leapt past the path, at a breakpoint.
-        is_passed = ~jnp.all(approach.before > 0)
-        end = jnp.where(is_passed, old, jnp.where(lands, point, new))
-        return end, is_passed | lands | jnp.any(approach.after <= 0)
+        return Stop(
+            jnp.where(is_passed, old, jnp.where(lands, point, new)),
+            is_passed | lands | jnp.any(approach.after <= 0),
+            chance / or_one(column_sums(approach.chance)),
+        )
 
     def extended(self, coefficient: Coefficient) -> Coefficient:
         def guarded(t: Time, x: State) -> PyTree[Array]:
@@ -132,8 +134,7 @@ class Region(Domain):
         self, dynamics: Dynamics, interval: Interval, passage: Passage
     ) -> _Approach:
         old, new = passage
-        ends = (self.gaps(interval.start, old), self.gaps(interval.end, new))
-        before, after, _ = refusing_derivatives(_NO_DERIVATIVE, (*ends, new))
+        before, after = self.gaps(interval.start, old), self.gaps(interval.end, new)
         # Outside, a distance such as a logarithm may be undefined.
         after = jnp.where(jnp.isnan(after), -before, after)
         noise = functools.partial(self._noise, dynamics, interval, (old + new) / 2)
@@ -156,10 +157,14 @@ class Region(Domain):
             (slope,) = jax.vjp(lambda x: self.gaps(t, x), x)[1](entry)
             pull = dynamics.diffusion.transposed(increment, finite(slope))
             width = finite(length(pull))
-            return width, finite(increment(pull / width))
+            return width, finite(increment(pull * reciprocal(width)))
 
         width, way = at(x)
-        return at(x - jnp.clip(finite(gap / (2 * width)), 0, _MAX_PROBE) * way)
+        is_near = jnp.abs(gap) < 2 * _MAX_PROBE * width
+        probe = jnp.where(is_near, gap, 0) / jnp.where(is_near, 2 * width, 1)
+        return at(
+            x - jnp.maximum(jnp.where(is_near, probe, _MAX_PROBE * (gap > 0)), 0) * way
+        )
 
 
 def _chosen(is_chosen: Array, values: Array) -> Array:

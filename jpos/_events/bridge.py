@@ -5,16 +5,25 @@ standard deviation `width`. Given the ends, a constant drift makes no difference
 """
 
 import jax.numpy as jnp
+from jax import lax
 from jaxtyping import Array, Float
 
 from .._ensemble.scaling import length
+from .._tracing.derivatives import derivatives_only
 
 Values = Float[Array, "*shape"]
 
+# From so many widths away, the chance of touching underflows in float32.
+_FAR = 8.0
+
 
 def touching_chance(before: Values, after: Values, width: Values) -> Values:
+    is_inside = (before > 0) & (after > 0)
+    # Elsewhere the chance is zero, and the quotients would have no finite derivatives.
+    is_near = is_inside & (jnp.sqrt(before) * jnp.sqrt(after) < _FAR * width)
+    before, after, width = (jnp.where(is_near, part, 1) for part in (before, after, width))
     exponent = (2 * (before / width) * (after / width)).astype(jnp.float32)
-    return jnp.where((before > 0) & (after > 0), jnp.exp(-exponent), 1).astype(before.dtype)
+    return jnp.where(is_near, jnp.exp(-exponent), ~is_inside).astype(before.dtype)
 
 
 def depth(before: Values, after: Values, width: Values, exponential: Values) -> Values:
@@ -29,10 +38,13 @@ def touching_time(
     """The share of the step after which it first touched the wall, if it did.
 
     The ratio of that to the rest has an inverse Gaussian distribution. It is drawn as one
-    of the two roots of a quadratic (Michael, Schucany and Haas, 1976).
+    of the two roots of a quadratic (Michael, Schucany and Haas, 1976). Its derivative is
+    that of their mean, since the choice between them has none.
     """
     unit = 1 / (before + jnp.abs(after) + width)
     near, far, noise = (2 * before * unit, 2 * jnp.abs(after) * unit, width * unit * normal)
     square = (jnp.abs(noise) + jnp.sqrt(noise**2 + near * far)) ** 2
     is_early = uniform * (square + near * far) <= square
-    return jnp.where(is_early, near**2 / (near**2 + square), square / (square + far**2))
+    early, late = near**2 / (near**2 + square), square / (square + far**2)
+    mean = (square * early + near * far * late) / (square + near * far)
+    return lax.stop_gradient(jnp.where(is_early, early, late)) + derivatives_only(mean)

@@ -1,7 +1,7 @@
 """What a boundary must provide."""
 
 import abc
-from typing import ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple, Self
 
 import jax.numpy as jnp
 from jaxtyping import Array, Float
@@ -33,6 +33,15 @@ class Passage(NamedTuple):
 
     old: State
     new: State
+
+
+class Stop(NamedTuple):
+    """The `end` of a path that stops, if such a place `is_found`, and the `chance` of the
+    choices that led to it."""
+
+    end: State
+    is_found: Flag
+    chance: Scalar
 
 
 class Domain(abc.ABC):
@@ -72,10 +81,13 @@ class Domain(abc.ABC):
 
     def stop(
         self, dynamics: Dynamics, interval: Interval, passage: Passage, stream: Stream
-    ) -> tuple[State, Flag]:
-        """Where it did, and whether such a place was found."""
-        return passage.new, jnp.array(False)
+    ) -> Stop:
+        return Stop(passage.new, jnp.array(False), jnp.ones_like(passage.new[0]))
 
     def gaps(self, t: Time, x: State) -> Float[Array, " gaps"]:
         """How near the path is to stopping, in each way that it can."""
         return jnp.zeros(0, x.dtype)
+
+    def with_gaps(self, gaps: Coefficient) -> Self:
+        """With another function for the same `gaps`."""
+        return self

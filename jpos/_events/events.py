@@ -8,22 +8,24 @@ from typing import Any
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from .._dynamics import Dynamics, inside
+from .._dynamics import inside
 from .._ensemble.fusion import materialised
-from .._ensemble.loops import on_few
-from .._ensemble.random import Stream, substream
+from .._ensemble.random import substream
 from .._ensemble.sobol import Words
 from .._ensemble.strata import Draws, Selection
 from .._ensemble.sums import Ensemble, each, where
-from .._state import State, States, Time
+from .._state import Noises, State, States, Time
 from .._step import EVENTS, Seeds, Step
 from .domain import Domain, Interval, Passage
 from .gillespie import Gillespie
 from .history import Fault, History
 from .ranking import Ranking
+from .steering import steered
+from .stopping import with_stops
 
-# From the scheme's ends, and the words for the boundary, to the ends of the whole step.
-Finish = Callable[[States, Any], tuple[States, History | None]]
+# From the scheme's ends, and the words for the boundary and the score of the noise, to the ends
+# of the whole step.
+Finish = Callable[[States, Any, Any], tuple[States, History | None]]
 
 # The substreams of a step's events. The noise has number 1.
 _FIRST_JUMPS, _STOPS, _LAST_JUMPS = 0, 2, 3
@@ -38,18 +40,23 @@ class NoEvents:
         return states, None
 
     def around(self, step: Step, history: Any) -> tuple[Step, Finish]:
-        return step, lambda ends, words: (ends, None)
+        return step, lambda ends, words, score: (ends, None)
+
+    def steered(self, step: Step, noise: Noises) -> tuple[Noises, None]:
+        return noise, None
 
 
 @dataclass(frozen=True)
 class Events:
     """An equation's boundary and jumps, whether it `inherits_stops` from the run that it
-    continues, and the `ranking` that balances them, unless they are to be plain."""
+    continues, and the `ranking` that balances them, unless they are to be plain. If it
+    `weighs_stops`, those have derivatives."""
 
     domain: Domain | None
     jumps: Gillespie | None
     inherits_stops: bool = False
     ranking: Ranking | None = None
+    weighs_stops: bool = False
 
     def signals(self, t: Time, x: State) -> Float[Array, " signals"]:
         """Numbers that change with the time wherever the events do."""
@@ -77,6 +84,8 @@ class Events:
             history = history.failing(Fault.start_outside, each(excludes)(states), ensemble)
             _, stops = each(functools.partial(domain.settle, t))(states)
             history = history._replace(moving=moving & ~stops)
+            if self.weighs_stops:
+                history = history._replace(score=jnp.zeros(len(moving), states.dtype))
             if not domain.stops and len(states) > 1:
                 history = history._replace(pushed=jnp.zeros(len(states), bool))
         history = self._ranked(*times, states, history, ensemble)
@@ -98,14 +107,26 @@ class Events:
             )
         step = replace(step, states=states, moving=history.moving, ranks=history.ranks)
 
-        def finish(ends: States, words: Words) -> tuple[States, History]:
-            reached = self._at_boundary(step, interval, ends, words, history)
+        def finish(ends: States, words: Words, score: Any) -> tuple[States, History]:
+            reached = self._at_boundary(step, interval, ends, words, score, history)
             return _unless_failed(*(second_half(*reached) if second_half else reached))
 
         return step, finish
 
+    def steered(self, step: Step, noise: Noises) -> tuple[Noises, Any]:
+        """The same noise, and the score that pays for any change of its derivatives."""
+        if self.domain is None or not self.weighs_stops:
+            return noise, None
+        return steered(self.domain, step, noise)
+
     def _at_boundary(
-        self, step: Step, interval: Interval, ends: States, words: Words, history: History
+        self,
+        step: Step,
+        interval: Interval,
+        ends: States,
+        words: Words,
+        score: Any,
+        history: History,
     ) -> tuple[States, History]:
         domain, ensemble = self.domain, step.ensemble
         if domain is not None:
@@ -120,17 +141,8 @@ class Events:
         history = self._ranked(interval.end, step.t1, ends, history, ensemble)
         if domain is None or not domain.stops:
             return ends, history
-        draws, passages = Draws(ensemble, history.ranks), Passage(step.states, ends)
-        ends, stops = _stopped(
-            domain,
-            step.dynamics,
-            interval,
-            passages,
-            history.moving,
-            draws,
-            step.event_stream(_STOPS),
-        )
-        return ends, history._replace(moving=history.moving & ~stops)
+        stream = step.event_stream(_STOPS)
+        return with_stops(domain, step, interval, ends, history, stream, score)
 
     def _ranked(
         self, t: Time, t1: Time, states: States, history: History, ensemble: Ensemble
@@ -141,28 +153,6 @@ class Events:
         if self.jumps is not None and history.pending is not None:
             states = self.jumps.foreseen(t, t1, states, history.pending)
         return history._replace(ranks=self.ranking(t, states, history.moving, ensemble))
-
-
-def _stopped(
-    domain: Domain,
-    dynamics: Dynamics,
-    interval: Interval,
-    passages: Passage,
-    moving: Selection,
-    draws: Draws,
-    stream: Stream,
-) -> tuple[States, Selection]:
-    """The ends of the passages, and which paths have stopped on the way."""
-
-    def stop(old: State, new: State, index: Array) -> tuple[State, Array]:
-        return domain.stop(
-            dynamics, interval, Passage(old, new), substream(stream, 1, index)
-        )
-
-    risks = each(functools.partial(domain.risk, dynamics, interval))(passages)
-    selected = draws.select(substream(stream, 0), materialised(jnp.where(moving, risks, 0)))
-    others = (passages.new, jnp.zeros_like(moving))
-    return on_few(selected, each(stop), others)(*passages, draws.ensemble.indices())
 
 
 def _unless_failed(states: States, history: History) -> tuple[States, History]:

@@ -38,13 +38,16 @@ class Pending(NamedTuple):
 
 class History(NamedTuple):
     """Independent paths have no `ranks`, and without jumps nothing is `pending`. `pushed`
-    marks the components that a wall has turned back, if there are several."""
+    marks the components that a wall has turned back, if there are several. If stops
+    are weighted, `score` is zero with the derivatives of the log probability of each path's
+    stop, or of its survival."""
 
     fault: Int[Array, ""]
     moving: Selection
     ranks: Ranks | None = None
     pending: Pending | None = None
     pushed: Bool[Array, " dim"] | None = None
+    score: Float[Array, " samples"] | None = None
 
     @property
     def next_jumps(self) -> Pending:

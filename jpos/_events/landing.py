@@ -9,8 +9,10 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Int
 
+from .._ensemble.scaling import way_to_zero
 from .._ensemble.sums import add, dot, finite
 from .._state import State, Time
+from .._tracing.derivatives import derivatives_only, held
 from .._tracing.jaxprs import bind, interpret
 from .._types import Flag, Scalar
 
@@ -67,16 +69,22 @@ def land(
     """The point by Newton's method, if it is `wanted`, and whether it was found.
 
     Each component moves in proportion to its `scale`, so that units do not matter and one
-    that is at rest stays as it is.
+    that is at rest stays as it is. The point changes as `x` does, and then back to the wall.
     """
-    t, x, scale = lax.stop_gradient((t, x, scale))
+    last = held(lambda: _iterated(distance, t, x, scale, wanted))
+    point = jnp.where(last.has_landed, last.x, x)
+    point = lax.stop_gradient(point) + derivatives_only(x)
+    way = lax.stop_gradient(way_to_zero(last.slope, scale))
+    return point - derivatives_only(distance(t, point)) * way, last.has_landed
+
+
+def _iterated(
+    distance: Callable[[Time, State], Scalar], t: Time, x: State, scale: State, wanted: Flag
+) -> _Iterate:
     evaluate, eps = jax.value_and_grad(distance, 1), float(jnp.finfo(x.dtype).eps)
 
     def iterate(old: _Iterate) -> _Iterate:
-        slope = old.slope
-        reach = dot(jnp.abs(slope), scale)
-        way = scale * (slope * scale / reach)
-        way = finite(way / dot(slope, way))
+        reach, way = dot(jnp.abs(old.slope), scale), way_to_zero(old.slope, scale)
         x = old.x - jnp.clip(old.overshoot * old.value, -4 * reach, 4 * reach) * way
         # A wall at zero is met exactly, where a root or a power may be taken.
         x = jnp.where(jnp.abs(x) <= 4 * eps * jnp.abs(old.x), 0, x)
@@ -88,9 +96,8 @@ def land(
         overshoot = jnp.where(is_near, 2 * old.overshoot, 1)
         return _Iterate(x, *evaluate(t, x), is_near, overshoot, old.num_done + 1)
 
-    last = lax.while_loop(
+    return lax.while_loop(
         lambda state: wanted & ~state.has_landed & (state.num_done < _MAX_ITERATIONS),
         iterate,
         _Iterate(x, *evaluate(t, x), jnp.array(False), jnp.ones_like(t), jnp.int32(0)),
     )
-    return last.x, last.has_landed

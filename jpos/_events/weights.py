@@ -1,7 +1,7 @@
-"""Derivatives by what changes the chance of a jump.
+"""Derivatives by what changes the chance of a jump or of a stop.
 
-Along a path, a jump either happens or not. So each path has a weight of one, whose
-derivative is that of the probability of its jumps: the likelihood-ratio method.
+Along a path, such an event either happens or not. So each path has a weight of one, whose
+derivative is that of the probability of its events: the likelihood-ratio method.
 """
 
 import functools
@@ -13,21 +13,33 @@ from equinox.internal import nondifferentiable_backward
 from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, PyTree
 
+from .._derivatives.measure import Scores
 from .._ensemble.sums import Ensemble
+from .._state import States
 from .._tracing.derivatives import derivatives_only
 from .history import History
 
 _UNWEIGHTED = (
     "`samples` and `paths` have no derivative by anything that changes the `rate` of a "
-    "jump, nor has a run that continues from them. Differentiate the `mean` of one solve."
+    "jump or the chance of stopping at an `Absorbing` boundary, nor has a run that continues "
+    "from them. Differentiate the `mean` of one solve."
 )
 
 
-def weighted_mean(values: PyTree, history: History | None, ensemble: Ensemble) -> PyTree:
+def scores_of(history: History | None, states: States) -> Scores:
+    zero = jnp.zeros(states.shape[1], states.dtype)
+    wall = zero if history is None or history.score is None else history.score
+    jumps = zero if history is None or history.pending is None else history.pending.score
+    return Scores(jumps + wall, wall)
+
+
+def weighted_mean(
+    values: PyTree, history: History | None, states: States, ensemble: Ensemble
+) -> PyTree:
     means = jax.tree.map(ensemble.mean, values)
-    if history is None or history.pending is None:
+    if history is None or (history.pending is None and history.score is None):
         return means
-    weights = jnp.exp(history.pending.score)
+    weights = jnp.exp(scores_of(history, states).events)
     excess = weights / ensemble.mean(weights) - 1
 
     def weighted(leaf: Array, mean: Array) -> Array:

@@ -35,11 +35,13 @@ def advance(
         noise, found = transform(step, noise)
         before = before.within_step(found)
 
+    noise, score = plan.events.steered(step, noise.astype(dtype))
+
     # Take the scheme's step, projected on the dense constraints.
-    ends, after = plan.projection(step, noise.astype(dtype))
+    ends, after = plan.projection(step, noise)
     ends = step.scheme.checked(step.dynamics, step.t, step.dt, step.states, ends)
 
-    return Paths(*finish(ends, words), memory), before.within_step(after)
+    return Paths(*finish(ends, words, score), memory), before.within_step(after)
 
 
 def step_of(

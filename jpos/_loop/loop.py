@@ -11,15 +11,16 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
+from .._derivatives.measure import with_switches
 from .._ensemble.sums import Ensemble
-from .._events.weights import weighted_mean
+from .._events.weights import scores_of, weighted_mean
 from .._methods.choices import Choices
 from .._plan.plan import Plan
 from .._plan.targets import has_choices
 from .._problem.initial import Ensembles
 from .._projection.diagnostics import Diagnostics
 from .._projection.shift import SAVED
-from .._state import States, Time
+from .._state import State, States, Time
 from .._step import Seeds
 from .._timeline import Action, Timeline
 from .advance import Paths, advance, step_of
@@ -101,7 +102,10 @@ class Loop:
     def record(self, t: Time, carry: Carry) -> Any:
         """What is kept at a save time."""
         values = self._packed_values(t, carry.states)
-        mean = weighted_mean(values, carry.history, self.ensemble)
+        mean = weighted_mean(values, carry.history, carry.states, self.ensemble)
+        if self.plan.follows_switches:
+            scores = scores_of(carry.history, carry.states)
+            mean = with_switches(mean, self._packed, t, carry.states, scores, self.ensemble)
         paths = carry.states if self.plan.problem.save_paths else None
         return Record(mean, carry.diagnostics, paths)
 
@@ -156,6 +160,10 @@ class Loop:
         times = plan.problem.t0.astype(dtype), dt.astype(dtype)
         scheme = plan.scheme.prepared(plan.dynamics, *times)
         return replace(self, plan=replace(plan, scheme=scheme))
+
+    def _packed(self, t: Time, x: State) -> dict[str, Array]:
+        packing = self.plan.packing
+        return packing.pack(packing.cast(self.plan.measure.function(t, x)))
 
     def _packed_values(self, t: Time, states: States) -> dict[str, Array]:
         return self.plan.packing.pack(self.plan.values(t, states))

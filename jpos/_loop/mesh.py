@@ -74,9 +74,12 @@ def on_mesh(
     paths: Any = PartitionSpec(None, None, None, axis)
     rows: Any = PartitionSpec(None, axis)
     pending = Pending(rows, states, rows, states) if problem.sde.jumps else None
-    history = History(whole, rows, rows, pending, whole) if problem.has_events else None
+    history = History(whole, rows, rows, pending, whole, rows)
     specs = Carry(*[whole] * len(Carry._fields))._replace(
-        states=states, records=Record(whole, whole, paths), history=history, memory=states
+        states=states,
+        records=Record(whole, whole, paths),
+        history=history if problem.has_events else None,
+        memory=states,
     )
     return sharded(
         lambda problem, *rest: run(Plan.of(problem), *rest), problem, streams, mesh, specs

@@ -6,6 +6,7 @@ shift `s` is a combination of the constraints' gradients.
 
 from dataclasses import dataclass
 
+from .._derivatives.gates import Gate, Shifted, opened
 from .._ensemble.fusion import materialised
 from .._ensemble.sums import each
 from .._observables.basis import Basis
@@ -24,12 +25,11 @@ class ShiftEnds:
     basis: Basis
     targets: TargetRule
     uses_state: bool
+    gate: Gate = opened
 
     def __call__(self, step: Step, noise: Noises) -> tuple[States, Diagnostics]:
         dynamics, ensemble, basis = step.dynamics, step.ensemble, self.basis
         proposal = materialised(step.take(noise))
-        constraints = basis.fit(step.t + step.dt, proposal, ensemble, step.states)
-        targets, safeguards = self.targets(step, noise, constraints, proposal)
         kept = each(step.response)(step.states) if self.uses_state else None
 
         def moved(shift: Noise, data: tuple) -> State:
@@ -37,14 +37,19 @@ class ShiftEnds:
             response = step.response(end) if response is None else response
             return end + step.scheme.increment(dynamics, response, shift)
 
-        shift, diagnostics = project(
-            constraints.space,
-            lambda shift, data: constraints.features(moved(shift, data)),
-            (proposal, kept),
-            dynamics.num_noises,
-            targets,
-            safeguards._replace(fragile=basis.fragile(step.states, ensemble)),
-            ensemble,
-            basis.affine,
-        )
+        def projected() -> Shifted:
+            constraints = basis.fit(step.t + step.dt, proposal, ensemble, step.states)
+            targets, safeguards = self.targets(step, noise, constraints, proposal)
+            return project(
+                constraints.space,
+                lambda shift, data: constraints.features(moved(shift, data)),
+                (proposal, kept),
+                dynamics.num_noises,
+                targets,
+                safeguards._replace(fragile=basis.fragile(step.states, ensemble)),
+                ensemble,
+                basis.affine,
+            )
+
+        shift, diagnostics = self.gate(projected, proposal, ensemble)
         return each(moved)(shift, (proposal, kept)), diagnostics

@@ -12,6 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from .._derivatives.gates import Gate, Shifted, opened
 from .._ensemble.sums import MAX_ROWS, Rows, each
 from .._observables.base import Features
 from .._observables.basis import Basis
@@ -30,6 +31,7 @@ _Increment = Callable[[State, Noise], State]
 @dataclass(frozen=True)
 class ShiftNoise:
     basis: Basis
+    gate: Gate = opened
 
     def __call__(self, step: Step, noise: Noises) -> tuple[States, Diagnostics]:
         dynamics, ensemble, basis = step.dynamics, step.ensemble, self.basis
@@ -39,22 +41,26 @@ class ShiftNoise:
 
         # The increment gives the ensemble a width even at a point start.
         widened = step.states + each(increment)(step.states, noise)
-        constraints = basis.fit(step.t + step.dt, widened, ensemble, step.states)
-        if basis.affine == (True,):
-            terms = _power_terms(step, constraints.features, basis.count, increment)
-        else:
-            terms = _general_terms(step, constraints.values, increment)
-        fragile = basis.fragile(step.states, ensemble)
-        shift, diagnostics = project(
-            terms.space,
-            lambda shift, data: terms.features(data[0], data[1] + shift),
-            (step.states, noise),
-            dynamics.num_noises,
-            Targets(terms.targets),
-            Safeguards(fragile=None if fragile is None else fragile[terms.owners]),
-            ensemble,
-            terms.affine,
-        )
+
+        def projected() -> Shifted:
+            constraints = basis.fit(step.t + step.dt, widened, ensemble, step.states)
+            if basis.affine == (True,):
+                terms = _power_terms(step, constraints.features, basis.count, increment)
+            else:
+                terms = _general_terms(step, constraints.values, increment)
+            fragile = basis.fragile(step.states, ensemble)
+            return project(
+                terms.space,
+                lambda shift, data: terms.features(data[0], data[1] + shift),
+                (step.states, noise),
+                dynamics.num_noises,
+                Targets(terms.targets),
+                Safeguards(fragile=None if fragile is None else fragile[terms.owners]),
+                ensemble,
+                terms.affine,
+            )
+
+        shift, diagnostics = self.gate(projected, widened, ensemble)
         return step.take(noise + shift), diagnostics
 
 

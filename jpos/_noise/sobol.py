@@ -14,7 +14,7 @@ that is left, with a pseudo-random normal number `e`, has
 Both maps are orthogonal, so on any grid each path has exactly the law of a plain one.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple, Self
 
@@ -124,13 +124,26 @@ class Coordinates:
         return _NUM_JUMPS * self.num_jump_words
 
 
-def cosines(count: Any, size: int, xp: Any = np) -> Float[Array, "size size"]:
-    """The principal components of `count` blocks, padded with zeros. `xp` is NumPy, or
-    `jax.numpy` if `count` is traced."""
-    middles = xp.arange(size) + 0.5
+def cosines(count: Any, size: int | None = None, xp: Any = np) -> Float[Array, "size size"]:
+    """The principal components of `count` blocks, padded with zeros to any `size`. `xp` is
+    NumPy, or `jax.numpy` if `count` is traced."""
+    middles = xp.arange(size or count) + 0.5
     rows, columns = middles[:, None], middles[None]
     waves = xp.sqrt(2 / count) * xp.cos(xp.pi * rows * columns / count)
     return xp.where((rows < count) & (columns < count), waves, 0)
+
+
+def haar(count: int) -> Float[np.ndarray, "count count"]:
+    """The components of Lévy's construction: the sum of all blocks, and then the
+    difference between the halves of each interval, longest first."""
+    columns, intervals = [np.ones(count)], [np.arange(count)]
+    for interval in intervals:
+        if len(interval) > 1:
+            first, second = np.array_split(interval, 2)
+            columns.append(np.zeros(count))
+            columns[-1][first], columns[-1][second] = len(second), -len(first)
+            intervals += [first, second]
+    return np.transpose(columns) / np.linalg.norm(columns, axis=1)
 
 
 def bridged(z: Noises, fresh: Noises, own: Array, rest: Array) -> tuple[Noises, Noises]:
@@ -155,10 +168,12 @@ class FromPoints(NoiseSource):
 
 @dataclass(frozen=True)
 class SobolPaths(FromPoints):
-    """It compiles sooner if it knows that no save time or breakpoint `splits_steps`."""
+    """It compiles sooner if it knows that no save time or breakpoint `splits_steps`. The
+    `components` of so many blocks are the columns of an orthogonal matrix."""
 
     timeline: Timeline
     splits_steps: bool
+    components: Callable[[int], Any] = cosines
 
     @property
     def block_length(self) -> int:
@@ -171,8 +186,7 @@ class SobolPaths(FromPoints):
         return replace(self.coordinates, num_blocks=count)
 
     def seeds(self, stream: Stream, ensemble: Ensemble) -> Seeds:
-        count = self.used.num_blocks
-        waves = jnp.asarray(cosines(count, count), self.dtype)
+        waves = jnp.asarray(self.components(self.used.num_blocks), self.dtype)
         points = self.used.sobol(stream, ensemble.indices(), ensemble.size, waves)
         return Seeds(stream, points)
 

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import jax.numpy as jnp
 from jax import lax
 
+from .._derivatives.gates import Gate
 from .._ensemble.fusion import materialised
 from .._ensemble.scaling import Values, standardised
 from .._projection.diagnostics import LOSSES, Diagnostics
@@ -15,6 +16,17 @@ from .._state import Noises, States
 from .._step import Step
 
 NoiseTransform = Callable[[Step, Noises], tuple[Noises, Diagnostics]]
+
+
+@dataclass(frozen=True)
+class Gated:
+    """A `transform` that derivatives pass only as its `gate` lets them."""
+
+    transform: NoiseTransform
+    gate: Gate
+
+    def __call__(self, step: Step, noise: Noises) -> tuple[Noises, Diagnostics]:
+        return self.gate(lambda: self.transform(step, noise), step.states, step.ensemble)
 
 
 class Stage(abc.ABC):

@@ -79,7 +79,7 @@ def _defaults(facts: Facts) -> Chosen:
     if not _is_wide(facts):
         return Chosen(dtype, dense_start(facts, basis), dense=basis)
     stages, again = stages_for_measure(facts)
-    if facts.layout.size <= FEW_COORDINATES and _takes_sobol_points(problem):
+    if facts.layout.size <= FEW_COORDINATES and takes_sobol_points(problem):
         # These balance what the other stages would, but not the kink.
         aimed = aimed_stages(facts, _safeguards.wide_powers(facts.num_samples)[1])
         start = dense_start(facts, basis)
@@ -118,7 +118,7 @@ def _names_targets(method: AbstractMethod) -> bool:
     return isinstance(method, Combined) and method.targets != "auto"
 
 
-def _takes_sobol_points(problem: Problem) -> bool:
+def takes_sobol_points(problem: Problem) -> bool:
     """Events have ranks instead."""
     return not problem.has_events and problem.num_samples <= _MAX_ON_SOBOL_POINTS
 

@@ -31,7 +31,7 @@ _MAX_COLUMNS = 3
 
 
 class Equation(NamedTuple):
-    """The `dynamics`, and what the traces of its `drift` and its `diffusion` prove.
+    """The `dynamics`, and what the `traces` of its `drift` and its `diffusion` prove.
 
     That may save work or variance, but a step must have the same law if it is missed.
     """
@@ -39,6 +39,7 @@ class Equation(NamedTuple):
     dynamics: Dynamics
     drift: Structure
     diffusion: Structure
+    traces: tuple[Traced, Traced]
 
     @classmethod
     def of(cls, sde: SDE, layout: Layout, args: PyTree) -> "Equation":
@@ -68,7 +69,7 @@ class Equation(NamedTuple):
         )
         if sde.calculus == "stratonovich" and structure.uses_state:
             dynamics = _in_ito_form(dynamics)
-        return cls(dynamics, Structure.of(a), structure)
+        return cls(dynamics, Structure.of(a), structure, (a, b))
 
     @property
     def is_additive(self) -> bool:

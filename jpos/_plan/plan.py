@@ -36,7 +36,8 @@ Shared = Callable[[int], Subintervals]
 
 @dataclass(frozen=True)
 class Plan:
-    """For a `problem`. `dynamics` is its `equation` as the `scheme` sees it."""
+    """For a `problem`. `dynamics` is its `equation` as the `scheme` sees it. If it
+    `follows_switches`, derivatives see the measure's steps and kinks."""
 
     problem: Problem
     equation: Equation
@@ -49,6 +50,7 @@ class Plan:
     transforms: Sequence[NoiseTransform]
     projection: Projection
     events: Events | NoEvents
+    follows_switches: bool = False
 
     @classmethod
     def of(cls, problem: Problem, shared: Shared | None = None) -> Self:
@@ -101,23 +103,34 @@ def _source(
     facts: Facts, events: Events | None, chosen: Chosen, shared: Shared | None
 ) -> NoiseSource:
     problem, dtype = facts.problem, chosen.dtype
-    domain, jumps = (events.domain, events.jumps) if events else (None, None)
-    wall_words = domain.num_words if domain else 0
-    is_latent = isinstance(problem.initial, AbstractTransformed)
-    coordinates = Coordinates(
-        num_latent=layout_of(problem.initial).size if is_latent else 0,
+    is_sobol = isinstance(problem.method, Sobol) or chosen.on_sobol_points
+    if shared is not None and chosen.ranking is None:
+        coordinates = _coordinates(facts, events).with_blocks(MAX_SHARED_BLOCKS * is_sobol)
+        subintervals = shared(coordinates.num_blocks)
+        return SharedPaths(dtype, coordinates, _wall_words(events), subintervals)
+    if is_sobol:
+        return sobol_paths(facts, events)
+    if events is None:
+        return NoiseSource(dtype)
+    can_stop = events.domain is not None and events.domain.stops
+    balances_start = chosen.ranking is not None and not chosen.start.moves
+    return Ranked(dtype, _wall_words(events), can_stop, balances_start)
+
+
+def sobol_paths(facts: Facts, events: Events | None = None) -> SobolPaths:
+    coordinates = _coordinates(facts, events).with_blocks(MAX_BLOCKS)
+    grid = facts.problem.timeline, facts.problem.splits_steps
+    return SobolPaths(facts.layout.dtype, coordinates, _wall_words(events), *grid)
+
+
+def _coordinates(facts: Facts, events: Events | None) -> Coordinates:
+    initial, jumps = facts.problem.initial, events and events.jumps
+    return Coordinates(
+        num_latent=layout_of(initial).size * isinstance(initial, AbstractTransformed),
         num_noises=facts.dynamics.num_noises,
         num_jump_words=1 + jumps.channels.num_words if jumps else 0,
     )
-    is_sobol = isinstance(problem.method, Sobol) or chosen.on_sobol_points
-    if shared is not None and chosen.ranking is None:
-        coordinates = coordinates.with_blocks(MAX_SHARED_BLOCKS * is_sobol)
-        return SharedPaths(dtype, coordinates, wall_words, shared(coordinates.num_blocks))
-    if is_sobol:
-        grid = problem.timeline, problem.splits_steps
-        return SobolPaths(dtype, coordinates.with_blocks(MAX_BLOCKS), wall_words, *grid)
-    if events is None:
-        return NoiseSource(dtype)
-    can_stop = domain is not None and domain.stops
-    balances_start = chosen.ranking is not None and not chosen.start.moves
-    return Ranked(dtype, wall_words, can_stop, balances_start)
+
+
+def _wall_words(events: Events | None) -> int:
+    return events.domain.num_words if events and events.domain else 0

@@ -6,6 +6,7 @@ from dataclasses import replace
 import jax
 
 from .. import _safeguards
+from .._derivatives.gates import Gate
 from .._dynamics import Dynamics
 from .._methods.choices import AsChosen, Choices
 from .._methods.combined import ShiftEnds
@@ -47,6 +48,11 @@ def projection_for(facts: Facts, basis: Basis) -> Projection:
         return ShiftNoise(basis)
     uses_state = facts.problem.scheme.is_implicit or not facts.equation.is_additive
     return ShiftEnds(basis, _rule(facts, method, basis), uses_state)
+
+
+def gated(projection: Projection, gate: Gate) -> Projection:
+    is_dense = isinstance(projection, ShiftEnds | ShiftNoise)
+    return replace(projection, gate=gate) if is_dense else projection
 
 
 def has_choices(projection: Projection) -> bool:

@@ -1,5 +1,8 @@
 """A density as a measure."""
 
+import contextlib
+import contextvars
+from collections.abc import Iterator
 from typing import Any
 
 import equinox as eqx
@@ -14,6 +17,7 @@ from .._state import UserFunction, as_arrays
 
 # For derivatives, an edge is a logistic curve whose scale is this share of a bin.
 _BLUR = 1 / 8
+_IS_BLURRED = contextvars.ContextVar("is_blurred", default=True)
 
 
 class Histogram(eqx.Module):
@@ -22,9 +26,8 @@ class Histogram(eqx.Module):
     That is the bin's probability over its width, so paths outside the `edges` count
     towards no bin. As in NumPy, a bin includes its left edge, and the last one both.
 
-    A count has no derivative. So derivatives are those of a histogram whose edges are
-    blurred over a quarter of a bin. For a normal density, their relative bias is about 3%
-    with bins one standard deviation wide, and falls as the square of the width.
+    In `solve` its derivatives are those of the density, as for any measure with steps. If
+    you call it yourself, they are those of edges that are blurred over a quarter of a bin.
 
     Attributes:
         edges: The increasing edges of the bins, which are one more than the bins.
@@ -52,13 +55,29 @@ class Histogram(eqx.Module):
         edges = jnp.asarray(self.edges, value.dtype)
         widths = jnp.diff(edges)
         beyond = jnp.append(value >= edges[:-1], value > edges[-1])
-        narrower = jnp.minimum(
-            jnp.append(widths, widths[-1]), jnp.append(widths[0], widths)
-        )
-        blurred = jax.nn.sigmoid((value - edges) / lax.stop_gradient(_BLUR * narrower))
-        # This adds nothing but the derivative, and a NaN that would otherwise be lost.
-        steps = beyond.astype(value.dtype) + (blurred - lax.stop_gradient(blurred))
+        if _IS_BLURRED.get():
+            steps = _blurred(beyond, value, edges, widths)
+        else:
+            steps = jnp.where(jnp.isnan(value), value, beyond.astype(value.dtype))
         return (steps[:-1] - steps[1:]) / jnp.where(widths > 0, widths, 0)
+
+
+@contextlib.contextmanager
+def sharp_histograms() -> Iterator[None]:
+    """For a caller who gives steps their derivatives."""
+    token = _IS_BLURRED.set(False)
+    try:
+        yield
+    finally:
+        _IS_BLURRED.reset(token)
+
+
+# Checkpoints hold a digest of these operations, so they must stay.
+def _blurred(beyond: Array, value: Array, edges: Array, widths: Array) -> Array:
+    narrower = jnp.minimum(jnp.append(widths, widths[-1]), jnp.append(widths[0], widths))
+    blurred = jax.nn.sigmoid((value - edges) / lax.stop_gradient(_BLUR * narrower))
+    # This adds nothing but the derivative, and a NaN that would otherwise be lost.
+    return beyond.astype(value.dtype) + (blurred - lax.stop_gradient(blurred))
 
 
 def _increase(edges: np.ndarray) -> bool:

@@ -13,6 +13,7 @@ from .._observables.argument import Observables
 from .._schemes.base import AbstractScheme
 from .._state import Layout, State, Time, UserFunction, on_state
 from .._timeline import Graded, Timeline
+from .histogram import sharp_histograms
 from .initial import AbstractDistribution, Ensembles, Samples
 from .methods import AbstractMethod
 from .sde import SDE
@@ -73,7 +74,7 @@ class Problem(eqx.Module):
 
 
 def measure_of(problem: Problem, layout: Layout) -> Callable[[Time, State], PyTree]:
-    return on_state("measure", problem.measure, layout, problem.args)
+    return sharp_histograms()(on_state("measure", problem.measure, layout, problem.args))
 
 
 def packing_of(problem: Problem, layout: Layout) -> Packing:

@@ -11,6 +11,8 @@ from .._promotion import standard_promotion
 from .linear import times
 from .spaces import Vector
 
+_MAX_INVERSE = 1e3
+
 
 # Unlike `lax.custom_root`, this traces nothing unless a derivative is asked for.
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
@@ -26,5 +28,8 @@ def implicit_root(
 def _jvp(equation: Any, primals: Any, tangents: Any) -> tuple[Vector, Vector]:
     root, data = implicit_root(equation, *primals), primals[1]
     inverse = jnp.linalg.inv(jax.jacfwd(equation)(root, data))
+    # The equation is scaled so that its Jacobian is near the identity. If rounding has made
+    # it singular, the root is held fixed.
+    inverse = jnp.where(jnp.all(jnp.abs(inverse) < _MAX_INVERSE), inverse, 0)
     _, change = jax.jvp(lambda data: equation(root, data), (data,), (tangents[1],))
     return root, -times(inverse, change)

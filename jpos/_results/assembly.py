@@ -12,10 +12,12 @@ from jaxtyping import Array, PRNGKeyArray, PyTree
 from .. import _checks
 from .._audit.audit import Doubts, audit
 from .._audit.doubts import reasons
-from .._audit.probes import NUM_PROBES
+from .._audit.gradients import guarded
+from .._audit.probes import NUM_PROBES, ProbeStates
 from .._ensemble.explicit import gathered
 from .._ensemble.packing import parted
-from .._events.history import Fault
+from .._ensemble.sums import add
+from .._events.history import Fault, History
 from .._events.weights import unweighted
 from .._loop.carry import Carry
 from .._methods.choices import Choices
@@ -44,9 +46,11 @@ def assemble(plan: Plan, runs: Carry, key: PRNGKeyArray) -> Assembled:
     problem, layout = plan.problem, plan.layout
     ts, num_steps, num_replicas = problem.ts, problem.num_steps, len(runs.states)
     rank = jnp.argsort(jnp.argsort(ts)) if len(ts) > 1 else slice(None)
+    probes = gathered(runs.states[0])[:, :NUM_PROBES].T
     records = jax.tree.map(lambda leaf: leaf[:, rank], runs.records)
+    records = records._replace(mean=guarded(records.mean, plan, probes))
     mean = jax.tree.map(functools.partial(jnp.mean, axis=0), records.mean)
-    doubts = _doubts(plan, runs)
+    doubts = _doubts(plan, runs.history, probes)
     result, failed_at = _judged(problem, runs, mean, doubts)
 
     worst = functools.partial(jnp.max, axis=0)
@@ -54,7 +58,7 @@ def assemble(plan: Plan, runs: Carry, key: PRNGKeyArray) -> Assembled:
     taken, refused = worst(runs.diagnostics.choices)
     unflatten = jax.vmap(jax.vmap(functools.partial(layout.unflatten, split=parted), -1))
     unpack = plan.packing.unpack
-    samples, paths = _unweighted(plan, runs.states, records.states)
+    samples, paths = _unweighted(plan, runs, records.states)
     samples = unflatten(samples)
     stderr = (
         unpack(jax.tree.map(standard_error, records.mean)) if num_replicas > 1 else None
@@ -94,10 +98,9 @@ def assemble(plan: Plan, runs: Carry, key: PRNGKeyArray) -> Assembled:
     return Assembled(solution, describe(plan), choices)
 
 
-def _doubts(plan: Plan, runs: Carry) -> Doubts:
-    pushed = runs.history and runs.history.pushed
+def _doubts(plan: Plan, history: History | None, states: ProbeStates) -> Doubts:
+    pushed = history and history.pushed
     pushed = None if pushed is None else jnp.any(pushed, axis=0)
-    states = gathered(runs.states[0])[:, :NUM_PROBES].T
     return audit(plan, states, pushed)
 
 
@@ -135,13 +138,17 @@ def _judged(
     ), failed_at
 
 
-def _unweighted(plan: Plan, states: Array, paths: Any) -> Any:
-    if plan.events.jumps is None:
+def _unweighted(plan: Plan, runs: Carry, paths: Any) -> Any:
+    states, hazards = runs.states, []
+    if runs.history is not None and runs.history.score is not None:
+        hazards.append(jnp.sum(runs.history.score))
+    if plan.events.jumps is not None:
+        problem, dtype, rates = plan.problem, states.dtype, plan.events.jumps.channels.rates
+        t0, t1 = problem.t0.astype(dtype), problem.t1.astype(dtype)
+        hazards.append(jnp.sum(rates(t1, jnp.mean(states, axis=(0, 2)))) * (t1 - t0))
+    if not hazards:
         return states, paths
-    problem, layout, rates = plan.problem, plan.layout, plan.events.jumps.channels.rates
-    t0, t1 = problem.t0.astype(layout.dtype), problem.t1.astype(layout.dtype)
-    hazard = jnp.sum(rates(t1, jnp.mean(states, axis=(0, 2)))) * (t1 - t0)
-    return jax.tree.map(lambda leaf: unweighted(leaf, hazard), (states, paths))
+    return jax.tree.map(lambda leaf: unweighted(leaf, add(hazards)), (states, paths))
 
 
 def finish(assembled: Assembled, throw: bool) -> Solution:

@@ -1,12 +1,18 @@
-"""Derivatives: along a direction, without a value, or refused."""
+"""Derivatives: along a direction, without a value, left out, borrowed or refused."""
 
 import functools
 from collections.abc import Callable
-from typing import Any, NoReturn
+from typing import Any, NoReturn, TypeVar
 
 import jax
 import jax.numpy as jnp
+from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, PyTree
+
+from .._ensemble.closures import expose_closure, jvp_of_varied
+from .._promotion import standard_promotion
+
+T = TypeVar("T")
 
 
 def along(
@@ -28,6 +34,124 @@ def _derivatives_only_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
     return derivatives_only(*primals), tangents[0]
 
 
+def held(compute: Callable[[], T]) -> T:
+    """`stop_gradient(compute())`, but the derivative is not traced and then thrown away."""
+    explicit, arrays = expose_closure(lambda _: compute(), ())
+    return explicit((), jax.lax.stop_gradient(arrays))
+
+
+def with_derivatives_of(compute: Callable[[], T], values: T) -> T:
+    """`values`, with the derivatives of `compute()`, which is compiled only for those."""
+    explicit, arrays = expose_closure(lambda _: compute(), ())
+    fixed = jax.lax.stop_gradient(values)
+    return plus_derivatives(functools.partial(explicit, ()), fixed, arrays)
+
+
+def flat_where_undefined(function: Callable[..., T], defined: Array) -> Callable[..., T]:
+    """`function(t, x)`, whose derivatives are zero where it is not finite. They are taken
+    at the state `defined` there, since a mask would leave `0 * nan` in reverse mode."""
+
+    def guarded(t: Array, x: Array) -> T:
+        values = jax.lax.stop_gradient(function(t, x))
+        flags = [jnp.all(jnp.isfinite(leaf)) for leaf in jax.tree.leaves(values)]
+        is_finite = jnp.all(jnp.stack(flags))
+
+        def masked(value: Array, safe: Array) -> Array:
+            return value + derivatives_only(jnp.where(is_finite, safe, 0))
+
+        return jax.tree.map(masked, values, function(t, jnp.where(is_finite, x, defined)))
+
+    return guarded
+
+
+def plus_derivatives(function: Callable[[PyTree], T], values: T, inputs: PyTree) -> T:
+    """`values`, whose derivatives gain those of `function(inputs)`. That is not even traced
+    unless they are asked for, so it must close over no traced array."""
+
+    def term(inputs: PyTree, _: PyTree[bool]) -> T:
+        return function(inputs)
+
+    return plus_derivatives_by(term, values, inputs)
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def plus_derivatives_by(
+    function: Callable[[PyTree, PyTree[bool]], T], values: T, inputs: PyTree
+) -> T:
+    """`plus_derivatives`, for a function that also learns which inputs are varied."""
+    return values
+
+
+@functools.partial(plus_derivatives_by.defjvp, symbolic_zeros=True)
+@standard_promotion
+def _plus_derivatives_jvp(function: Any, primals: Any, tangents: Any) -> Any:
+    (values, inputs), (own, changes) = primals, tangents
+    is_varied = _are_varied(changes)
+    terms = [own]
+    if any(jax.tree.leaves(is_varied)):
+        terms.append(jvp_of_varied(lambda x: function(x, is_varied), inputs, changes)[1])
+
+    def total(value: Array, *parts: Any) -> Array:
+        known = [part for part in parts if not isinstance(part, SymbolicZero)]
+        return sum(known, jnp.zeros_like(value)).astype(value.dtype)
+
+    return plus_derivatives_by(function, *primals), jax.tree.map(total, values, *terms)
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0, 3))
+def noticing_derivatives(
+    notice: Callable[[int, PyTree, PyTree[bool]], None],
+    values: T,
+    inputs: PyTree,
+    order: int = 1,
+) -> T:
+    """`values`. Where a first or a second derivative is traced, so is `notice`, with that
+    order, `inputs` and which of them are varied. It must close over no traced array."""
+    return values
+
+
+@functools.partial(noticing_derivatives.defjvp, symbolic_zeros=True)
+@standard_promotion
+def _noticing_jvp(notice: Any, order: int, primals: Any, tangents: Any) -> Any:
+    (values, inputs), is_varied = primals, _are_varied(tangents[1])
+    if any(jax.tree.leaves(is_varied)):
+        notice(order, inputs, is_varied)
+    return noticing_derivatives(
+        notice, values, inputs, 2
+    ) if order == 1 else values, tangents[0]
+
+
+def _are_varied(tangents: PyTree) -> PyTree[bool]:
+    return jax.tree.map(lambda change: not isinstance(change, SymbolicZero), tangents)
+
+
+def plus_curvature(function: Callable[[PyTree], T], values: T, x: Array, data: PyTree) -> T:
+    """`values`, whose second derivatives by `x`, entry by entry, gain `function(data)`.
+    That is traced only for those, so it must close over no traced array."""
+    zeros = _curved(function, jax.lax.stop_gradient(values), x, jax.lax.stop_gradient(data))
+    return jax.tree.map(jnp.add, values, zeros)
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _curved(function: Callable[[PyTree], T], like: T, x: Array, data: PyTree) -> T:
+    return _scaled(jax.tree.map(jnp.ones_like, like), derivatives_only(x))
+
+
+@_curved.defjvp
+@standard_promotion
+def _curved_jvp(function: Any, primals: Any, tangents: Any) -> Any:
+    def slopes(inputs: tuple[Array, PyTree]) -> PyTree:
+        return _scaled(function(jax.lax.stop_gradient(inputs[1])), inputs[0])
+
+    zeros = _curved(function, *primals)
+    slope = plus_derivatives(slopes, jax.lax.stop_gradient(zeros), primals[1:])
+    return zeros, _scaled(slope, tangents[1])
+
+
+def _scaled(tree: T, factor: Array) -> T:
+    return jax.tree.map(lambda leaf: (leaf * factor).astype(leaf.dtype), tree)
+
+
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
 def refusing_derivatives(message: str, values: PyTree) -> PyTree:
     """`values`, or an error with `message` if they are being differentiated."""
@@ -37,3 +161,14 @@ def refusing_derivatives(message: str, values: PyTree) -> PyTree:
 @refusing_derivatives.defjvp
 def _refusal(message: str, primals: Any, tangents: Any) -> NoReturn:
     raise ValueError(message)
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def first_order_only(message: str, value: Array) -> Array:
+    """`value`, or an error with `message` if it is differentiated twice."""
+    return value
+
+
+@first_order_only.defjvp
+def _first_order_jvp(message: str, primals: Any, tangents: Any) -> tuple[Array, Array]:
+    return refusing_derivatives(message, *primals), tangents[0]

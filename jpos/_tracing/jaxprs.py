@@ -45,15 +45,32 @@ def leading_to(targets: set[Any], eqns: Sequence[Any]) -> list[Any]:
     return path[::-1]
 
 
-def between(jaxpr: Any, argument: int) -> list[Any] | None:
-    """The equations that lead from an argument to the outputs; `None` if no path."""
-    reached, downstream = {jaxpr.invars[argument]}, []
-    for eqn in jaxpr.eqns:
+def downstream(sources: set[Any], eqns: Sequence[Any]) -> set[Any]:
+    """The variables `sources`, and all that `eqns` compute from them."""
+    reached = set(sources)
+    for eqn in eqns:
         if reached & variables(eqn.invars):
             reached.update(eqn.outvars)
-            downstream.append(eqn)
+    return reached
+
+
+def between(jaxpr: Any, argument: int) -> list[Any] | None:
+    """The equations that lead from an argument to the outputs; `None` if no path."""
+    reached = downstream({jaxpr.invars[argument]}, jaxpr.eqns)
+    eqns = [eqn for eqn in jaxpr.eqns if reached.intersection(eqn.outvars)]
     outputs = reached & variables(jaxpr.outvars)
-    return leading_to(outputs, downstream) if outputs else None
+    return leading_to(outputs, eqns) if outputs else None
+
+
+def carried(eqn: Any, body: Any) -> slice:
+    """Which inputs of a `scan` are carried. Constants come before them, and sequences after.
+    A sequence loses an axis in the body, in every version of JAX."""
+
+    def num_whole(outer: Sequence[Any], inner: Sequence[Any]) -> int:
+        return sum(a.aval.ndim == b.aval.ndim for a, b in zip(outer, inner, strict=True))
+
+    end = num_whole(eqn.invars, body.invars)
+    return slice(end - num_whole(eqn.outvars, body.outvars), end)
 
 
 def varying(jaxpr: Any) -> set[Any]:

@@ -214,19 +214,6 @@ def test_the_boundary_hides_no_blow_up():
     assert solution.result == jpos.RESULTS.nonfinite
 
 
-@pytest.mark.parametrize("name", ["barrier", "r", "sigma"])
-def test_a_derivative_that_would_miss_the_stops_is_refused(name):
-    model = models.barrier_call()
-
-    def price(value):
-        args = model.args | {name: value}
-        return solve_model(model, args=args, method=jpos.Independent()).mean[-1]
-
-    for derivative in (jax.grad, jax.jacfwd):
-        with pytest.raises(ValueError, match=r"Absorbing.*central difference"):
-            derivative(price)(model.args[name])
-
-
 @pytest.mark.slow
 def test_the_derivative_by_the_strike():
     def price(strike):

@@ -1,0 +1,164 @@
+"""The derivatives that the mean of a measure owes to its steps and kinks.
+
+Where the gap `g` of a switch passes through zero, the measure jumps by `J` and its slope
+by `B`. Besides what autodiff finds, the mean's first derivative has that of `J H(g)`, with
+the unit step `H`, and its second has `B delta(g) dg dg` too. `J` and `B` are taken on the
+surface `g = 0`, and a kernel stands in for the delta function.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float, Int
+
+from .. import _checks
+from .._ensemble.closures import expose_closure
+from .._ensemble.scaling import LocationScale, reciprocal
+from .._ensemble.sums import Ensemble, each
+from .._state import State, States, Time
+from .._tracing.derivatives import (
+    derivatives_only,
+    noticing_derivatives,
+    plus_curvature,
+    plus_derivatives,
+)
+from .crossing import Crossing, cross, followed, rounding
+from .kernel import bandwidths, kernel, smooth_step
+from .switches import Explicit, Gaps, Point, Switches
+
+Packed = dict[str, Array]
+PerPath = Float[Array, " samples"]
+
+_HIDDEN = (
+    "`measure` has a {} that jpos cannot follow, as in a `while_loop`, a long `scan` or a "
+    "sort. Its part of the {} derivative is missing. Write it with `where` or `maximum`, "
+    "or take a difference of two solves."
+)
+
+
+class Scores(NamedTuple):
+    """Zero, with the derivatives of the log probability of each path's `events`, and of its
+    stop at a `wall` alone."""
+
+    events: PerPath
+    wall: PerPath
+
+
+class _Ensemble(NamedTuple):
+    """The paths as `points`, their `scale`, and the measure's `arrays`. The `widths` of the
+    kernels and the `margins` of rounding are by switch."""
+
+    points: Float[Array, "point samples"]
+    scale: Point
+    arrays: list[Array]
+    widths: Gaps
+    margins: Float[Array, "switches samples"]
+
+
+def with_switches(
+    mean: Packed,
+    measure: Callable[[Time, State], Packed],
+    t: Time,
+    states: States,
+    scores: Scores,
+    ensemble: Ensemble,
+) -> Packed:
+    """`mean`, which is that of `measure`, with those derivatives."""
+    explicit, arrays = expose_closure(lambda at: measure(*at), (t, states[:, 0]))
+    notice = functools.partial(_warn_of_hidden, explicit)
+    mean = noticing_derivatives(notice, mean, (t, states[:, 0], arrays))
+    terms = functools.partial(_terms, explicit, ensemble)
+    return plus_derivatives(terms, mean, (t, states, arrays, scores))
+
+
+def _warn_of_hidden(
+    measure: Explicit, order: int, inputs: tuple[Time, State, list[Array]], _: Any
+) -> None:
+    t, x, arrays = lax.stop_gradient(inputs)
+    switches = Switches.of(measure, jnp.append(t, x), arrays, moving=[1])
+    if order == 1 and switches.hides_steps:
+        _checks.warn(_HIDDEN.format("step", "first"))
+    if order == 2 and switches.hides_kinks:
+        _checks.warn(_HIDDEN.format("kink", "second"))
+
+
+def _terms(
+    measure: Explicit, ensemble: Ensemble, inputs: tuple[Time, States, list[Array], Scores]
+) -> Packed:
+    t, states, arrays, scores = inputs
+    points = jnp.concatenate([jnp.broadcast_to(t, states[:1].shape), states])
+    example = jax.eval_shape(measure, (t, states[:, 0]), arrays)
+    total = jax.tree.map(jnp.zeros_like, example)
+    switches = Switches.of(measure, points[:, 0], arrays, moving=[1])
+    if not len(are_steps := switches.are_steps()):
+        return total
+
+    gaps = each(lambda point: switches.gaps(point, arrays))(points)
+    fixed, constants = lax.stop_gradient((points, arrays))
+    margins = each(functools.partial(rounding, switches, constants))(fixed)
+    widths = bandwidths(lax.stop_gradient(gaps), margins, ensemble)
+    scale = LocationScale.of(fixed, ensemble).spread.at[0].set(0)
+    own = _Ensemble(points, scale, arrays, widths, margins)
+
+    def added(
+        has_jumps: bool, total: Packed, turn: tuple[Array, Array]
+    ) -> tuple[Packed, None]:
+        indexes, weights = turn
+        gap, inverse = _of_each(gaps, indexes), reciprocal(widths)[indexes]
+        is_near = (jnp.abs(gap) < widths[indexes]) & (weights > 0)
+        gap = jnp.where(is_near, gap, 0)
+        u, weights = gap * inverse, jnp.where(is_near, weights, 0).astype(gap.dtype)
+        zeros = jax.tree.map(lambda a: jnp.zeros((*a.shape, len(gap)), a.dtype), example)
+        curvature = functools.partial(_curvature, switches)
+        data = own, indexes, is_near, weights * kernel(u) * inverse
+        terms = plus_curvature(curvature, zeros, gap[None], data)
+        if has_jumps:
+            step = smooth_step(u)
+            # A stop's score has to see the measure as smooth as the stop's place does.
+            change = lax.stop_gradient(step - (u > 0)) * scores.wall
+            change += derivatives_only(step) * jnp.exp(scores.events)
+            jumps = each(lambda crossing: crossing.jumps)(
+                _crossings(switches, own, indexes, is_near)
+            )
+            terms = jax.tree.map(lambda a, b: a + _times(b, weights * change), terms, jumps)
+        return jax.tree.map(
+            lambda a, b: a + ensemble.mean(b).astype(a.dtype), total, terms
+        ), None
+
+    for has_jumps in set(are_steps.tolist()):
+        turns = followed(are_steps == has_jumps, ensemble.indices().astype(jnp.int32))
+        body = jax.checkpoint(functools.partial(added, has_jumps), prevent_cse=False)
+        total = lax.scan(body, total, turns)[0]
+    return total
+
+
+def _crossings(
+    switches: Switches, own: _Ensemble, indexes: Int[Array, " samples"], is_near: Array
+) -> Crossing:
+    """Paths that are not near stay where they are, so that they meet nothing undefined."""
+    eps = jnp.finfo(own.points.dtype).eps
+    margins = _of_each(own.margins, indexes) + eps**0.5 * own.widths[indexes]
+
+    def one(point: Point, index: Array, is_near: Array, margin: Array) -> Crossing:
+        scale = jnp.where(is_near, own.scale, 0)
+        return cross(switches, own.arrays, point, index, scale, margin, own.widths)
+
+    return each(one)(own.points, indexes, is_near, margins)
+
+
+def _curvature(switches: Switches, data: tuple[_Ensemble, Array, Array, PerPath]) -> Packed:
+    *where, density = data
+    bends = each(lambda crossing: crossing.bends)(_crossings(switches, *where))
+    return jax.tree.map(lambda leaf: _times(leaf, density), bends)
+
+
+def _of_each(rows: Float[Array, "switches samples"], indexes: Array) -> PerPath:
+    return jnp.take_along_axis(rows, indexes[None], axis=0, mode="clip")[0]
+
+
+def _times(rows: Array, factor: PerPath) -> Array:
+    return (rows * factor[None]).astype(rows.dtype)

@@ -1,0 +1,63 @@
+"""Which paths of an ensemble stop in a step, and the score of that."""
+
+import functools
+
+import jax.numpy as jnp
+from jax.ad_checkpoint import checkpoint_name
+from jaxtyping import Array, Float
+
+from .._ensemble.fusion import materialised
+from .._ensemble.loops import on_few
+from .._ensemble.random import Stream, substream
+from .._ensemble.strata import Draws
+from .._ensemble.sums import each, or_one
+from .._projection.shift import SAVED
+from .._state import State, States
+from .._step import Step
+from .._tracing.derivatives import first_order_only, with_derivatives_of
+from .domain import Domain, Interval, Passage, Stop
+from .history import History
+from .pooling import pooled
+
+_FIRST_ORDER = (
+    "With `boundary=Absorbing(...)`, a second derivative would miss a part of the change in "
+    "which paths stop. Take a central difference of two first derivatives. What `measure` "
+    "alone depends on, such as a strike, has a second derivative."
+)
+
+
+def with_stops(
+    domain: Domain,
+    step: Step,
+    interval: Interval,
+    ends: States,
+    history: History,
+    stream: Stream,
+    score: Float[Array, " samples"] | None,
+) -> tuple[States, History]:
+    """`ends` and `history` after the stops on the way. If those are weighted, the step's
+    noise has this `score`."""
+    dynamics, ensemble, passages = step.dynamics, step.ensemble, Passage(step.states, ends)
+
+    def stop(old: State, new: State, index: Array) -> Stop:
+        own = substream(stream, 1, index)
+        return domain.stop(dynamics, interval, Passage(old, new), own)
+
+    risks = each(functools.partial(domain.risk, dynamics, interval))(passages)
+    risks = materialised(jnp.where(history.moving, risks, 0))
+    selected = Draws(ensemble, history.ranks).select(substream(stream, 0), risks)
+    selected = checkpoint_name(selected, SAVED)
+    others = Stop(ends, jnp.zeros_like(selected), jnp.ones_like(risks))
+    ends, stops, choices = on_few(selected, each(stop), others)(
+        *passages, ensemble.indices()
+    )
+    moving = checkpoint_name(history.moving & ~stops, SAVED)
+
+    def total() -> Array:
+        chances = first_order_only(_FIRST_ORDER, jnp.where(selected, risks, 1 - risks))
+        new = score + jnp.log(or_one(chances * choices))
+        return pooled(history, new, moving, passages, ensemble)
+
+    if score is not None:
+        history = history._replace(score=with_derivatives_of(total, history.score))
+    return ends, history._replace(moving=moving)

@@ -1,0 +1,118 @@
+"""What a plan needs so that its derivatives are right, and no noisier than plain ones."""
+
+import functools
+import math
+from dataclasses import replace
+from typing import NamedTuple
+
+import jax
+from jax import lax
+
+from .. import _safeguards
+from .._analysis.structure import Structure
+from .._derivatives.gates import Gate, IfConditioned, closed
+from .._events.domain import Domain
+from .._events.events import Events
+from .._noise.sobol import haar
+from .._noise.transform import Gated
+from .._start import Start
+from .._state import as_arrays
+from .._tracing.derivatives import flat_where_undefined
+from .._tracing.trace import trace
+from .constraints import is_constrained, takes_sobol_points
+from .events import beyond
+from .facts import FEW_COORDINATES, Facts
+from .plan import Plan, sobol_paths
+from .scheme import grid_of
+from .targets import gated, unprojected
+
+
+class Differentiable(NamedTuple):
+    """The `plan` of the values. Its means take their derivatives from a run of `other`, if
+    there is one."""
+
+    plan: Plan
+    other: Plan | None = None
+
+
+def differentiable(plan: Plan) -> Differentiable:
+    """The values are those of `plan`."""
+    problem = plan.problem
+    facts = Facts(problem, plan.equation, plan.dynamics, plan.measure)
+    plan = replace(plan, follows_switches=not facts.measured.smooth)
+    if isinstance(events := plan.events, Events) and events.domain and events.domain.stops:
+        plan = _with_weighted_stops(plan, events, events.domain)
+    is_named = problem.observables is not None and not problem.has_events
+    if is_named or not is_constrained(problem.method):
+        return Differentiable(plan)
+    if _constraints_pay(facts):
+        return Differentiable(_behind(_gate(facts), plan))
+    # Held fixed, dense constraints cost much and leave most of a derivative's error.
+    takes_other = plan.projection is not unprojected and takes_sobol_points(problem)
+    return Differentiable(
+        _behind(closed, plan), _other(facts, plan) if takes_other else None
+    )
+
+
+def _with_weighted_stops(plan: Plan, events: Events, domain: Domain) -> Plan:
+    """A step looks beyond the wall, where its functions need not be defined."""
+    problem, equation, dynamics = plan.problem, plan.equation, plan.equation.dynamics
+    start = plan.layout.flatten(as_arrays(problem.initial.sample(jax.random.key(0))))
+    guard = functools.partial(flat_where_undefined, defined=lax.stop_gradient(start))
+    if not equation.drift.total:
+        dynamics = replace(dynamics, drift=guard(dynamics.drift))
+    if not equation.diffusion.total:
+        dynamics = replace(dynamics, diffusion=dynamics.diffusion.extended(guard))
+    if not Structure.of(trace(domain.gaps, *plan.layout.example())).total:
+        domain = domain.with_gaps(guard(domain.gaps))
+    return replace(
+        plan,
+        dynamics=beyond(domain, problem, dynamics),
+        events=replace(events, domain=domain, weighs_stops=True),
+    )
+
+
+def _constraints_pay(facts: Facts) -> bool:
+    """Whether what they leave of the error is smooth and has light tails, so that its
+    derivative is small too."""
+    equation = facts.equation
+    if facts.problem.has_events or not (facts.measured.smooth and equation.is_additive):
+        return False
+    # Sobol points are weak only where the noise of all times counts, as in a steady state.
+    # Elsewhere they do nearly as well as the costly dense constraints of several components.
+    is_driven = equation.uses_time and 1 < facts.layout.size <= FEW_COORDINATES
+    return equation.is_affine or (equation.drift.degree < math.inf and not is_driven)
+
+
+def _gate(facts: Facts) -> Gate:
+    is_exact = facts.equation.is_affine and facts.measured.degree <= 2
+    jointly = grid_of(facts.dynamics) is None and facts.layout.size < facts.num_samples
+    return IfConditioned(_safeguards.max_condition(is_exact, facts.layout.dtype), jointly)
+
+
+def _behind(gate: Gate, plan: Plan) -> Plan:
+    """The start's shift is held in any case, since it hardly depends on anything."""
+    return replace(
+        plan,
+        start=replace(plan.start, gate=closed),
+        transforms=[Gated(transform, gate) for transform in plan.transforms],
+        projection=gated(plan.projection, gate),
+    )
+
+
+def _other(facts: Facts, plan: Plan) -> Plan:
+    """A run on Sobol points. A derivative has a step where the measure has a kink, mostly
+    across the sum of the noise, which the Haar basis puts on one coordinate."""
+    dynamics, is_ito = plan.dynamics, facts.problem.sde.calculus == "ito"
+    # Such a mean does not depend on the diffusion, whose derivative may have a heavy tail.
+    if is_ito and max(facts.equation.drift.degree, facts.measured.degree) <= 1:
+        fixed = dynamics.diffusion.extended(lambda b: lambda *at: lax.stop_gradient(b(*at)))
+        dynamics = replace(dynamics, diffusion=fixed)
+    return replace(
+        plan,
+        dynamics=dynamics,
+        start=Start(),
+        source=replace(sobol_paths(facts), components=haar),
+        transforms=(),
+        projection=unprojected,
+    )

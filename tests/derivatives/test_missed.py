@@ -1,0 +1,152 @@
+"""What a derivative cannot see must not pass for zero."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from helpers import assert_close, solve, square
+
+import jpos
+
+SMALL = {"method": jpos.Independent(), "scheme": jpos.Euler()}
+SMALL |= {"num_steps": 10, "num_samples": 256}
+
+
+def one(t, x, p):
+    return 1.0
+
+
+def slope(sde, p, start=0.0, by=jax.grad, **settings):
+    def mean(p):
+        return solve(sde, jpos.Point(start), args=p, **SMALL | settings).mean.sum()
+
+    return jax.block_until_ready(by(mean)(p))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("name", "sde"),
+    [
+        ("`drift`", jpos.SDE(lambda t, x, p: p - jnp.sign(x), one)),
+        ("`drift`", jpos.SDE(lambda t, x, p: jnp.where(t < p, 1, 0), one)),
+        ("`diffusion`", jpos.SDE(one, lambda t, x, p: jnp.where(x > p, 1, 2))),
+        (
+            "`drift`",
+            jpos.SDE(one, lambda t, x, p: p + jnp.abs(x), calculus="stratonovich"),
+        ),
+        (
+            "`change`",
+            jpos.SDE(
+                one,
+                one,
+                jumps=jpos.Jumps(one, lambda t, x, p, u: 1.0 * (u < p), jpos.Uniform(0, 1)),
+            ),
+        ),
+    ],
+    ids=["friction", "switch", "diffusion", "stratonovich", "mark"],
+)
+def test_a_threshold_is_warned_of(name, sde):
+    with pytest.warns(RuntimeWarning, match=f"{name} (has|may have) a jump"):
+        slope(sde, 0.45)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["drift", "level", "t1"])
+def test_a_rate_with_a_threshold_is_warned_of(name):
+    counter = jpos.Jumps(
+        lambda t, x, p: jnp.where(x[0] > p["level"], 3, 1),
+        lambda t, x, p, mark: jnp.array([0, 1]),
+    )
+    first = jnp.array([1.0, 0])
+    sde = jpos.SDE(lambda t, x, p: p["drift"] * first, lambda t, x, p: first, jumps=counter)
+
+    def count(value):
+        p = {"drift": 0.3, "level": 0.5, "t1": 1.0} | {name: value}
+        return solve(sde, jpos.Point([0.0, 0]), args=p, t1=p["t1"], **SMALL).mean[-1, 1]
+
+    with pytest.warns(RuntimeWarning, match="`rate` has a jump"):
+        jax.block_until_ready(jax.jit(jax.jacfwd(count))(0.5))
+
+
+def continuous(t, x, p):
+    table = jnp.linspace(-2, 2, 9)
+    guarded = jnp.where(x > 0, jnp.sqrt(jnp.maximum(x, 0)), 0)
+    gentle = jax.nn.elu(p * x) + jax.nn.leaky_relu(x) + jnp.interp(x, table, table**2)
+    return jnp.where(t < 0.5, p, 2 * p) - gentle - guarded
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("float64", [False, True])
+def test_a_continuous_choice_and_a_fixed_time_are_not(float64):
+    with jax.enable_x64(float64):
+        assert np.isfinite(slope(jpos.SDE(continuous, one), 0.7))
+
+
+@pytest.mark.slow
+def test_a_second_derivative_warns_of_a_kink_that_paths_reach():
+    sde = jpos.SDE(lambda t, x, p: -p * jnp.abs(x), one)
+    slope(sde, 1.0)
+    slope(sde, 1.0, start=50.0, by=jax.hessian)
+    with pytest.warns(RuntimeWarning, match="`drift` has a kink"):
+        slope(sde, 1.0, by=lambda f: jax.grad(jax.grad(f)))
+    walled = jpos.SDE(lambda t, x, p: -p, one, boundary=jpos.Reflecting(0, np.inf))
+    with pytest.warns(RuntimeWarning, match="`Reflecting`, a second"):
+        slope(walled, 1.0, by=lambda f: lambda p: jax.eval_shape(jax.hessian(f), p))
+
+
+def still(t, x, p):
+    return 0.0
+
+
+@pytest.mark.parametrize(
+    "sde",
+    [
+        jpos.SDE(still, lambda t, x, p: jnp.sqrt(jnp.maximum(p * x, 0))),
+        pytest.param(
+            jpos.SDE(
+                still,
+                lambda t, x, p: jnp.sqrt(jnp.array([p * x, 1e-4 * x])),
+                noise="matrix",
+            ),
+            marks=pytest.mark.slow,
+        ),
+        pytest.param(
+            jpos.SDE(
+                still,
+                still,
+                jumps=jpos.Jumps(
+                    lambda t, x, p: jax.nn.relu(p * x), lambda t, x, p, mark: 1
+                ),
+            ),
+            marks=pytest.mark.slow,
+        ),
+    ],
+    ids=["clipped", "in an array", "rate"],
+)
+def test_a_parameter_that_makes_a_root_or_a_rate_zero(sde):
+    both = slope(
+        sde, jnp.array([0.0, 0.1]), 1.0, lambda f: jax.vmap(jax.grad(f)), measure=square
+    )
+    assert list(np.isfinite(both)) == [False, True]
+
+
+@pytest.mark.slow
+def test_a_root_with_the_name_of_a_repair():
+    @jax.jit
+    def safe_sqrt(v):
+        return jnp.sqrt(jnp.maximum(v, 0))
+
+    sde = jpos.SDE(lambda t, v, args: 0.5 * (0.04 - v), lambda t, v, args: safe_sqrt(v))
+    found = jax.grad(lambda v0: solve(sde, jpos.Point(v0)).mean[-1])(1.0)
+    assert_close(found, np.exp(-0.5), rtol=1e-4)
+
+
+@pytest.mark.slow
+def test_a_wall_that_no_noise_leads_to():
+    sde = jpos.SDE(
+        lambda t, x, p: jnp.array([x[1], p]),
+        lambda t, x, p: jnp.array([0.0, 1]),
+        boundary=jpos.Absorbing(lambda t, x, p: 0.5 - x[0]),
+    )
+    with pytest.warns(RuntimeWarning, match="No noise leads to a wall"):
+        assert np.isfinite(slope(sde, 0.5, start=[0.0, 0]))
