@@ -1,4 +1,4 @@
-"""The two guarantees, on seeded problems whose answers are known independently."""
+"""The guarantees, on seeded problems whose answers are known independently."""
 
 import argparse
 import itertools
@@ -61,6 +61,31 @@ def harm(setting: str, families: list[str], count: int, seed: int) -> None:
     table("The worst cases", header, ((*key, ratios[key]) for key in worst))
 
 
+def slopes(families: list[str], count: int, seed: int) -> None:
+    def ratios(family: str, number: int) -> Any:
+        case = population.draw(family, seed, number)
+        first, second = jax.random.split(jax.random.key(1000 * seed + number))
+        # Reverse mode is the dearer one with five measures, so it has the hardest families.
+        mode = jax.jacfwd if family in population.FAMILIES else jax.jacrev
+        found = population.slope_ratios(case, first, mode=mode)
+        if not np.max(found) <= REMEASURE:
+            found = population.slope_ratios(case, second, batches=12, mode=mode)
+        return found
+
+    def row(family: str) -> tuple[Any, ...]:
+        # Thresholds in an equation are warned of, for both methods alike.
+        with warnings.catch_warnings(action="ignore", category=RuntimeWarning):
+            whole, single = np.hstack([ratios(family, number) for number in range(count)])
+        jax.clear_caches()
+        return family, np.median(whole), np.max(whole), np.max(single)
+
+    table(
+        f"A gradient's error over `Independent`'s, {count} problems each",
+        ["", "median", "worst", "worst for one parameter"],
+        map(row, families),
+    )
+
+
 def trial(family: str, seed: int, number: int, max_seconds: float) -> Trial:
     case = population.draw(family, seed, number)
     rng = np.random.default_rng([seed, number, *family.encode()])
@@ -111,21 +136,25 @@ def coverage(families: list[str], count: int, seed: int, max_seconds: float) -> 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parts = [*SETTINGS, "estimate"]
+    parts = [*SETTINGS, "estimate", "gradients"]
     parser.add_argument("--parts", nargs="+", choices=parts, default=parts)
-    families = list(population.FAMILIES)
+    families = list(population.FOR_DERIVATIVES)
     parser.add_argument("--families", nargs="+", choices=families, default=families)
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--count", type=int, default=16, help="problems of each family")
     parser.add_argument("--estimates", type=int, default=3, help="the same, for `estimate`")
+    parser.add_argument("--gradients", type=int, default=4, help="the same, for gradients")
     parser.add_argument("--max-seconds", type=float, default=120, help="for each one")
     options = parser.parse_args()
     machine()
     for part in options.parts:
-        if part == "estimate":
-            coverage(options.families, options.estimates, options.seed, options.max_seconds)
+        known = [family for family in options.families if family in population.FAMILIES]
+        if part == "gradients":
+            slopes(options.families, options.gradients, options.seed)
+        elif part == "estimate":
+            coverage(known, options.estimates, options.seed, options.max_seconds)
         else:
-            harm(part, options.families, options.count, options.seed)
+            harm(part, known, options.count, options.seed)
         jax.clear_caches()
 
 

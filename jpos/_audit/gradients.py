@@ -18,9 +18,9 @@ from .roots import with_roots_tested
 from .thresholds import Run, warn_if, with_thresholds_tested
 
 _WALL_WITHOUT_NOISE = (
-    "No noise leads to a wall of `Absorbing`, so a derivative misses the paths that only just "
-    "reach it. Give the components in `distance` some noise, or take a difference of two "
-    "solves."
+    "No noise leads to a wall of `Absorbing`, so a derivative misses the paths that only "
+    "just reach it. Give the components in `distance` some noise, or take a difference of "
+    "two solves."
 )
 _BOUNCES = (
     "With `Reflecting`, a second derivative misses the change in which paths meet a wall. "
@@ -29,8 +29,8 @@ _BOUNCES = (
 
 
 def guarded(means: PyTree, plan: Plan, states: ProbeStates) -> PyTree:
-    """`means`, whose derivatives warn or are infinite where they miss a discontinuity. Their
-    run ended at `states`, among others."""
+    """`means`, whose derivatives warn or are infinite where they miss a discontinuity.
+    Their run ended at `states`, among others."""
     problem, equation, events = plan.problem, plan.equation, plan.events
     probes, breakpoints = Probes.of(problem, plan.layout, states), problem.sde.breakpoints
     times = problem.t0, problem.t1

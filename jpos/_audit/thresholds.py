@@ -26,15 +26,15 @@ from .._types import Flag
 from .probes import Probes
 
 _JUMPS = (
-    "{0} {1} a jump at a threshold, as after `where` or `sign`. A derivative misses what it "
-    "changes about the time spent on each side, so it is wrong if paths reach the threshold. "
-    "Smooth it over more than a step, as with `tanh`, or take a difference of two solves. If "
-    "it jumps at a time, list that in `breakpoints`."
+    "{0} {1} a jump at a threshold, as after `where` or `sign`. A derivative misses what "
+    "it changes about the time spent on each side, so it is wrong if paths reach the "
+    "threshold. Smooth it over more than a step, as with `tanh`, or take a difference of "
+    "two solves. If it jumps at a time, list that in `breakpoints`."
 )
 _BENDS = (
-    "{0} {1} a kink, as after `maximum` or `abs`. A second derivative misses its curvature, "
-    "so it is wrong if paths reach the kink. Smooth it, as with `softplus`, or take a "
-    "difference of two first derivatives."
+    "{0} {1} a kink, as after `maximum` or `abs`. A second derivative misses its "
+    "curvature, so it is wrong if paths reach the kink. Smooth it, as with `softplus`, or "
+    "take a difference of two first derivatives."
 )
 # The sides of a threshold are compared at this share of the spread of its gap.
 _MARGIN = 1e-4
@@ -81,8 +81,8 @@ def _test(
     (arrays, run), (own, varies) = inputs, is_varied
     points, random = jnp.column_stack(run.probes.both()), range(2, 2 + num_random)
     switches = Switches.of(function, points[0], arrays, moving=[0, 1, *random])
-    varied = np.flatnonzero([any(jax.tree.leaves(varies.times)), varies.states, *own])
-    chosen = switches.depend_on(varied.tolist())
+    flags = [any(jax.tree.leaves(varies.times)), varies.states, *own]
+    chosen = switches.depend_on([place for place, flag in enumerate(flags) if flag])
     chosen &= switches.are_steps() if order == 1 else switches.depend_on([1, *random])
     hides = switches.hides_steps if order == 1 else switches.hides_kinks
     message = functools.partial((_JUMPS if order == 1 else _BENDS).format, name)

@@ -1,4 +1,4 @@
-"""The operations that have a step or a kink, each as a choice between two smooth branches."""
+"""The operations with a step or a kink, each as a choice between two smooth branches."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple

@@ -151,8 +151,8 @@ def _crossings(
 
 
 def _curvature(switches: Switches, data: tuple[_Ensemble, Array, Array, PerPath]) -> Packed:
-    *where, density = data
-    bends = each(lambda crossing: crossing.bends)(_crossings(switches, *where))
+    own, indexes, is_near, density = data
+    bends = each(lambda found: found.bends)(_crossings(switches, own, indexes, is_near))
     return jax.tree.map(lambda leaf: _times(leaf, density), bends)
 
 

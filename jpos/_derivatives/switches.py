@@ -46,7 +46,7 @@ class Evaluated(NamedTuple):
 
 
 class Holds(NamedTuple):
-    """The switches that are `held`, and how they were at the point that they are held at."""
+    """The switches that are `held`, and the gaps and results that they are held at."""
 
     held: Mask
     gaps: Gaps

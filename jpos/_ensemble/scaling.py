@@ -76,7 +76,7 @@ def length(vectors: Float[Array, "size *shape"]) -> Values:
 
 
 def way_to_zero(slope: PerRow, scale: PerRow) -> PerRow:
-    """The move that adds one to a function with this `slope`, or zero if there is none. Each
-    component moves in proportion to its `scale`, so that units do not matter."""
+    """The move that adds one to a function with this `slope`, or zero if there is none.
+    Each component moves in proportion to its `scale`, so that units do not matter."""
     way = scale * (slope * scale / dot(jnp.abs(slope), scale))
     return finite(way / dot(slope, way))

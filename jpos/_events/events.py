@@ -23,8 +23,8 @@ from .ranking import Ranking
 from .steering import steered
 from .stopping import with_stops
 
-# From the scheme's ends, and the words for the boundary and the score of the noise, to the ends
-# of the whole step.
+# From the scheme's ends, and the words for the boundary and the score of the noise, to
+# the ends of the whole step.
 Finish = Callable[[States, Any, Any], tuple[States, History | None]]
 
 # The substreams of a step's events. The noise has number 1.

@@ -69,7 +69,7 @@ def land(
     """The point by Newton's method, if it is `wanted`, and whether it was found.
 
     Each component moves in proportion to its `scale`, so that units do not matter and one
-    that is at rest stays as it is. The point changes as `x` does, and then back to the wall.
+    that is at rest stays as it is. Derivatives move the point along the wall.
     """
     last = held(lambda: _iterated(distance, t, x, scale, wanted))
     point = jnp.where(last.has_landed, last.x, x)

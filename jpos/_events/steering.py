@@ -1,9 +1,10 @@
 """Derivatives that keep a path's distance from a wall as it nears it.
 
-The score of a stop is the derivative of that distance over one step's noise, which is large.
-So the noise `e` takes the derivative `-v` that cancels it bit by bit, and the path the score
-`v . e - div v`. By Stein's identity, `E[v . grad F] = E[(v . e - div v) F]`, that changes no
-mean. It is a discrete form of Bismut's formula, whose variance does not grow as steps shrink.
+The score of a stop is the derivative of that distance over one step's noise, which is
+large. So the noise `e` takes the derivative `-v` that cancels it bit by bit, and the path
+the score `v . e - div v`. By Stein's identity, `E[v . grad F] = E[(v . e - div v) F]`, that
+changes no mean. It is a discrete form of Bismut's formula, whose variance does not grow as
+steps shrink.
 """
 
 import functools
@@ -34,6 +35,7 @@ def steered(domain: Domain, step: Step, noise: Noises) -> tuple[Noises, Score]:
     """`noise` with those derivatives, and its score."""
 
     def changed() -> tuple[Noises, Score]:
+        assert step.moving is not None
         one = functools.partial(_steered, domain, step)
         shifted, score = each(one)(step.states, lax.stop_gradient(noise))
         return where(step.moving, shifted, 0), where(step.moving, score, 0)

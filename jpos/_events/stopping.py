@@ -20,9 +20,9 @@ from .history import History
 from .pooling import pooled
 
 _FIRST_ORDER = (
-    "With `boundary=Absorbing(...)`, a second derivative would miss a part of the change in "
-    "which paths stop. Take a central difference of two first derivatives. What `measure` "
-    "alone depends on, such as a strike, has a second derivative."
+    "With `boundary=Absorbing(...)`, a second derivative would miss a part of the change "
+    "in which paths stop. Take a central difference of two first derivatives. What "
+    "`measure` alone depends on, such as a strike, has a second derivative."
 )
 
 
@@ -53,11 +53,13 @@ def with_stops(
     )
     moving = checkpoint_name(history.moving & ~stops, SAVED)
 
-    def total() -> Array:
+    def total(score: Array) -> Array:
         chances = first_order_only(_FIRST_ORDER, jnp.where(selected, risks, 1 - risks))
         new = score + jnp.log(or_one(chances * choices))
         return pooled(history, new, moving, passages, ensemble)
 
     if score is not None:
-        history = history._replace(score=with_derivatives_of(total, history.score))
+        assert history.score is not None
+        new = with_derivatives_of(functools.partial(total, score), history.score)
+        history = history._replace(score=new)
     return ends, history._replace(moving=moving)

@@ -21,8 +21,8 @@ from .history import History
 
 _UNWEIGHTED = (
     "`samples` and `paths` have no derivative by anything that changes the `rate` of a "
-    "jump or the chance of stopping at an `Absorbing` boundary, nor has a run that continues "
-    "from them. Differentiate the `mean` of one solve."
+    "jump or the chance of stopping at an `Absorbing` boundary, nor has a run that "
+    "continues from them. Differentiate the `mean` of one solve."
 )
 
 

@@ -79,7 +79,7 @@ def _constraints_pay(facts: Facts) -> bool:
     if facts.problem.has_events or not (facts.measured.smooth and equation.is_additive):
         return False
     # Sobol points are weak only where the noise of all times counts, as in a steady state.
-    # Elsewhere they do nearly as well as the costly dense constraints of several components.
+    # Elsewhere they nearly match the dense constraints of several components, for less.
     is_driven = equation.uses_time and 1 < facts.layout.size <= FEW_COORDINATES
     return equation.is_affine or (equation.drift.degree < math.inf and not is_driven)
 

@@ -63,7 +63,7 @@ def between(jaxpr: Any, argument: int) -> list[Any] | None:
 
 
 def carried(eqn: Any, body: Any) -> slice:
-    """Which inputs of a `scan` are carried. Constants come before them, and sequences after.
+    """Which inputs of a `scan` are carried. Constants come first, and sequences last.
     A sequence loses an axis in the body, in every version of JAX."""
 
     def num_whole(outer: Sequence[Any], inner: Sequence[Any]) -> int:

@@ -4,7 +4,15 @@ The equations of a family differ only in `args`, so each family compiles once.
 """
 
 from . import answers
-from .catalogue import FAMILIES, draw
-from .trials import error_ratios, estimate
+from .catalogue import FAMILIES, FOR_DERIVATIVES, draw
+from .trials import error_ratios, estimate, slope_ratios
 
-__all__ = ["FAMILIES", "answers", "draw", "error_ratios", "estimate"]
+__all__ = [
+    "FAMILIES",
+    "FOR_DERIVATIVES",
+    "answers",
+    "draw",
+    "error_ratios",
+    "estimate",
+    "slope_ratios",
+]

@@ -2,6 +2,7 @@
 
 import functools
 
+import jax
 import numpy as np
 
 from .events import absorbed, counts, exit_times, jump_diffusions, reflected
@@ -22,6 +23,7 @@ from .families import (
     turned,
     wells,
 )
+from .slopes import dependent, neural, polynomial
 from .stiff import detuned, field, growth, shot_noise, slaved, stiff_chain
 
 
@@ -69,7 +71,28 @@ FAMILIES = {
     "implicit growth": growth,
 }
 
+# These have only their derivatives tested.
+FOR_DERIVATIVES = FAMILIES | {
+    "ReLU networks": functools.partial(neural, activation=jax.nn.relu, size=2),
+    "ReLU networks in 8, float32": _in_float32(
+        functools.partial(neural, activation=jax.nn.relu, size=8)
+    ),
+    "smooth networks, float32": _in_float32(
+        functools.partial(neural, activation=jax.nn.tanh, size=1)
+    ),
+    "smooth networks in 8": functools.partial(neural, activation=jax.nn.silu, size=8),
+    "dependent pair, float32": _in_float32(functools.partial(dependent, size=2)),
+    "dependent 8": functools.partial(dependent, size=8),
+    "linear dependent pair": functools.partial(dependent, size=2, is_linear=True),
+    "linear dependent 8, float32": _in_float32(
+        functools.partial(dependent, size=8, is_linear=True)
+    ),
+    "polynomial well, float32": _in_float32(functools.partial(polynomial, size=1)),
+    "polynomial pair": functools.partial(polynomial, size=2),
+    "polynomial ring of 8": functools.partial(polynomial, size=8),
+}
+
 
 def draw(family, seed, number):
-    rng = np.random.default_rng([seed, list(FAMILIES).index(family), number])
-    return FAMILIES[family](rng)._replace(family=family)
+    rng = np.random.default_rng([seed, list(FOR_DERIVATIVES).index(family), number])
+    return FOR_DERIVATIVES[family](rng)._replace(family=family)

@@ -58,6 +58,58 @@ def error_ratios(case, method, scheme, key, batches=2):
     return error(method, ours, batches) / error(jpos.Independent(), plain, 8 * batches)
 
 
+@eqx.filter_jit
+def _slopes(sde, point, ways, measure, method, scheme, mode, keys):
+    """Those of each measure along each of `ways`."""
+
+    def means(steps, key):
+        pairs = zip(steps, point.items(), strict=True)
+        p = {
+            name: jax.tree.map(lambda x, dx, step=step: x + step * dx, value, ways[name])
+            for step, (name, value) in pairs
+        }
+        return _means(sde, (p["mean"], p["std"]), p, measure, method, scheme, key[None])[0]
+
+    return jax.lax.map(lambda key: mode(means)(jnp.zeros(len(point)), key), keys)
+
+
+def slope_ratios(case, key, batches=2, mode=jax.jacfwd):
+    """For each measure, the RMS error of its gradient over that of `Independent`'s, and the
+    worst such ratio of one parameter.
+
+    A parameter moves in a random direction, by its own size. The mean of the plain
+    gradients stands in for the true one. A batch is 8 solves, and 32 plain ones.
+    """
+    rng = np.random.default_rng(0)
+    point = case.args | {"mean": case.start[0], "std": case.start[1]}
+    ways = jax.tree.map(
+        lambda x: np.sign(rng.normal(size=np.shape(x))) * (np.mean(np.abs(x)) or 0.1), point
+    )
+
+    def slopes(method, key, batches):
+        with jax.enable_x64(case.float64):
+            arrays = jax.tree.map(jnp.asarray, (point, ways))
+            problem = case.sde, *arrays, case.measure, method, case.scheme, mode
+            return np.concatenate(
+                [_slopes(*problem, keys) for keys in jax.random.split(key, (batches, 8))]
+            ).astype(float)
+
+    ours, plain = jax.random.split(key)
+    ours, plain = (
+        slopes(None, ours, batches),
+        slopes(jpos.Independent(), plain, 4 * batches),
+    )
+    mean, variance = plain.mean(axis=0), plain.var(axis=0, ddof=1)
+    # Some plain derivatives have no error but rounding.
+    size = np.max(mean**2 + variance, axis=1, keepdims=True)
+    variance += np.finfo(float if case.float64 else np.float32).eps * size + 1e-30
+    is_finite, errors = np.isfinite(variance), np.mean((ours - mean[None]) ** 2, axis=0)
+    errors, variance = np.where(is_finite, errors, 0), np.where(is_finite, variance, 1e-30)
+    return np.sqrt(
+        [errors.sum(axis=1) / variance.sum(axis=1), np.max(errors / variance, 1)]
+    )
+
+
 class _Entry(eqx.Module):
     """One of a family's measures, chosen by a value, so that all share compiled code."""
 
