@@ -32,6 +32,7 @@ class ByMode(Stage):
     """
 
     num_joint: int
+    is_linear = True
 
     def __call__(self, step: Step, z: States, noise: Noises) -> tuple[Noises, Values]:
         ensemble = step.ensemble

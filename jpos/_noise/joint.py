@@ -19,6 +19,8 @@ class Joint(Stage):
     """Gives the noises means of zero, the identity as their covariance, and none with
     the state. A linear equation is then exact in its first two moments."""
 
+    is_linear = True
+
     def __call__(self, step: Step, z: States, noise: Noises) -> tuple[Noises, Values]:
         ensemble, size = step.ensemble, step.ensemble.num_distinct(z.dtype)
         features = whitened(z, ensemble, _safeguards.ridge(len(z), z.dtype))

@@ -2,18 +2,22 @@
 
 import abc
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import ClassVar, Self
 
 import jax.numpy as jnp
 from jax import lax
+from jax.ad_checkpoint import checkpoint_name
 
 from .._derivatives.gates import Gate
 from .._ensemble.fusion import materialised
 from .._ensemble.scaling import Values, standardised
 from .._projection.diagnostics import LOSSES, Diagnostics
+from .._projection.shift import SAVED
 from .._safeguards import Verdict
 from .._state import Noises, States
 from .._step import Step
+from .._tracing.derivatives import derivatives_only, held
 
 NoiseTransform = Callable[[Step, Noises], tuple[Noises, Diagnostics]]
 
@@ -30,7 +34,9 @@ class Gated:
 
 
 class Stage(abc.ABC):
-    """One family of wide constraints."""
+    """One family of wide constraints. It `is_linear` if it fits no power of the state."""
+
+    is_linear: ClassVar[bool] = False
 
     @abc.abstractmethod
     def __call__(self, step: Step, z: States, noise: Noises) -> tuple[Noises, Values]:
@@ -41,12 +47,28 @@ class Stage(abc.ABC):
 
 
 @dataclass(frozen=True)
+class _Held(Stage):
+    """A `stage` whose shift of the noise has no derivative."""
+
+    stage: Stage
+
+    def __call__(self, step: Step, z: States, noise: Noises) -> tuple[Noises, Values]:
+        shifted, trust = held(lambda: self.stage(step, z, noise))
+        return checkpoint_name(shifted, SAVED) + derivatives_only(noise), trust
+
+
+@dataclass(frozen=True)
 class Wide:
     """The `stages` in order. They `fall_short` if there are too few samples for what the
     user named."""
 
     stages: Sequence[Stage]
     fall_short: bool = False
+
+    def with_powers_held(self) -> Self:
+        """A fit on powers is steep at the outermost trajectories, and would amplify their
+        derivatives in every step."""
+        return replace(self, stages=[s if s.is_linear else _Held(s) for s in self.stages])
 
     def __call__(self, step: Step, noise: Noises) -> tuple[Noises, Diagnostics]:
         ensemble, dtype = step.ensemble, step.states.dtype

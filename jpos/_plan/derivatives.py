@@ -14,14 +14,14 @@ from .._derivatives.gates import Gate, IfConditioned, closed
 from .._events.domain import Domain
 from .._events.events import Events
 from .._noise.sobol import haar
-from .._noise.transform import Gated
+from .._noise.transform import Gated, Wide
 from .._start import Start
 from .._state import as_arrays
 from .._tracing.derivatives import flat_where_undefined
 from .._tracing.trace import trace
 from .constraints import is_constrained, takes_sobol_points
 from .events import beyond
-from .facts import FEW_COORDINATES, Facts
+from .facts import Facts
 from .plan import Plan, sobol_paths
 from .scheme import grid_of
 from .targets import gated, unprojected
@@ -46,7 +46,10 @@ def differentiable(plan: Plan) -> Differentiable:
     if is_named or not is_constrained(problem.method):
         return Differentiable(plan)
     if _constraints_pay(facts):
-        return Differentiable(_behind(_gate(facts), plan))
+        linear = [
+            t.with_powers_held() if isinstance(t, Wide) else t for t in plan.transforms
+        ]
+        return Differentiable(_behind(_gate(facts), replace(plan, transforms=linear)))
     # Held fixed, dense constraints cost much and leave most of a derivative's error.
     takes_other = plan.projection is not unprojected and takes_sobol_points(problem)
     return Differentiable(
@@ -80,8 +83,7 @@ def _constraints_pay(facts: Facts) -> bool:
         return False
     # Sobol points are weak only where the noise of all times counts, as in a steady state.
     # Elsewhere they nearly match the dense constraints of several components, for less.
-    is_driven = equation.uses_time and 1 < facts.layout.size <= FEW_COORDINATES
-    return equation.is_affine or (equation.drift.degree < math.inf and not is_driven)
+    return equation.is_affine or (equation.drift.degree < math.inf and not facts.is_driven)
 
 
 def _gate(facts: Facts) -> Gate:

@@ -39,6 +39,11 @@ class Facts:
     def t1(self) -> Time:
         return self.problem.t1.astype(self.layout.dtype)
 
+    @property
+    def is_driven(self) -> bool:
+        """Whether a few coordinates, but several, have coefficients that change in time."""
+        return self.equation.uses_time and 1 < self.layout.size <= FEW_COORDINATES
+
     @functools.cached_property
     def measured(self) -> Structure:
         return Structure.of(self.measure)

@@ -82,7 +82,7 @@ def _rule(facts: Facts, method: Combined, basis: Basis) -> TargetRule:
     if isinstance(method, Extrapolable) or _against_generator(facts, basis):
         return by_cubature
     is_second_order = facts.problem.scheme.order > 1
-    if is_second_order and not basis.named and _size(facts.dynamics) > _MAX_EXPANDED:
+    if is_second_order and not basis.named and not _repays_generator(facts):
         return by_cubature
     # The test for kinks is exact for these, and the first order takes no derivatives.
     equation = facts.equation
@@ -90,6 +90,12 @@ def _rule(facts: Facts, method: Combined, basis: Basis) -> TargetRule:
     is_quartic &= equation.is_kinkless and not equation.uses_time
     may_cross_kinks = is_second_order and not is_quartic
     return GeneratorIfHarmless(_safeguards.allowance(basis.named), may_cross_kinks)
+
+
+def _repays_generator(facts: Facts) -> bool:
+    """It removes the step error of a steady state. Several driven components have none,
+    and it would double the time that they take to compile."""
+    return not facts.is_driven and _size(facts.dynamics) <= _MAX_EXPANDED
 
 
 def _size(dynamics: Dynamics) -> int:

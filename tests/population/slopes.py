@@ -50,10 +50,12 @@ def _neural_sde(activation):
     )
 
 
-def neural(rng, activation, size, measure=_of_sum):
+def neural(rng, activation, size):
     p = {"drift": _layers(rng, (size + 1, 16, size), decades(rng, 1e-4, 3))}
     p["noise"] = _layers(rng, (size, 16, size), decades(rng, 1e-4, 1))
-    return _case(rng, _neural_sde(activation), size, p, measure)
+    # The default scheme evaluates the diffusion several times for each noise.
+    scheme = jpos.Euler() if size > 2 else None
+    return _case(rng, _neural_sde(activation), size, p, _of_sum)._replace(scheme=scheme)
 
 
 _FOLLOWING = jpos.SDE(
