@@ -15,7 +15,7 @@ from .._tracing.jaxprs import bind, can_trace, carried, interpret, nested
 from .branches import KINKS, STEPS, is_on_reals
 
 # Those that are written out here, or that have no simple form.
-COMPOUND_STEPS = frozenset(("argmax", "argmin"))
+COMPOUND_STEPS = frozenset(("argmax", "argmin", "bitcast_convert_type"))
 COMPOUND_KINKS = frozenset(
     ("clamp", "cummax", "cummin", "reduce_max", "reduce_min", "sort", "top_k")
 )

@@ -7,13 +7,11 @@ moves a thin one. With the shift held fixed, it is the pathwise derivative on th
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
 
-import jax
 import jax.numpy as jnp
 from jax import lax
 from jax.ad_checkpoint import checkpoint_name
-from jaxtyping import Array, PyTree
+from jaxtyping import Array
 
 from .._ensemble.closures import expose_closure
 from .._ensemble.scaling import LocationScale, reciprocal
@@ -71,14 +69,6 @@ class IfConditioned:
 
 
 def _only_if(is_open: Flag, array: Array) -> Array:
-    return _gated(is_open, array) if jnp.issubdtype(array.dtype, jnp.inexact) else array
-
-
-@jax.custom_jvp
-def _gated(is_open: Flag, array: Array) -> Array:
-    return array
-
-
-@_gated.defjvp
-def _gated_jvp(primals: Any, tangents: Any) -> tuple[PyTree, PyTree]:
-    return _gated(*primals), jnp.where(primals[0], tangents[1], jnp.zeros_like(tangents[1]))
+    if not jnp.issubdtype(array.dtype, jnp.inexact):
+        return array
+    return jnp.where(is_open, array, lax.stop_gradient(array))

@@ -1,8 +1,8 @@
 """Scores, shared among paths that are alike.
 
 A score multiplies all the later noise of its path. Ranks cancel that noise among
-neighbours, but only if their scores are alike too. Paths in one state have one future, so
-they may all take their mean score.
+neighbours, but only if their scores are alike too. Paths in nearly one state have a future
+that is linear in it, so they may all take their scores from the least-squares line.
 """
 
 import math
@@ -14,7 +14,7 @@ from jaxtyping import Array, Float
 
 from .._ensemble.scaling import reciprocal
 from .._ensemble.strata import Selection
-from .._ensemble.sums import Ensemble, or_one, where
+from .._ensemble.sums import Ensemble, column_sums, or_one, where
 from .._projection.shift import SAVED
 from .domain import Passage
 from .history import History
@@ -54,10 +54,13 @@ def pooled(
     centre, move = (
         jnp.stack([sums(r) * inverse for r in rows]) for rows in (end, jnp.abs(end - old))
     )
-    offsets = jnp.abs(end - centre)
-    is_same = offsets <= 64 * jnp.finfo(end.dtype).eps * jnp.abs(end)
-    distances = jnp.where(is_same, 0, jnp.where(move > 0, offsets * reciprocal(move), 1e9))
-    spread = sums(jnp.max(distances, axis=0) ** 2) * inverse
+    offsets = end - centre
+    is_same = jnp.abs(offsets) <= 64 * jnp.finfo(end.dtype).eps * jnp.abs(end)
+    offsets = jnp.where(is_same, 0, jnp.where(move > 0, offsets * reciprocal(move), 1e9))
+    spread = sums(jnp.max(offsets**2, axis=0)) * inverse
     share = jnp.where(survives, _MAX_DIFFUSION / jnp.maximum(spread, _MAX_DIFFUSION), 0)
-    share, inverse = checkpoint_name((share, inverse), SAVED)
-    return score + share * (sums(score) * inverse - score)
+    place = column_sums(offsets)
+    place *= lax.rsqrt(or_one(sums(place**2)))
+    share, inverse, place = checkpoint_name((share, inverse, place), SAVED)
+    line = sums(score) * inverse + place * sums(place * score)
+    return score + share * (line - score)

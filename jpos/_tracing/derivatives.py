@@ -22,10 +22,18 @@ def along(
     return jax.jvp(lambda x: jax.jvp(function, (x,), (direction,))[1], (x,), (direction,))
 
 
+def batched_like(inputs: PyTree, values: T) -> T:
+    """`values`, batched by any `vmap` over `inputs`. A derivative outside of that `vmap`
+    needs a custom rule's result to be batched as its tangent is. XLA drops the choice."""
+    firsts = (jnp.ravel(leaf)[0] for leaf in jax.tree.leaves(inputs) if jnp.size(leaf))
+    flag = functools.reduce(jnp.logical_and, (first == first for first in firsts), True)
+    return jax.tree.map(lambda value: jnp.where(flag, value, value), values)
+
+
 @jax.custom_jvp
 def derivatives_only(value: Array) -> Array:
     """Zero, with the derivatives of `value`, which is not computed unless they are."""
-    # Under `vmap`, second derivatives need this to be batched as `value` is.
+    # Under `vmap`, this is batched as `value` is.
     return jnp.where(False, value, 0)
 
 
@@ -79,7 +87,7 @@ def plus_derivatives_by(
     function: Callable[[PyTree, PyTree[bool]], T], values: T, inputs: PyTree
 ) -> T:
     """`plus_derivatives`, for a function that also learns which inputs are varied."""
-    return values
+    return batched_like(inputs, values)
 
 
 @functools.partial(plus_derivatives_by.defjvp, symbolic_zeros=True)
@@ -116,9 +124,9 @@ def _noticing_jvp(notice: Any, order: int, primals: Any, tangents: Any) -> Any:
     (values, inputs), is_varied = primals, _are_varied(tangents[1])
     if any(jax.tree.leaves(is_varied)):
         notice(order, inputs, is_varied)
-    return noticing_derivatives(
-        notice, values, inputs, 2
-    ) if order == 1 else values, tangents[0]
+    if order == 1:
+        values = noticing_derivatives(notice, values, inputs, 2)
+    return values, tangents[0]
 
 
 def _are_varied(tangents: PyTree) -> PyTree[bool]:
@@ -134,7 +142,8 @@ def plus_curvature(function: Callable[[PyTree], T], values: T, x: Array, data: P
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
 def _curved(function: Callable[[PyTree], T], like: T, x: Array, data: PyTree) -> T:
-    return _scaled(jax.tree.map(jnp.ones_like, like), derivatives_only(x))
+    ones = batched_like(data, jax.tree.map(jnp.ones_like, like))
+    return _scaled(ones, derivatives_only(x))
 
 
 @_curved.defjvp

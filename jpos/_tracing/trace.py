@@ -14,6 +14,7 @@ from jaxtyping import Array, Inexact, PyTree
 from .._ensemble.fusion import materialised
 from .._ensemble.sums import add, safe_sqrt
 from .._promotion import standard_promotion
+from .derivatives import batched_like
 from .jaxprs import bind, interpret
 
 _MAX_UNROLLED_POWERS = 64
@@ -76,16 +77,18 @@ def _wave_jvp(quarters: int, primals: Any, tangents: Any) -> tuple[Array, Array]
     return _wave(*primals, quarters), tangents[0] * _wave(*primals, quarters + 1)
 
 
-@jax.custom_jvp
-def _steep_at_zero(factor: Array, exponent: Array) -> Array:
-    """Zero, with an infinite derivative where that of `factor ** exponent` is infinite."""
-    return jnp.zeros_like(factor, shape=jnp.broadcast_shapes(factor.shape, exponent.shape))
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _steep_at_zero(is_traced: bool, factor: Array, exponent: Array) -> Array:
+    """Zero, with an infinite derivative where that of `factor ** exponent` is infinite.
+    The traces in a checkpoint's digest have no factor that `is_traced`."""
+    zero = jnp.zeros_like(factor, shape=jnp.broadcast_shapes(factor.shape, exponent.shape))
+    return batched_like((factor, exponent), zero) if is_traced else zero
 
 
 @_steep_at_zero.defjvp
 @standard_promotion
-def _steep_at_zero_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
-    zero = _steep_at_zero(*primals)
+def _steep_at_zero_jvp(is_traced: bool, primals: Any, tangents: Any) -> tuple[Array, Array]:
+    zero = _steep_at_zero(is_traced, *primals)
     factor, exponent, tangent = jnp.broadcast_arrays(*primals, tangents[0])
     steep = (factor == 0) & (jnp.real(exponent) > 0) & (jnp.real(exponent) < 1)
     return zero, jnp.where(steep, jnp.inf, zero) * tangent
@@ -116,10 +119,10 @@ class _Node(NamedTuple):
         with jax.ensure_compile_time_eval():
             return bind(self.eqn, inputs)[self.place]
 
-    def parameters(self) -> Iterator[Array]:
+    def parameters(self) -> Iterator["_Node"]:
         """The traced factors of this product that are the same for all times and states."""
         if not self.varies:
-            yield from [self.value] if isinstance(self.value, jax.core.Tracer) else []
+            yield from [self] if isinstance(self.value, jax.core.Tracer) else []
         elif self.operation in ("mul", "div", "neg"):
             for node in self.inputs[: 2 if self.operation == "mul" else 1]:
                 yield from node.parameters()
@@ -180,7 +183,10 @@ def _root(value: Array, base: _Node, exponent: Any) -> Array:
     `sqrt(maximum(v, 0))` is truly flat for negative `v`. But `sqrt(2 * D)` is not flat
     in `D` at zero, and to say so would be a wrong derivative.
     """
-    steep = [_steep_at_zero(factor, jnp.asarray(exponent)) for factor in base.parameters()]
+    steep = [
+        _steep_at_zero(factor.constant() is None, factor.value, jnp.asarray(exponent))
+        for factor in base.parameters()
+    ]
     return add([value, *steep])
 
 

@@ -1,5 +1,7 @@
 """Measures with steps and kinks, against closed forms."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -199,8 +201,9 @@ def test_what_cannot_be_followed_is_warned_of():
     def middle(t, x, args):
         return jnp.sort(x)[1]
 
-    with pytest.warns(RuntimeWarning, match="`measure` has a step"):
-        jax.eval_shape(jax.jacfwd(lambda mean: of_normal(count, mean)), 0.0)
+    for measure in (count, lambda t, x, args: jnp.copysign(1, x)):
+        with pytest.warns(RuntimeWarning, match="`measure` has a step"):
+            jax.eval_shape(jax.jacfwd(functools.partial(of_normal, measure)), 0.0)
     slope = jax.grad(lambda mean: of_normal(middle, jnp.full(3, mean)))
     jax.eval_shape(slope, 0.0)
     with pytest.warns(RuntimeWarning, match="`measure` has a kink"):
@@ -213,6 +216,7 @@ def test_replicas_times_a_mesh_and_vmap():
 
     def above(mean, mesh=None):
         settings = {"ts": ts, "num_replicas": 2, "mesh": mesh, "num_steps": 4}
+        settings |= {"num_samples": 2**14}
         measure = lambda t, x, args: x > 0.5  # noqa: E731
         return solve(BROWNIAN, jpos.Point(mean), measure=measure, **settings).mean
 

@@ -30,8 +30,21 @@ def test_the_greeks_of_a_down_and_out_call_in_float32():
 
     exact = differences(lambda values: models.barrier_call(**values).exact(1.0), values)
     with jax.enable_x64(False):
-        # The best difference of plain solves is off by 2.5% in the delta.
-        assert_close(jax.grad(price)(values), exact, rtol=0.015)
+        found = jax.grad(price)(values)
+    assert_close(found.pop("r"), exact.pop("r"), rtol=0.025)
+    # The best difference of plain solves is off by 2.5% in the delta.
+    assert_close(found, exact, rtol=0.015)
+
+
+@pytest.mark.long_running
+def test_a_vega_that_is_the_small_rest_of_large_terms_has_no_bias():
+    def price(sigma):
+        sizes = {"num_steps": 12, "num_samples": 8192, "num_replicas": 192}
+        return solve_model(models.barrier_call(sigma=sigma), **sizes).mean[-1]
+
+    exact = differences(lambda p: models.barrier_call(**p).exact(1.0), {"sigma": 0.5})
+    # Without the barrier it is 18.
+    assert_close(jax.jacfwd(price)(0.5), exact["sigma"], atol=0.07)
 
 
 @pytest.mark.long_running

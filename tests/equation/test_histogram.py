@@ -32,10 +32,17 @@ def test_the_density_of_a_sum_has_less_error_than_monte_carlos():
 
 def test_derivatives_are_those_of_the_density():
     def histogram(mean):
-        settings = {"method": jpos.Independent(), "num_steps": 1, "num_samples": 2**19}
+        settings = {"method": jpos.Sobol(), "num_steps": 1, "num_samples": 2**12}
         return solve(BROWNIAN, jpos.Point(mean), measure=jpos.Histogram(EDGES), **settings)
 
-    found = jax.jacrev(lambda mean: histogram(mean).mean[0])(0.3)
+    found = jax.jacfwd(lambda mean: histogram(mean).mean[0])(0.3)
+    assert_close(found, jax.jacfwd(density)(0.3, 1.0), atol=2e-3)
+
+
+def test_a_direct_call_has_the_derivative_of_blurred_edges():
+    x = scipy.stats.norm.ppf((np.arange(4096) + 0.5) / 4096)
+    counts = jax.vmap(jpos.Histogram(EDGES), (None, 0, None))
+    found = jax.jacfwd(lambda mean: counts(0.0, mean + x, None).mean(axis=0))(0.3)
     assert_close(found, jax.jacfwd(density)(0.3, 1.0), atol=0.02)
 
 
