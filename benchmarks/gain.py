@@ -6,13 +6,11 @@ from collections.abc import Iterator
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import scipy.linalg
 import scipy.stats.qmc
 
 import jpos
-from jpos import models
 from tests import reference
 
 from . import figures, rivals, workloads
@@ -146,19 +144,6 @@ def scaling() -> Iterator[tuple[Any, ...]]:
         yield sites, 1e9 * seconds / (sites * 256 * 50), memory / (sites * 256)
 
 
-def gradient() -> Iterator[tuple[Any, ...]]:
-    def slope(method: Any) -> Any:
-        def photons(chi: Any, key: Any) -> Any:
-            workload = CASES["M2"].workload._replace(model=models.kerr_ring(chi=chi))
-            return jnp.sum(workload.solve(key, method=method, throw=False).mean)
-
-        return jax.jit(functools.partial(jax.jacfwd(photons), 0.05))
-
-    results = race({OURS: slope(jpos.Combined()), PLAIN: slope(jpos.Independent())}, 48)
-    for name, (_, seconds, values) in results.items():
-        yield name, f"{np.mean(values):.4f}", np.var(values, ddof=1), seconds
-
-
 def fokker_planck() -> Iterator[tuple[Any, ...]]:
     solve = functools.partial(
         reference.expectation, t1=4.0, mean=0.5, std=0.5, bounds=(-6, 6)
@@ -184,7 +169,6 @@ def main() -> None:
         table("Net gain", header, gains(list(CASES), axes))
     table("Variations", ["", "net gain"], variations())
     table("For each site and path", ["sites", "ns a step", "bytes"], scaling())
-    table("M2's photons by `chi`", ["", "mean", "variance", "seconds"], gradient())
     table("W1 by Chebyshev collocation", ["seconds", "error"], fokker_planck())
 
 

@@ -1,4 +1,4 @@
-"""Five losses and what each is differentiated by, all in float32."""
+"""Losses and what each is differentiated by, for jpos and written out for diffrax."""
 
 import math
 from collections.abc import Callable
@@ -11,11 +11,17 @@ import jax.numpy as jnp
 import jpos
 from jpos import models
 
+from . import rivals, workloads
+from .common import W1
+from .rivals import Equation
+
 
 class Loss(NamedTuple):
-    """The summed measure at `t1` of the `model` for some parameters, and a `point`."""
+    """The summed measure at `t1` of the `model` for some parameters, the same
+    `equation` for a rival, and a `point` at which to differentiate."""
 
     model: Callable[[Any], models.Model]
+    equation: Callable[[Any], Equation]
     point: Callable[[], Any]
     t1: float
     num_steps: int
@@ -27,6 +33,14 @@ class Loss(NamedTuple):
         settings |= {"t1": self.t1, "args": model.args, "measure": model.measure}
         found = jpos.solve(model.sde, model.initial, key=key, **settings | overrides)
         return sum(map(jnp.sum, jax.tree.leaves(found.mean)))
+
+    def by_diffrax(self, parameters: Any, key: Any, num_samples: int | None = None) -> Any:
+        sizes = self.num_steps, num_samples or self.num_samples
+        return jnp.sum(rivals.diffrax_mean(self.equation(parameters), self.t1, *sizes, key))
+
+
+def _from(*values: Any) -> Callable[[Any], Any]:
+    return lambda z: jnp.array(values)[:, None] + jnp.zeros_like(z[:1])
 
 
 MONTH = 30 / 365
@@ -53,6 +67,20 @@ def hedging(network: Any) -> models.Model:
     return models.Model(_HEDGE, jpos.Point([1.0, 0.0]), _hedging_error, network)
 
 
+def _hedging(network: Any) -> Equation:
+    def kick(x: Any, w: Any) -> Any:
+        noise = jax.vmap(_hedged_noise, (0, 1, None), 1)(x[2], x[:2], network)
+        return jnp.concatenate([noise * w, 0 * w])
+
+    return Equation(
+        _from(1.0, 0.0, 0.0),
+        lambda x: jnp.zeros_like(x).at[2].set(1),
+        kick,
+        lambda x: _hedging_error(MONTH, x, network),
+        1,
+    )
+
+
 def _steered(t: Any, x: Any, gain: Any) -> Any:
     u = -gain * x[:2] / (1.01 - t)
     return jnp.append(u, u @ u / 2)
@@ -69,6 +97,20 @@ def control(gain: Any) -> models.Model:
     return models.Model(_CONTROL, jpos.Point([-3.0, -3.0, 0.0]), _total_cost, gain)
 
 
+def _control(gain: Any) -> Equation:
+    def drift(x: Any) -> Any:
+        u = -gain * x[:2] / (1.01 - x[3])
+        return jnp.stack([*u, (u[0] ** 2 + u[1] ** 2) / 2, jnp.ones_like(x[3])])
+
+    return Equation(
+        _from(-3.0, -3.0, 0.0, 0.0),
+        drift,
+        lambda x, w: jnp.concatenate([0.4 * w, 0 * w]),
+        lambda x: x[2] + 50 * (x[0] ** 2 + x[1] ** 2),
+        2,
+    )
+
+
 _STOCK = jpos.SDE(lambda t, s, args: 0.05 * s, lambda t, s, args: 0.2 * s)
 
 
@@ -78,6 +120,16 @@ def _call(t: Any, s: Any, args: Any) -> Any:
 
 def call(s0: Any) -> models.Model:
     return models.Model(_STOCK, jpos.Point(s0), _call)
+
+
+def _stock(s0: Any) -> Equation:
+    return Equation(
+        _from(s0),
+        lambda s: 0.05 * s,
+        lambda s, w: 0.2 * s * w,
+        lambda s: _call(1, s, ()),
+        1,
+    )
 
 
 def _heston_drift(t: Any, x: Any, p: Any) -> Any:
@@ -100,12 +152,41 @@ def heston(p: Any) -> models.Model:
     return models.Model(_HESTON, jpos.Point([math.log(100), 0.04]), _call_on_log, p)
 
 
+def _volatile(p: Any) -> Equation:
+    def kick(x: Any, w: Any) -> Any:
+        root = jnp.where(x[1] > 0, jnp.sqrt(jnp.where(x[1] > 0, x[1], 1)), 0)
+        return root * jnp.stack([w[0], p[2] * (0.6 * w[1] - 0.8 * w[0])])
+
+    return Equation(
+        _from(math.log(100), 0.04),
+        lambda x: _heston_drift(0, x, p),
+        kick,
+        lambda x: _call_on_log(1, x, p),
+        2,
+    )
+
+
+def _well(theta: Any) -> models.Model:
+    model = models.double_well(theta=theta, mean=0.5, std=0.5)
+    return models.Model(model.sde, model.initial, W1.model.measure, model.args)
+
+
+def _at(value: Any) -> Callable[[], Any]:
+    return lambda: jnp.array(value)
+
+
 LOSSES = {
-    "G1": Loss(hedging, _network, MONTH, 30, 1024),
-    "G2": Loss(control, lambda: jnp.array(1.0), 1.0, 200, 512),
-    "G3": Loss(call, lambda: jnp.array(100.0), 1.0, 20, 4096),
+    "G1": Loss(hedging, _hedging, _network, MONTH, 30, 1024),
+    "G2": Loss(control, _control, _at(1.0), 1.0, 200, 512),
+    "G3": Loss(call, _stock, _at(100.0), 1.0, 20, 4096),
     "G4": Loss(
-        lambda chi: models.kerr_ring(chi=chi), lambda: jnp.array(0.05), 3.0, 50, 1024
+        lambda chi: models.kerr_ring(chi=chi),
+        lambda chi: workloads.cavities(chi).equation,
+        _at(0.05),
+        3.0,
+        50,
+        1024,
     ),
-    "G5": Loss(heston, lambda: jnp.array([2.5, 0.04, 0.66]), 1.0, 50, 4096),
+    "G5": Loss(heston, _volatile, _at([2.5, 0.04, 0.66]), 1.0, 50, 4096),
+    "W1": Loss(_well, rivals.double_well, _at(1.0), W1.t1, W1.num_steps, 4096),
 }

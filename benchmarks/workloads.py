@@ -63,11 +63,11 @@ def linear() -> Case:
     return _case("linear system, 50 components", *functions, (np.ones(50), 0), 1.0, 30)
 
 
-def cavities() -> Case:
+def cavities(chi: Any = 0.05) -> Case:
     def drift(a: Any) -> Any:
         re, im = a
         drive = _column(4.0 * (np.arange(16) == 0), re)
-        kerr = 0.05 * (re**2 + im**2 - 1)
+        kerr = chi * (re**2 + im**2 - 1)
         return (
             -re / 2 + kerr * im - _neighbours(im),
             -im / 2 - kerr * re + _neighbours(re) - drive,
@@ -79,7 +79,7 @@ def cavities() -> Case:
     equation = Equation(
         vacuum, drift, lambda a, w: vacuum(w), lambda a: a[0] ** 2 + a[1] ** 2, 32
     )
-    workload = Workload(models.kerr_ring(), 3.0, None, 100, 2048)
+    workload = Workload(models.kerr_ring(chi=chi), 3.0, None, 100, 2048)
     return Case("16 coupled optical cavities", workload, equation)
 
 
