@@ -24,9 +24,8 @@ from .losses import LOSSES, Loss
 
 PLAIN = {"method": jpos.Independent()}
 NUM_SEEDS = 96
-# The best hedge with 30 trades leaves about 0.127.
-TARGETS = (0.2, 0.16, 0.145)
-RATES, SIZES, MAX_UPDATES = (0.003, 0.01, 0.03), (64, 256, 1024), 2000
+TARGETS = (0.03, 0.01, 0.007)
+RATES, SIZES, MAX_UPDATES, ROUND = (0.01, 0.03), (16, 64, 256), 2000, 20
 
 
 def gradient(loss: Loss, function: Callable[..., Any], **settings: Any) -> Any:
@@ -101,8 +100,8 @@ def memory(name: str) -> tuple[Any, ...]:
 
 
 def trainer(function: Callable[..., Any]) -> Callable[..., Any]:
-    """Ten updates of Adam. The network that is judged is a running mean of its iterates,
-    which removes much of the noise of any method."""
+    """A round of Adam's updates. The network that is judged is a running mean of the
+    iterates, which removes much of the noise of any method."""
 
     @eqx.filter_jit
     def train(state: Any, rest: Any, rate: Any, key: Any) -> Any:
@@ -113,7 +112,7 @@ def trainer(function: Callable[..., Any]) -> Callable[..., Any]:
             weights = optax.apply_updates(weights, change)
             return (weights, moments, optax.incremental_update(weights, mean, 0.1)), None
 
-        return jax.lax.scan(update, state, jax.random.split(key, 10))[0]
+        return jax.lax.scan(update, state, jax.random.split(key, ROUND))[0]
 
     return train
 
@@ -124,14 +123,14 @@ def training(max_seconds: float) -> Iterator[tuple[Any, ...]]:
     weights, rest = eqx.partition(loss.point(), eqx.is_array)
     judge = eqx.filter_jit(
         lambda w: loss(
-            eqx.combine(w, rest), keys(1)[0], num_samples=2**13, method=jpos.Sobol()
+            eqx.combine(w, rest), keys(1)[0], num_samples=2**12, method=jpos.Sobol()
         )
     )
 
     def seconds_to_targets(train: Any, rate: float, seed: int) -> np.ndarray:
         state = weights, optax.adam(rate).init(weights), weights
         found, spent = np.full(len(TARGETS), np.inf), 0.0
-        for key in keys(MAX_UPDATES // 10, seed):
+        for key in keys(MAX_UPDATES // ROUND, seed):
             seconds, state = timed(train, state, rest, np.asarray(rate, np.float32), key)
             spent += seconds
             found[np.isinf(found) & (float(judge(state[2])) <= np.array(TARGETS))] = spent

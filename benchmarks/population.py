@@ -75,13 +75,13 @@ def slopes(families: list[str], count: int, seed: int) -> None:
     def row(family: str) -> tuple[Any, ...]:
         # Thresholds in an equation are warned of, for both methods alike.
         with warnings.catch_warnings(action="ignore", category=RuntimeWarning):
-            whole, single = np.hstack([ratios(family, number) for number in range(count)])
+            found = np.hstack([ratios(family, number) for number in range(count)])
         jax.clear_caches()
-        return family, np.median(whole), np.max(whole), np.max(single)
+        return family, np.median(found), np.max(found)
 
     table(
         f"A gradient's error over `Independent`'s, {count} problems each",
-        ["", "median", "worst", "worst for one parameter"],
+        ["", "median", "worst"],
         map(row, families),
     )
 
@@ -143,7 +143,7 @@ def main() -> None:
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--count", type=int, default=16, help="problems of each family")
     parser.add_argument("--estimates", type=int, default=3, help="the same, for `estimate`")
-    parser.add_argument("--gradients", type=int, default=4, help="the same, for gradients")
+    parser.add_argument("--gradients", type=int, default=3, help="the same, for gradients")
     parser.add_argument("--max-seconds", type=float, default=120, help="for each one")
     options = parser.parse_args()
     machine()
