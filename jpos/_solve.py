@@ -64,7 +64,8 @@ def solve(
     """Compute the expectation of `measure` under a stochastic differential equation.
 
     The call is compiled, and composes with `jit`, `vmap`, `grad`, `jvp` and `hessian`.
-    New functions or sizes compile again; new arrays, floats and keys do not.
+    New functions or sizes compile again; new arrays, floats and keys do not. A derivative
+    estimates the true one, and need not be that of the computed number.
 
     Args:
         sde: The equation.

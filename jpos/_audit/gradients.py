@@ -11,8 +11,10 @@ from jaxtyping import Array, PyTree
 from .. import _checks
 from .._events.domain import Domain
 from .._plan.plan import Plan
+from .._problem.correlated import MultivariateNormal, is_singular
 from .._tracing.derivatives import noticing_derivatives
 from .._types import Flag
+from .corners import with_corners_tested
 from .probes import Probes, ProbeStates
 from .roots import with_roots_tested
 from .thresholds import Run, warn_if, with_thresholds_tested
@@ -25,6 +27,10 @@ _WALL_WITHOUT_NOISE = (
 _BOUNCES = (
     "With `Reflecting`, a second derivative misses the change in which paths meet a wall. "
     "Take a difference of two first derivatives."
+)
+_SINGULAR = (
+    "The start's `covariance` is singular, so a derivative misses any change that raises "
+    "its rank. Add a small multiple of the identity."
 )
 
 
@@ -41,6 +47,10 @@ def guarded(means: PyTree, plan: Plan, states: ProbeStates) -> PyTree:
         means = with_thresholds_tested(
             means, "`diffusion`", equation.dynamics.diffusion, run
         )
+    points = jnp.column_stack([probes.times, probes.last])
+    means = with_corners_tested(means, plan.packed_measure, points, states)
+    if isinstance(start := problem.initial, MultivariateNormal):
+        means = noticing_derivatives(_warn_of_singular, means, start.covariance)
     if events.jumps is not None:
         channels = events.jumps.channels
         words = jnp.zeros(channels.num_words, jnp.uint32)
@@ -69,6 +79,10 @@ def _has_quiet_wall(plan: Plan, domain: Domain, probes: Probes) -> Flag:
 
 def _warn_of_quiet_wall(order: int, inputs: tuple[Array, Flag], _: Any) -> None:
     warn_if(inputs[1], _WALL_WITHOUT_NOISE)
+
+
+def _warn_of_singular(order: int, covariance: Array, _: Any) -> None:
+    warn_if(is_singular(lax.stop_gradient(covariance)), _SINGULAR)
 
 
 def _warn_of_bounces(order: int, states: Array, _: Any) -> None:

@@ -100,10 +100,12 @@ class Switches:
         return has_kinks(self.hidden)
 
     def are_steps(self) -> Bool[np.ndarray, " switches"]:
-        """A kink counts if a comparison follows, as in `maximum(x, 0) > 0`."""
-        return self._by_entry(
-            [_is_step(e) or e.outvars[0] in self._compared for e in self.eqns]
-        )
+        return self._by_entry(list(map(_is_step, self.eqns))) | self.are_compared_kinks()
+
+    def are_compared_kinks(self) -> Bool[np.ndarray, " switches"]:
+        """These count as steps, since a comparison follows, as in `maximum(x, 0) > 0`."""
+        flags = [not _is_step(e) and e.outvars[0] in self._compared for e in self.eqns]
+        return self._by_entry(flags)
 
     def depend_on(self, places: Sequence[int]) -> Bool[np.ndarray, " switches"]:
         """Which have a gap that depends on an argument at one of these places."""

@@ -20,7 +20,7 @@ from .._plan.targets import has_choices
 from .._problem.initial import Ensembles
 from .._projection.diagnostics import Diagnostics
 from .._projection.shift import SAVED
-from .._state import State, States, Time
+from .._state import States, Time
 from .._step import Seeds
 from .._timeline import Action, Timeline
 from .advance import Paths, advance, step_of
@@ -105,7 +105,8 @@ class Loop:
         mean = weighted_mean(values, carry.history, carry.states, self.ensemble)
         if self.plan.follows_switches:
             scores = scores_of(carry.history, carry.states)
-            mean = with_switches(mean, self._packed, t, carry.states, scores, self.ensemble)
+            measure = self.plan.packed_measure
+            mean = with_switches(mean, measure, t, carry.states, scores, self.ensemble)
         paths = carry.states if self.plan.problem.save_paths else None
         return Record(mean, carry.diagnostics, paths)
 
@@ -160,10 +161,6 @@ class Loop:
         times = plan.problem.t0.astype(dtype), dt.astype(dtype)
         scheme = plan.scheme.prepared(plan.dynamics, *times)
         return replace(self, plan=replace(plan, scheme=scheme))
-
-    def _packed(self, t: Time, x: State) -> dict[str, Array]:
-        packing = self.plan.packing
-        return packing.pack(packing.cast(self.plan.measure.function(t, x)))
 
     def _packed_values(self, t: Time, states: States) -> dict[str, Array]:
         return self.plan.packing.pack(self.plan.values(t, states))

@@ -5,7 +5,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Self
 
-from jaxtyping import PyTree
+from jaxtyping import Array, PyTree
 
 from .._dynamics import Dynamics
 from .._ensemble.packing import Packing
@@ -20,7 +20,7 @@ from .._problem.methods import Sobol
 from .._problem.problem import Problem, measure_of
 from .._schemes.base import AbstractScheme
 from .._start import Start
-from .._state import Layout, States, Time
+from .._state import Layout, State, States, Time
 from .._tracing.batching import Batching
 from .._tracing.trace import Traced, trace
 from .constraints import Chosen, constraints_for
@@ -93,6 +93,9 @@ class Plan:
     def packing(self) -> Packing:
         """How a run holds the values of the measure."""
         return Packing.of(self.measure.output, self.layout.dtype)
+
+    def packed_measure(self, t: Time, x: State) -> dict[str, Array]:
+        return self.packing.pack(self.packing.cast(self.measure.function(t, x)))
 
     def values(self, t: Time, states: States) -> PyTree:
         """The measure on each trajectory, as floating-point numbers."""

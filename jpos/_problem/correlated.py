@@ -24,7 +24,8 @@ class MultivariateNormal(AbstractTransformed):
 
     The matrix has a row and a column for each real coordinate of `mean`: leaf by leaf,
     each flattened, and real parts before imaginary ones. One number will do as the `mean`
-    of a vector. Derivatives by `covariance` hold for changes that keep its rank.
+    of a vector. Derivatives by a singular `covariance` hold for changes that keep its
+    rank, and `solve` warns of that.
     """
 
     mean: PyTree[Array]
@@ -89,6 +90,10 @@ def _is_covariance(covariance: Matrix) -> Bool[Array, ""]:
     values = jnp.linalg.eigvalsh(correlation)
     flaw = jnp.maximum(-values[0], jnp.max(jnp.abs(correlation - correlation.T)))
     return jnp.all(jnp.isfinite(correlation)) & (flaw <= _SLACK * values[-1])
+
+
+def is_singular(covariance: Matrix) -> Bool[Array, ""]:
+    return _spectrum(_split(covariance)[1])[0][0] == 0
 
 
 @jax.jit

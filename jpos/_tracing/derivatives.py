@@ -113,8 +113,8 @@ def noticing_derivatives(
     inputs: PyTree,
     order: int = 1,
 ) -> T:
-    """`values`. Where a first or a second derivative is traced, so is `notice`, with that
-    order, `inputs` and which of them are varied. It must close over no traced array."""
+    """`values`. Where a derivative of up to third order is traced, so is `notice`, with
+    that order, `inputs` and which are varied. It must close over no traced array."""
     return values
 
 
@@ -124,8 +124,8 @@ def _noticing_jvp(notice: Any, order: int, primals: Any, tangents: Any) -> Any:
     (values, inputs), is_varied = primals, _are_varied(tangents[1])
     if any(jax.tree.leaves(is_varied)):
         notice(order, inputs, is_varied)
-    if order == 1:
-        values = noticing_derivatives(notice, values, inputs, 2)
+    if order < 3:
+        values = noticing_derivatives(notice, values, inputs, order + 1)
     return values, tangents[0]
 
 

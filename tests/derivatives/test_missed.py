@@ -131,6 +131,18 @@ def test_a_parameter_that_makes_a_root_or_a_rate_zero(sde):
 
 
 @pytest.mark.slow
+def test_a_singular_covariance_is_warned_of():
+    @jax.grad
+    def by_variance(variance):
+        start = jpos.MultivariateNormal(0.0, jnp.ones((2, 2)) + variance * jnp.eye(2))
+        return solve(jpos.SDE(still, still), start, measure=square, **SMALL).mean.sum()
+
+    assert_close(by_variance(1.0), 2.0, rtol=0.3)
+    with pytest.warns(RuntimeWarning, match="`covariance` is singular"):
+        jax.block_until_ready(by_variance(0.0))
+
+
+@pytest.mark.slow
 def test_a_root_with_the_name_of_a_repair():
     @jax.jit
     def safe_sqrt(v):

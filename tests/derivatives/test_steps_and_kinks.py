@@ -211,6 +211,24 @@ def test_what_cannot_be_followed_is_warned_of():
 
 
 @pytest.mark.slow
+def test_corners_and_third_derivatives_are_warned_of():
+    def curvature(measure):
+        def mean(start):
+            return of_normal(lambda t, x, args: measure(*x), start, num_samples=2**14)
+
+        return jax.block_until_ready(jax.jacfwd(jax.jacfwd(mean))(jnp.zeros(2)))
+
+    for measure in (lambda x, y: (x > 0) & (y > 0), lambda x, y: jnp.maximum(x, y) > 0):
+        with pytest.warns(RuntimeWarning, match="a step with a corner"):
+            curvature(measure)
+    found = curvature(lambda x, y: 1.0 * (x > 1) + ((y > -1) & (y < 1)))
+    assert_close(found, norm.pdf(1) * jnp.diag(jnp.array([1, -2])), atol=0.01)
+    with pytest.warns(RuntimeWarning, match="third derivative"):
+        mean = functools.partial(of_normal, lambda t, x, args: jnp.abs(x))
+        jax.eval_shape(jax.jacfwd(jax.jacfwd(jax.jacfwd(mean))), 0.0)
+
+
+@pytest.mark.slow
 def test_replicas_times_a_mesh_and_vmap():
     ts, mesh = jnp.array([1.0, 0.25]), jax.sharding.Mesh(jax.devices(), ("samples",))
 
