@@ -71,7 +71,7 @@ class Packing:
         return cls(jax.tree.map(inexact, tree))
 
     def cast(self, tree: PyTree) -> PyTree:
-        return jax.tree.map(lambda leaf, like: leaf.astype(like.dtype), tree, self.example)
+        return jax.tree.map(lambda a, like: jnp.asarray(a, like.dtype), tree, self.example)
 
     def pack(self, tree: PyTree) -> dict[str, Array]:
         """The entries of `cast` leaves along the first axis. Trailing axes are kept."""

@@ -71,6 +71,15 @@ def test_the_bias_and_the_noise_shrink_with_the_samples():
     assert error(2**14) < min(error(2**7) / 8, 1e-3)
 
 
+def test_constants_beside_a_step():
+    def means(start):
+        measure = lambda t, x, _: [x > 1, 1, 2.0, True]  # noqa: E731
+        sizes = SOBOL | {"num_samples": 4096}
+        return jnp.hstack(solve(BROWNIAN, jpos.Point(start), measure=measure, **sizes).mean)
+
+    assert_close(jax.jacfwd(means)(0.0), jnp.array([norm.pdf(1), 0, 0, 0]), rtol=5e-3)
+
+
 def steps(t, x, level):
     y, table = x - level, jnp.array([-9.0, 0.0, 9.0])
     return jnp.stack(
