@@ -30,6 +30,7 @@ def errors(model, observables):
 
 
 @pytest.mark.slow
+@pytest.mark.long_running
 def test_heston_with_right_and_with_wrong_observables():
     # Plain Monte Carlo has errors of 0.28 and 0.07 on these.
     usual, other = models.heston(), models.heston(strike=120, v0=0.04, theta=0.06, rho=-0.3)

@@ -215,6 +215,7 @@ def test_match_with_respect_to_targets_samples_and_closures():
 
 
 @pytest.mark.slow
+@pytest.mark.long_running
 def test_calibration_recovers_two_parameters():
     settings = {"t1": 1.0, "mean": 0.5, "std": 0.5, "bounds": (-6, 6)}
     observed = np.array(

@@ -82,7 +82,7 @@ def reached(p, t):
 )
 def test_the_distribution_of_an_exit_time_beside_another_noise(method):
     def chance(p):
-        settings = {"args": p, "method": method, "num_samples": 2**14, "num_replicas": 8}
+        settings = {"args": p, "method": method, "num_samples": 8192, "num_replicas": 8}
         measure = lambda t, x, p: x[1] < p["before"]  # noqa: E731
         return solve(RACE, jpos.Point(np.zeros(3)), measure=measure, **settings).mean[-1]
 
