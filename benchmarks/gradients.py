@@ -24,7 +24,7 @@ from .losses import LOSSES, Loss
 
 PLAIN = {"method": jpos.Independent()}
 NUM_SEEDS = 96
-TARGETS = (0.03, 0.01, 0.007)
+TARGETS = (0.1, 0.03, 0.01)
 RATES, SIZES, MAX_UPDATES, ROUND = (0.01, 0.03), (16, 64, 256), 2000, 20
 
 
