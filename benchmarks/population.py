@@ -75,13 +75,13 @@ def slopes(families: list[str], count: int, seed: int) -> None:
     def row(family: str) -> tuple[Any, ...]:
         # Thresholds in an equation are warned of, for both methods alike.
         with warnings.catch_warnings(action="ignore", category=RuntimeWarning):
-            found = np.hstack([ratios(family, number) for number in range(count)])
+            whole, single = np.hstack([ratios(family, number) for number in range(count)])
         jax.clear_caches()
-        return family, np.median(found), np.max(found)
+        return family, np.median(whole), np.max(whole), np.max(single)
 
     table(
         f"A gradient's error over `Independent`'s, {count} problems each",
-        ["", "median", "worst"],
+        ["", "median", "worst", "worst for one parameter"],
         map(row, families),
     )
 

@@ -56,7 +56,8 @@ def test_a_hedging_network_in_float32():
     [("polynomial ring of 8", 1, 0.8), ("dependent pair, float32", 0, 1.5)],
 )
 def test_a_sample_of_the_population(family, number, most):
-    assert max(population.slope_ratios(population.draw(family, 0, number), KEY)) < most
+    whole, _ = population.slope_ratios(population.draw(family, 0, number), KEY)
+    assert max(whole) < most
 
 
 def test_a_linear_equation_with_a_thin_direction_keeps_its_exact_gradient():

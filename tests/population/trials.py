@@ -74,7 +74,8 @@ def _slopes(sde, point, ways, measure, method, scheme, mode, keys):
 
 
 def slope_ratios(case, key, batches=2, mode=jax.jacfwd):
-    """For each measure, the RMS error of its gradient over that of `Independent`'s.
+    """For each measure, the RMS error of its gradient over that of `Independent`'s, and the
+    worst such ratio of one parameter.
 
     A parameter moves in a random direction, by its own size. The mean of the plain
     gradients stands in for the true one. A batch is 8 solves, and 32 plain ones.
@@ -104,7 +105,9 @@ def slope_ratios(case, key, batches=2, mode=jax.jacfwd):
     variance += np.finfo(float if case.float64 else np.float32).eps * size + 1e-30
     is_finite, errors = np.isfinite(variance), np.mean((ours - mean[None]) ** 2, axis=0)
     errors, variance = np.where(is_finite, errors, 0), np.where(is_finite, variance, 1e-30)
-    return np.sqrt(errors.sum(axis=1) / variance.sum(axis=1))
+    return np.sqrt(
+        [errors.sum(axis=1) / variance.sum(axis=1), np.max(errors / variance, 1)]
+    )
 
 
 class _Entry(eqx.Module):
