@@ -68,7 +68,7 @@ def slopes(families: list[str], count: int, seed: int) -> None:
         # Reverse mode is the dearer one with five measures, so it has the hardest families.
         mode = jax.jacfwd if family in population.FAMILIES else jax.jacrev
         found = population.slope_ratios(case, first, mode=mode)
-        if not np.max(found) <= REMEASURE:
+        if not np.max(found[0]) <= REMEASURE:
             found = population.slope_ratios(case, second, batches=12, mode=mode)
         return found
 
