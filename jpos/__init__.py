@@ -11,13 +11,14 @@ from ._learn import learn_observables
 from ._linear.grid import Grid
 from ._observables.moments import Moments
 from ._observables.spectral import Spectral
-from ._problem.boundaries import Absorbing, Reflecting
+from ._problem.boundaries import Absorbing, Reflecting, Resetting
 from ._problem.correlated import MultivariateNormal
 from ._problem.histogram import Histogram
 from ._problem.initial import AbstractDistribution, Normal, Point, Samples, Uniform
 from ._problem.jumps import Jumps
 from ._problem.methods import Combined, Independent, Individual, Sobol
 from ._problem.sde import SDE
+from ._problem.updates import Update
 from ._results.cumulants import cumulants
 from ._results.estimate import Estimate
 from ._results.outcomes import RESULTS
@@ -49,11 +50,13 @@ __all__ = [
     "Normal",
     "Point",
     "Reflecting",
+    "Resetting",
     "Samples",
     "Sobol",
     "Solution",
     "Spectral",
     "Uniform",
+    "Update",
     "WeakOrder2",
     "cumulants",
     "estimate",

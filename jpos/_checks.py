@@ -103,6 +103,14 @@ def instance(name: str, value: Any, kind: Any, example: str) -> None:
         raise TypeError(f"`{name}` must be an object like `{example}`, not {value!r}.")
 
 
+def several(name: str, value: Any, kind: Any, example: str) -> tuple[Any, ...]:
+    """An argument that is `None`, one object of this `kind`, or a list of these."""
+    items = () if value is None else value if isinstance(value, list | tuple) else (value,)
+    for item in items:
+        instance(name, item, kind, example)
+    return tuple(items)
+
+
 def function(name: str, value: Any, arguments: str = "t, x, args") -> None:
     if not callable(value):
         raise TypeError(

@@ -1,5 +1,6 @@
 """The equation in the real Itô form that the solver uses."""
 
+import abc
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Self
@@ -10,18 +11,37 @@ import jax.numpy as jnp
 from ._diffusion.base import Coefficient, Diffusion
 from ._linear.part import LinearPart
 from ._state import Layout, State, Time
+from ._types import Scalar
 
 # The earliest and the latest time that the coefficients are evaluated at.
 Window = tuple[Time, Time]
 
 
+class AbstractSurface(abc.ABC):
+    """One on which all paths lie. A state that cannot be put on it becomes NaN."""
+
+    @abc.abstractmethod
+    def admitted(self, t: Time, x: State) -> State:
+        """A start, which must lie on it but for rounding."""
+
+    @abc.abstractmethod
+    def retracted(self, t: Time, x: State) -> State:
+        """A point on it near `x`."""
+
+    @abc.abstractmethod
+    def cut(self, level: Callable[[Time, State], Scalar]) -> "AbstractSurface":
+        """The part of it where `level` is zero too."""
+
+
 @dataclass(frozen=True)
 class Dynamics:
-    """`dx = (linear(x) + drift(t, x)) dt + diffusion(t, x) dW`, for one real vector."""
+    """`dx = (linear(x) + drift(t, x)) dt + diffusion(t, x) dW`, for one real vector. Its
+    exact paths keep to any `surface`."""
 
     drift: Callable[[Time, State], State]
     diffusion: Diffusion
     linear: LinearPart | None = None
+    surface: AbstractSurface | None = None
 
     @property
     def layout(self) -> Layout:
@@ -34,6 +54,9 @@ class Dynamics:
     def whole_drift(self, t: Time, x: State) -> State:
         drift = self.drift(t, x)
         return drift if self.linear is None else drift + self.linear(x)
+
+    def retracted(self, t: Time, x: State) -> State:
+        return x if self.surface is None else self.surface.retracted(t, x)
 
     def within(self, window: Window | None) -> Self:
         """These dynamics, with any time outside `window` moved to its nearer end."""

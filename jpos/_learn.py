@@ -129,10 +129,10 @@ def learn_observables(
         measure=measure,
         method=Independent(),
     )
-    if problem.sde._has_events:
+    if problem.sde._has_events or problem.sde.updates:
         raise ValueError(
-            "`learn_observables` cannot follow a `boundary` or `jumps`. Leave out "
-            "`observables`, or learn them on the equation without those."
+            "`learn_observables` cannot follow a `boundary`, `jumps` or `updates`. Leave "
+            "out `observables`, or learn them on the equation without those."
         )
     problem = jax.tree.map(
         lambda x: lax.stop_gradient(x) if eqx.is_array(x) else x, problem

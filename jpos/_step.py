@@ -10,9 +10,10 @@ import numpy as np
 from jaxtyping import Array, PyTree
 
 from ._dynamics import Dynamics
+from ._ensemble.fusion import materialised
 from ._ensemble.random import Stream, normals, substream
 from ._ensemble.strata import Ranks, Selection
-from ._ensemble.sums import Ensemble
+from ._ensemble.sums import Ensemble, each
 from ._schemes.base import AbstractScheme
 from ._state import Noise, Noises, State, States, Time
 from ._timeline import StepTimes
@@ -98,4 +99,11 @@ class Step:
         """The states that the scheme reaches with this noise."""
         auxiliary = self.draw(normals, AUXILIARY, self.scheme.num_auxiliary(self.dynamics))
         one = functools.partial(self.scheme.step, self.dynamics, self.t, self.dt)
-        return self.each(one)(self.states, noise, auxiliary)
+        return self.retracted(self.each(one)(self.states, noise, auxiliary))
+
+    def retracted(self, ends: States) -> States:
+        """Put on the manifold, if there is one."""
+        if (surface := self.dynamics.surface) is None:
+            return ends
+        retracted = functools.partial(surface.retracted, self.t + self.dt)
+        return each(retracted)(materialised(ends))

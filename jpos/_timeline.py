@@ -1,7 +1,8 @@
 """Where steps begin and end: equal or given ones, split at save times and breakpoints.
 
 A run goes one action at a time, to the next grid point, save time or breakpoint, whichever
-comes first. A save time inside a step is thus as accurate as any other.
+comes first. A save time inside a step is thus as accurate as any other. The time of an
+update is a breakpoint too, and each update there takes one action.
 """
 
 from typing import Any, NamedTuple
@@ -20,6 +21,13 @@ from ._types import Flag
 Count = Int[Array, ""]
 
 
+class Dates(NamedTuple):
+    """The `times` of the updates in their order, and which of the functions each takes."""
+
+    times: Float[Array, " updates"]
+    owners: Int[Array, " updates"]
+
+
 class Position(NamedTuple):
     """How far a run has come. `elapsed` is counted from `t0`, so that a distant origin
     costs no precision."""
@@ -28,6 +36,7 @@ class Position(NamedTuple):
     num_done: Count
     num_saved: Count
     on_grid: Flag
+    num_updated: Count | None = None
 
 
 class StepTimes(NamedTuple):
@@ -51,7 +60,8 @@ class StepTimes(NamedTuple):
 
 
 class Action(NamedTuple):
-    """Take the `step` if `moves`. Then, at `time`, fill the record `slot` if `saves`.
+    """Take the `step` if `moves`. Then, at `time`, make the next update if `updates`, and
+    fill the record `slot` if `saves`.
 
     `lag` is the save time less `time`. That is zero, but its derivative is not if the
     record `borrows` the end of a step that stopped there for another reason.
@@ -64,6 +74,7 @@ class Action(NamedTuple):
     slot: Count
     lag: Time
     borrows: Flag
+    updates: Flag | None = None
 
 
 class Timeline(eqx.Module):
@@ -73,6 +84,7 @@ class Timeline(eqx.Module):
     t1: Time
     ts: Float[Array, " times"]
     breakpoints: Float[Array, " breakpoints"] | None
+    dates: Dates | None
     num_steps: Any
 
     @property
@@ -118,7 +130,7 @@ class Timeline(eqx.Module):
 
     def next(self, position: Position) -> tuple[Action, Position]:
         """The next action, and where it leads."""
-        now, num_done, num_saved, on_grid = position
+        now, num_done, num_saved, on_grid, num_updated = position
         grid = self.edge(num_done + 1, now.dtype)
         dt, shortest = self._lengths(num_done, now.dtype)
         slack = self._slack(shortest)
@@ -127,6 +139,9 @@ class Timeline(eqx.Module):
         unfinished = num_done < self.num_steps
         num_passed, next_break, window = self._breaks_around(now + slack)
 
+        if num_updated is not None:
+            date = self._date(num_updated, now.dtype)
+            next_break = jnp.where(date <= next_break + slack, date, next_break)
         stop = jnp.minimum(grid, next_break)
         saves = (num_saved < len(self.ts)) & ((save_time <= stop + slack) | ~unfinished)
         end = jnp.where(saves, save_time, grid)
@@ -141,9 +156,39 @@ class Timeline(eqx.Module):
         dt = jnp.where(moves, end - now, dt)
         step = StepTimes(self._time(now), dt, num_done, part, window, now, arrives)
         lag, borrows = save_time - elapsed, breaks | ~moves
-        action = Action(step, moves, self._time(elapsed), saves, slot, lag, borrows)
+        updates = None
+        if num_updated is not None:
+            updates = self._date(num_updated, now.dtype) <= elapsed + slack
+            num_updated += updates
+            saves &= self._date(num_updated, now.dtype) > elapsed + slack
+        action = Action(
+            step, moves, self._time(elapsed), saves, slot, lag, borrows, updates
+        )
         on_grid = jnp.where(moves, arrives, on_grid)
-        return action, Position(elapsed, num_done + arrives, num_saved + saves, on_grid)
+        counts = num_done + arrives, num_saved + saves
+        return action, Position(elapsed, *counts, on_grid, num_updated)
+
+    def num_updates_before(self, last_update: Time | None, dtype: Any) -> Count | None:
+        """How many lie before the start, or up to the `last_update` of an earlier run."""
+        if self.dates is None:
+            return None
+        slack, times = self._slack(self._lengths(jnp.int32(0), dtype)[1]), self.dates.times
+        is_done = (times - self.t0).astype(dtype) < -slack
+        if last_update is not None:
+            is_done |= times <= last_update + slack
+        return jnp.sum(is_done, dtype=jnp.int32)
+
+    def padded(self, num_steps: Any, ends: Any) -> "Padded":
+        """With other steps, whose `ends` are counted from `t0`."""
+        times = self.t0, self.t1, self.ts, self.breakpoints, self.dates
+        return Padded(*times, num_steps, ends)
+
+    def _date(self, number: Count, dtype: Any) -> Time:
+        """The time from `t0` to the update after so many, if there is one."""
+        assert self.dates is not None
+        times = self.dates.times
+        date = (times[jnp.minimum(number, len(times) - 1)] - self.t0).astype(dtype)
+        return jnp.where(number < len(times), date, jnp.inf)
 
     def _lengths(self, number: Count, dtype: Any) -> tuple[Time, Time]:
         """That of a step, and the least among it and its neighbours."""
@@ -208,7 +253,9 @@ class Padded(Graded):
     def max_actions(self) -> Any:
         breaks = self.breakpoints
         num_breaks = 0 if breaks is None else jnp.sum(breaks < self.t1, dtype=jnp.int32)
-        return self.num_steps + len(self.ts) + num_breaks
+        # Updates at `t1` are not among those.
+        num_updates = 0 if self.dates is None else len(self.dates.times)
+        return self.num_steps + len(self.ts) + num_breaks + num_updates
 
     @property
     def usual_dt(self) -> Time:

@@ -1,6 +1,7 @@
 """What a pilot's states show about an equation, and no comparison of grids would."""
 
 import dataclasses
+import math
 from typing import Self
 
 import jax
@@ -9,7 +10,10 @@ from jaxtyping import Float
 
 from .._audit.audit import Pushed, audit_equation, audit_steps, of_precision, of_rotation
 from .._audit.doubts import reasons
+from .._events.events import MAX_LINEAR_CHANGE
+from .._plan.events import linear_rate
 from .._problem.problem import Problem
+from .._results.outcomes import RESULTS
 from .program import Ends
 from .rare_jumps import RareJumps
 from .stiffness import fastest_rate
@@ -56,6 +60,18 @@ class Checks:
         if self.states.dtype == np.float64:
             return ""
         return reasons(audit_steps(of_precision, self.problem, self.states, np.asarray(dt)))
+
+
+def steps_for_walls(problem: Problem) -> int:
+    """The fewest with which a boundary can go with `linear`."""
+    if problem.sde.boundary is None or problem.sde.linear is None:
+        return 1
+    exponent = np.asarray(linear_rate(problem)) * (float(problem.t1) - float(problem.t0))
+    # A jitter makes a step up to half as long again.
+    count = math.ceil(1.6 * exponent / MAX_LINEAR_CHANGE)
+    if 4 * count > MAX_STEPS:
+        raise ValueError(RESULTS[RESULTS.linear_too_fast])
+    return count
 
 
 def _doubt(problem: Problem, states: np.ndarray, pushed: Pushed) -> str:

@@ -33,7 +33,6 @@ from .._problem.initial import resampled
 from .._problem.methods import Independent
 from .._problem.problem import Problem
 from .._state import States
-from .._timeline import Padded
 from .._types import Flag
 from .errors import mismatch_of
 from .pairs import FEWEST_STEPS, Pair, Steps
@@ -201,11 +200,10 @@ class _Ensembles:
         projection = following(plan.projection, self.choices, problem.timeline)
         plan = dataclasses.replace(plan, projection=projection)
         seeds = plan.source.seeds(stream, ensemble)
-        times = problem.t0, problem.t1, problem.ts, problem.sde.breakpoints
 
         def run(row: tuple[Array, Array, Array]) -> tuple[Run, States]:
             count, own, is_own = row
-            grid = Padded(*times, count, own)
+            grid = problem.timeline.padded(count, own)
             loop = SummaryLoop(
                 plan, ensemble, seeds, grid, survey.num_probes, is_own & survey.is_on
             )

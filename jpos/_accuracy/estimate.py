@@ -24,7 +24,7 @@ from .._results.estimate import Estimate
 from .._results.outcomes import RESULTS
 from .._schemes.base import AbstractScheme
 from .._state import UserFunction
-from .checks import Checks
+from .checks import Checks, steps_for_walls
 from .goal import Goal
 from .knots import MAX_KNOTS, Times, find_knots, rounding_of
 from .methods import FIRST_SAMPLES, Methods, compiled_for
@@ -142,7 +142,7 @@ def estimate_problem(
         given["ts"] = tuple(np.asarray(problem.ts).tolist())
     goal = Goal(tol, rtol, time.monotonic() + max_seconds)
 
-    min_steps = max(_FEWEST_STEPS, given.get("min_steps", 1))
+    min_steps = max(_FEWEST_STEPS, given.get("min_steps", 1), steps_for_walls(problem))
     # Errors without a bound are infinite, and those of a run that blew up are NaN.
     with np.errstate(all="ignore"):
         methods, schedule, checks = _prepared(problem, method, key, memory, min_steps)
@@ -165,7 +165,7 @@ def _prepared(
     plain = compiled_for(problem, Independent(), method)
     outline = outline_of(dataclasses.replace(problem, method=plain))
     t0, t1 = float(problem.t0), float(problem.t1)
-    breakpoints = np.asarray([] if (given := problem.sde.breakpoints) is None else given)
+    breakpoints = np.asarray([] if (given := problem.breakpoints) is None else given)
     edges = np.unique(np.clip(np.append(breakpoints, [t0, t1]), t0, t1))
     rounding = rounding_of(problem, outline.dtype)
     entropy = tuple(np.asarray(jax.random.key_data(key)).ravel().tolist())

@@ -115,7 +115,7 @@ class _Scan:
 
 def _coefficients(problem: Problem) -> Callable[[Time, State], Array]:
     dynamics = dynamics_of(problem)
-    events, dtype = events_of(problem, dynamics.layout), dynamics.layout.dtype
+    events, dtype = events_of(problem, dynamics), dynamics.layout.dtype
     noise = np.random.default_rng(0).uniform(1, 2, dynamics.num_noises).astype(dtype)
 
     def at(t: Time, x: State) -> Array:

@@ -40,9 +40,7 @@ class Steps(NamedTuple):
     @classmethod
     def of(cls, problem: Problem) -> "Steps":
         grid, dtype, duration = problem.timeline, problem.t0.dtype, problem.t1 - problem.t0
-        given = [problem.ts] + [problem.sde.breakpoints] * (
-            problem.sde.breakpoints is not None
-        )
+        given = [times for times in (grid.ts, grid.breakpoints) if times is not None]
         fixed = jnp.clip(jnp.concatenate(given) - problem.t0, 0, duration).astype(dtype)
         # The solve splits its steps at those times, unless they differ only by rounding.
         edges = grid.edge(jnp.arange(problem.num_steps + 1), dtype)

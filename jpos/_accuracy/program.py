@@ -6,10 +6,12 @@ from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PyTree
 
 from .._ensemble.sums import Ensemble
+from .._events.history import Fault
 from .._noise.shared import SharedPaths, Subintervals
 from .._noise.sobol import Coordinates, Points
 from .._plan.axes import turned
@@ -20,7 +22,6 @@ from .._plan.events import uses_time
 from .._plan.plan import Plan
 from .._problem.problem import Problem
 from .._step import Seeds
-from .._timeline import Padded
 from .knots import Times
 from .runs import Run, SummaryLoop
 
@@ -110,19 +111,21 @@ def run_ensemble(problem: Problem, own: Grid, given: Given) -> tuple[Run, Ends]:
     ensemble = Ensemble(problem.num_samples, period=given.period)
     if seeds.points is None:
         seeds = plan.source.seeds(seeds.stream, ensemble)
-    times = problem.t0, problem.t1, problem.ts, problem.sde.breakpoints
     loop = SummaryLoop(
         plan,
         ensemble,
         seeds,
-        Padded(*times, own.num_steps, own.ends),
+        problem.timeline.padded(own.num_steps, own.ends),
         num_probes=min(ensemble.size // 2, _NUM_PROBES),
         surveys=given.surveys & ~own.shared.is_opposite,
         num_groups=1 if is_constrained(problem.method) else NUM_GROUPS,
     )
     run, first, last = loop.finished()
-    events = (last.history.fault, last.history.pushed) if last.history else (None, None)
-    return run, Ends(first.states, last.states, *events)
+    fault, pushed = (last.history.fault, last.history.pushed) if last.history else (0, None)
+    if plan.dynamics.surface is not None:
+        is_off = jnp.any(jnp.isnan(first.states))
+        fault = jnp.where(is_off, int(Fault.start_off_manifold), fault)
+    return run, Ends(first.states, last.states, fault, pushed)
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1))

@@ -94,7 +94,7 @@ def _about_steps(search: Search, levels: Levels) -> str:
 
 def _stiff_remedy(problem: Problem) -> str:
     """Only what is not in use, and would not be refused."""
-    if problem.sde.boundary is not None or problem.scheme.is_implicit:
+    if problem.sde.boundary or problem.sde.manifold or problem.scheme.is_implicit:
         return ", or have motion that is too fast to follow"
     if problem.sde.linear is not None:
         return ", or its `drift` may be stiff"

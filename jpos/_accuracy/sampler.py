@@ -195,7 +195,7 @@ class Sampler:
         )
         found = [program.run_ensemble(self.problem, grid, given) for grid in grids.each]
         for _, ends in found:
-            refuse_bad_input(Fault(int(ends.fault or 0)).name)
+            refuse_bad_input(Fault(int(ends.fault)).name)
         return [(jax.tree.map(np.asarray, run), ends) for run, ends in found]
 
     def _points(self, term: Term, number: int, waves: Any, count: Any) -> Points | None:

@@ -72,7 +72,7 @@ def _of_equation(plan: Plan, probes: Probes, dt: Time, pushed: Pushed) -> dict[D
     lines = derivatives.lines_through(probes)
     if problem.scheme.is_implicit:
         found[Doubt.drift_misleads] = derivatives.misleads(dynamics.drift, probes, lines)
-    if own.domain is not None and own.domain.stops:
+    if own.domain is not None and (own.domain.stops or own.domain.resets):
         found[Doubt.distance_misleads] = derivatives.misleads(
             own.domain.gaps, probes, lines
         )

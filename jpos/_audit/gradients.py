@@ -38,14 +38,18 @@ def guarded(means: PyTree, plan: Plan, states: ProbeStates) -> PyTree:
     """`means`, whose derivatives warn or are infinite where they miss a discontinuity.
     Their run ended at `states`, among others."""
     problem, equation, events = plan.problem, plan.equation, plan.events
-    probes, breakpoints = Probes.of(problem, plan.layout, states), problem.sde.breakpoints
+    probes, breakpoints = Probes.of(problem, plan.layout, states), problem.breakpoints
     times = problem.t0, problem.t1
     run = Run(states, times, probes, jnp.zeros(0) if breakpoints is None else breakpoints)
-    traces = list(equation.traces)
+    traces = [*equation.traces, *equation.updates]
     if not equation.is_kinkless:
         means = with_thresholds_tested(means, "`drift`", equation.dynamics.drift, run)
         means = with_thresholds_tested(
             means, "`diffusion`", equation.dynamics.diffusion, run
+        )
+    for update in equation.updates:
+        means = with_thresholds_tested(
+            means, "The `apply` of an update", update.function, run
         )
     points = jnp.column_stack([probes.times, probes.last])
     means = with_corners_tested(means, plan.packed_measure, points, states)
@@ -60,7 +64,7 @@ def guarded(means: PyTree, plan: Plan, states: ProbeStates) -> PyTree:
     if events.domain is not None and events.domain.stops:
         is_quiet = _has_quiet_wall(plan, events.domain, probes)
         means = noticing_derivatives(_warn_of_quiet_wall, means, (states, is_quiet))
-    elif events.domain is not None:
+    if events.domain is not None and events.domain.pushes:
         means = noticing_derivatives(_warn_of_bounces, means, states)
     return functools.reduce(
         lambda means, traced: with_roots_tested(means, traced, probes), traces, means

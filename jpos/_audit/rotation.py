@@ -102,7 +102,7 @@ def _twin_step(plan: Plan, t0: Time, dt: Time) -> Callable[[Int[Array, ""], Twin
     whole = eqx.combine(jax.tree.map(lambda leaf: leaf[0], arrays), static)
     counts = dynamics.num_noises, scheme.num_auxiliary(dynamics)
     noise, auxiliary = (jnp.zeros(count, dt.dtype) for count in counts)
-    breakpoints = problem.sde.breakpoints
+    breakpoints = problem.breakpoints
 
     def advance(number: Int[Array, ""], twins: Twins) -> Twins:
         t, seen = t0 + number * dt, dynamics

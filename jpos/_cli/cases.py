@@ -44,9 +44,9 @@ def cases_of(config: Config, source: Source) -> list[Case]:
         cases.append(
             Case(swept, model, problem, traces_of(problem) + event_traces(problem))
         )
-    # The functions of events are not replayed, so they still need their `args`.
-    has_events = any(case.model.sde._has_events for case in cases)
-    return _sharing_code(cases) if config.sweep and not has_events else cases
+    # Only the first three functions are replayed, so any others still need their `args`.
+    has_others = any(len(case.traces) > 3 for case in cases)
+    return _sharing_code(cases) if config.sweep and not has_others else cases
 
 
 def _problem(config: Config, model: Model) -> Problem:

@@ -58,7 +58,7 @@ def refuse_change(before: Identity, now: Identity, config: Config, written: obje
 def _values(case: Case) -> Iterator[Any]:
     model = case.model
     yield type(model.initial).__name__, model.sde.noise, model.sde.calculus
-    parts = (model.sde.breakpoints, model.sde.boundary, model.sde.jumps)
+    parts = (model.sde.breakpoints, model.sde.boundary, model.sde.jumps, model.sde.updates)
     for leaf in jax.tree.leaves((model.args, model.initial, *parts)):
         if eqx.is_array_like(leaf) or isinstance(leaf, str):
             yield content(leaf)

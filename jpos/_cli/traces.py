@@ -16,7 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PyTree
 
-from .._plan.equation import dynamics_of
+from .._plan.equation import dynamics_of, equation_of
 from .._plan.events import events_of
 from .._problem.problem import Problem, packing_of
 from .._state import UserFunction, as_arrays
@@ -123,11 +123,14 @@ def traces_of(problem: Problem) -> list[Trace]:
 
 
 def event_traces(problem: Problem) -> list[Trace]:
-    """One of all that the boundary and the jumps compute, if there are any."""
-    layout = dynamics_of(problem).layout
-    if (events := events_of(problem, layout)) is None:
-        return []
-    return [Trace.of(lambda t, x, _: events.signals(t, x), *layout.example(), None)]
+    """Those of all that events, updates and a manifold compute, if there are any."""
+    equation = equation_of(problem)
+    events, layout = events_of(problem, equation.dynamics), equation.dynamics.layout
+    functions = [] if events is None else [events.signals]
+    functions += [own.function for own in (*equation.updates, *equation.traces[2:])]
+    return [
+        Trace.of(lambda t, x, _, f=f: f(t, x), *layout.example(), None) for f in functions
+    ]
 
 
 def start_trace(problem: Problem) -> Trace:

@@ -1,28 +1,27 @@
 """A boundary at which paths stop."""
 
 import functools
+from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import ClassVar, NamedTuple, Self
+from typing import NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
-from jaxtyping import Array, Float, PyTree
+from jaxtyping import Array, Bool, Float, PyTree
 
-from .. import _checks
 from .._diffusion.base import Coefficient
 from .._dynamics import Dynamics
 from .._ensemble.random import Stream, pick, to_normal, to_uniform, words
 from .._ensemble.scaling import length, reciprocal
 from .._ensemble.sums import column_sums, finite, or_one
-from .._problem.boundaries import Absorbing
-from .._state import Layout, State, Time
-from .._tracing.jaxprs import can_trace
-from .._tracing.trace import Traced, trace
+from .._state import State, Time
+from .._tracing.rounding import rounding
 from .._types import Flag, Scalar
 from . import bridge
 from .domain import Domain, Interval, Passage, Stop
-from .landing import land, rounding
+from .landing import land
 
 Entries = Float[Array, " entries"]
 
@@ -30,7 +29,7 @@ Entries = Float[Array, " entries"]
 _MAX_PROBE = 2
 
 
-class _Approach(NamedTuple):
+class Approach(NamedTuple):
     """For each entry of the distance: its values at both ends of a step, the chance that it
     touched zero, the size of its noise, and the likeliest move that adds as much to it."""
 
@@ -43,48 +42,35 @@ class _Approach(NamedTuple):
 
 @dataclass(frozen=True)
 class Region(Domain):
-    """Where every entry of `distance` is positive."""
+    """Where every entry of `distance` is positive. A path may start beyond those entries
+    that are `lenient`."""
 
-    distance: Traced
-    stops: ClassVar[bool] = True
+    distance: Callable[[Time, State], Entries]
+    lenient: Bool[np.ndarray, " entries"]
 
-    @classmethod
-    def of(cls, boundary: Absorbing, layout: Layout, args: PyTree) -> Self:
-        def entries(t: Time, x: State) -> Entries:
-            value = _checks.call(
-                "distance", boundary.distance, t, layout.unflatten(x), args
-            )
-            value = _checks.real_output("distance", value, max_ndim=1)
-            return value.astype(layout.dtype).reshape(-1)
-
-        distance = trace(entries, *layout.example())
-        if not can_trace(jax.jacrev(distance.function, (0, 1)), *layout.example()):
-            raise ValueError(
-                "`distance` needs a gradient, which a callback or a `while_loop` does not "
-                "have. Give it a `custom_jvp`."
-            )
-        return cls(distance)
+    @property
+    def stops(self) -> bool:
+        return True
 
     def gaps(self, t: Time, x: State) -> Entries:
-        return self.distance.function(t, x)
+        return self.distance(t, x)
 
     def with_gaps(self, gaps: Coefficient) -> Self:
-        return replace(self, distance=self.distance._replace(function=gaps))
+        return replace(self, distance=gaps)
 
     def excludes(self, t: Time, x: State, continued: bool) -> Flag:
         t, x = lax.stop_gradient((t, x))
-        gaps = self.gaps(t, x)
+        gaps = jnp.where(self.lenient, jnp.inf, self.gaps(t, x))
         nearest = jnp.arange(len(gaps)) == jnp.argmin(gaps)
-        slack = rounding(lambda t, x: _chosen(nearest, self.gaps(t, x)), t, x)
+        slack = rounding(lambda t, x: chosen(nearest, self.gaps(t, x)), t, x)
         is_inside = jnp.all(gaps >= -4 * slack)
         return ~(is_inside | continued) & jnp.all(jnp.isfinite(x))
 
-    def settle(self, t: Time, x: State) -> tuple[State, Flag]:
-        return x, ~jnp.all(self.gaps(t, x) > 0) & jnp.all(jnp.isfinite(x))
+    def holds(self, t: Time, x: State) -> Flag:
+        return self._is_outside(t, x)
 
     def risk(self, dynamics: Dynamics, interval: Interval, passage: Passage) -> Scalar:
-        chances = self._approach(dynamics, interval, passage).chance
-        return functools.reduce(lambda a, b: a + b * (1 - a), chances)
+        return chance_of_any(self._approach(dynamics, interval, passage).chance)
 
     def stop(
         self, dynamics: Dynamics, interval: Interval, passage: Passage, stream: Stream
@@ -92,28 +78,20 @@ class Region(Domain):
         (old, new), approach = passage, self._approach(dynamics, interval, passage)
         first, second, third = words(stream, jnp.zeros(1, jnp.uint32), 3)[:, 0]
         met = pick(approach.chance, to_uniform(first, old.dtype))
-        before, after, chance, width, way = (_chosen(met, values) for values in approach)
+        before, after, chance, width, way = (chosen(met, values) for values in approach)
         # The boundary itself may have leapt past the path, at a breakpoint.
         is_passed = ~jnp.all(approach.before > 0)
         before = jnp.where(is_passed, 1, before)
         normal, uniform = to_normal(second), to_uniform(third, old.dtype)
         share = bridge.touching_time(before, after, width, normal, uniform)
         left = finite((before + share * (after - before)) * reciprocal(width))
-        sizes = lax.stop_gradient(approach.before + jnp.abs(approach.after))
-        units = jnp.where(jnp.isfinite(sizes), finite(1 / sizes), 1)
-
-        def distance(t: Time, x: State) -> Array:
-            # Near a corner, the way to one wall may lead through another.
-            gaps = self.gaps(t, x) * units
-            least = functools.reduce(lambda a, b: jnp.where(a < b, a, b), gaps)
-            return jnp.where(least < 0, least, _chosen(met, gaps))
-
         point, lands = land(
-            distance,
+            towards(self.gaps, approach, met),
             interval.at(share),
             old + share * (new - old) - left * way,
             scale=jnp.abs(new - old) + jnp.abs(way),
             wanted=~is_passed,
+            surface=dynamics.surface,
         )
         return Stop(
             jnp.where(is_passed, old, jnp.where(lands, point, new)),
@@ -123,16 +101,19 @@ class Region(Domain):
 
     def extended(self, coefficient: Coefficient) -> Coefficient:
         def guarded(t: Time, x: State) -> PyTree[Array]:
-            _, is_outside = self.settle(t, x)
+            is_outside = self._is_outside(t, x)
             return jax.tree.map(
                 lambda leaf: jnp.where(is_outside, finite(leaf), leaf), coefficient(t, x)
             )
 
         return guarded
 
+    def _is_outside(self, t: Time, x: State) -> Flag:
+        return ~jnp.all(self.gaps(t, x) > 0) & jnp.all(jnp.isfinite(x))
+
     def _approach(
         self, dynamics: Dynamics, interval: Interval, passage: Passage
-    ) -> _Approach:
+    ) -> Approach:
         old, new = passage
         before, after = self.gaps(interval.start, old), self.gaps(interval.end, new)
         # Outside, a distance such as a logarithm may be undefined.
@@ -143,7 +124,7 @@ class Region(Domain):
         chance = bridge.touching_chance(before, after, width)
         # The boundary must not hide a step that blew up.
         chance = jnp.where(jnp.all(jnp.isfinite(new)), chance, 0)
-        return _Approach(before, after, chance, width, way)
+        return Approach(before, after, chance, width, way)
 
     def _noise(
         self, dynamics: Dynamics, interval: Interval, x: State, entry: Entries, gap: Array
@@ -167,6 +148,26 @@ class Region(Domain):
         )
 
 
-def _chosen(is_chosen: Array, values: Array) -> Array:
+def chance_of_any(chances: Entries) -> Scalar:
+    return functools.reduce(lambda a, b: a + b * (1 - a), chances)
+
+
+def towards(
+    gaps: Callable[[Time, State], Entries], approach: Approach, met: Bool[Array, " entries"]
+) -> Callable[[Time, State], Scalar]:
+    """The distance from the wall that is `met`. Near a corner, the way to it may lead
+    through another, and then it is the distance from that."""
+    sizes = lax.stop_gradient(jnp.abs(approach.before) + jnp.abs(approach.after))
+    units = jnp.where(jnp.isfinite(sizes), finite(1 / sizes), 1)
+
+    def distance(t: Time, x: State) -> Scalar:
+        scaled = gaps(t, x) * units
+        least = functools.reduce(lambda a, b: jnp.where(a < b, a, b), scaled)
+        return jnp.where(least < 0, least, chosen(met, scaled))
+
+    return distance
+
+
+def chosen(is_chosen: Array, values: Array) -> Array:
     is_chosen = is_chosen.reshape(-1, *[1] * (values.ndim - 1))
     return column_sums(jnp.where(is_chosen, values, 0))

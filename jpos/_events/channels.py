@@ -13,7 +13,7 @@ from .._ensemble.random import pick, to_normal, to_uniform
 from .._ensemble.sums import add
 from .._problem.initial import AbstractDistribution, AbstractTransformed
 from .._problem.jumps import CHANGE_ARGUMENTS, Jumps
-from .._problem.shapes import like_state
+from .._problem.shapes import as_state
 from .._state import Layout, State, Time, as_arrays
 from .._tracing.derivatives import derivatives_only
 from .._tracing.trace import Traced, trace
@@ -66,13 +66,7 @@ class Channels:
             value = _checks.call(
                 "change", jump.change, t, state, self.args, mark, arguments=CHANGE_ARGUMENTS
             )
-            leaves = like_state("change", value, self.layout)
-            if self.layout.widened(list(map(jnp.iscomplexobj, leaves))) != self.layout:
-                raise ValueError(
-                    "`change` returns complex values for a real state. Make `initial` "
-                    "complex, as in `jpos.Point(0j)`."
-                )
-            return self.layout.flatten(leaves)
+            return as_state("change", value, self.layout)
 
         return list(map(change, self.jumps))
 

@@ -1,7 +1,6 @@
 """What a boundary must provide."""
 
-import abc
-from typing import ClassVar, NamedTuple, Self
+from typing import NamedTuple, Self
 
 import jax.numpy as jnp
 from jaxtyping import Array, Float
@@ -29,7 +28,7 @@ class Interval(NamedTuple):
 
 
 class Passage(NamedTuple):
-    """A step of one path from `old` to `new`, taken without the boundary."""
+    """A move of one path from `old` to `new`, made without the boundary."""
 
     old: State
     new: State
@@ -37,38 +36,55 @@ class Passage(NamedTuple):
 
 class Stop(NamedTuple):
     """The `end` of a path that stops, if such a place `is_found`, and the `chance` of the
-    choices that led to it."""
+    choices that led to it. One that is reset ends elsewhere, unless that `is_endless`."""
 
     end: State
     is_found: Flag
     chance: Scalar
+    is_endless: Flag | None = None
 
 
-class Domain(abc.ABC):
-    """A boundary, fitted to one equation. Its methods are for one trajectory.
+class Domain:
+    """A boundary, fitted to one equation. Its methods are for one trajectory. This one is
+    the whole space.
 
-    After the scheme's step it can `deflect` the path. If it `stops` paths, it then
-    states their `risk`, the ensemble selects paths by it, and `stop` sees to those.
+    After the scheme's step, one that `pushes` can `deflect` the path. One that `stops` or
+    `resets` paths then states their `risk`, the ensemble selects paths by it, and `stop`
+    sees to those.
     """
 
-    stops: ClassVar[bool] = False
+    @property
+    def pushes(self) -> bool:
+        return False
+
+    @property
+    def stops(self) -> bool:
+        return False
+
+    @property
+    def resets(self) -> bool:
+        return False
 
     @property
     def num_words(self) -> int:
         """How many random words `deflect` needs."""
         return 0
 
-    @abc.abstractmethod
     def excludes(self, t: Time, x: State, continued: bool) -> Flag:
         """Whether a run cannot start here. A `continued` one may have stopped paths."""
+        return jnp.array(False)
 
-    @abc.abstractmethod
-    def settle(self, t: Time, x: State) -> tuple[State, Flag]:
-        """Where a path is that starts at `x` or jumps there, and whether it stops."""
+    def holds(self, t: Time, x: State) -> Flag:
+        """Whether a path that is here has stopped."""
+        return jnp.array(False)
 
-    @abc.abstractmethod
+    def settle(self, t: Time, passage: Passage) -> State:
+        """Where a path is after a jump or an update."""
+        return passage.new
+
     def extended(self, coefficient: Coefficient) -> Coefficient:
         """One that is finite outside too, where a scheme may look."""
+        return coefficient
 
     def deflect(
         self, dynamics: Dynamics, interval: Interval, passage: Passage, words: Bits
@@ -76,7 +92,7 @@ class Domain(abc.ABC):
         return passage.new
 
     def risk(self, dynamics: Dynamics, interval: Interval, passage: Passage) -> Scalar:
-        """The chance that the path stopped on its way."""
+        """The chance that the path met a wall on its way."""
         return jnp.zeros_like(passage.new[0])
 
     def stop(
@@ -85,8 +101,12 @@ class Domain(abc.ABC):
         return Stop(passage.new, jnp.array(False), jnp.ones_like(passage.new[0]))
 
     def gaps(self, t: Time, x: State) -> Float[Array, " gaps"]:
-        """How near the path is to stopping, in each way that it can."""
+        """How near the path is to each wall that stops or resets it."""
         return jnp.zeros(0, x.dtype)
+
+    def signals(self, t: Time, x: State) -> Float[Array, " signals"]:
+        """Numbers that change wherever the boundary does."""
+        return self.gaps(t, x)
 
     def with_gaps(self, gaps: Coefficient) -> Self:
         """With another function for the same `gaps`."""

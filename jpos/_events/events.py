@@ -16,6 +16,7 @@ from .._ensemble.strata import Draws, Selection
 from .._ensemble.sums import Ensemble, each, where
 from .._state import Noises, State, States, Time
 from .._step import EVENTS, Seeds, Step
+from .._types import Scalar
 from .domain import Domain, Interval, Passage
 from .gillespie import Gillespie
 from .history import Fault, History
@@ -29,6 +30,9 @@ Finish = Callable[[States, Any, Any], tuple[States, History | None]]
 
 # The substreams of a step's events. The noise has number 1.
 _FIRST_JUMPS, _STOPS, _LAST_JUMPS = 0, 2, 3
+# A bridge ignores how the drift changes within a step, so a linear part may decay or turn
+# by at most so much in one.
+MAX_LINEAR_CHANGE = 0.3
 
 
 class NoEvents:
@@ -45,22 +49,27 @@ class NoEvents:
     def steered(self, step: Step, noise: Noises) -> tuple[Noises, None]:
         return noise, None
 
+    def moved(self, t: Time, old: States, new: States, history: Any) -> tuple[States, None]:
+        return new, None
+
 
 @dataclass(frozen=True)
 class Events:
     """An equation's boundary and jumps, whether it `inherits_stops` from the run that it
     continues, and the `ranking` that balances them, unless they are to be plain. If it
-    `weighs_stops`, those have derivatives."""
+    `weighs_stops`, those have derivatives. `linear_rate` is the largest of a linear part
+    beside the boundary."""
 
     domain: Domain | None
     jumps: Gillespie | None
     inherits_stops: bool = False
+    linear_rate: Scalar | None = None
     ranking: Ranking | None = None
     weighs_stops: bool = False
 
     def signals(self, t: Time, x: State) -> Float[Array, " signals"]:
         """Numbers that change with the time wherever the events do."""
-        parts = [] if self.domain is None else [self.domain.gaps(t, x)]
+        parts = [] if self.domain is None else [self.domain.signals(t, x)]
         if self.jumps is not None:
             channels = self.jumps.channels
             mark = jnp.full(channels.num_words, 3 << 30, jnp.uint32)
@@ -82,11 +91,11 @@ class Events:
         if (domain := self.domain) is not None:
             excludes = functools.partial(domain.excludes, t, continued=stopped is not None)
             history = history.failing(Fault.start_outside, each(excludes)(states), ensemble)
-            _, stops = each(functools.partial(domain.settle, t))(states)
+            stops = each(functools.partial(domain.holds, t))(states)
             history = history._replace(moving=moving & ~stops)
             if self.weighs_stops:
                 history = history._replace(score=jnp.zeros(len(moving), states.dtype))
-            if not domain.stops and len(states) > 1:
+            if domain.pushes and len(states) > 1:
                 history = history._replace(pushed=jnp.zeros(len(states), bool))
         history = self._ranked(*times, states, history, ensemble)
         if self.jumps is not None:
@@ -119,6 +128,18 @@ class Events:
             return noise, None
         return steered(self.domain, step, noise)
 
+    def moved(
+        self, t: Time, old: States, new: States, history: Any
+    ) -> tuple[States, History]:
+        """After an update that would take all paths from `old` to `new`."""
+        moving = history.moving
+        if (domain := self.domain) is not None:
+            new = where(moving, new, old)
+            new = each(functools.partial(domain.settle, t))(Passage(old, new))
+            stops = each(functools.partial(domain.holds, t))(new)
+            history = history._replace(moving=moving & ~stops)
+        return where(moving, new, old), history
+
     def _at_boundary(
         self,
         step: Step,
@@ -129,6 +150,9 @@ class Events:
         history: History,
     ) -> tuple[States, History]:
         domain, ensemble = self.domain, step.ensemble
+        if self.linear_rate is not None:
+            is_fast = self.linear_rate * step.dt > 1.001 * MAX_LINEAR_CHANGE
+            history = history.failing(Fault.linear_too_fast, is_fast, ensemble)
         if domain is not None:
             deflect = functools.partial(domain.deflect, step.dynamics, interval)
             free = materialised(ends)
@@ -138,11 +162,16 @@ class Events:
                 history = history._replace(pushed=history.pushed | (shares > 0))
         if domain is not None or self.inherits_stops:
             ends = materialised(where(history.moving, ends, step.states))
-        history = self._ranked(interval.end, step.t1, ends, history, ensemble)
-        if domain is None or not domain.stops:
-            return ends, history
+        ranked = functools.partial(self._ranked, interval.end, step.t1, ensemble=ensemble)
+        if domain is None or not (domain.stops or domain.resets):
+            return ends, ranked(ends, history)
         stream = step.event_stream(_STOPS)
-        return with_stops(domain, step, interval, ends, history, stream, score)
+        stopped = functools.partial(with_stops, domain, step, interval, ends)
+        if not domain.resets:
+            return stopped(ranked(ends, history), stream, score)
+        # A path that is reset has other neighbours in the next step.
+        ends, history = stopped(history, stream, score)
+        return ends, ranked(ends, history)
 
     def _ranked(
         self, t: Time, t1: Time, states: States, history: History, ensemble: Ensemble

@@ -14,6 +14,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int
 
+from .._dynamics import AbstractSurface
 from .._ensemble.fusion import materialised
 from .._ensemble.loops import repeat
 from .._ensemble.random import Stream, substream, threefry, to_exponential
@@ -25,7 +26,7 @@ from .._step import Step
 from .._tracing.derivatives import derivatives_only
 from .._types import Flag
 from .channels import Channels
-from .domain import Domain, Interval
+from .domain import Domain, Interval, Passage
 from .history import Fault, History, Pending
 
 # For one path in one stretch. Reverse mode needs a bound, and an explosion needs an end.
@@ -53,6 +54,7 @@ class _Progress(NamedTuple):
 class Gillespie:
     channels: Channels
     domain: Domain | None
+    surface: AbstractSurface | None
 
     def drawn(
         self, draws: Draws, stream: Stream, among: Selection | None, queue: Words | None
@@ -173,7 +175,10 @@ class Gillespie:
     ) -> tuple[State, Array, Array]:
         """Where one path lands, whether it stops there, and the hazard of that jump."""
         t, picked = interval.at(share), self.channels.pick(hazards, words)
-        x, stops = self.channels.jump(t, x, picked, words), jnp.array(False)
+        new, stops = self.channels.jump(t, x, picked, words), jnp.array(False)
+        if self.surface is not None:
+            new = self.surface.retracted(t, new)
         if self.domain is not None:
-            x, stops = self.domain.settle(t, x)
-        return x, stops, column_sums(jnp.where(picked, hazards, 0))
+            new = self.domain.settle(t, Passage(x, new))
+            stops = self.domain.holds(t, new)
+        return new, stops, column_sums(jnp.where(picked, hazards, 0))

@@ -18,6 +18,9 @@ class Fault(enum.IntEnum):
     start_outside = 1
     negative_rate = 2
     too_many_jumps = 3
+    too_many_resets = 4
+    linear_too_fast = 5
+    start_off_manifold = 6
 
 
 class Pending(NamedTuple):

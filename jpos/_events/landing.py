@@ -1,19 +1,19 @@
 """From a point near a boundary to one on it, whose distance is surely not above zero."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Int
 
-from .._ensemble.scaling import way_to_zero
-from .._ensemble.sums import add, dot, finite
+from .._dynamics import AbstractSurface
+from .._ensemble.scaling import length, way_to_zero
+from .._ensemble.sums import dot
 from .._state import State, Time
 from .._tracing.derivatives import derivatives_only, held
-from .._tracing.jaxprs import bind, interpret
+from .._tracing.rounding import rounding
 from .._types import Flag, Scalar
 
 _MAX_ITERATIONS = 32
@@ -32,50 +32,32 @@ class _Iterate(NamedTuple):
         return self.is_near & (self.value <= 0)
 
 
-def rounding(distance: Callable[[Time, State], Scalar], t: Time, x: State) -> Scalar:
-    """By how much a user's own evaluation of the distance may differ from ours.
-
-    Every number on the way to it may be rounded otherwise. The time may be read from a
-    clock in the state, which has added up many steps.
-    """
-    closed = jax.make_jaxpr(distance)(t, x)
-
-    def evaluate(errors: list[Array] | None) -> tuple[Scalar, list[Array]]:
-        numbers: list[Array] = []
-
-        def rounded(value: Any) -> Any:
-            if not eqx.is_inexact_array(value):
-                return value
-            numbers.append(value)
-            return value if errors is None else value + errors[len(numbers) - 1]
-
-        def rule(eqn: Any, inputs: list[Any]) -> list[Any]:
-            return list(map(rounded, bind(eqn, inputs)))
-
-        return interpret(closed, [rounded(t), rounded(x)], lambda v: v, rule)[0], numbers
-
-    _, numbers = evaluate(None)
-    slopes, _ = jax.grad(evaluate, has_aux=True)(list(map(jnp.zeros_like, numbers)))
-    clock, *others = (
-        jnp.sum(finite(jnp.abs(slope * number))).astype(x.dtype)
-        for slope, number in zip(slopes, numbers, strict=True)
-    )
-    return 2 * jnp.finfo(x.dtype).eps * (128 * clock + add(others))
-
-
 def land(
-    distance: Callable[[Time, State], Scalar], t: Time, x: State, scale: State, wanted: Flag
+    distance: Callable[[Time, State], Scalar],
+    t: Time,
+    x: State,
+    scale: State,
+    wanted: Flag,
+    surface: AbstractSurface | None,
 ) -> tuple[State, Flag]:
     """The point by Newton's method, if it is `wanted`, and whether it was found.
 
     Each component moves in proportion to its `scale`, so that units do not matter and one
-    that is at rest stays as it is. Derivatives move the point along the wall.
+    that is at rest stays as it is. Derivatives move the point along the wall. It lies
+    on the `surface` too, if there is one.
     """
     last = held(lambda: _iterated(distance, t, x, scale, wanted))
     point = jnp.where(last.has_landed, last.x, x)
     point = lax.stop_gradient(point) + derivatives_only(x)
     way = lax.stop_gradient(way_to_zero(last.slope, scale))
-    return point - derivatives_only(distance(t, point)) * way, last.has_landed
+    point -= derivatives_only(distance(t, point)) * way
+    if surface is None:
+        return point, last.has_landed
+    by_move = 8 * jnp.finfo(x.dtype).eps * length(last.slope) * length(scale)
+    margin = held(lambda: 2 * rounding(distance, t, point) + by_move)
+    on_both = surface.cut(lambda t, x: distance(t, x) + margin).retracted(t, point)
+    lands = last.has_landed & jnp.all(jnp.isfinite(on_both))
+    return jnp.where(lands, on_both, point), lands
 
 
 def _iterated(

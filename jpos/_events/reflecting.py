@@ -1,5 +1,7 @@
 """Walls that paths bounce off."""
 
+import functools
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Self
 
@@ -25,13 +27,22 @@ class Box(Domain):
     high: State
 
     @classmethod
-    def of(cls, boundary: Reflecting, layout: Layout, args: PyTree) -> Self:
+    def of(cls, boundaries: Sequence[Reflecting], layout: Layout) -> Self:
+        """What lies inside all of them."""
         if any(layout.is_complex):
             raise ValueError(
                 "`boundary=Reflecting(...)` needs a real state. Write the real and the "
                 "imaginary part as components of their own."
             )
-        return cls(_flat("low", boundary.low, layout), _flat("high", boundary.high, layout))
+        lows = (_flat("low", boundary.low, layout) for boundary in boundaries)
+        highs = (_flat("high", boundary.high, layout) for boundary in boundaries)
+        return cls(
+            functools.reduce(jnp.maximum, lows), functools.reduce(jnp.minimum, highs)
+        )
+
+    @property
+    def pushes(self) -> bool:
+        return True
 
     @property
     def num_words(self) -> int:
@@ -40,8 +51,8 @@ class Box(Domain):
     def excludes(self, t: Time, x: State, continued: bool) -> Flag:
         return jnp.any((x < self.low) | (x > self.high) | ~(self.low < self.high))
 
-    def settle(self, t: Time, x: State) -> tuple[State, Flag]:
-        return self._clipped(x), jnp.array(False)
+    def settle(self, t: Time, passage: Passage) -> State:
+        return self._clipped(passage.new)
 
     def deflect(
         self, dynamics: Dynamics, interval: Interval, passage: Passage, words: Bits

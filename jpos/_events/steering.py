@@ -49,7 +49,7 @@ def _steered(domain: Domain, step: Step, x: State, noise: Noise) -> tuple[Noise,
     end = inside(step.times.window, step.t + step.dt)
     slopes = jax.jacrev(domain.gaps, 1)(end, x)
     pulls = jax.vmap(step.pull, (None, 0), 1)(x, slopes)
-    by_drift = step.dt * step.dynamics.drift(step.t, x)
+    by_drift = step.dt * step.dynamics.whole_drift(step.t, x)
     gaps = (
         domain.gaps(end, x) + dot(slopes.T, by_drift[:, None]) + dot(pulls, noise[:, None])
     )

@@ -1,4 +1,4 @@
-"""Which paths of an ensemble stop in a step, and the score of that."""
+"""Which paths of an ensemble stop or are reset in a step, and the score of that."""
 
 import functools
 
@@ -16,7 +16,7 @@ from .._state import State, States
 from .._step import Step
 from .._tracing.derivatives import first_order_only, with_derivatives_of
 from .domain import Domain, Interval, Passage, Stop
-from .history import History
+from .history import Fault, History
 from .pooling import pooled
 
 _FIRST_ORDER = (
@@ -47,10 +47,13 @@ def with_stops(
     risks = materialised(jnp.where(history.moving, risks, 0))
     selected = Draws(ensemble, history.ranks).select(substream(stream, 0), risks)
     selected = checkpoint_name(selected, SAVED)
-    others = Stop(ends, jnp.zeros_like(selected), jnp.ones_like(risks))
-    ends, stops, choices = on_few(selected, each(stop), others)(
+    none = jnp.zeros_like(selected)
+    others = Stop(ends, none, jnp.ones_like(risks), none if domain.resets else None)
+    ends, stops, choices, is_endless = on_few(selected, each(stop), others)(
         *passages, ensemble.indices()
     )
+    if is_endless is not None:
+        history = history.failing(Fault.too_many_resets, is_endless, ensemble)
     moving = checkpoint_name(history.moving & ~stops, SAVED)
 
     def total(score: Array) -> Array:

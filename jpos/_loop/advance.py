@@ -1,12 +1,16 @@
-"""One step of an ensemble, from start to end."""
+"""One step of an ensemble from start to end, and one update."""
 
+import functools
 from typing import Any, NamedTuple
 
-from .._ensemble.sums import Ensemble
+from jax import lax
+from jaxtyping import Array, Int
+
+from .._ensemble.sums import Ensemble, each
 from .._events.history import History
 from .._plan.plan import Plan
 from .._projection.diagnostics import Diagnostics
-from .._state import States
+from .._state import States, Time
 from .._step import Seeds, Step
 from .._timeline import StepTimes
 
@@ -42,6 +46,14 @@ def advance(
     ends = step.scheme.checked(step.dynamics, step.t, step.dt, step.states, ends)
 
     return Paths(*finish(ends, words, score), memory), before.within_step(after)
+
+
+def updated(plan: Plan, t: Time, owner: Int[Array, ""], paths: Paths) -> Paths:
+    """After the update at `t`, by the function with this number."""
+    old, t = paths.states, t.astype(paths.states.dtype)
+    maps = [each(functools.partial(own.function, t)) for own in plan.equation.updates]
+    new = each(functools.partial(plan.dynamics.retracted, t))(lax.switch(owner, maps, old))
+    return Paths(*plan.events.moved(t, old, new, paths.history), paths.memory)
 
 
 def step_of(

@@ -39,7 +39,8 @@ class Carry(NamedTuple):
     memory: Any = None
     watched: Any = None
     choices: Choices | None = None
+    num_updated: Int[Array, ""] | None = None
 
     @property
     def position(self) -> Position:
-        return Position(self.elapsed, self.num_done, self.num_saved, self.on_grid)
+        return Position(*(getattr(self, name) for name in Position._fields))

@@ -12,7 +12,7 @@ from jax import lax
 from jaxtyping import Array
 
 from .._derivatives.measure import with_switches
-from .._ensemble.sums import Ensemble
+from .._ensemble.sums import Ensemble, each
 from .._events.weights import scores_of, weighted_mean
 from .._methods.choices import Choices
 from .._plan.plan import Plan
@@ -23,7 +23,7 @@ from .._projection.shift import SAVED
 from .._state import States, Time
 from .._step import Seeds
 from .._timeline import Action, Timeline
-from .advance import Paths, advance, step_of
+from .advance import Paths, advance, step_of, updated
 from .carry import Carry, Record
 from .rates import with_rate, without_rate
 
@@ -44,13 +44,16 @@ class Loop:
         plan, ensemble, seeds = self.plan, self.ensemble, self.seeds
         problem, dtype, zero = plan.problem, plan.layout.dtype, jnp.zeros((), jnp.int32)
         t0, t1 = problem.t0.astype(dtype), problem.t1.astype(dtype)
-        initial, stopped = problem.initial, None
+        initial, stopped, last_update = problem.initial, None, None
         if isinstance(initial, Ensembles):
-            stopped, initial = (
+            stopped, last_update = (
                 ensemble.own(initial.stopped(replica)),
-                initial.replica(replica),
+                initial.last_update,
             )
+            initial = initial.replica(replica)
         states, start = plan.start(initial, plan.dynamics, t0, plan.source, seeds, ensemble)
+        if (surface := plan.dynamics.surface) is not None:
+            states = each(functools.partial(surface.admitted, t0))(states)
         states, history = plan.events.begin(states, (t0, t1), stopped, ensemble, seeds)
         carry = Carry(
             elapsed=jnp.zeros_like(t0),
@@ -65,6 +68,7 @@ class Loop:
             history=history,
             memory=plan.source.first_memory(seeds),
             choices=Choices.none() if has_choices(plan.projection) else None,
+            num_updated=problem.timeline.num_updates_before(last_update, dtype),
         )
         records = jax.tree.map(
             lambda leaf: jnp.zeros(problem.ts.shape + leaf.shape, leaf.dtype),
@@ -127,6 +131,10 @@ class Loop:
             return advance(self.plan, self.ensemble, self.seeds, action.step, old)
 
         paths, found = lax.cond(action.moves, move, lambda: (old, nothing))
+        if grid.dates is not None:
+            date = (values[carry.num_updated] for values in grid.dates)
+            update = functools.partial(updated, self.plan, *date)
+            paths = lax.cond(action.updates, _recomputed(update), lambda same: same, paths)
         carry = carry._replace(**position._asdict(), **paths._asdict())
         if carry.choices is not None:
             choices = carry.choices.added(found.choices, action.step.number, grid)

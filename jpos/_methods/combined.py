@@ -19,18 +19,18 @@ from .targets import TargetRule
 
 @dataclass(frozen=True)
 class ShiftEnds:
-    """A response that ignores the state is cheaper to evaluate than to keep, so it is kept
-    only if it `uses_state`."""
+    """Unless it `keeps_response`, that is evaluated at a path's end. This is cheaper if it
+    ignores the state, and on a manifold it is tangent there."""
 
     basis: Basis
     targets: TargetRule
-    uses_state: bool
+    keeps_response: bool
     gate: Gate = opened
 
     def __call__(self, step: Step, noise: Noises) -> tuple[States, Diagnostics]:
         dynamics, ensemble, basis = step.dynamics, step.ensemble, self.basis
         proposal = materialised(step.take(noise))
-        kept = each(step.response)(step.states) if self.uses_state else None
+        kept = each(step.response)(step.states) if self.keeps_response else None
 
         def moved(shift: Noise, data: tuple) -> State:
             end, response = data
@@ -52,4 +52,4 @@ class ShiftEnds:
             )
 
         shift, diagnostics = self.gate(projected, proposal, ensemble)
-        return each(moved)(shift, (proposal, kept)), diagnostics
+        return step.retracted(each(moved)(shift, (proposal, kept))), diagnostics

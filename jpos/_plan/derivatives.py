@@ -19,8 +19,8 @@ from .._start import Start
 from .._state import as_arrays
 from .._tracing.derivatives import flat_where_undefined
 from .._tracing.trace import trace
+from .boundary import beyond
 from .constraints import is_constrained, takes_sobol_points
-from .events import beyond
 from .facts import Facts
 from .plan import Plan, sobol_paths
 from .scheme import grid_of
@@ -83,7 +83,7 @@ def _constraints_pay(facts: Facts) -> bool:
         return False
     # Sobol points are weak only where the noise of all times counts, as in a steady state.
     # Elsewhere they nearly match the dense constraints of several components, for less.
-    return equation.is_affine or (equation.drift.degree < math.inf and not facts.is_driven)
+    return equation.is_affine or (equation.degree < math.inf and not facts.is_driven)
 
 
 def _gate(facts: Facts) -> Gate:
@@ -107,7 +107,7 @@ def _other(facts: Facts, plan: Plan) -> Plan:
     across the sum of the noise, which the Haar basis puts on one coordinate."""
     dynamics, is_ito = plan.dynamics, facts.problem.sde.calculus == "ito"
     # Such a mean does not depend on the diffusion, whose derivative may have a heavy tail.
-    if is_ito and max(facts.equation.drift.degree, facts.measured.degree) <= 1:
+    if is_ito and max(facts.equation.degree, facts.measured.degree) <= 1:
         fixed = dynamics.diffusion.extended(lambda b: lambda *at: lax.stop_gradient(b(*at)))
         dynamics = replace(dynamics, diffusion=fixed)
     return replace(

@@ -10,10 +10,8 @@ from .._diffusion.base import Diffusion
 from .._diffusion.dense import LocalDense
 from .._diffusion.diagonal import LocalDiagonal
 from .._diffusion.scaled_rows import ScaledRows
-from .._events.absorbing import Region
 from .._events.events import Events
-from .._events.gillespie import Gillespie
-from .._events.reflecting import Box
+from .._manifold.tangent import Tangent
 from .._methods.combined import ShiftEnds
 from .._methods.individual import ShiftNoise
 from .._methods.targets import (
@@ -31,7 +29,9 @@ from .._noise.shared import SharedPaths
 from .._noise.sobol import SobolPaths
 from .._observables.base import Block
 from .._observables.basis import Basis
+from .._problem.boundaries import Absorbing, Reflecting, Resetting
 from .._problem.initial import AbstractDistribution, AbstractTransformed
+from .._problem.jumps import Jumps
 from .._schemes.exponential import Exponential
 from .._start import Start
 from .plan import Plan
@@ -42,6 +42,7 @@ _DIFFUSIONS = {
     LocalDiagonal: "each component's amplitude depends on that component alone",
     LocalDense: "each row of the matrix depends on its own component alone",
     ScaledRows: "a constant matrix with scaled rows",
+    Tangent: "projected on the manifold",
     Diffusion: "depending on the state",
 }
 _PARTS = {
@@ -55,9 +56,10 @@ _PARTS = {
     by_antithetic_step: "with targets from antithetic steps",
     by_generator: "with the generator's targets",
     GeneratorIfHarmless: "with the generator's targets where they are harmless",
-    Region: "an absorbing boundary",
-    Box: "reflecting walls",
-    Gillespie: "jumps by exact stochastic simulation",
+    Absorbing: "an absorbing boundary",
+    Reflecting: "reflecting walls",
+    Resetting: "a resetting boundary",
+    Jumps: "jumps by exact stochastic simulation",
 }
 
 
@@ -66,11 +68,14 @@ def describe(plan: Plan) -> str:
 
 
 def describe_parts(plan: Plan) -> dict[str, str]:
-    events = [part for part in (plan.events.domain, plan.events.jumps) if part is not None]
+    sde = plan.problem.sde
+    events = list(dict.fromkeys(map(_words, (*sde._boundaries, *sde.jumps))))
+    if num_updates := sum(len(update.times) for update in sde.updates):
+        events.append(_counted(num_updates, "update"))
     return {
         "Equation": _equation(plan),
         "Steps": _steps(plan),
-        "Events": ", and ".join(map(_words, events)),
+        "Events": ", and ".join(events),
         "Start": _start(plan.start, plan.problem.initial),
         "Noise": _noise(plan),
         "Constraints": "; ".join(_constraints(plan)) or "none",

@@ -1,6 +1,7 @@
 """The user's equation in real Itô form, with the diffusion that its structure allows."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -18,10 +19,13 @@ from .._diffusion.diagonal import Diagonal, LocalDiagonal
 from .._diffusion.scaled_rows import LocalScaledRows, ScaledRows
 from .._dynamics import Dynamics
 from .._linear.part import LinearPart
+from .._manifold.surface import Surface
+from .._manifold.tangent import on_surface
 from .._problem.initial import layout_of
 from .._problem.problem import Problem
 from .._problem.sde import SDE
-from .._problem.shapes import like_state
+from .._problem.shapes import level_function, like_state, state_map
+from .._problem.updates import functions_of
 from .._state import Layout, State, Time, UserFunction
 from .._tracing.jaxprs import can_trace
 from .._tracing.trace import Traced, trace
@@ -32,6 +36,7 @@ _MAX_COLUMNS = 3
 
 class Equation(NamedTuple):
     """The `dynamics`, and what the `traces` of its `drift` and its `diffusion` prove.
+    The functions of its `updates` have this `update_degree`.
 
     That may save work or variance, but a step must have the same law if it is missed.
     """
@@ -39,7 +44,9 @@ class Equation(NamedTuple):
     dynamics: Dynamics
     drift: Structure
     diffusion: Structure
-    traces: tuple[Traced, Traced]
+    traces: tuple[Traced, ...]
+    updates: Sequence[Traced]
+    update_degree: float
 
     @classmethod
     def of(cls, sde: SDE, layout: Layout, args: PyTree) -> "Equation":
@@ -67,9 +74,16 @@ class Equation(NamedTuple):
         dynamics = Dynamics(
             lambda t, x: layout.flatten(a.function(t, x)), diffusion, linear
         )
-        if sde.calculus == "stratonovich" and structure.uses_state:
+        traces, structures = (a, b), [Structure.of(a), structure]
+        if sde.manifold is not None:
+            g = level_function("manifold", sde.manifold, layout, args)
+            dynamics = on_surface(dynamics, Surface(g.function), sde.calculus == "ito")
+            traces, structures = (a, b, g), [_projected([*structures, Structure.of(g)])] * 2
+        if sde.calculus == "stratonovich" and structures[1].uses_state:
             dynamics = _in_ito_form(dynamics)
-        return cls(dynamics, Structure.of(a), structure, (a, b))
+        updates = [state_map(apply, layout, args) for apply in functions_of(sde.updates)]
+        degree = max((Structure.of(update).degree for update in updates), default=0)
+        return cls(dynamics, structures[0], structures[1], traces, updates, degree)
 
     @property
     def is_additive(self) -> bool:
@@ -77,7 +91,12 @@ class Equation(NamedTuple):
 
     @property
     def is_affine(self) -> bool:
-        return self.is_additive and self.drift.degree <= 1
+        return self.is_additive and self.degree <= 1
+
+    @property
+    def degree(self) -> float:
+        """The highest of all that moves a state without noise."""
+        return max(self.drift.degree, self.update_degree)
 
     @property
     def is_kinkless(self) -> bool:
@@ -89,11 +108,30 @@ class Equation(NamedTuple):
 
 
 def equation_of(problem: Problem) -> Equation:
+    is_stiff = problem.sde.linear is not None or problem.scheme.is_implicit
+    if problem.sde.manifold is not None and is_stiff:
+        raise ValueError(
+            "`manifold` cannot go with `linear` or `Implicit`: a step is projected on it, "
+            "which is right only if that step resolves all motion. Move `linear` into "
+            "`drift`, leave `scheme` out, and take shorter steps."
+        )
     return Equation.of(problem.sde, layout_of(problem.initial), problem.args)
 
 
 def dynamics_of(problem: Problem) -> Dynamics:
     return equation_of(problem).dynamics
+
+
+def _projected(parts: Sequence[Structure]) -> Structure:
+    """What is known of a coefficient on a manifold, which is made of these."""
+    return Structure(
+        uses_time=any(part.uses_time for part in parts),
+        uses_state=True,
+        smooth=False,
+        total=False,
+        kinkless=all(part.kinkless for part in parts),
+        degree=math.inf,
+    )
 
 
 def _diffusion(noise: str, layout: Layout, b: Traced, structure: Structure) -> Diffusion:

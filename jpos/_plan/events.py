@@ -1,68 +1,59 @@
-"""The boundary and the jumps of a problem, and by what its paths are ranked."""
+"""The events of a problem, and by what its paths are ranked."""
 
 import functools
-from collections.abc import Callable, Sequence
-from dataclasses import replace
+from collections.abc import Sequence
 
+import equinox as eqx
 import jax.numpy as jnp
+from jax import lax
 from jaxtyping import Array
 
-from .._analysis.structure import Structure
 from .._dynamics import Dynamics
 from .._ensemble.ranks import MAX_KEYS
-from .._events.absorbing import Region
 from .._events.channels import Channels
 from .._events.domain import Domain
 from .._events.events import Events
 from .._events.flow import GillespieAlongFlow
 from .._events.gillespie import Gillespie
 from .._events.ranking import Ranking
-from .._events.reflecting import Box
+from .._linear.part import LeafOperator
 from .._observables.base import Block, coordinates
-from .._problem.boundaries import Absorbing, Reflecting
-from .._problem.initial import Ensembles
 from .._problem.problem import Problem
-from .._state import Layout, State, Time
-from .._tracing.trace import trace
-from .equation import equation_of
+from .._schemes.spectrum import spectral_radius
+from .._state import State, Time
+from .._types import Scalar
+from .boundary import depends_on_time, domain_of
+from .equation import dynamics_of, equation_of
 from .facts import Facts
 from .scheme import resolves_motion
 
-_DOMAINS = {Absorbing: Region.of, Reflecting: Box.of}
 
-
-def events_of(problem: Problem, layout: Layout) -> Events | None:
+def events_of(problem: Problem, dynamics: Dynamics) -> Events | None:
     """Plain ones, without ranks."""
     if not problem.has_events:
         return None
-    sde, domain, jumps = problem.sde, None, None
-    for kind, make in _DOMAINS.items():
-        if isinstance(sde.boundary, kind):
-            domain = make(sde.boundary, layout, problem.args)
+    sde, layout = problem.sde, dynamics.layout
+    domain, jumps = domain_of(problem, layout), None
     if sde.jumps:
-        simulation = Gillespie if resolves_motion(problem) else GillespieAlongFlow
-        jumps = simulation(Channels.of(sde.jumps, layout, problem.args), domain)
-    return Events(domain, jumps, problem.has_stopped_paths)
+        # Beside a boundary, a linear part is slow.
+        simulation = Gillespie if domain or resolves_motion(problem) else GillespieAlongFlow
+        channels = Channels.of(sde.jumps, layout, problem.args)
+        jumps = simulation(channels, domain, dynamics.surface)
+    rate = _linear_rate(dynamics) if domain else None
+    return Events(domain, jumps, problem.has_stopped_paths, rate)
 
 
-def beyond(domain: Domain, problem: Problem, dynamics: Dynamics) -> Dynamics:
-    """The equation with coefficients that a scheme can evaluate outside of the domain."""
-    if not resolves_motion(problem):
-        raise ValueError(
-            "`boundary` cannot go with `linear` or `Implicit`: crossings are found "
-            "only in steps that resolve all motion. Move `linear` into `drift`, leave "
-            "`scheme` out, and take shorter steps."
-        )
-    initial = problem.initial
-    lacks_stops = isinstance(initial, Ensembles) and not initial.knows_stops
-    if lacks_stops and _uses_time(domain.gaps, dynamics.layout):
-        raise ValueError(
-            "`initial` was saved by a release that did not record which paths have "
-            "stopped, and its samples do not tell if `distance` depends on the time. "
-            "Solve from the start again."
-        )
-    diffusion = dynamics.diffusion.extended(domain.extended)
-    return replace(dynamics, drift=domain.extended(dynamics.drift), diffusion=diffusion)
+@eqx.filter_jit
+def linear_rate(problem: Problem) -> Scalar | None:
+    return _linear_rate(dynamics_of(problem))
+
+
+def _linear_rate(dynamics: Dynamics) -> Scalar | None:
+    def largest(block: LeafOperator) -> Scalar:
+        values = lax.stop_gradient(block.values)
+        return spectral_radius(values) if block.is_matrix else jnp.max(jnp.abs(values))
+
+    return dynamics.linear and jnp.max(jnp.stack(dynamics.linear.map(largest)))
 
 
 def ranking_for(facts: Facts, named: Sequence[Block], domain: Domain | None) -> Ranking:
@@ -85,10 +76,5 @@ def ranking_for(facts: Facts, named: Sequence[Block], domain: Domain | None) -> 
 def uses_time(problem: Problem) -> bool:
     """Whether a coefficient, the boundary or a jump may change with the time."""
     equation = equation_of(problem)
-    layout = equation.dynamics.layout
-    events = events_of(problem, layout)
-    return equation.uses_time or (events is not None and _uses_time(events.signals, layout))
-
-
-def _uses_time(function: Callable[[Time, State], Array], layout: Layout) -> bool:
-    return Structure.of(trace(function, *layout.example())).uses_time
+    events, layout = events_of(problem, equation.dynamics), equation.dynamics.layout
+    return equation.uses_time or bool(events and depends_on_time(events.signals, layout))

@@ -23,9 +23,10 @@ from .._start import Start
 from .._state import Layout, State, States, Time
 from .._tracing.batching import Batching
 from .._tracing.trace import Traced, trace
+from .boundary import beyond
 from .constraints import Chosen, constraints_for
 from .equation import Equation, equation_of
-from .events import beyond, events_of
+from .events import events_of
 from .facts import Facts
 from .scheme import batching_for, fitted
 from .targets import Projection, projection_for, unprojected
@@ -57,10 +58,10 @@ class Plan:
         """With `shared`, for one of several grids that are to share their noise."""
         equation = equation_of(problem)
         dynamics, layout = equation.dynamics, equation.dynamics.layout
-        events = events_of(problem, layout)
+        events = events_of(problem, dynamics)
         if events is not None and events.domain is not None:
             dynamics = beyond(events.domain, problem, dynamics)
-        scheme, dynamics = fitted(problem.scheme, equation._replace(dynamics=dynamics))
+        scheme, dynamics = fitted(problem, equation._replace(dynamics=dynamics))
         measure = trace(measure_of(problem, layout), *layout.example())
         facts = Facts(problem, equation, dynamics, measure)
         chosen = constraints_for(facts, events)

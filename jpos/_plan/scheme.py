@@ -23,14 +23,16 @@ _WITH_LINEAR_PART = {Euler: ExponentialEuler, WeakOrder2: Exponential}
 _MAX_DENSE = 64
 
 
-def fitted(scheme: AbstractScheme, equation: Equation) -> tuple[AbstractScheme, Dynamics]:
+def fitted(problem: Problem, equation: Equation) -> tuple[AbstractScheme, Dynamics]:
     """The scheme for this equation, and the equation with the noises that it draws."""
+    scheme = problem.scheme
     dynamics, diffusion = equation.dynamics, equation.dynamics.diffusion
     scheme.check(dynamics)
     if (linear := dynamics.linear) is None or scheme.is_implicit:
         return scheme, dynamics
     (kind,) = (new for old, new in _WITH_LINEAR_PART.items() if isinstance(scheme, old))
-    passage, layout = _passage(linear, equation), dynamics.layout
+    passage = _passage(linear, equation, keeps_noises=problem.sde.boundary is not None)
+    layout = dynamics.layout
     is_constant = equation.is_additive and not equation.diffusion.uses_time
     if not passage.uses_weights:
         # The linear part spreads each Wiener process over all components, and the root of
@@ -41,7 +43,8 @@ def fitted(scheme: AbstractScheme, equation: Equation) -> tuple[AbstractScheme, 
     return kind(passage, is_constant or not equation.uses_time, mode_noise), dynamics
 
 
-def _passage(linear: LinearPart, equation: Equation) -> ByFactors:
+def _passage(linear: LinearPart, equation: Equation, keeps_noises: bool) -> ByFactors:
+    """A boundary needs the equation's own diffusion, so then the step `keeps_noises`."""
     diffusion, layout = equation.dynamics.diffusion, linear.layout
     noise = diffusion.noise_layout
     is_own = noise is not None and (all(noise.is_complex) or not linear.has_complex_rates)
@@ -52,7 +55,7 @@ def _passage(linear: LinearPart, equation: Equation) -> ByFactors:
         return ByFactors(linear, diffusion, is_exact=not is_uneven)
     if linear.has_grid or not (linear.has_matrix or layout.size <= _MAX_DENSE):
         return ByFactors(linear, diffusion, is_exact=False)
-    if equation.is_additive:
+    if equation.is_additive and not keeps_noises:
         return ByRoot(linear, diffusion, is_exact=True)
     return ExactAtOrigin(linear, diffusion, is_exact=False)
 

@@ -47,7 +47,8 @@ def projection_for(facts: Facts, basis: Basis) -> Projection:
     if not isinstance(method, Combined):
         return ShiftNoise(basis)
     uses_state = facts.problem.scheme.is_implicit or not facts.equation.is_additive
-    return ShiftEnds(basis, _rule(facts, method, basis), uses_state)
+    keeps_response = uses_state and facts.dynamics.surface is None
+    return ShiftEnds(basis, _rule(facts, method, basis), keeps_response)
 
 
 def gated(projection: Projection, gate: Gate) -> Projection:

@@ -52,7 +52,8 @@ def make_problem(
     num_samples = check_initial(initial, num_samples)
     start, end = _checks.interval(t0, t1)
     num_steps, edges = _steps(num_steps, step_ts, t0, t1)
-    splits_steps = ts is not None or sde.breakpoints is not None
+    splits = ts, sde.breakpoints, *(update.times for update in sde.updates)
+    splits_steps = any(times is not None for times in splits)
     problem = Problem(
         sde=sde,
         initial=initial,
@@ -69,8 +70,7 @@ def make_problem(
         num_samples=num_samples,
         save_paths=bool(save_paths),
         splits_steps=splits_steps,
-        times_vary=splits_steps
-        and _checks.is_traced((t0, t1, ts, step_ts, sde.breakpoints)),
+        times_vary=splits_steps and _checks.is_traced((t0, t1, step_ts, splits)),
     )
     return gathered(_checks.dynamic(problem))
 

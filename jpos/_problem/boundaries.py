@@ -1,6 +1,6 @@
 """The argument `boundary` of an `SDE`."""
 
-from typing import Any
+from typing import Any, Literal
 
 import equinox as eqx
 import jax
@@ -25,12 +25,35 @@ class Absorbing(AbstractBoundary):
     Attributes:
         distance: A function `f(t, x, args)` that returns a scalar or a 1-D array, positive
             inside. Its units do not matter, but it must pass through zero with a slope.
+        start_outside: Whether a path that starts outside is an `"error"`, or is to `"stop"`
+            where it is.
     """
 
     distance: UserFunction
+    start_outside: Literal["error", "stop"] = eqx.field(static=True, default="error")
 
     def __check_init__(self) -> None:
         _checks.function("distance", self.distance)
+        _checks.choice("start_outside", self.start_outside, ("error", "stop"))
+
+
+class Resetting(AbstractBoundary):
+    """Where `Absorbing(distance)` would stop a path, its state becomes `apply(t, x, args)`,
+    and it goes on for the rest of the step.
+
+    Attributes:
+        distance: As for `Absorbing`.
+        apply: Returns a scalar or the shape of `x`. The new state may lie on the wall if no
+            noise leads to that wall and the drift leads away, as after a bounce. A state
+            beyond the wall is reset again.
+    """
+
+    distance: UserFunction
+    apply: UserFunction
+
+    def __check_init__(self) -> None:
+        _checks.function("distance", self.distance)
+        _checks.function("apply", self.apply)
 
 
 class Reflecting(AbstractBoundary):
@@ -55,6 +78,12 @@ class Reflecting(AbstractBoundary):
             ) from error
         if any(jax.tree.leaves(pairs)):
             raise ValueError(f"`low` = {low!r} must be below `high` = {high!r}.")
+
+
+def as_boundaries(boundary: Any) -> tuple[AbstractBoundary, ...]:
+    example = "jpos.Absorbing(distance)`, `jpos.Resetting(distance, apply)` or `jpos."
+    example += "Reflecting(low, high)"
+    return _checks.several("boundary", boundary, AbstractBoundary, example)
 
 
 def _bounds(name: str, value: Any) -> PyTree:

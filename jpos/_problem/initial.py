@@ -71,13 +71,14 @@ class Ensembles(AbstractDistribution):
 
     `stops` holds the `checksums` of the paths that have stopped, and zero for the others.
     Without them none has, or else the earlier run did not record it and `knows_stops` is
-    false.
+    false. The updates up to the time `last_update` have been made.
     """
 
     array: PyTree[Array]
     branch: UInt32[Array, ""]
     stops: UInt32[Array, "replicas samples"] | None
     knows_stops: bool = eqx.field(static=True)
+    last_update: Float[Array, ""] | None = None
 
     def stopped(self, index: Any) -> Bool[Array, " samples"]:
         """A user who has changed the state of a stopped path wants it to move again."""

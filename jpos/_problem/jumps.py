@@ -37,7 +37,4 @@ class Jumps(eqx.Module):
 
 
 def as_jumps(jumps: Any) -> tuple[Jumps, ...]:
-    items = () if jumps is None else jumps if isinstance(jumps, list | tuple) else (jumps,)
-    for item in items:
-        _checks.instance("jumps", item, Jumps, "jpos.Jumps(rate, change)")
-    return tuple(items)
+    return _checks.several("jumps", jumps, Jumps, "jpos.Jumps(rate, change)")

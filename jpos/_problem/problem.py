@@ -17,6 +17,7 @@ from .histogram import sharp_histograms
 from .initial import AbstractDistribution, Ensembles, Samples
 from .methods import AbstractMethod
 from .sde import SDE
+from .updates import dates_of
 
 
 class Problem(eqx.Module):
@@ -36,14 +37,23 @@ class Problem(eqx.Module):
     num_steps: int = eqx.field(static=True)
     num_samples: int = eqx.field(static=True)
     save_paths: bool = eqx.field(static=True)
-    # Whether a save time or a breakpoint may lie inside a step.
+    # Whether a save time, a breakpoint or an update may lie inside a step.
     splits_steps: bool = eqx.field(static=True)
     # Whether a derivative may be asked for by a time that coincides with a save time.
     times_vary: bool = eqx.field(static=True)
 
     @property
+    def breakpoints(self) -> Float[Array, " breakpoints"] | None:
+        """Those that were given, and the times of the updates."""
+        if not self.sde.updates:
+            return self.sde.breakpoints
+        parts = self.sde.breakpoints, *(update.times for update in self.sde.updates)
+        return jnp.concatenate([times for times in parts if times is not None])
+
+    @property
     def timeline(self) -> Timeline:
-        times = self.t0, self.t1, self.ts, self.sde.breakpoints, self.num_steps
+        dates = dates_of(self.sde.updates)
+        times = self.t0, self.t1, self.ts, self.breakpoints, dates, self.num_steps
         return Timeline(*times) if self.step_ts is None else Graded(*times, self.step_ts)
 
     @property

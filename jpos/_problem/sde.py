@@ -7,8 +7,9 @@ import equinox as eqx
 from .. import _checks
 from .._linear.part import as_operators
 from .._state import UserFunction
-from .boundaries import AbstractBoundary
+from .boundaries import AbstractBoundary, as_boundaries
 from .jumps import as_jumps
+from .updates import as_updates
 
 
 def _as_times(breakpoints: Any) -> Any:
@@ -21,6 +22,11 @@ def _as_times(breakpoints: Any) -> Any:
             f"not {breakpoints!r}."
         )
     return times if times.size else None
+
+
+def _as_boundary(boundary: Any) -> Any:
+    items = as_boundaries(boundary)
+    return (items or None) if isinstance(boundary, list | tuple) else boundary
 
 
 class SDE(eqx.Module):
@@ -44,8 +50,13 @@ class SDE(eqx.Module):
             that it does not limit the step. It is a number or an array of rates shaped like
             `x`, a matrix shaped `x.shape + x.shape`, or `grid.operator(symbol)`. For a
             pytree give one for all leaves, or a pytree of them with `None` for no operator.
-        boundary: `Absorbing(distance)` or `Reflecting(low, high)`.
+        boundary: `Absorbing(distance)`, `Reflecting(low, high)`,
+            `Resetting(distance, apply)`, or a list of these.
         jumps: `Jumps(rate, change, marks)`, or a list of these.
+        updates: `Update(times, apply)`, or a list of these.
+        manifold: A function `f(t, x, args)` that returns a real scalar or 1-D array. Every
+            path stays where that is zero, to rounding, and must start there. Any part of
+            the drift or the diffusion that is normal to this surface is removed.
     """
 
     drift: UserFunction
@@ -58,8 +69,14 @@ class SDE(eqx.Module):
     )
     breakpoints: Any = eqx.field(default=None, kw_only=True, converter=_as_times)
     linear: Any = eqx.field(default=None, kw_only=True, converter=as_operators)
-    boundary: AbstractBoundary | None = eqx.field(default=None, kw_only=True)
+    boundary: Any = eqx.field(default=None, kw_only=True, converter=_as_boundary)
     jumps: Any = eqx.field(default=None, kw_only=True, converter=as_jumps)
+    updates: Any = eqx.field(default=None, kw_only=True, converter=as_updates)
+    manifold: UserFunction | None = eqx.field(default=None, kw_only=True)
+
+    @property
+    def _boundaries(self) -> tuple[AbstractBoundary, ...]:
+        return as_boundaries(self.boundary)
 
     @property
     def _has_events(self) -> bool:
@@ -70,6 +87,5 @@ class SDE(eqx.Module):
         _checks.function("diffusion", self.diffusion)
         _checks.choice("noise", self.noise, ("diagonal", "scalar", "matrix", "complex"))
         _checks.choice("calculus", self.calculus, ("ito", "stratonovich"))
-        if self.boundary is not None:
-            example = "jpos.Absorbing(distance)` or `jpos.Reflecting(low, high)"
-            _checks.instance("boundary", self.boundary, AbstractBoundary, example)
+        if self.manifold is not None:
+            _checks.function("manifold", self.manifold)

@@ -1,10 +1,13 @@
-"""Whether what a user's function returns fits the state."""
+"""Whether what a user's function returns fits the state, and such functions, traced."""
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
-from .._state import Layout, as_arrays
+from .. import _checks
+from .._state import Layout, State, Time, UserFunction, as_arrays
+from .._tracing.jaxprs import can_trace
+from .._tracing.trace import Traced, trace
 
 
 def like_state(
@@ -39,3 +42,42 @@ def like_state(
         leaf.astype(complex_dtype if jnp.iscomplexobj(leaf) else layout.dtype)
         for leaf in leaves
     ]
+
+
+def as_state(name: str, value: PyTree, layout: Layout) -> State:
+    """`value` as a flat state, which it cannot make complex."""
+    leaves = like_state(name, value, layout)
+    if layout.widened(list(map(jnp.iscomplexobj, leaves))) != layout:
+        raise ValueError(
+            f"`{name}` returns complex values for a real state. Make `initial` complex, as "
+            "in `jpos.Point(0j)`."
+        )
+    return layout.flatten(leaves)
+
+
+def state_map(apply: UserFunction, layout: Layout, args: PyTree) -> Traced:
+    """The `apply` of an update or a reset, from one flat state to another."""
+
+    def flat(t: Time, x: State) -> State:
+        value = _checks.call("apply", apply, t, layout.unflatten(x), args)
+        return as_state("apply", value, layout)
+
+    return trace(flat, *layout.example())
+
+
+def level_function(
+    name: str, function: UserFunction, layout: Layout, args: PyTree
+) -> Traced:
+    """One whose zeros are a wall or a manifold, from a flat state to a real vector."""
+
+    def flat(t: Time, x: State) -> Array:
+        value = _checks.call(name, function, t, layout.unflatten(x), args)
+        return _checks.real_output(name, value, max_ndim=1).astype(layout.dtype).reshape(-1)
+
+    traced = trace(flat, *layout.example())
+    if not can_trace(jax.jacrev(traced.function, (0, 1)), *layout.example()):
+        raise ValueError(
+            f"`{name}` needs a gradient, which a callback or a `while_loop` does not have. "
+            "Give it a `custom_jvp`."
+        )
+    return traced

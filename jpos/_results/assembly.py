@@ -85,6 +85,7 @@ def assemble(plan: Plan, runs: Carry, key: PRNGKeyArray) -> Assembled:
             "failed_at": jax.lax.stop_gradient(failed_at),
             "doubts": doubts,
             **_stops(plan, runs, samples),
+            **_last_update(problem, runs),
         },
         _settings=Settings.of(
             problem,
@@ -112,6 +113,14 @@ def _stops(plan: Plan, runs: Carry, samples: PyTree) -> dict[str, Array]:
     return {"stopped": jnp.where(runs.history.moving, 0, checksums(samples))}
 
 
+def _last_update(problem: Problem, runs: Carry) -> dict[str, Array]:
+    if (dates := problem.timeline.dates) is None:
+        return {}
+    assert runs.num_updated is not None
+    times = jnp.pad(jax.lax.stop_gradient(dates.times), (1, 0), constant_values=-jnp.inf)
+    return {"last_update": times[runs.num_updated[0]]}
+
+
 def _judged(
     problem: Problem, runs: Carry, mean: dict[str, Array], doubts: Doubts
 ) -> tuple[RESULTS, Array]:
@@ -125,10 +134,14 @@ def _judged(
     )
     result = RESULTS.where(doubts > 0, RESULTS.unreliable, RESULTS.successful)
     result = RESULTS.where(failed_at < jnp.inf, RESULTS.nonfinite, result)
+    # What is not solved or projected leaves a state that is not finite.
+    lost_at = jnp.min(runs.failed_at)
     if problem.scheme.is_implicit:
-        # A step that is not solved leaves a state that is not finite.
-        unsolved = jnp.min(runs.failed_at) < jnp.inf
-        result = RESULTS.where(unsolved, RESULTS.step_not_solved, result)
+        result = RESULTS.where(lost_at < jnp.inf, RESULTS.step_not_solved, result)
+    if problem.sde.manifold is not None:
+        result = RESULTS.where(lost_at < jnp.inf, RESULTS.projection_failed, result)
+        is_off = lost_at <= problem.t0.astype(lost_at.dtype)
+        result = RESULTS.where(is_off, RESULTS.start_off_manifold, result)
     if runs.history is not None:
         for fault in list(Fault)[1:]:
             is_found = jnp.max(runs.history.fault) == fault

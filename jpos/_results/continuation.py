@@ -56,10 +56,21 @@ class Beginning(NamedTuple):
         samples = jax.tree.map(jnp.asarray, earlier.samples)
         stops = earlier.stats.get("stopped", ())
         stops = jnp.asarray(stops) if np.shape(stops) == shape[:2] else None
+        knows_stops = "boundary" in dict(earlier._settings.fixed)
         ensembles = Ensembles(
-            samples, branch, stops, "boundary" in dict(earlier._settings.fixed)
+            samples, branch, stops, knows_stops, _last_update(earlier, t0)
         )
         return Beginning(ensembles, t0, shape[1], shape[0])
+
+
+def _last_update(earlier: Solution, t0: Any) -> Any:
+    """That of the earlier run, unless the new one sets the clock to another time."""
+    if (last := earlier.stats.get("last_update")) is None:
+        return None
+    t1 = jnp.asarray(earlier._settings.arrays["t1"])
+    # One of the two runs may have been in float32.
+    is_seam = abs(t0 - t1) <= 4 * np.finfo(np.float32).eps * abs(t1)
+    return jnp.where(is_seam, jnp.asarray(last), -jnp.inf)
 
 
 def refuse_solution(initial: Any, caller: str) -> None:

@@ -10,7 +10,9 @@ import numpy as np
 from jaxtyping import PyTree
 
 from .. import _checks
+from .._events.events import MAX_LINEAR_CHANGE
 from .._events.gillespie import MAX_JUMPS
+from .._events.resetting import MAX_RESETS
 
 
 class RESULTS(eqx.Enumeration):
@@ -49,7 +51,8 @@ class RESULTS(eqx.Enumeration):
     )
     start_outside = (
         "A path starts outside the domain of `boundary`. Choose an `initial` that lies "
-        "inside: `distance` is positive there, and `low` is below `high`."
+        "inside: `distance` is positive there, and `low` is below `high`. To stop such "
+        'paths at once, write `Absorbing(distance, start_outside="stop")`.'
     )
     negative_rate = (
         "The `rate` of a jump is negative. If only a step's overshoot makes it so, write "
@@ -58,6 +61,26 @@ class RESULTS(eqx.Enumeration):
     too_many_jumps = (
         f"A path had more than {MAX_JUMPS} jumps in half a step. Take more steps, and "
         "check that no `rate` grows without bound."
+    )
+    too_many_resets = (
+        f"A path was reset more than {MAX_RESETS} times in one step, perhaps without end, "
+        "as when bounces die away. The `apply` of `Resetting` must put it inside, or on a "
+        "wall that no noise leads to and that the drift leads away from. For a wall that "
+        "only holds a noisy path back, use `Reflecting`."
+    )
+    linear_too_fast = (
+        "`linear` is too fast to go with `boundary`: crossings are found only in steps "
+        f"that resolve all motion. Take steps under {MAX_LINEAR_CHANGE} over its largest "
+        "rate."
+    )
+    start_off_manifold = (
+        "A path starts off the `manifold`. Choose an `initial` at which that function is "
+        "zero to about six digits."
+    )
+    projection_failed = (
+        "A state could not be projected on the `manifold`. Try more steps, and check that "
+        "the surface is smooth, with a gradient that is not zero, and that `drift` and "
+        "`diffusion` are finite near it."
     )
 
 
@@ -73,6 +96,10 @@ NAMES = (
     "start_outside",
     "negative_rate",
     "too_many_jumps",
+    "too_many_resets",
+    "linear_too_fast",
+    "start_off_manifold",
+    "projection_failed",
 )
 
 
@@ -113,8 +140,8 @@ class _BadInputError(ValueError, RuntimeError):
 
 
 def refuse_bad_input(name: str, message: str = "") -> None:
-    """Raise if the result with this name is one that shorter steps would not mend."""
-    if name in ("start_outside", "negative_rate"):
+    """Raise if the result with this name is one that only other arguments can mend."""
+    if name in ("start_outside", "negative_rate", "linear_too_fast", "start_off_manifold"):
         raise _BadInputError(message or RESULTS[getattr(RESULTS, name)])
 
 

@@ -26,7 +26,8 @@ class Settings(eqx.Module):
         fixed = {
             "noise": problem.sde.noise,
             "calculus": problem.sde.calculus,
-            "boundary": problem.sde.boundary and type(problem.sde.boundary).__name__,
+            "boundary": ", ".join(type(b).__name__ for b in problem.sde._boundaries)
+            or None,
             "method": " ".join(repr(problem.method).split()),
             "scheme": repr(problem.scheme),
             "observables": chosen and ", ".join(map(_describe, as_list(chosen))),

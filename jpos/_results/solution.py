@@ -55,7 +55,7 @@ class Solution(eqx.Module):
             `"unmatched_so_far"`: the two counts up to each of `ts`. `"failed_at"`: when
             a value first was not finite, otherwise infinity. `"doubts"`: not zero if the
             result is `unreliable`. `"stopped"`, if paths can stop: `(R, N)`, and not zero
-            for those that have.
+            for those that have. `"last_update"`, with `updates`: the time of the latest.
     """
 
     ts: Float[Array, " times"]

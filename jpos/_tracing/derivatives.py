@@ -48,6 +48,12 @@ def held(compute: Callable[[], T]) -> T:
     return explicit((), jax.lax.stop_gradient(arrays))
 
 
+def refused(message: str, compute: Callable[[], T]) -> T:
+    """`compute()`, or an error with `message` if anything in it is being differentiated."""
+    explicit, arrays = expose_closure(lambda _: compute(), ())
+    return explicit((), refusing_derivatives(message, arrays))
+
+
 def with_derivatives_of(compute: Callable[[], T], values: T) -> T:
     """`values`, with the derivatives of `compute()`, which is compiled only for those."""
     explicit, arrays = expose_closure(lambda _: compute(), ())

@@ -1,0 +1,1 @@
+"""Motion on a surface: the equation along it, and the way back onto it."""

@@ -1,0 +1,66 @@
+"""The argument `updates` of an `SDE`."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+
+from .. import _checks
+from .._state import UserFunction
+from .._timeline import Dates
+
+
+class Update(eqx.Module):
+    """At each of `times`, the state becomes `apply(t, x, args)`.
+
+    Steps are split there, and a save at that time sees the new state. A run makes the
+    updates from `t0` to `t1`, both included, but not one that ended the run it continues.
+    Updates at one time are made in the order of their list. A stopped path is left alone.
+
+    Attributes:
+        times: One time, or several in any order. Those outside a run are ignored.
+        apply: Returns a scalar or the shape of `x`. Its `t` is the entry of `times`.
+    """
+
+    times: Any
+    apply: UserFunction
+
+    def __init__(self, times: Any, apply: UserFunction):
+        array = _checks.array(times)
+        array = array[None] if array.ndim == 0 else array
+        if not (_checks.is_real_vector(array) and _checks.may_be_finite(array)):
+            raise ValueError(
+                "`times` of `Update` must be a finite time, or a list or 1-D array of "
+                f"these, such as `[0.5]`, not {times!r}."
+            )
+        _checks.function("apply", apply)
+        self.times, self.apply = array, apply
+
+
+def as_updates(updates: Any) -> tuple[Update, ...]:
+    items = _checks.several("updates", updates, Update, "jpos.Update(times, apply)")
+    return tuple(item for item in items if item.times.size)
+
+
+def functions_of(updates: Sequence[Update]) -> list[UserFunction]:
+    """Each once, however many updates share it."""
+    return list({id(update.apply): update.apply for update in updates}.values())
+
+
+def dates_of(updates: Sequence[Update]) -> Dates | None:
+    if not updates:
+        return None
+    places = {id(function): n for n, function in enumerate(functions_of(updates))}
+    owners = np.repeat(
+        [places[id(update.apply)] for update in updates], [len(u.times) for u in updates]
+    )
+    eps = max(float(jnp.finfo(jnp.result_type(u.times)).eps) for u in updates)
+    times = jnp.concatenate([update.times for update in updates])
+    order = jnp.argsort(times)
+    if len(places) > 1:
+        # Times that differ only by rounding are one, at which the list gives the order.
+        gaps = jnp.diff(times[order], prepend=-jnp.inf)
+        order = order[jnp.lexsort((order, jnp.cumsum(gaps > 4 * eps * abs(times[order]))))]
+    return Dates(times[order], jnp.asarray(owners, jnp.int32)[order])
