@@ -1,7 +1,7 @@
 """Boundaries and jumps: the net gain beside special-purpose code, and the step error."""
 
 import dataclasses
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
 import jax
@@ -20,6 +20,7 @@ from .rivals import Equation
 
 NUM_SAMPLES = 4096
 SCAN, POINTS = RIVALS = ("hand-written", "the same with Sobol points")
+HEADER = ["", "steps", OURS, SOBOL, *RIVALS, "error² is less by", "seconds", "first call"]
 Rivals = dict[str, Callable[[Any], Any]]
 
 
@@ -35,6 +36,7 @@ def rivals_of(
     t1: float,
     num_steps: int,
     num_noises: int = 1,
+    num_samples: int = NUM_SAMPLES,
 ) -> Rivals:
     """From a `step` that takes the state and the Wiener increments."""
     equation = Equation(
@@ -45,7 +47,7 @@ def rivals_of(
         num_noises,
         random_start=False,
     )
-    peer = (equation, t1, num_steps, NUM_SAMPLES)
+    peer = (equation, t1, num_steps, num_samples)
     return {SCAN: rivals.euler(*peer), POINTS: rivals.sobol(*peer)}
 
 
@@ -146,8 +148,8 @@ def birth_death() -> tuple[Workload, Rivals]:
     return workload, {SCAN: run}
 
 
-def gains() -> Iterator[tuple[Any, ...]]:
-    for case in (barrier, decision, merton, birth_death, sedimentation):
+def gains(cases: Iterable[Any]) -> Iterator[tuple[Any, ...]]:
+    for case in cases:
         workload, others = case()
         others[SOBOL] = solver(workload, method=jpos.Sobol())
         scores = contest(workload, others, path_variance(workload))
@@ -187,17 +189,9 @@ def step_errors() -> Iterator[tuple[Any, ...]]:
 
 def main() -> None:
     machine()
-    header = [
-        "",
-        "steps",
-        OURS,
-        SOBOL,
-        *RIVALS,
-        "error² is less by",
-        "seconds",
-        "first call",
-    ]
-    table("Net gain", header, gains())
+    table(
+        "Net gain", HEADER, gains((barrier, decision, merton, birth_death, sedimentation))
+    )
     table(
         "The error of the barrier call", ["steps", "`Absorbing`", "`where`"], step_errors()
     )

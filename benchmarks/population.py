@@ -138,7 +138,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parts = [*SETTINGS, "estimate", "gradients"]
     parser.add_argument("--parts", nargs="+", choices=parts, default=parts)
-    families = list(population.FOR_DERIVATIVES)
+    families = list(population.ALL)
     parser.add_argument("--families", nargs="+", choices=families, default=families)
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--count", type=int, default=16, help="problems of each family")
@@ -148,9 +148,10 @@ def main() -> None:
     options = parser.parse_args()
     machine()
     for part in options.parts:
-        known = [family for family in options.families if family in population.FAMILIES]
+        own = population.FOR_DERIVATIVES if part == "gradients" else population.FAMILIES
+        known = [family for family in options.families if family in own]
         if part == "gradients":
-            slopes(options.families, options.gradients, options.seed)
+            slopes(known, options.gradients, options.seed)
         elif part == "estimate":
             coverage(known, options.estimates, options.seed, options.max_seconds)
         else:

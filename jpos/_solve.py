@@ -31,7 +31,7 @@ from ._problem.problem import Problem
 from ._problem.sde import SDE
 from ._promotion import standard_promotion
 from ._results.assembly import Assembled, assemble, finish
-from ._results.continuation import Beginning
+from ._results.continuation import Beginning, warn_of_seam
 from ._results.solution import Solution
 from ._schemes.base import AbstractScheme
 from ._state import UserFunction
@@ -122,6 +122,7 @@ def solve(
     num_replicas = _checks.count("num_replicas", start.num_replicas)
     mesh = check_mesh(mesh, problem.num_samples)
     warn_of_ignored_options(problem)
+    warn_of_seam(problem)
     if total_error:
         total.refuse_continuation(problem)
     assembled = _solve(problem, key, num_replicas, bool(progress), mesh)

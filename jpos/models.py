@@ -5,7 +5,7 @@ compile nothing again, and derivatives with respect to them work.
 """
 
 from ._models.base import Model
-from ._models.events import birth_death, decision, sedimentation
+from ._models.events import birth_death, decision, neuron, sedimentation
 from ._models.finance import (
     barrier_call,
     basket,
@@ -41,6 +41,7 @@ __all__ = [
     "laser",
     "lorenz96",
     "merton",
+    "neuron",
     "ornstein_uhlenbeck",
     "ring_lattice",
     "sedimentation",

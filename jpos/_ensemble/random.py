@@ -87,6 +87,11 @@ def words(stream: Stream, indices: Array, count: int) -> UInt32[Array, "count sa
     return materialised(threefry(materialised(stream), *counters)[0])
 
 
+def own_words(stream: Stream, count: int) -> UInt32[Array, " count"]:
+    """Those of a trajectory that has a stream to itself."""
+    return words(stream, jnp.zeros(1, jnp.uint32), count)[:, 0]
+
+
 def to_uniform(words: UInt32[Array, "*shape"], dtype: Any) -> Float[Array, "*shape"]:
     """Strictly between 0 and 1, from as many leading bits as `dtype` holds."""
     bits = min(32, jnp.finfo(dtype).nmant)

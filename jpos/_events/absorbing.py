@@ -13,7 +13,7 @@ from jaxtyping import Array, Bool, Float, PyTree
 
 from .._diffusion.base import Coefficient
 from .._dynamics import Dynamics
-from .._ensemble.random import Stream, pick, to_normal, to_uniform, words
+from .._ensemble.random import Stream, own_words, pick, to_normal, to_uniform
 from .._ensemble.scaling import length, reciprocal
 from .._ensemble.sums import column_sums, finite, or_one
 from .._state import State, Time
@@ -70,13 +70,13 @@ class Region(Domain):
         return self._is_outside(t, x)
 
     def risk(self, dynamics: Dynamics, interval: Interval, passage: Passage) -> Scalar:
-        return chance_of_any(self._approach(dynamics, interval, passage).chance)
+        return chance_of_any(self.approach(dynamics, interval, passage).chance)
 
     def stop(
         self, dynamics: Dynamics, interval: Interval, passage: Passage, stream: Stream
     ) -> Stop:
-        (old, new), approach = passage, self._approach(dynamics, interval, passage)
-        first, second, third = words(stream, jnp.zeros(1, jnp.uint32), 3)[:, 0]
+        (old, new), approach = passage, self.approach(dynamics, interval, passage)
+        first, second, third = own_words(stream, 3)
         met = pick(approach.chance, to_uniform(first, old.dtype))
         before, after, chance, width, way = (chosen(met, values) for values in approach)
         # The boundary itself may have leapt past the path, at a breakpoint.
@@ -111,7 +111,7 @@ class Region(Domain):
     def _is_outside(self, t: Time, x: State) -> Flag:
         return ~jnp.all(self.gaps(t, x) > 0) & jnp.all(jnp.isfinite(x))
 
-    def _approach(
+    def approach(
         self, dynamics: Dynamics, interval: Interval, passage: Passage
     ) -> Approach:
         old, new = passage

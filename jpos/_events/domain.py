@@ -22,6 +22,9 @@ class Interval(NamedTuple):
     def at(self, share: Float[Array, ""] | float) -> Time:
         return self.start + share * (self.end - self.start)
 
+    def last(self, share: Scalar) -> "Interval":
+        return Interval(self.at(1 - share), self.end, share * self.dt)
+
     def halves(self) -> tuple["Interval", "Interval"]:
         middle, dt = self.at(0.5), self.dt / 2
         return Interval(self.start, middle, dt), Interval(middle, self.end, dt)

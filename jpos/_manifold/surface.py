@@ -6,16 +6,18 @@ That map is smooth and leaves the surface alone, so a step keeps its weak order 
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from .._dynamics import AbstractSurface
+from .._ensemble.fusion import materialised
 from .._ensemble.loops import repeat
 from .._ensemble.scaling import length, reciprocal
-from .._ensemble.sums import dot, matmul
-from .._schemes.backward import inverse, times
+from .._ensemble.sums import dot
+from .._projection.orthogonal import inverse_root
 from .._state import State, Time
 from .._tracing.derivatives import held
 from .._tracing.rounding import rounding
@@ -48,7 +50,9 @@ class Surface(AbstractSurface):
             # A level whose zero is at the origin has only the rounding of the move.
             by_move = 4 * jnp.finfo(y.dtype).eps * length(y - x) * length(normals.T)
             allowed = held(lambda: rounding(self.levels, t, y)) + by_move
-            return y - least_move(normals, levels), jnp.any(jnp.abs(levels) > allowed)
+            return y - Frame.of(normals).least_move(levels), jnp.any(
+                jnp.abs(levels) > allowed
+            )
 
         first = x, jnp.array(True)
         y, is_off = repeat(lambda now: now[1], iterate, first, _MAX_ITERATIONS)
@@ -58,18 +62,27 @@ class Surface(AbstractSurface):
         return Surface(lambda t, x: jnp.append(self.levels(t, x), level(t, x)))
 
 
-def least_move(normals: Normals, changes: Levels) -> State:
-    """The shortest one that changes linear functions with these gradients by so much."""
-    scales = reciprocal(length(normals.T))
-    units, changes = normals * scales[:, None], changes * scales
-    if len(units) > 1:
-        # Constraints may repeat, as those of an orthogonal matrix do.
-        ridge = jnp.finfo(units.dtype).eps ** 0.5 * jnp.eye(len(units), dtype=units.dtype)
-        changes = times(inverse(_gram(units) + ridge), changes)
-    return dot(changes[:, None], units)
+class Frame(NamedTuple):
+    """Orthonormal `units` that span the normals, and the `weights` that make them of those.
+    Constraints may repeat, as those of an orthogonal matrix do, and then a unit is zero."""
+
+    units: Normals
+    weights: Float[Array, "constraints constraints"]
+
+    @classmethod
+    def of(cls, normals: Normals) -> "Frame":
+        scales = materialised(reciprocal(length(normals.T)))
+        units = normals * scales[:, None]
+        if len(units) == 1:
+            return cls(materialised(units), scales[None])
+        root = inverse_root(materialised(product(units, units.T)))
+        return cls(materialised(product(root, units)), root * scales[None])
+
+    def least_move(self, changes: Levels) -> State:
+        """The shortest one that changes the constraints by so much, to first order."""
+        return product(self.units.T, materialised(product(self.weights, changes)))
 
 
-def _gram(units: Normals) -> Float[Array, "constraints constraints"]:
-    if len(units) > 4:
-        return matmul(units, units.T)
-    return dot(units.T[:, :, None], units.T[:, None])
+def product(matrix: Float[Array, "rows inner"], other: Array) -> Array:
+    """`matrix @ other`. For each trajectory's own small matrix, this is much faster."""
+    return dot(jnp.expand_dims(matrix.T, range(2, other.ndim + 1)), other[:, None])

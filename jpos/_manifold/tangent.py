@@ -13,31 +13,31 @@ import jax.numpy as jnp
 
 from .._diffusion.base import Coefficients, Diffusion
 from .._dynamics import Dynamics
-from .._ensemble.scaling import length, reciprocal
-from .._ensemble.sums import dot
+from .._ensemble.fusion import materialised
+from .._ensemble.scaling import reciprocal
 from .._state import Noise, State, Time
 from .._tracing.derivatives import along
-from .surface import Levels, Surface, least_move
+from .surface import Frame, Levels, Surface, product
 
 
 @dataclass(frozen=True)
 class Tangent(Diffusion):
-    """`P b dW`. The coefficients are those of the `free` diffusion, and then the normals,
-    whose lengths do not matter."""
+    """`P b dW`. The coefficients are those of the `free` diffusion, the unit normals, and a
+    one that shows by what a step has scaled them all."""
 
     free: Diffusion
 
     def apply(self, b: Coefficients, noise: Noise) -> State:
-        move, normals = self.free.apply(b[:-1], noise), b[-1]
-        return move - least_move(normals, dot(normals.T, move[:, None]))
+        *own, units, scale = b
+        move, units = materialised(self.free.apply(own, noise)), units * reciprocal(scale)
+        return move - product(units.T, materialised(product(units, move)))
 
 
 def on_surface(dynamics: Dynamics, surface: Surface, is_ito: bool) -> Dynamics:
     free = dynamics.diffusion
 
     def coefficients(t: Time, x: State) -> Coefficients:
-        normals = surface.normals(t, x)
-        return [*free(t, x), normals * reciprocal(length(normals.T))[:, None]]
+        return [*free(t, x), Frame.of(surface.normals(t, x)).units, jnp.ones_like(t)]
 
     diffusion = Tangent(free.layout, free.num_noises, coefficients, free)
 
@@ -50,6 +50,6 @@ def on_surface(dynamics: Dynamics, surface: Surface, is_ito: bool) -> Dynamics:
         _, rates = jax.jvp(surface.levels, (t, x), (jnp.ones_like(t), own))
         if is_ito:
             rates += diffusion.sum_over_noises(bend) / 2
-        return own - least_move(surface.normals(t, x), rates)
+        return own - Frame.of(surface.normals(t, x)).least_move(rates)
 
     return Dynamics(drift, diffusion, surface=surface)

@@ -1,14 +1,15 @@
-"""Exits, walls and counts."""
+"""Exits, walls, resets and counts."""
 
 import dataclasses
 import math
 from typing import Any
 
+import scipy.integrate
 import scipy.special
 from jaxtyping import Array
 
 from .. import _checks
-from .._problem.boundaries import Absorbing, Reflecting
+from .._problem.boundaries import Absorbing, Reflecting, Resetting
 from .._problem.initial import Point
 from .._problem.jumps import Jumps
 from .._problem.sde import SDE
@@ -26,6 +27,14 @@ _DECISION = SDE(
     boundary=Absorbing(lambda t, s, p: [p["bound"] - s["x"], p["bound"] + s["x"]]),
 )
 _SINKING = SDE(lambda t, x, p: -p["speed"], noise_strength)
+_NEURON = SDE(
+    lambda t, s, p: {"v": p["drive"] - s["v"], "rate": -s["rate"]},
+    lambda t, s, p: {"v": p["b"], "rate": 0.0},
+    noise="scalar",
+    boundary=Resetting(
+        lambda t, s, p: 1 - s["v"], lambda t, s, p: {"v": 0.0, "rate": s["rate"] + 1}
+    ),
+)
 _POPULATION = SDE(
     lambda t, n, p: 0.0,
     lambda t, n, p: 0.0,
@@ -59,6 +68,16 @@ def sedimentation(*, speed: float = 1.0, b: float = 1.0, height: float = 2.0) ->
     )
 
 
+def neuron(*, drive: float = 0.9, b: float = 0.2) -> Model:
+    """Leaky integrate-and-fire: `dv = (drive - v) dt + b dW` from 0, reset to 0 at 1.
+
+    The state is `{"v": ..., "rate": ...}`. Each spike adds 1 to the second, which decays at
+    the rate 1, so its steady mean is the firing rate.
+    """
+    start, args = Point({"v": 0.0, "rate": 0.0}), parameters(drive=drive, b=b)
+    return Model(_NEURON, start, None, args, steady=lambda: _firing(**args))
+
+
 def birth_death(*, birth: float = 0.1, death: float = 0.11, n0: int = 100) -> Model:
     """A population whose members each divide and die at these rates. Measures two moments.
 
@@ -81,6 +100,14 @@ def _decision_means(drift: float, b: float, bound: float) -> dict[str, float]:
     pull = drift * bound / b**2
     shortening = math.tanh(pull) / pull if pull else 1.0
     return {"upper": (1 + math.tanh(pull)) / 2, "time": shortening * (bound / b) ** 2}
+
+
+def _firing(drive: float, b: float) -> dict[str, float]:
+    """By Siegert's formula for the mean time between spikes."""
+    ends = -drive / abs(b), (1 - drive) / abs(b)
+    integral, _ = scipy.integrate.quad(lambda u: scipy.special.erfcx(-u), *ends)
+    rate = 1 / (math.sqrt(math.pi) * integral)
+    return {"v": drive - rate, "rate": rate}
 
 
 def _barometric(decay: float, height: float) -> dict[str, float]:

@@ -22,19 +22,22 @@ from .._state import Layout, State, Time
 from .._tracing.trace import trace
 
 
-def domain_of(problem: Problem, layout: Layout) -> Domain | None:
+def domain_of(problem: Problem, dynamics: Dynamics) -> Domain | None:
     boundaries = problem.sde._boundaries
     boxes = [own for own in boundaries if isinstance(own, Reflecting)]
     walls = [own for own in boundaries if isinstance(own, Absorbing | Resetting)]
-    box = Box.of(boxes, layout) if boxes else None
-    region = _region(walls, box or Domain(), problem, layout) if walls else None
+    box = Box.of(boxes, dynamics.layout) if boxes else None
+    region = _region(walls, box or Domain(), problem, dynamics) if walls else None
     return Enclosed(box, region) if box and region else box or region
 
 
 def _region(
-    walls: Sequence[Absorbing | Resetting], box: Domain, problem: Problem, layout: Layout
+    walls: Sequence[Absorbing | Resetting],
+    box: Domain,
+    problem: Problem,
+    dynamics: Dynamics,
 ) -> Region:
-    args = problem.args
+    args, layout = problem.args, dynamics.layout
     parts = [level_function("distance", wall.distance, layout, args) for wall in walls]
     owners = np.repeat(np.arange(len(walls)), [part.output.size for part in parts])
 
@@ -50,7 +53,7 @@ def _region(
     ]
     if not maps:
         return Region(distance, lenient)
-    return ResettingRegion(distance, lenient, maps, problem.scheme, box)
+    return ResettingRegion(distance, lenient, maps, dynamics, problem.scheme, box)
 
 
 def beyond(domain: Domain, problem: Problem, dynamics: Dynamics) -> Dynamics:

@@ -33,7 +33,7 @@ def events_of(problem: Problem, dynamics: Dynamics) -> Events | None:
     if not problem.has_events:
         return None
     sde, layout = problem.sde, dynamics.layout
-    domain, jumps = domain_of(problem, layout), None
+    domain, jumps = domain_of(problem, dynamics), None
     if sde.jumps:
         # Beside a boundary, a linear part is slow.
         simulation = Gillespie if domain or resolves_motion(problem) else GillespieAlongFlow

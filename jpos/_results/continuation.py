@@ -7,7 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from .. import _checks
-from .._problem.initial import Ensembles
+from .._problem.initial import Ensembles, Samples
+from .._problem.problem import Problem
 from .outcomes import RESULTS
 from .solution import Solution, refuse_batch
 
@@ -67,10 +68,26 @@ def _last_update(earlier: Solution, t0: Any) -> Any:
     """That of the earlier run, unless the new one sets the clock to another time."""
     if (last := earlier.stats.get("last_update")) is None:
         return None
-    t1 = jnp.asarray(earlier._settings.arrays["t1"])
-    # One of the two runs may have been in float32.
-    is_seam = abs(t0 - t1) <= 4 * np.finfo(np.float32).eps * abs(t1)
+    is_seam = _coincide(t0, jnp.asarray(earlier._settings.arrays["t1"]))
     return jnp.where(is_seam, jnp.asarray(last), -jnp.inf)
+
+
+def warn_of_seam(problem: Problem) -> None:
+    """`Samples` at a later time than zero are likely to come from a run that ended then."""
+    times = [update.times for update in problem.sde.updates]
+    if not isinstance(problem.initial, Samples) or _checks.is_traced((times, problem.t0)):
+        return
+    t0 = float(problem.t0)
+    if t0 and any(np.any(_coincide(np.asarray(own), t0)) for own in times):
+        _checks.warn(
+            "An update falls on `t0`, and is made. If `initial` comes from a run that has "
+            "made it, pass that `Solution` itself, or leave this time out of `updates`."
+        )
+
+
+def _coincide(time: Any, other: Any) -> Any:
+    # One of two runs may have been in float32.
+    return abs(time - other) <= 4 * np.finfo(np.float32).eps * abs(other)
 
 
 def refuse_solution(initial: Any, caller: str) -> None:

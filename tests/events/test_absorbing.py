@@ -245,8 +245,6 @@ def test_what_a_boundary_cannot_go_with():
     with pytest.raises(TypeError, match="`boundary`"):
         dataclasses.replace(BROWNIAN, boundary=lambda t, x, args: x)
     start, sde = jpos.Point(1.0), until(lambda t, x, args: x)
-    with pytest.raises(ValueError, match=r"`boundary`.*`linear`"):
-        solve(dataclasses.replace(sde, linear=-1.0), start)
     with pytest.raises(ValueError, match=r"`boundary`.*`Implicit`"):
         solve(sde, start, scheme=jpos.Implicit())
     with pytest.raises(ValueError, match=r"`learn_observables`.*`boundary`"):

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import itertools
 
 import jax.numpy as jnp
 import numpy as np
@@ -11,13 +12,15 @@ import scipy.special
 import jpos
 
 SWITCH, WALL, MARKS = 0.37, 0.8, (0.5, 1.0)
+# The second is the seam of a continued run.
+DATES, KEPT = (0.21, 0.5), 0.7
 
 
 @dataclasses.dataclass(frozen=True)
 class Equation:
     """`dx = ((operator - loss) x + drive(t)) dt + (floor + slope x) mixing dW`, and at the
-    `rate` a jump by `mark (shift + factor x)`. A further component `w` meets the
-    boundary."""
+    `rate` a jump by `mark (shift + factor x)`. On the `DATES`, `x` may become
+    `KEPT x + shift`. A further component `w` meets the boundary, or the manifold."""
 
     features: dict
     operator: np.ndarray
@@ -66,8 +69,7 @@ class Equation:
 
     @property
     def has_w(self):
-        is_walled = self.features["boundary"] != "none" and self.linear is None
-        return is_walled or self.features["state"] == "pytree"
+        return self.features["boundary"] != "none" or self.features["state"] == "pytree"
 
     @property
     def w_diffuses(self):
@@ -107,14 +109,25 @@ class Equation:
         def change(t, state, args, mark):
             return self.pack(mark * (self.shift + self.factor * self.unpack(state)[0]), 0.0)
 
+        def update(t, state, args):
+            x, w = self.unpack(state)
+            return self.pack(KEPT * x + self.shift, w)
+
+        def distance(t, state, args):
+            return WALL - self.unpack(state)[1]
+
+        def moving(t, state, args):
+            return jnp.sinh(self.unpack(state)[1]) - t
+
+        resetting = jpos.Resetting(
+            distance, lambda t, s, args: self.pack(self.unpack(s)[0], 0.0)
+        )
         boundary = {
-            "none": None,
-            "absorbing": jpos.Absorbing(
-                lambda t, state, args: WALL - self.unpack(state)[1]
-            ),
+            "absorbing": jpos.Absorbing(distance),
             "reflecting": jpos.Reflecting(-np.inf, self.pack(np.inf * ones, WALL)),
-        }[features["boundary"]]
-        is_tree = features["state"] == "pytree" and self.linear is not None
+            "resetting": resetting,
+            "mixed": [resetting, jpos.Reflecting(self.pack(-np.inf * ones, -0.1), np.inf)],
+        }.get(features["boundary"])
         jumps = jpos.Jumps(lambda t, x, args: self.rate, change, jpos.Uniform(*MARKS))
         return jpos.SDE(
             drift,
@@ -122,10 +135,20 @@ class Equation:
             noise=features["noise"],
             calculus=features["calculus"],
             breakpoints=[SWITCH] if features["breakpoints"] else None,
-            linear={"x": self.linear, "w": None} if is_tree else self.linear,
+            linear=self._linear_with_w(),
             boundary=boundary,
             jumps=jumps if self.rate else None,
+            updates=jpos.Update(DATES, update) if features["updates"] else None,
+            manifold=moving if features["boundary"] == "manifold" else None,
         )
+
+    def _linear_with_w(self):
+        if self.linear is None or not self.has_w:
+            return self.linear
+        if self.features["state"] == "pytree":
+            return {"x": self.linear, "w": None}
+        # This comes up with a grid only where it is refused.
+        return np.pad(self.linear if np.ndim(self.linear) else self.operator, (0, 1))
 
     def initial(self):
         if self.features["boundary"] == "absorbing" and not self.w_diffuses:
@@ -156,9 +179,15 @@ class Equation:
 
     def _moments(self, t):
         y = np.concatenate([self.first.real, self.first.imag, [1]])
-        early = min(t, SWITCH) if self.features["breakpoints"] else t
-        moments = scipy.linalg.expm(early * self._generators[0]) @ np.kron(y, y)
-        moments = scipy.linalg.expm((t - early) * self._generators[1]) @ moments
+        update = np.eye(len(y)) + _affine((KEPT - 1) * np.eye(len(self.first)), self.shift)
+        moments, edges = np.kron(y, y), np.unique(np.minimum([0, SWITCH, *DATES, t], t))
+        for start, end in itertools.pairwise(edges):
+            is_late = self.features["breakpoints"] and start >= SWITCH
+            moments = (
+                scipy.linalg.expm((end - start) * self._generators[int(is_late)]) @ moments
+            )
+            if self.features["updates"] and end in DATES:
+                moments = np.kron(update, update) @ moments
         return moments.reshape(len(y), -1)
 
     @functools.cached_property

@@ -17,7 +17,8 @@ FEATURES = {
     "linear": ("none", "rates", "matrix", "grid"),
     "speed": ("slow", "fast", "growing", "rotating"),
     "jumps": ("none", "constant", "proportional"),
-    "boundary": ("none", "absorbing", "reflecting"),
+    "boundary": ("none", "absorbing", "reflecting", "resetting", "mixed", "manifold"),
+    "updates": (False, True),
     "calculus": ("ito", "stratonovich"),
     "noise": ("diagonal", "scalar", "matrix", "complex"),
     "diffusion": ("additive", "multiplicative"),
@@ -31,15 +32,20 @@ FEATURES = {
 # What jpos says that it cannot do. These get an equation each, so as to hide no other pair.
 REFUSED = [
     {"scheme": "Implicit", "linear": "grid"},
-    {"boundary": "reflecting", "state": "complex"},
-    {"boundary": "reflecting", "noise": "complex"},
     *(
-        {"boundary": boundary, name: level}
+        {"boundary": boundary, name: "complex"}
+        for boundary in ("reflecting", "mixed")
+        for name in ("state", "noise")
+    ),
+    *(
+        {"boundary": boundary, "scheme": "Implicit"}
         for boundary in FEATURES["boundary"][1:]
-        for name, level in [
-            ("scheme", "Implicit"),
-            *(("linear", k) for k in FEATURES["linear"][1:]),
-        ]
+    ),
+    *({"boundary": "manifold", "linear": kind} for kind in FEATURES["linear"][1:]),
+    *(
+        {"boundary": boundary, "linear": "matrix", "speed": speed}
+        for boundary in FEATURES["boundary"][1:]
+        for speed in ("fast", "rotating")
     ),
 ]
 # The step error that is allowed, as a share of a moment's size.
@@ -64,7 +70,10 @@ def is_refused(row):
 
 def _is_sensible(row):
     """In the drift, only `Implicit` is meant for fast decay, and no scheme for fast
-    turns."""
+    turns. Beside a grid, the component that meets a boundary needs a leaf of its own."""
+    if row["boundary"] != "none" and row["linear"] != "none":
+        is_slow = row["speed"] in ("slow", "growing")
+        return is_slow and (row["linear"] != "grid" or row["state"] == "pytree")
     is_met = row["speed"] != "fast" or row["scheme"] == "Implicit"
     return row["linear"] != "none" or (is_met and row["speed"] != "rotating")
 
@@ -84,14 +93,8 @@ def rows(seed):
         row, pairs = max(pool, key=lambda entry: len(entry[1] & left))
         chosen.append(row)
         left -= pairs
-    # A boundary meets fast motion only through what it refuses.
     plain = {name: levels[0] for name, levels in FEATURES.items()}
-    fast = [
-        {"boundary": boundary, "linear": "matrix", "speed": speed}
-        for boundary in FEATURES["boundary"][1:]
-        for speed in ("fast", "rotating")
-    ]
-    return chosen + [plain | pair for pair in REFUSED + fast]
+    return chosen + [plain | pair for pair in REFUSED]
 
 
 def check(row, seed):
@@ -109,7 +112,7 @@ def _check(row, seed, num_steps, step_error):
         try:
             solution = _solve(equation, num_steps, jax.random.key(seed))
         except (ValueError, RuntimeWarning) as error:
-            is_named = re.search(r"`(linear|boundary|scheme|Implicit)", str(error))
+            is_named = re.search(r"`(linear|boundary|manifold|scheme|Implicit)", str(error))
             return Outcome("refused" if is_named else "WRONG", message=str(error))
     exact = equation.exact()
     # A coordinate that stays at zero has only rounding.

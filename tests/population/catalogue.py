@@ -23,6 +23,7 @@ from .families import (
     turned,
     wells,
 )
+from .maps import doses, fixings, resets, spheres
 from .slopes import dependent, neural, polynomial
 from .stiff import detuned, field, growth, shot_noise, slaved, stiff_chain
 
@@ -31,7 +32,7 @@ def _in_float32(family):
     return lambda rng: family(rng)._replace(float64=False)
 
 
-FAMILIES = {
+_FIRST = {
     "transport": transport,
     "periodic": periodic,
     "pulses": pulses,
@@ -72,7 +73,7 @@ FAMILIES = {
 }
 
 # These have only their derivatives tested.
-FOR_DERIVATIVES = FAMILIES | {
+_SLOPES = {
     "ReLU networks": functools.partial(neural, activation=jax.nn.relu, size=2),
     "ReLU networks in 8, float32": _in_float32(
         functools.partial(neural, activation=jax.nn.relu, size=8)
@@ -92,7 +93,20 @@ FOR_DERIVATIVES = FAMILIES | {
     "polynomial ring of 8": functools.partial(polynomial, size=8),
 }
 
+_MAPS = {
+    "resets": resets,
+    "resets, float32": _in_float32(resets),
+    "doses": doses,
+    "fixings": fixings,
+    "sphere": functools.partial(spheres, size=3),
+    "sphere in 8, float32": _in_float32(functools.partial(spheres, size=8)),
+}
+
+ALL, FAMILIES = _FIRST | _SLOPES | _MAPS, _FIRST | _MAPS
+# A reset refuses derivatives, and a start on a sphere cannot be varied freely.
+FOR_DERIVATIVES = [name for name in ALL if not name.startswith(("resets", "sphere"))]
+
 
 def draw(family, seed, number):
-    rng = np.random.default_rng([seed, list(FOR_DERIVATIVES).index(family), number])
-    return FOR_DERIVATIVES[family](rng)._replace(family=family)
+    rng = np.random.default_rng([seed, list(ALL).index(family), number])
+    return ALL[family](rng)._replace(family=family)
