@@ -26,6 +26,12 @@ def is_traced(tree: PyTree) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
+def on_host(function: Callable[..., Any]) -> Callable[..., Any]:
+    """For a callback, which gets NumPy arrays. A JAX operation there deadlocks if the
+    caller has meanwhile filled the device's queue."""
+    return lambda *args: function(*jax.tree.map(np.asarray, args))
+
+
 def warn(message: str) -> None:
     """A `RuntimeWarning` that points at the line which called the package."""
     package, frame, level = str(Path(__file__).parent / "_"), sys._getframe(), 1

@@ -168,6 +168,7 @@ def _solve(
 def _reporter(ensemble: Ensemble, index: Any, count: int) -> Callable[[Array], None]:
     """Shows the progress of replica `index` of `count`, from the first device only."""
 
+    @_checks.on_host
     def show(fraction: Any, first_trajectory: Any) -> None:
         if first_trajectory == 0:
             BAR.report(fraction)

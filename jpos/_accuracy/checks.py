@@ -8,7 +8,7 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
-from .._audit.audit import Pushed, audit_equation, audit_steps, of_precision, of_rotation
+from .._audit.audit import Pushed, audit_equation, audit_steps, of_linear, of_precision
 from .._audit.doubts import reasons
 from .._events.events import MAX_LINEAR_CHANGE
 from .._plan.events import linear_rate
@@ -49,11 +49,11 @@ class Checks:
             _doubt(problem, states, ends.pushed),
         )
 
-    def rotation(self, dt: float) -> str:
+    def linear(self, dt: float) -> str:
         """Doubts about steps of this length, on which all grids could agree."""
         if self.problem.sde.linear is None:
             return ""
-        return reasons(audit_steps(of_rotation, self.problem, self.states, np.asarray(dt)))
+        return reasons(audit_steps(of_linear, self.problem, self.states, np.asarray(dt)))
 
     def precision(self, dt: float) -> str:
         """Doubts about steps of this length, which all grids could lose alike."""

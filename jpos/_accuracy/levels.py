@@ -152,7 +152,7 @@ class Levels:
         )
         if rate := self.checks.damped_rate:
             step = account.with_damped_variance(step, far, near, rate * self.longest)
-        is_long = self.disagree or self.is_unresolved or self.checks.rotation(self.longest)
+        is_long = self.disagree or self.is_unresolved or self.checks.linear(self.longest)
         return account.unless_trusted(step, not is_long)
 
     @functools.cached_property

@@ -84,7 +84,7 @@ def _about_steps(search: Search, levels: Levels) -> str:
             f"{shortest} jump over a narrow feature of `drift` or `diffusion`. Widen it, "
             "or try an earlier `t1`, or a larger `min_steps` and `max_seconds`."
         )
-    if doubt := search.checks.rotation(levels.longest):
+    if doubt := search.checks.linear(levels.longest):
         return f"{shortest} are too long. {doubt}"
     return (
         "the Jacobian of `drift` is not finite, so nothing limits the variance that "

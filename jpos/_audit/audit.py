@@ -14,7 +14,7 @@ from .._problem.problem import Problem, measure_of
 from .._schemes.exponential import Exponential
 from .._state import Time
 from .._types import Flag
-from . import derivatives, fast_noise, rotation, rounding, walls
+from . import derivatives, fast_noise, rotation, rounding, twins, walls
 from .doubts import Doubt
 from .probes import Probes, ProbeStates
 
@@ -27,7 +27,7 @@ def audit(plan: Plan, states: ProbeStates, pushed: Pushed) -> Doubts:
     grid = plan.problem.timeline
     lengths = jnp.stack([grid.longest_dt(), grid.longest_dt(near_saves=True), grid.mean_dt])
     probes, (longest, last, mean) = _probes(plan, states, lengths)
-    found = _of_equation(plan, probes, longest, pushed) | of_rotation(plan, probes, longest)
+    found = _of_equation(plan, probes, longest, pushed) | of_linear(plan, probes, longest)
     found |= _of_fast_noise(plan, probes, last) | of_precision(plan, probes, mean)
     return _combined(found)
 
@@ -43,7 +43,7 @@ def audit_equation(problem: Problem, states: Any, pushed: Pushed, dt: Any) -> Do
 def audit_steps(
     tests: Callable[..., Any], problem: Problem, states: Any, dt: Any
 ) -> Doubts:
-    """Only `of_rotation` or `of_precision`, on which grids of several step sizes may
+    """Only `of_linear` or `of_precision`, on which grids of several step sizes may
     agree."""
     plan = Plan.of(problem)
     return _combined(tests(plan, *_probes(plan, states, dt)))
@@ -83,7 +83,7 @@ def _of_equation(plan: Plan, probes: Probes, dt: Time, pushed: Pushed) -> dict[D
     return found
 
 
-def of_rotation(plan: Plan, probes: Probes, dt: Time) -> dict[Doubt, Flag]:
+def of_linear(plan: Plan, probes: Probes, dt: Time) -> dict[Doubt, Flag]:
     problem, dynamics = plan.problem, plan.equation.dynamics
     if (linear := dynamics.linear) is None:
         return {}
@@ -96,9 +96,8 @@ def of_rotation(plan: Plan, probes: Probes, dt: Time) -> dict[Doubt, Flag]:
     if linear.has_matrix and not linear.has_grid:
         missed = rotation.misses_drift(dynamics, linear, probes, dt, duration)
         found[Doubt.rotation_unresolved] = missed
-    if linear.has_complex_rates:
-        missed = rotation.misses_coupling(plan, linear, probes, dt)
-        found[Doubt.off_resonance] = missed
+    if linear.has_complex_rates or plan.equation.updates:
+        found[Doubt.coupling_unresolved] = twins.misses_coupling(plan, linear, probes, dt)
     return found
 
 

@@ -17,7 +17,7 @@ class Doubt(enum.IntFlag):
     rotation_damped = 128
     rotation_unresolved = 256
     covariance_distorted = 512
-    off_resonance = 1024
+    coupling_unresolved = 1024
     steps_rounded = 2048
 
 
@@ -45,8 +45,8 @@ _REASONS = {
     Doubt.wall_without_noise: (
         "A wall of `Reflecting` holds a component that has no noise and is driven by "
         "another, as a position is by its velocity. The wall does not reverse that "
-        "velocity, so paths stick to it and do not bounce. Put a steep repulsive force "
-        "into `drift` instead. If they should stick, as an empty reservoir does, give "
+        "velocity, so paths stick to it and do not bounce. Use `Resetting`, and reverse it "
+        "in `apply`. If they should stick, as an empty reservoir does, give "
         "that component a tiny `diffusion`."
     ),
     Doubt.jumps_rounded: (
@@ -74,11 +74,12 @@ _REASONS = {
         "or a Stratonovich correction, does to those modes. Move that term into `linear`, "
         "write the rotation as complex rates, or take steps of under a radian."
     ),
-    Doubt.off_resonance: (
-        "The rates in `linear` turn by over a radian a step, and `measure` changes by over "
-        "a tenth with shorter steps, as when `drift` couples modes of different "
-        "frequencies or oscillates in time. Take more steps, write the equation in a "
-        "rotating frame, or put a linear coupling into a matrix in `linear`."
+    Doubt.coupling_unresolved: (
+        "The rates in `linear` turn by over a radian a step, or decay as fast, and "
+        "`measure` changes by over a tenth with shorter steps. That happens if `drift` "
+        "couples modes of different frequencies, oscillates in time, or depends on a fast "
+        "mode that an update excites. Take more steps, write the equation in a rotating "
+        "frame, or put a linear coupling into a matrix in `linear`."
     ),
     Doubt.covariance_distorted: (
         "Modes of `linear` that are too fast for the step share a noise, and `measure` "

@@ -97,6 +97,7 @@ def _test(
 def warn_if(flag: Flag, message: str) -> None:
     """When the program runs."""
 
+    @_checks.on_host
     def warn(flag: Any) -> None:
         if flag:
             _checks.warn(message)

@@ -39,8 +39,8 @@ class Touch(NamedTuple):
 
 
 class Contact(NamedTuple):
-    """For each wall: the `gap`, the `rate` at which the drift changes that, and the `margin`
-    by which a path that has landed on it may lie beyond."""
+    """For each wall: the `gap`, the `rate` at which the drift changes that, and the
+    `margin` by which a path that has landed on it may lie beyond."""
 
     gap: Entries
     rate: Entries
@@ -73,8 +73,8 @@ class Touching:
         is_selected: Flag,
         stream: Stream,
     ) -> Touch:
-        """On a `passage` over the `rest` of a `step`. If the path `is_selected`, that was by
-        its risk, and is known."""
+        """On a `passage` over the `rest` of a `step`. If the path `is_selected`, that was
+        by its risk, and is known."""
         interval, dtype = step.last(rest), rest.dtype
         noisy = self.region.approach(self.dynamics, interval, passage)
         approach = self._with_quiet_walls(noisy, interval, rest, passage)

@@ -211,7 +211,8 @@ class SobolPaths(FromPoints):
 
         def part() -> tuple[Noises, Noises]:
             left = self.timeline.edge(end, step.dt.dtype) - times.elapsed
-            # Any share gives the right law, so derivatives can hold it fixed.
+            # Any share gives the right law, so derivatives can hold it fixed. They then do
+            # not depend on later noise, which the weights at a wall rely on.
             share = lax.stop_gradient(jnp.clip(step.dt / or_one(left), 0, 1))
             fresh = self._normals(step, times.number, times.part)
             return bridged(z, fresh, jnp.sqrt(share), jnp.sqrt(1 - share))

@@ -6,6 +6,7 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import jax
+import jax.numpy as jnp
 from jax import lax
 
 from .. import _safeguards
@@ -108,8 +109,10 @@ def _other(facts: Facts, plan: Plan) -> Plan:
     dynamics, is_ito = plan.dynamics, facts.problem.sde.calculus == "ito"
     # Such a mean does not depend on the diffusion, whose derivative may have a heavy tail.
     if is_ito and max(facts.equation.degree, facts.measured.degree) <= 1:
-        fixed = dynamics.diffusion.extended(lambda b: lambda *at: lax.stop_gradient(b(*at)))
-        dynamics = replace(dynamics, diffusion=fixed)
+        quiet = dynamics.diffusion.extended(
+            lambda b: lambda *at: jax.tree.map(jnp.zeros_like, b(*at))
+        )
+        dynamics = replace(dynamics, diffusion=quiet)
     return replace(
         plan,
         dynamics=dynamics,

@@ -132,7 +132,11 @@ _name_the_members()
 
 
 def name_of(result: Any) -> str:
-    return next(name for name in NAMES if np.all(result == getattr(RESULTS, name)))
+    def code(result: Any) -> np.ndarray:
+        # Not by `==`, which is a JAX operation: a callback calls this.
+        return np.asarray(*jax.tree.leaves(result))
+
+    return next(n for n in NAMES if np.all(code(result) == code(getattr(RESULTS, n))))
 
 
 class _BadInputError(ValueError, RuntimeError):
@@ -162,6 +166,7 @@ def throw_if_failed(
             raise RuntimeError(message)
         return output
 
+    @_checks.on_host
     def failure(result: Any, detail: Any) -> np.int32:
         name, text = name_of(result), describe(detail)
         if name != "successful" and text:

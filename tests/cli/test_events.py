@@ -62,3 +62,32 @@ def test_a_doubt_is_one_line_beside_the_results(folder, capsys):
     assert run(folder) == run(folder, "--resume") == 3
     assert capsys.readouterr().err.startswith("jpos: warning: The state is too large")
     assert "lost to rounding" in jpos.load(folder / "out" / "result.npz").settings["reason"]
+
+
+DOSED = """\
+import pathlib, jpos
+def model():
+    dose = float(pathlib.Path(__file__).with_name('level.txt').read_text())
+    sde = jpos.SDE(
+        lambda t, n, args: 0.0,
+        lambda t, n, args: 0.0,
+        updates=jpos.Update([k / 32 for k in range(33)], lambda t, n, args: n + dose),
+        boundary=jpos.Resetting(lambda t, n, args: 10 - n, lambda t, n, args: 0),
+    )
+    return jpos.models.Model(sde, jpos.Point(0))
+"""
+
+
+@pytest.mark.slow
+def test_a_resumed_run_makes_each_update_once(folder, interrupt_after, monkeypatch, capsys):
+    (folder / "mine.py").write_text(DOSED)
+    write(folder, OWN)
+    monkeypatch.setattr("jpos._loop.pieces.WORK_PER_PIECE", 16)
+    interrupt_after(3)
+    assert run(folder) == 130
+    (folder / "level.txt").write_text("2")
+    assert run(folder, "--resume") == 1
+    assert "changed since" in capsys.readouterr().err
+    (folder / "level.txt").write_text("1")
+    assert run(folder, "--resume") == 0
+    assert float(rows_of(folder)[-1]["value"]) == 33 % 10

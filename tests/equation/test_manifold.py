@@ -61,7 +61,7 @@ def test_weak_order_with_two_constraints(scheme, order):
         SPHERE, manifold=lambda t, x, p: jnp.stack([x @ x - 1, 5 * (x.sum() - 1)])
     )
     own = {"scheme": scheme, "method": jpos.Sobol(), "num_replicas": 2}
-    found, last = order_of(sde, 1 / 3, 0.75, (0.08, 0.04), **own)
+    found, last = order_of(sde, 1 / 3, 0.75, (0.04, 0.02), **own)
     assert found > order
     assert_close(last.samples.sum(axis=-1), 1, atol=1e-15)
 

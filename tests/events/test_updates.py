@@ -168,6 +168,37 @@ def test_immigration_and_death_with_a_reset():
     assert_close(found.mean, np.array([50, 13.283]), atol=0.03)  # Monte Carlo: 0.06.
 
 
+@pytest.mark.slow
+def test_a_dose_that_is_absorbed_within_a_step_is_right_or_doubted():
+    doses = jpos.Update([0.13, 0.57], lambda t, x, p: x.at[0].add(1))
+    rates, exact = np.array([1e3, 1]), (np.exp(-0.87) + np.exp(-0.43)) / 0.999
+    flow, start = np.array([[0, 0], [1e3, 0]]), jpos.Point([0.0, 0.0])
+
+    def mean(drift, linear, **others):
+        sde = jpos.SDE(lambda t, x, p: drift @ x, still, linear=linear, updates=doses)
+        return solve(sde, start, **PLAIN | others).mean[-1, 1]
+
+    assert_close(mean(0 * flow, flow - np.diag(rates)), exact, rtol=1e-9)
+    assert_close(mean(flow, -rates, scheme=jpos.Implicit(), num_steps=20), exact, rtol=0.01)
+    with pytest.warns(RuntimeWarning, match="an update excites.*matrix"):
+        assert mean(flow, -rates) > 2 * exact
+
+
+@pytest.mark.slow
+def test_the_derivative_by_the_date_of_a_dividend():
+    def mean(date):
+        sde = jpos.SDE(
+            lambda t, s, p: 0.05 * s,
+            lambda t, s, p: 0.2 * s,
+            updates=jpos.Update(date, lambda t, s, p: s - 3),
+        )
+        return solve(sde, jpos.Point(100.0), num_steps=10, num_samples=4096).mean[-1]
+
+    slope = jax.jit(jax.grad(mean))
+    for date in (0.33, 0.5):  # Monte Carlo: 1.
+        assert_close(slope(date), 0.15 * np.exp(0.05 * (1 - date)), rtol=0.01)
+
+
 def test_a_wall_stops_what_an_update_moves_across_it():
     sde = dataclasses.replace(
         counter(jpos.Update([0.25, 0.5, 0.75], dose)),

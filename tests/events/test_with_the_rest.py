@@ -32,14 +32,27 @@ def test_a_function_of_the_user_ranks_the_paths():
     assert useless > 2 * good
 
 
-def test_a_mesh_and_vmap_change_nothing():
+ON_A_SPHERE = models.Model(
+    jpos.SDE(
+        lambda t, x, p: 0.0,
+        lambda t, x, p: 1.0,
+        manifold=lambda t, x, p: x @ x - 1,
+        boundary=jpos.Resetting(lambda t, x, p: x[0], lambda t, x, p: jnp.array([1, 0])),
+        updates=jpos.Update(0.33, lambda t, x, p: jnp.abs(x)),
+    ),
+    jpos.Point([1.0, 0.0]),
+)
+
+
+@pytest.mark.parametrize("model", [BOTH, ON_A_SPHERE], ids=["stops and jumps", "maps"])
+def test_a_mesh_and_vmap_change_nothing(model):
     def run(key, mesh=None):
-        return solve_model(BOTH, num_steps=10, num_samples=600, key=key, mesh=mesh).samples
+        return solve_model(model, num_steps=10, num_samples=600, key=key, mesh=mesh).samples
 
     alone = np.stack([run(key) for key in keys(2)])
     mesh = jax.sharding.Mesh(jax.devices(), ("samples",))
-    assert_close(run(keys(2)[0], mesh), alone[0], rtol=1e-10)
-    assert_close(jax.jit(jax.vmap(run))(keys(2)), alone, rtol=1e-10)
+    assert_close(run(keys(2)[0], mesh), alone[0], rtol=1e-10, atol=1e-12)
+    assert_close(jax.jit(jax.vmap(run))(keys(2)), alone, rtol=1e-10, atol=1e-12)
 
 
 def test_a_continued_run_leaves_stopped_paths_alone():

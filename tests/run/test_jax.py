@@ -139,3 +139,23 @@ def test_the_persistent_cache_keeps_a_solve_unless_it_may_raise(tmp_path):
     )
     assert (first, second) == ("0.5\n1 0\n", "0.5\n0 1\n")
     assert "not finite. Try more steps" in throwing
+
+
+QUEUED = """
+import jax, jpos
+sde = jpos.SDE(lambda t, x, p: -x, lambda t, x, p: 1.0)
+sizes = {"t1": 1.0, "num_steps": 200, "num_samples": 2**16, "progress": True}
+sizes["method"] = jpos.Independent()
+mean = jax.jit(lambda key: jpos.solve(sde, jpos.Point(0.0), key=key, **sizes).mean)
+for seed in range(3):
+    value = mean(jax.random.key(seed))
+    for _ in range(100):
+        value += 1
+print(round(value.item()))
+"""
+
+
+@pytest.mark.slow
+def test_its_callbacks_return_while_the_caller_fills_the_queue():
+    command = [sys.executable, "-c", QUEUED]
+    assert subprocess.check_output(command, text=True, timeout=120) == "100\n"

@@ -1,5 +1,6 @@
 import functools
 import itertools
+from types import SimpleNamespace
 
 import jax
 import jax.numpy as jnp
@@ -124,7 +125,7 @@ def check_orders(case, calculus, schemes, linear=None, as_matrix=None):
 
     @functools.partial(jax.jit, static_argnums=0)
     def error(scheme, dt):
-        scheme, fitted = fit(scheme, equation)
+        scheme, fitted = fit(SimpleNamespace(scheme=scheme, sde=sde), equation)
         scheme, count = scheme.prepared(fitted, jnp.array(0.2), dt), fitted.num_noises
         sizes = [5] * count + [3] * scheme.num_auxiliary(fitted)
         points, masses = zip(*map(scipy.special.roots_hermitenorm, sizes), strict=True)

@@ -1,0 +1,124 @@
+"""Whether `drift` sees enough of a mode of `linear` that is too fast for the step.
+
+A step evaluates it only at its ends. A term that is off resonance then does not average
+out, and what an update puts into a fast mode seems to last for half of the step. So twin
+paths take whole steps and shorter ones, and their measures are compared.
+"""
+
+import functools
+from collections.abc import Callable
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float, Inexact, Int, PyTree
+
+from .._ensemble.random import normals
+from .._linear.part import LinearPart
+from .._plan.plan import Plan
+from .._problem.problem import measure_of
+from .._state import State, Time
+from .._types import Flag, Scalar
+from .probes import MAX_ERROR, Probes, entries, margins
+
+# Each path's state after whole steps, and after the same in parts.
+Twins = Float[Array, "2 paths dim"]
+
+_NUM_TWINS = 8
+# Shares of a step: the whole, and then its parts. Equal parts would share its aliases.
+_SHARES, _STARTS = np.array([1, 0.27, 0.31, 0.42]), np.array([0, 0, 0.27, 0.58])
+
+
+def misses_coupling(plan: Plan, linear: LinearPart, probes: Probes, dt: Time) -> Flag:
+    problem = plan.problem
+    is_fast = dt * lax.stop_gradient(_fastest_rate(plan, linear, probes)) > 1
+    t0, duration = probes.times[0], probes.times[-1] - probes.times[0]
+    count = jnp.where(is_fast, jnp.round(duration / dt), 0).astype(jnp.int32)
+    saves = jnp.ceil(lax.stop_gradient(problem.ts - t0) / dt - 0.5)
+    advance = _twin_step(plan, t0, dt)
+    measure = measure_of(problem, linear.layout)
+    example = jax.eval_shape(measure, *linear.layout.example())
+
+    def step(number: Int[Array, ""], state: tuple[Twins, Array]) -> tuple[Twins, Array]:
+        twins, t = advance(number, state[0]), t0 + (number + 1) * dt
+        values, states = (
+            jax.vmap(functools.partial(entries, function, t))(twins)
+            for function in (measure, lambda t, x: linear.layout.unflatten(x))
+        )
+        # Chaos parts twins too, but not all the same way. A measure that cancels to zero
+        # differs by all of its size, even between twins that stay together.
+        own = margins(example, values[0] - values[1], values[1])
+        own = jnp.where(_are_apart(states), own, jnp.minimum(own, 0))
+        total = state[1] + jnp.where(jnp.any(saves == number + 1), own, 0).astype(dt.dtype)
+        return lax.stop_gradient((twins, total))
+
+    # The twins do not jump, so they start where jumps have been.
+    start = (probes.last if problem.sde.jumps else probes.first)[:_NUM_TWINS]
+    first = jnp.stack([start, start]), jnp.zeros(len(jax.tree.leaves(example)), dt.dtype)
+    return jnp.any(lax.fori_loop(0, count, step, first)[1] > 0)
+
+
+def _fastest_rate(plan: Plan, linear: LinearPart, probes: Probes) -> Scalar:
+    if plan.equation.updates:
+        return plan.scheme.fastest_rate(plan.dynamics, probes.times[0], probes.first[0])
+    angles = [jnp.max(jnp.abs(b.values.imag)) for b in linear.blocks if not b.is_matrix]
+    return jnp.max(jnp.stack(angles))
+
+
+def _updated(plan: Plan, t: Time, dt: Time, twins: Twins) -> Twins:
+    """With the updates of a step made at its start."""
+    if (dates := plan.problem.timeline.dates) is None:
+        return twins
+    maps = [own.function for own in plan.equation.updates]
+
+    def update(number: Int[Array, ""], twins: Twins) -> Twins:
+        own = dates.owners[number], maps, dates.times[number].astype(t.dtype)
+        return jax.vmap(jax.vmap(functools.partial(lax.switch, *own)))(twins)
+
+    first, last = (jnp.sum(dates.times < end) for end in (t, t + dt))
+    return lax.fori_loop(first, last, update, twins)
+
+
+def _twin_step(plan: Plan, t0: Time, dt: Time) -> Callable[[Int[Array, ""], Twins], Twins]:
+    """Both twins move without noise, and then get the same increment."""
+    problem, scheme, dynamics = plan.problem, plan.scheme, plan.dynamics
+    shares, starts = (jnp.asarray(own, dt.dtype) for own in (_SHARES, _STARTS))
+    prepare = eqx.filter_vmap(lambda share: scheme.prepared(dynamics, t0, share * dt))
+    arrays, static = eqx.partition(prepare(shares), eqx.is_array)
+    whole = eqx.combine(jax.tree.map(lambda leaf: leaf[0], arrays), static)
+    counts = dynamics.num_noises, scheme.num_auxiliary(dynamics)
+    noise, auxiliary = (jnp.zeros(count, dt.dtype) for count in counts)
+    breakpoints = problem.breakpoints
+
+    def advance(number: Int[Array, ""], twins: Twins) -> Twins:
+        t, seen = t0 + number * dt, dynamics
+        if breakpoints is not None:
+            # The run splits such a step, which a frozen time stands in for.
+            reach = jnp.where(jnp.any(jnp.abs(breakpoints - t - dt / 2) < dt), 0, dt)
+            seen = dynamics.within((t + dt / 2 - reach, t + dt / 2 + reach))
+
+        def part(twins: Twins, row: PyTree) -> tuple[Twins, None]:
+            own, share, start = row
+            which = jnp.int32(share < 1)
+            step = functools.partial(
+                eqx.combine(own, static).step, seen, t + start * dt, share * dt
+            )
+            new = jax.vmap(lambda x: step(x, noise, auxiliary))(twins[which])
+            return twins.at[which].set(new), None
+
+        def with_noise(x: State, noise: Array) -> State:
+            return x + whole.increment(seen, whole.response(seen, t + dt / 2, dt, x), noise)
+
+        twins, _ = lax.scan(part, _updated(plan, t, dt, twins), (arrays, shares, starts))
+        stream, paths = jnp.full(2, number, jnp.uint32), jnp.arange(_NUM_TWINS)
+        noises = normals(stream, paths, dynamics.num_noises, dt.dtype)
+        return jax.vmap(jax.vmap(with_noise), (0, None))(twins, noises.T)
+
+    return advance
+
+
+def _are_apart(twins: Inexact[Array, "2 paths entries"]) -> Flag:
+    gap, size = (jnp.sum(jnp.abs(x), axis=0) for x in (twins[0] - twins[1], twins[1]))
+    return jnp.any(gap > MAX_ERROR / 5 * size)
