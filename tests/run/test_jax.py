@@ -143,19 +143,20 @@ def test_the_persistent_cache_keeps_a_solve_unless_it_may_raise(tmp_path):
 
 QUEUED = """
 import jax, jpos
-sde = jpos.SDE(lambda t, x, p: -x, lambda t, x, p: 1.0)
-sizes = {"t1": 1.0, "num_steps": 200, "num_samples": 2**16, "progress": True}
-sizes["method"] = jpos.Independent()
-mean = jax.jit(lambda key: jpos.solve(sde, jpos.Point(0.0), key=key, **sizes).mean)
-for seed in range(3):
-    value = mean(jax.random.key(seed))
+sde = jpos.SDE(lambda t, x, p: 0.0, lambda t, x, p: 0.0)
+sizes = {"t1": 1.0, "num_steps": 1, "num_samples": 4, "method": jpos.Independent()}
+sizes |= {"key": jax.random.key(0), "progress": True}
+mean = jax.jit(lambda x0: jpos.solve(sde, jpos.Point(x0), **sizes).mean)
+slowly = jax.jit(lambda x: jax.numpy.sin(x * jax.numpy.arange(10**7)).sum())
+for _ in range(2):
+    value = mean(slowly(0.0))
     for _ in range(100):
         value += 1
-print(round(value.item()))
+print(value.item())
 """
 
 
 @pytest.mark.slow
 def test_its_callbacks_return_while_the_caller_fills_the_queue():
     command = [sys.executable, "-c", QUEUED]
-    assert subprocess.check_output(command, text=True, timeout=120) == "100\n"
+    assert subprocess.check_output(command, text=True, timeout=120) == "100.0\n"
