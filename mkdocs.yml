@@ -30,4 +30,4 @@ plugins:
             show_root_heading: true
             show_source: false
             show_bases: false
-            members: false
+            filters: ["!^_", "!^checked$"]

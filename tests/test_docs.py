@@ -23,7 +23,8 @@ def test_examples_run(page):
 
 
 def test_the_reference_lists_every_public_name():
-    listed = re.findall(r"::: jpos\.(\w+)", (ROOT / "docs/api.md").read_text("utf-8"))
+    cells = re.findall(r"^\| (`.*?) \|", (ROOT / "docs/api.md").read_text("utf-8"), re.M)
+    listed = re.findall(r"`(\w+)", " ".join(cells))
     assert sorted(listed) == sorted(jpos.__all__)
 
 
@@ -31,4 +32,4 @@ def test_the_manual_shows_what_init_prints_and_lists_every_model(capsys):
     page = (ROOT / "docs/files.md").read_text("utf-8")
     assert main(["init"]) == 0
     assert f"```toml\n{capsys.readouterr().out}```" in page
-    assert all(f"| `{name}` |" in page for name in BUILT_IN)
+    assert all(f"`{name}`" in page for name in BUILT_IN)

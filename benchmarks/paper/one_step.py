@@ -13,6 +13,7 @@ from ..common import keys
 from ..figures import picture
 from .shared import (
     COMBINED,
+    DISTANCE,
     METHODS,
     PAPER,
     Curve,
@@ -106,8 +107,8 @@ def study(full: bool) -> Findings:
             against(c, STEPS, errors(colour, by_step), xlabel="dt", ylabel=label)
             d.hist(usual["iterations"], np.arange(0.5, 20), rwidth=0.8, color=colour)
             d.set(xlabel="iterations", ylabel="trials", xticks=range(0, 21, 4))
-            style, label = {"color": colour}, "mean D, N = 1,000,000"
-            against(e, SIZES, [(style, distances)], xlabel="N", ylabel="mean D")
+            style, label = {"color": colour}, f"{DISTANCE}, N = 1,000,000"
+            against(e, SIZES, [(style, distances)], xlabel="N", ylabel=DISTANCE)
             against(f, long_steps, [(style, plateau)], xlabel="dt", ylabel=label)
         yield (
             f"{name}: median error, orders 1 to 6",

@@ -22,6 +22,7 @@ METHODS = {
 }
 
 # How a curve is drawn, and its values.
+DISTANCE = "relative size D of the move"
 Curve = tuple[dict[str, Any], Any]
 
 

@@ -11,7 +11,7 @@ import jpos
 
 from ..common import keys, timed
 from ..figures import PLAIN, POS, picture
-from .shared import NAMES, Findings, against, by_order, error_histograms, slope
+from .shared import DISTANCE, NAMES, Findings, against, by_order, error_histograms, slope
 
 SIZES = np.array([10, 15, 20, 30, 100, 1000, 10_000])
 MODEL = jpos.models.ornstein_uhlenbeck(mean=0.0, std=1.0)
@@ -70,9 +70,9 @@ def study(full: bool) -> Findings:
         b.hist(usual["iterations"], np.arange(0.5, 10), rwidth=0.8, color=POS)
         b.set(title="iterations, N = 1,000", xlabel="iterations", ylabel="trials")
         c.hist(usual["distance"], 40, color=POS)
-        c.set(title="distance, N = 1,000", xlabel="D", ylabel="trials")
+        c.set(title="distance, N = 1,000", xlabel=DISTANCE, ylabel="trials")
         distances = [({"color": POS}, over_sizes("distance"))]
-        against(d, SIZES, distances, title="distance", xlabel="N", ylabel="mean D")
+        against(d, SIZES, distances, title="distance", xlabel="N", ylabel=DISTANCE)
         parts = ("before", slice(8)), ("after", slice(6)), ("after", slice(6, 8))
         errors = by_order(POS, *(over_sizes(*part) for part in parts))
         label = "mean normalised error"
