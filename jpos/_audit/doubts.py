@@ -82,9 +82,10 @@ _REASONS = {
         "frame, or put a linear coupling into a matrix in `linear`."
     ),
     Doubt.covariance_distorted: (
-        "Modes of `linear` that are too fast for the step share a noise, and `measure` "
-        "depends on their covariance, which is wrong here. Take steps that resolve those "
-        "modes. Without a grid, a constant `diffusion` is exact if `linear` is a matrix."
+        "Modes of `linear` that are too fast for the step share a noise, or a matrix "
+        "turns it, and `measure` depends on their covariance, which is wrong here. Take "
+        "steps that resolve those modes. Without a grid, a constant `diffusion` is exact "
+        "if `linear` is a matrix."
     ),
 }
 

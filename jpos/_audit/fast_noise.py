@@ -16,6 +16,7 @@ from .._schemes.implicit import jacobian
 from .._state import Noise, State, Time
 from .._types import Flag, Scalar
 from .probes import MAX_ERROR, Measure, Probes, entries, margins
+from .rotation import memory_of_turns
 
 # Each state costs a matrix exponential, and is tried with so many draws.
 _NUM_STATES, _NUM_DRAWS = 8, 512
@@ -81,8 +82,10 @@ def distorts_covariance(
     states = jnp.tile(probes.last, (_NUM_REPEATS, 1))
     paths = jnp.arange(len(states))
     noises = signs(jnp.zeros(2, jnp.uint32), paths, dynamics.num_noises, dt.dtype)
-    found = lax.map(lambda row: error(*row), (states, noises.T))
-    return jnp.any(margins(jax.eval_shape(measure, t, states[0]), *found) > 0)
+    changes, values = lax.map(lambda row: error(*row), (states, noises.T))
+    if scheme.linear.has_matrix and not scheme.linear.has_grid:
+        changes *= memory_of_turns(scheme.linear, dt, t - probes.times[0])
+    return jnp.any(margins(jax.eval_shape(measure, t, states[0]), changes, values) > 0)
 
 
 def _graded_rule(fastest: Scalar) -> tuple[Float[Array, " nodes"], Float[Array, " nodes"]]:

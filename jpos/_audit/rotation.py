@@ -8,10 +8,10 @@ from .._dynamics import Dynamics
 from .._ensemble.sums import finite, matmul
 from .._linear.part import LinearPart
 from .._schemes.implicit import amplification
-from .._schemes.matrices import phi_matrices
+from .._schemes.matrices import Real, phi_matrices
 from .._schemes.spectrum import spectral_radius
 from .._state import State, Time
-from .._types import Flag
+from .._types import Flag, Scalar
 from .probes import MAX_ERROR, Probes
 
 
@@ -30,12 +30,8 @@ def damps_rotation(linear: LinearPart, dt: Time, duration: Time, first_save: Tim
 def misses_drift(
     dynamics: Dynamics, linear: LinearPart, probes: Probes, dt: Time, duration: Time
 ) -> Flag:
-    """A drift that moves with a mode should add `exp(z)` times itself in a step. Beside a
-    matrix it is held still, and adds `exp(z / 2) (exp(z) - 1) / z`. Whether that is far off
-    for some mode, and the drift acts on it."""
-    half, first, _ = phi_matrices(dt / 2 * linear.as_matrix())
-    whole = matmul(half, half)
-    error = whole - matmul(half + whole, first) / 2
+    """Whether the step misses the turn of some mode, and the drift acts on that."""
+    error, _ = _held_still(linear, dt)
 
     def missed(t: Time, first: State, last: State) -> State:
         return matmul(error, dynamics.drift(t, last) - dynamics.drift(t, first))
@@ -43,3 +39,20 @@ def misses_drift(
     lost = duration * jnp.sum(finite(jnp.abs(jax.vmap(missed)(*probes))), axis=0)
     moves = jnp.sum(jnp.abs(probes.last - probes.first), axis=0)
     return (spectral_radius(error) > MAX_ERROR) & jnp.any(lost > MAX_ERROR / 2 * moves)
+
+
+def memory_of_turns(linear: LinearPart, dt: Time, duration: Time) -> Scalar:
+    """For how many steps a variance lasts in a matrix whose turn the step misses, or else
+    one. A mode that is too fast by its decay forgets each step's error at once."""
+    error, step = _held_still(linear, dt)
+    lifetime = 1 / jnp.maximum(1 - spectral_radius(step) ** 2, dt / duration)
+    return jnp.where(spectral_radius(error) > MAX_ERROR, lifetime, 1)
+
+
+def _held_still(linear: LinearPart, dt: Time) -> tuple[Real, Real]:
+    """A term that moves with a mode should add `exp(z)` times itself in a step. Beside a
+    matrix it is held still, and adds `exp(z / 2) (exp(z) - 1) / z`. The difference, and
+    `exp(z)`."""
+    half, first, _ = phi_matrices(dt / 2 * linear.as_matrix())
+    whole = matmul(half, half)
+    return whole - matmul(half + whole, first) / 2, whole

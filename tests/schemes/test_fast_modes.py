@@ -171,3 +171,20 @@ def test_a_shared_noise_that_depends_on_the_state_is_doubted():
         solve(sde, jpos.Point([1.0, 1.0]), args=0.1, **settings)
     found = solve(sde, jpos.Point([1.0, 1.0]), args=0.0, **settings).mean[-1]
     assert_close(found, 4 * 1e3 / 10100, atol=0.05)  # With a factor for each mode, 2.
+
+
+@pytest.mark.slow
+def test_a_variance_that_a_turning_matrix_loses_step_by_step_is_doubted():
+    def power(omega):
+        sde = jpos.SDE(
+            lambda t, x, p: 0.0,
+            lambda t, x, p: 0.5 + 0.01 * x,
+            noise="scalar",
+            linear=np.array([[-1, omega], [-omega, -1]]),
+        )
+        own = {"measure": lambda t, x, p: x @ x, "num_steps": 200}
+        return solve(sde, jpos.Point([0.0, 0.0]), **own).mean[-1]
+
+    assert_close(power(5.0), 0.25 * (1 - np.exp(-2)), rtol=0.01)
+    with pytest.warns(RuntimeWarning, match="a matrix turns it"):
+        assert power(700.0) < 0.15
