@@ -54,14 +54,18 @@ def test_weak_order_on_a_sphere():
 
 @pytest.mark.slow
 @pytest.mark.long_running
-@pytest.mark.parametrize(("scheme", "order"), [(jpos.Euler(), 0.8), (None, 1.7)])
-def test_weak_order_with_two_constraints(scheme, order):
+@pytest.mark.parametrize(
+    ("scheme", "replicas", "lengths", "order"),
+    [(jpos.Euler(), 1, (0.02, 0.005), 0.8), (None, 8, (0.06, 0.02), 1.7)],
+    ids=["Euler", "WeakOrder2"],
+)
+def test_weak_order_with_two_constraints(scheme, replicas, lengths, order):
     """A sphere and a plane meet in a circle."""
     sde = dataclasses.replace(
         SPHERE, manifold=lambda t, x, p: jnp.stack([x @ x - 1, 5 * (x.sum() - 1)])
     )
-    own = {"scheme": scheme, "method": jpos.Sobol(), "num_replicas": 2}
-    found, last = order_of(sde, 1 / 3, 0.75, (0.04, 0.02), **own)
+    own = {"scheme": scheme, "method": jpos.Sobol(), "num_replicas": replicas}
+    found, last = order_of(sde, 1 / 3, 0.75, lengths, **own)
     assert found > order
     assert_close(last.samples.sum(axis=-1), 1, atol=1e-15)
 
