@@ -15,7 +15,7 @@ from .._schemes.exponential import Exponential
 from .._schemes.implicit import jacobian
 from .._state import Noise, State, Time
 from .._types import Flag, Scalar
-from .probes import MAX_ERROR, Measure, Probes, entries, margins
+from .probes import MAX_ERROR, Measure, Probes, entries, entry_margins, margins
 from .rotation import memory_of_turns
 
 # Each state costs a matrix exponential, and is tried with so many draws.
@@ -83,9 +83,12 @@ def distorts_covariance(
     paths = jnp.arange(len(states))
     noises = signs(jnp.zeros(2, jnp.uint32), paths, dynamics.num_noises, dt.dtype)
     changes, values = lax.map(lambda row: error(*row), (states, noises.T))
+    found = jnp.any(margins(jax.eval_shape(measure, t, states[0]), changes, values) > 0)
     if scheme.linear.has_matrix and not scheme.linear.has_grid:
-        changes *= memory_of_turns(scheme.linear, dt, t - probes.times[0])
-    return jnp.any(margins(jax.eval_shape(measure, t, states[0]), changes, values) > 0)
+        # A mode that lasts is no far tail, so each entry counts by itself.
+        memory = memory_of_turns(scheme.linear, dt, t - probes.times[0])
+        found |= jnp.any(entry_margins(memory * changes, values) > 0)
+    return found
 
 
 def _graded_rule(fastest: Scalar) -> tuple[Float[Array, " nodes"], Float[Array, " nodes"]]:

@@ -76,17 +76,21 @@ def entries(
     return jax.vmap(one)(states)
 
 
+def entry_margins(
+    changes: Inexact[Array, "probes entries"], values: Inexact[Array, "probes entries"]
+) -> Float[Array, " entries"]:
+    """Above zero where a mean changes by much of its size, and not by chance."""
+    chance = 5 * jnp.std(changes, axis=0, ddof=1) / len(changes) ** 0.5
+    excess = jnp.maximum(jnp.abs(jnp.mean(changes, axis=0)) - chance, 0)
+    return excess - MAX_ERROR * jnp.mean(jnp.abs(values), axis=0)
+
+
 def margins(
     example: PyTree,
     changes: Inexact[Array, "probes entries"],
     values: Inexact[Array, "probes entries"],
 ) -> Float[Array, " leaves"]:
-    """Above zero where the mean of a leaf changes by much of its size, and not by chance.
-
-    Sizes are summed over a leaf, so that a spectrum is not doubted for its far tail.
-    """
-    chance = 5 * jnp.std(changes, axis=0, ddof=1) / len(changes) ** 0.5
-    excess = jnp.maximum(jnp.abs(jnp.mean(changes, axis=0)) - chance, 0)
-    parts = excess - MAX_ERROR * jnp.mean(jnp.abs(values), axis=0)
+    """Summed over each leaf, so that a spectrum is not doubted for its far tail."""
+    parts = entry_margins(changes, values)
     sizes = [np.prod(np.shape(leaf), dtype=int) for leaf in jax.tree.leaves(example)]
     return jax.ops.segment_sum(parts, np.repeat(np.arange(len(sizes)), sizes), len(sizes))

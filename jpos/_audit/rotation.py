@@ -43,10 +43,10 @@ def misses_drift(
 
 def memory_of_turns(linear: LinearPart, dt: Time, duration: Time) -> Scalar:
     """For how many steps a variance lasts in a matrix whose turn the step misses, or else
-    one. A mode that is too fast by its decay forgets each step's error at once."""
+    zero. A mode that is too fast by its decay forgets each step's error at once."""
     error, step = _held_still(linear, dt)
     lifetime = 1 / jnp.maximum(1 - spectral_radius(step) ** 2, dt / duration)
-    return jnp.where(spectral_radius(error) > MAX_ERROR, lifetime, 1)
+    return jnp.where(spectral_radius(error) > MAX_ERROR, lifetime, 0)
 
 
 def _held_still(linear: LinearPart, dt: Time) -> tuple[Real, Real]:

@@ -182,8 +182,9 @@ def test_a_variance_that_a_turning_matrix_loses_step_by_step_is_doubted():
             noise="scalar",
             linear=np.array([[-1, omega], [-omega, -1]]),
         )
-        own = {"measure": lambda t, x, p: x @ x, "num_steps": 200}
-        return solve(sde, jpos.Point([0.0, 0.0]), **own).mean[-1]
+        # A large entry beside it must not hide the loss.
+        own = {"measure": lambda t, x, p: jnp.stack([x @ x, 100.0]), "num_steps": 200}
+        return solve(sde, jpos.Point([0.0, 0.0]), **own).mean[-1, 0]
 
     assert_close(power(5.0), 0.25 * (1 - np.exp(-2)), rtol=0.01)
     with pytest.warns(RuntimeWarning, match="a matrix turns it"):
