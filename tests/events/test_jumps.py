@@ -138,6 +138,7 @@ def test_shot_noise_with_a_stiff_scheme(stiff):
 
 
 @pytest.mark.slow
+@pytest.mark.long_running
 @pytest.mark.parametrize("derivative", [jax.grad, jax.jacfwd])
 def test_derivatives_by_the_rate_and_by_the_marks(derivative):
     values = {"rate": 1.0, "mean": -0.2, "std": 0.1, "s0": 100.0}
