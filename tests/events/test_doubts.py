@@ -24,7 +24,7 @@ PARTICLE = jpos.SDE(
 
 
 def test_a_wall_on_a_position_that_has_a_velocity():
-    with pytest.warns(RuntimeWarning, match="`Reflecting`.*no noise.*`drift`"):
+    with pytest.warns(RuntimeWarning, match="`Reflecting`.*no noise.*`Resetting`"):
         solution = solve(PARTICLE, jpos.Point([1.0, 0.0]), t1=20.0, num_steps=400, **PLAIN)
     assert solution.result == jpos.RESULTS.unreliable
     # Nothing is wrong with a wall that no path meets.
