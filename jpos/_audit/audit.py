@@ -92,12 +92,10 @@ def of_linear(plan: Plan, probes: Probes, dt: Time) -> dict[Doubt, Flag]:
         saves = lax.stop_gradient(problem.ts - problem.t0).astype(dt.dtype)
         first = jnp.maximum(jnp.min(jnp.where(saves > dt / 2, saves, duration)), dt)
         return {Doubt.rotation_damped: rotation.damps_rotation(linear, dt, duration, first)}
-    found: dict[Doubt, Flag] = {}
+    found = {Doubt.coupling_unresolved: twins.misses_coupling(plan, linear, probes, dt)}
     if linear.has_matrix and not linear.has_grid:
         missed = rotation.misses_drift(dynamics, linear, probes, dt, duration)
         found[Doubt.rotation_unresolved] = missed
-    if linear.has_complex_rates or plan.equation.updates:
-        found[Doubt.coupling_unresolved] = twins.misses_coupling(plan, linear, probes, dt)
     return found
 
 

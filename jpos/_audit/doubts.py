@@ -78,8 +78,8 @@ _REASONS = {
         "The rates in `linear` turn by over a radian a step, or decay as fast, and "
         "`measure` changes by over a tenth with shorter steps. That happens if `drift` "
         "couples modes of different frequencies, oscillates in time, or depends on a fast "
-        "mode that an update excites. Take more steps, write the equation in a rotating "
-        "frame, or put a linear coupling into a matrix in `linear`."
+        "mode that the start or an update excites. Take more steps, write the equation in "
+        "a rotating frame, or put a linear coupling into a matrix in `linear`."
     ),
     Doubt.covariance_distorted: (
         "Modes of `linear` that are too fast for the step share a noise, or a matrix "

@@ -1,14 +1,15 @@
 """Whether `drift` sees enough of a mode of `linear` that is too fast for the step.
 
 A step evaluates it only at its ends. A term that is off resonance then does not average
-out, and what an update puts into a fast mode seems to last for half of the step. So twin
-paths take whole steps and shorter ones, and their measures are compared.
+out, and what the start or an update puts into a fast mode seems to last for half of the
+step. So twin paths take whole steps and shorter ones, and their measures are compared.
 """
 
 import functools
 from collections.abc import Callable
+from dataclasses import replace
+from typing import NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -19,6 +20,7 @@ from .._ensemble.random import normals
 from .._linear.part import LinearPart
 from .._plan.plan import Plan
 from .._problem.problem import measure_of
+from .._schemes.exponential import Exponential
 from .._state import State, Time
 from .._types import Flag, Scalar
 from .probes import MAX_ERROR, Probes, entries, margins
@@ -31,18 +33,31 @@ _NUM_TWINS = 8
 _SHARES, _STARTS = np.array([1, 0.27, 0.31, 0.42]), np.array([0, 0, 0.27, 0.58])
 
 
+class _Progress(NamedTuple):
+    number: Int[Array, ""]
+    twins: Twins
+    are_apart: Flag
+    margins: Float[Array, " leaves"]
+
+
 def misses_coupling(plan: Plan, linear: LinearPart, probes: Probes, dt: Time) -> Flag:
     problem = plan.problem
-    is_fast = dt * lax.stop_gradient(_fastest_rate(plan, linear, probes)) > 1
     t0, duration = probes.times[0], probes.times[-1] - probes.times[0]
-    count = jnp.where(is_fast, jnp.round(duration / dt), 0).astype(jnp.int32)
+    rate = lax.stop_gradient(plan.scheme.fastest_rate(plan.dynamics, t0, probes.first[0]))
+    count = jnp.where(dt * rate > 1, jnp.round(duration / dt), 0).astype(jnp.int32)
+    # Turns and updates can part the twins at any step, but the start only at the first.
+    may_part = (dt * _fastest_turn(linear) > 1) | bool(plan.equation.updates)
     saves = jnp.ceil(lax.stop_gradient(problem.ts - t0) / dt - 0.5)
     advance = _twin_step(plan, t0, dt)
     measure = measure_of(problem, linear.layout)
     example = jax.eval_shape(measure, *linear.layout.example())
 
-    def step(number: Int[Array, ""], state: tuple[Twins, Array]) -> tuple[Twins, Array]:
-        twins, t = advance(number, state[0]), t0 + (number + 1) * dt
+    def goes_on(old: _Progress) -> Flag:
+        return (old.number < count) & (may_part | old.are_apart)
+
+    def step(old: _Progress) -> _Progress:
+        number = old.number + 1
+        twins, t = advance(old.number, old.twins), t0 + number * dt
         values, states = (
             jax.vmap(functools.partial(entries, function, t))(twins)
             for function in (measure, lambda t, x: linear.layout.unflatten(x))
@@ -50,21 +65,21 @@ def misses_coupling(plan: Plan, linear: LinearPart, probes: Probes, dt: Time) ->
         # Chaos parts twins too, but not all the same way. A measure that cancels to zero
         # differs by all of its size, even between twins that stay together.
         own = margins(example, values[0] - values[1], values[1])
-        own = jnp.where(_are_apart(states), own, jnp.minimum(own, 0))
-        total = state[1] + jnp.where(jnp.any(saves == number + 1), own, 0).astype(dt.dtype)
-        return lax.stop_gradient((twins, total))
+        are_apart = _are_apart(states)
+        own = jnp.where(are_apart, own, jnp.minimum(own, 0))
+        total = old.margins + jnp.where(jnp.any(saves == number), own, 0).astype(dt.dtype)
+        return lax.stop_gradient(_Progress(number, twins, are_apart, total))
 
     # The twins do not jump, so they start where jumps have been.
     start = (probes.last if problem.sde.jumps else probes.first)[:_NUM_TWINS]
-    first = jnp.stack([start, start]), jnp.zeros(len(jax.tree.leaves(example)), dt.dtype)
-    return jnp.any(lax.fori_loop(0, count, step, first)[1] > 0)
+    zeros = jnp.zeros(len(jax.tree.leaves(example)), dt.dtype)
+    first = _Progress(jnp.int32(0), jnp.stack([start, start]), jnp.bool_(True), zeros)
+    return jnp.any(lax.while_loop(goes_on, step, first).margins > 0)
 
 
-def _fastest_rate(plan: Plan, linear: LinearPart, probes: Probes) -> Scalar:
-    if plan.equation.updates:
-        return plan.scheme.fastest_rate(plan.dynamics, probes.times[0], probes.first[0])
+def _fastest_turn(linear: LinearPart) -> Scalar:
     angles = [jnp.max(jnp.abs(b.values.imag)) for b in linear.blocks if not b.is_matrix]
-    return jnp.max(jnp.stack(angles))
+    return lax.stop_gradient(jnp.max(jnp.asarray([0.0, *angles])))
 
 
 def _updated(plan: Plan, t: Time, dt: Time, twins: Twins) -> Twins:
@@ -84,10 +99,11 @@ def _updated(plan: Plan, t: Time, dt: Time, twins: Twins) -> Twins:
 def _twin_step(plan: Plan, t0: Time, dt: Time) -> Callable[[Int[Array, ""], Twins], Twins]:
     """Both twins move without noise, and then get the same increment."""
     problem, scheme, dynamics = plan.problem, plan.scheme, plan.dynamics
+    assert isinstance(scheme, Exponential)
     shares, starts = (jnp.asarray(own, dt.dtype) for own in (_SHARES, _STARTS))
-    prepare = eqx.filter_vmap(lambda share: scheme.prepared(dynamics, t0, share * dt))
-    arrays, static = eqx.partition(prepare(shares), eqx.is_array)
-    whole = eqx.combine(jax.tree.map(lambda leaf: leaf[0], arrays), static)
+    # Under `vmap` a matrix would take every doubling, and not only those that it needs.
+    weights = lax.map(lambda h: scheme.prepared(dynamics, t0, h).propagator, shares * dt)
+    whole = replace(scheme, propagator=jax.tree.map(lambda leaf: leaf[0], weights))
     counts = dynamics.num_noises, scheme.num_auxiliary(dynamics)
     noise, auxiliary = (jnp.zeros(count, dt.dtype) for count in counts)
     breakpoints = problem.breakpoints
@@ -103,7 +119,7 @@ def _twin_step(plan: Plan, t0: Time, dt: Time) -> Callable[[Int[Array, ""], Twin
             own, share, start = row
             which = jnp.int32(share < 1)
             step = functools.partial(
-                eqx.combine(own, static).step, seen, t + start * dt, share * dt
+                replace(scheme, propagator=own).step, seen, t + start * dt, share * dt
             )
             new = jax.vmap(lambda x: step(x, noise, auxiliary))(twins[which])
             return twins.at[which].set(new), None
@@ -111,7 +127,7 @@ def _twin_step(plan: Plan, t0: Time, dt: Time) -> Callable[[Int[Array, ""], Twin
         def with_noise(x: State, noise: Array) -> State:
             return x + whole.increment(seen, whole.response(seen, t + dt / 2, dt, x), noise)
 
-        twins, _ = lax.scan(part, _updated(plan, t, dt, twins), (arrays, shares, starts))
+        twins, _ = lax.scan(part, _updated(plan, t, dt, twins), (weights, shares, starts))
         stream, paths = jnp.full(2, number, jnp.uint32), jnp.arange(_NUM_TWINS)
         noises = normals(stream, paths, dynamics.num_noises, dt.dtype)
         return jax.vmap(jax.vmap(with_noise), (0, None))(twins, noises.T)

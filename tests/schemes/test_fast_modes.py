@@ -78,6 +78,24 @@ def test_a_coupling_off_resonance_is_right_or_doubted():
         assert abs(found - exact) > 0.1
 
 
+@pytest.mark.parametrize("power", [1, 2])
+def test_a_transient_that_feeds_a_slow_component_is_doubted(power):
+    sde = jpos.SDE(
+        lambda t, x, p: jnp.array([0, 1e3]) * x[0] ** power,
+        nothing,
+        linear=np.array([-1e3, -1]),
+    )
+    exact = 1e3 / (1e3 * power - 1) / np.e
+    with pytest.warns(RuntimeWarning, match="the start.*excites.*more steps"):
+        found = solve(sde, jpos.Point([1.0, 0.0]), num_steps=20, **PLAIN)
+    assert found.result == jpos.RESULTS.unreliable and found.mean[-1, 1] > 2 * exact
+    # The same error is too small to matter beside a large start.
+    found = solve(sde, jpos.Point([1.0, 1e4]), num_steps=20, **PLAIN)
+    assert_close(found.mean[-1, 1], 1e4 / np.e + exact, rtol=0.01)
+    found = solve(sde, jpos.Point([1.0, 0.0]), num_steps=5000, **PLAIN)
+    assert_close(found.mean[-1, 1], exact, rtol=0.02)
+
+
 def test_a_drive_that_turns_too_fast_is_doubted_but_an_announced_pulse_is_not():
     def drift(t, a, frequency):
         return jnp.where(abs(t - 0.503) < 2e-3, 250, 0) + jnp.exp(-1j * frequency * t)
