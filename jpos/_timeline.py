@@ -178,6 +178,14 @@ class Timeline(eqx.Module):
             is_done |= times <= last_update + slack
         return jnp.sum(is_done, dtype=jnp.int32)
 
+    def has_just_updated(self, position: Position) -> Flag:
+        """Whether no step has followed the last update."""
+        now, count = position.elapsed, position.num_updated
+        if count is None:
+            return jnp.array(False)
+        slack = self._slack(self._lengths(position.num_done, now.dtype)[1])
+        return (count > 0) & (self._date(count - 1, now.dtype) >= now - slack)
+
     def padded(self, num_steps: Any, ends: Any) -> "Padded":
         """With other steps, whose `ends` are counted from `t0`."""
         times = self.t0, self.t1, self.ts, self.breakpoints, self.dates

@@ -68,7 +68,7 @@ def _meet(
 ) -> Flag:
     """Whether the two are not parallel, and the effect of one depends on the other."""
     tolerance = jnp.finfo(point.dtype).eps ** 0.5
-    _, gaps, results = switches.evaluate(point, arrays)
+    _, gaps, results, _ = switches.evaluate(point, arrays)
     slopes = jax.jacrev(lambda point: switches.gaps(point, arrays)[pair])(point)[:, 1:]
     products = slopes[0][:, None] * slopes[1][None]
     is_angled = jnp.any(jnp.abs(products - products.T) > tolerance * jnp.abs(products))

@@ -14,6 +14,7 @@ from .._plan.plan import Plan
 from .._problem.correlated import MultivariateNormal, is_singular
 from .._tracing.derivatives import noticing_derivatives
 from .._types import Flag
+from .atoms import with_atoms_tested
 from .corners import with_corners_tested
 from .probes import Probes, ProbeStates
 from .roots import with_roots_tested
@@ -40,17 +41,19 @@ def guarded(means: PyTree, plan: Plan, states: ProbeStates) -> PyTree:
     problem, equation, events = plan.problem, plan.equation, plan.events
     probes, breakpoints = Probes.of(problem, plan.layout, states), problem.breakpoints
     times = problem.t0, problem.t1
-    run = Run(states, times, probes, jnp.zeros(0) if breakpoints is None else breakpoints)
+    listed = jnp.zeros(0) if breakpoints is None else breakpoints
+    run = Run(states, times, probes, listed, are_typical=jnp.array(True))
     traces = [*equation.traces, *equation.updates]
     if not equation.is_kinkless:
         means = with_thresholds_tested(means, "`drift`", equation.dynamics.drift, run)
         means = with_thresholds_tested(
             means, "`diffusion`", equation.dynamics.diffusion, run
         )
-    for update in equation.updates:
-        means = with_thresholds_tested(
-            means, "The `apply` of an update", update.function, run
-        )
+    maps = [update.function for update in equation.updates]
+    # An update can leave every path on one side of its kink, as a running maximum does.
+    after = run._replace(are_typical=jnp.array(False))
+    for apply in maps:
+        means = with_thresholds_tested(means, "The `apply` of an update", apply, after)
     points = jnp.column_stack([probes.times, probes.last])
     means = with_corners_tested(means, plan.packed_measure, points, states)
     if isinstance(start := problem.initial, MultivariateNormal):
@@ -61,6 +64,10 @@ def guarded(means: PyTree, plan: Plan, states: ProbeStates) -> PyTree:
         means = with_thresholds_tested(means, "A `rate`", channels.rates, run)
         means = with_thresholds_tested(means, "A `change`", channels.changes, run, words)
         traces.append(channels.traced_rates)
+        maps.append(lambda t, x: channels.changes(t, x, words))
+    means = with_atoms_tested(
+        means, plan.packed_measure, maps, equation.is_kinkless, probes, states
+    )
     if events.domain is not None and events.domain.stops:
         is_quiet = _has_quiet_wall(plan, events.domain, probes)
         means = noticing_derivatives(_warn_of_quiet_wall, means, (states, is_quiet))

@@ -1,7 +1,7 @@
 """Whether a derivative misses a jump of a coefficient, or a second one a kink.
 
 A jump is looked for from the probes, however far from them it lies. A kink, which many
-equations have as a guard, counts only if it lies between them.
+equations have as a guard, counts only if it lies between them, or in an update.
 """
 
 import functools
@@ -43,12 +43,14 @@ _LEAST_BEND = 0.02
 
 
 class Run(NamedTuple):
-    """Of its `states` and its `times`, it matters only whether they are varied."""
+    """Of its `states` and its `times`, it matters only whether they are varied. Its
+    `probes` are like the states that a function is given, if they `are_typical`."""
 
     states: Array
     times: PyTree[Array]
     probes: Probes
     breakpoints: Float[Array, " breakpoints"]
+    are_typical: Flag
 
 
 _Inputs = tuple[list[Array], Run]
@@ -90,7 +92,7 @@ def _test(
     if (hides and varies.states) or any(chosen & switches.depend_on(random)):
         _checks.warn(message("may have"))
     elif chosen.any():
-        found = _finds(order, switches, arrays, points, chosen, run.breakpoints)
+        found = _finds(order, switches, arrays, points, chosen, run)
         warn_if(found, message("has"))
 
 
@@ -111,14 +113,15 @@ def _finds(
     arrays: list[Array],
     points: Float[Array, "probes point"],
     chosen: Bool[np.ndarray, " switches"],
-    breakpoints: Float[Array, " breakpoints"],
+    run: Run,
 ) -> Flag:
     gaps = finite(jax.vmap(lambda point: switches.gaps(point, arrays))(points))
     sizes, spread = jnp.mean(jnp.abs(gaps), axis=0), jnp.ptp(points, axis=0)
     scale = jnp.where(spread > 0, spread, or_one(jnp.abs(points[0])))
     in_time, is_time = jnp.asarray(~switches.depend_on([1])), np.arange(len(scale)) == 0
+    goes_far = ~run.are_typical | (order == 1)
     # A callback may refuse a state that no path takes.
-    goes_far = order == 1 and not has_callbacks(switches.closed.jaxpr.eqns)
+    goes_far &= not has_callbacks(switches.closed.jaxpr.eqns)
     is_sought = goes_far | (jnp.any(gaps > 0, axis=0) & jnp.any(gaps < 0, axis=0))
     first, last = points[0, 0], points[-1, 0]
 
@@ -127,7 +130,7 @@ def _finds(
         margin = rounding(switches, arrays, point)[index] + _MARGIN * sizes[index]
         found = cross(switches, arrays, point, index, own, margin, 0 * sizes)
         t = found.point[0]
-        is_listed = jnp.any(jnp.abs(breakpoints - t) <= _MARGIN * (last - first))
+        is_listed = jnp.any(jnp.abs(run.breakpoints - t) <= _MARGIN * (last - first))
         counts = ~in_time[index] | ((first < t) & (t < last) & ~is_listed)
         return counts & (_jumps(found) if order == 1 else _bends(found))
 

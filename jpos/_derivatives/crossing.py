@@ -87,11 +87,13 @@ def cross(
     sides = root[None] + margin * jnp.stack([way, -way])
 
     evaluate = functools.partial(switches.evaluate, arrays=constants)
-    _, gaps, results = jax.vmap(evaluate)(lax.stop_gradient(sides))
+    _, gaps, results, _ = jax.vmap(evaluate)(lax.stop_gradient(sides))
     above, order = gaps > 0, jnp.arange(gaps.shape[1]) - index
     is_tied = (above[0] != above[1]) & (jnp.abs(gaps[0] - gaps[1]) < reaches)
     held = jnp.stack([is_tied & (order > 0), is_tied & (order < 0)])
-    holds = Holds(held, gaps[::-1], results[::-1])
+    # This one keeps its own side, even if its gap comes from one that is held.
+    is_own = (order == 0)[None]
+    holds = Holds(held | is_own, *(jnp.where(is_own, a, a[::-1]) for a in (gaps, results)))
 
     def on_side(side: Point, holds: Holds) -> tuple[PyTree, PyTree]:
         return jax.jvp(

@@ -16,9 +16,10 @@ from .branches import KINKS, STEPS, is_on_reals
 
 # Those that are written out here, or that have no simple form.
 COMPOUND_STEPS = frozenset(("argmax", "argmin", "bitcast_convert_type"))
-COMPOUND_KINKS = frozenset(
-    ("clamp", "cummax", "cummin", "reduce_max", "reduce_min", "sort", "top_k")
-)
+COMPOUND_KINKS = frozenset((
+    "clamp", "cummax", "cummin", "reduce_max", "reduce_min", "reduce_window_max",
+    "reduce_window_min", "sort", "top_k",
+))  # fmt: skip
 # This is enough for a binary search in any table.
 _MAX_UNROLLED = 32
 

@@ -17,7 +17,7 @@ from jaxtyping import Array, Float, Int
 
 from .. import _checks
 from .._ensemble.closures import expose_closure
-from .._ensemble.scaling import LocationScale, reciprocal
+from .._ensemble.scaling import LocationScale
 from .._ensemble.sums import Ensemble, each
 from .._state import State, States, Time
 from .._tracing.derivatives import (
@@ -27,7 +27,7 @@ from .._tracing.derivatives import (
     plus_derivatives,
 )
 from .crossing import Crossing, cross, followed, rounding
-from .kernel import bandwidths, kernel, smooth_step
+from .kernel import Inflow, Kernels
 from .switches import Explicit, Gaps, Point, Switches
 
 Packed = dict[str, Array]
@@ -65,6 +65,7 @@ def with_switches(
     t: Time,
     states: States,
     scores: Scores,
+    inflow: Inflow,
     ensemble: Ensemble,
 ) -> Packed:
     """`mean`, which is that of `measure`, with those derivatives."""
@@ -72,7 +73,7 @@ def with_switches(
     notice = functools.partial(_warn_of_hidden, explicit)
     mean = noticing_derivatives(notice, mean, (t, states[:, 0], arrays))
     terms = functools.partial(_terms, explicit, ensemble)
-    return plus_derivatives(terms, mean, (t, states, arrays, scores))
+    return plus_derivatives(terms, mean, (t, states, arrays, scores, inflow))
 
 
 def _warn_of_hidden(
@@ -87,9 +88,11 @@ def _warn_of_hidden(
 
 
 def _terms(
-    measure: Explicit, ensemble: Ensemble, inputs: tuple[Time, States, list[Array], Scores]
+    measure: Explicit,
+    ensemble: Ensemble,
+    inputs: tuple[Time, States, list[Array], Scores, Inflow],
 ) -> Packed:
-    t, states, arrays, scores = inputs
+    t, states, arrays, scores, inflow = inputs
     points = jnp.concatenate([jnp.broadcast_to(t, states[:1].shape), states])
     example = jax.eval_shape(measure, (t, states[:, 0]), arrays)
     total = jax.tree.map(jnp.zeros_like, example)
@@ -97,29 +100,29 @@ def _terms(
     if not len(are_steps := switches.are_steps()):
         return total
 
-    gaps = each(lambda point: switches.gaps(point, arrays))(points)
+    _, gaps, _, above = each(lambda point: switches.evaluate(point, arrays))(points)
     fixed, constants = lax.stop_gradient((points, arrays))
     margins = each(functools.partial(rounding, switches, constants))(fixed)
-    widths = bandwidths(lax.stop_gradient(gaps), margins, ensemble)
+    kernels = Kernels.of(*lax.stop_gradient((gaps, above)), margins, inflow, ensemble)
     scale = LocationScale.of(fixed, ensemble).spread.at[0].set(0)
-    own = _Ensemble(points, scale, arrays, widths, margins)
+    own = _Ensemble(points, scale, arrays, kernels.width, margins)
 
     def added(
         has_jumps: bool, total: Packed, turn: tuple[Array, Array]
     ) -> tuple[Packed, None]:
         indexes, weights = turn
-        gap, inverse = _of_each(gaps, indexes), reciprocal(widths)[indexes]
-        is_near = (jnp.abs(gap) < widths[indexes]) & (weights > 0)
-        gap = jnp.where(is_near, gap, 0)
-        u, weights = gap * inverse, jnp.where(is_near, weights, 0).astype(gap.dtype)
+        gap, kernel = _of_each(gaps, indexes), kernels.taken(indexes)
+        is_near = (jnp.abs(gap) < kernel.width) & (weights > 0)
+        gap, weights = (jnp.where(is_near, a, 0).astype(gap.dtype) for a in (gap, weights))
         zeros = jax.tree.map(lambda a: jnp.zeros((*a.shape, len(gap)), a.dtype), example)
         curvature = functools.partial(_curvature, switches)
-        data = own, indexes, is_near, weights * kernel(u) * inverse
+        data = own, indexes, is_near, weights * kernel.density(gap)
         terms = plus_curvature(curvature, zeros, gap[None], data)
         if has_jumps:
-            step = smooth_step(u)
+            step = kernel.step(gap)
             # A stop's score has to see the measure as smooth as the stop's place does.
-            change = lax.stop_gradient(step - (u > 0)) * scores.wall
+            smoothing = jnp.where(kernel.has_atom, 0, step - (gap > 0))
+            change = lax.stop_gradient(smoothing) * scores.wall
             change += derivatives_only(step) * jnp.exp(scores.events)
             jumps = each(lambda crossing: crossing.jumps)(
                 _crossings(switches, own, indexes, is_near)

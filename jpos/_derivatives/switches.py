@@ -24,7 +24,7 @@ from .._tracing.jaxprs import (
     leading_to,
     variables,
 )
-from .branches import STEPS, branches_of, is_switch
+from .branches import STEPS, branches_of, is_on_reals, is_switch
 from .flattening import flattened, has_kinks, has_steps
 
 # The time, and then the state.
@@ -38,11 +38,13 @@ _CUSTOM = ("custom_jvp_call", "custom_vjp_call")
 
 
 class Evaluated(NamedTuple):
-    """A function's `values`, and the `gaps` and the `results` of its switches."""
+    """A function's `values`, and the `gaps` and the `results` of its switches. A result
+    is the branch `above` the gap by this share, which is a half for `sign(0)`."""
 
     values: PyTree
     gaps: Gaps
     results: Gaps
+    above: Gaps
 
 
 class Holds(NamedTuple):
@@ -99,6 +101,10 @@ class Switches:
     def hides_kinks(self) -> bool:
         return has_kinks(self.hidden)
 
+    @property
+    def tests_equality(self) -> bool:
+        return any(_is_equality(eqn) and is_on_reals(eqn) for eqn in self.hidden)
+
     def are_steps(self) -> Bool[np.ndarray, " switches"]:
         return self._by_entry(list(map(_is_step, self.eqns))) | self.are_compared_kinks()
 
@@ -123,8 +129,9 @@ class Switches:
             if not own.intersection(eqn.outvars):
                 return results
             gap, above, below = branches_of(eqn, inputs)
-            first = sum(len(gaps) for gaps, _ in rows)
-            rows.append([row.ravel().astype(point.dtype) for row in (gap, results[0])])
+            first = sum(len(gaps) for gaps, *_ in rows)
+            share = (1 + 1.0 * (results[0] == above) - (results[0] == below)) / 2
+            rows.append([a.ravel().astype(point.dtype) for a in (gap, results[0], share)])
             if holds is None:
                 return results
             held, side, old = (

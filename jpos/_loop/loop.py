@@ -11,6 +11,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
+from .._derivatives.kernel import Inflow
 from .._derivatives.measure import with_switches
 from .._ensemble.sums import Ensemble, each
 from .._events.weights import scores_of, weighted_mean
@@ -109,8 +110,8 @@ class Loop:
         mean = weighted_mean(values, carry.history, carry.states, self.ensemble)
         if self.plan.follows_switches:
             scores = scores_of(carry.history, carry.states)
-            measure = self.plan.packed_measure
-            mean = with_switches(mean, measure, t, carry.states, scores, self.ensemble)
+            own = t, carry.states, scores, self._inflow(carry), self.ensemble
+            mean = with_switches(mean, self.plan.packed_measure, *own)
         paths = carry.states if self.plan.problem.save_paths else None
         return Record(mean, carry.diagnostics, paths)
 
@@ -159,6 +160,13 @@ class Loop:
             carry.records,
             record,
         )
+
+    def _inflow(self, carry: Carry) -> Inflow:
+        problem, history = self.plan.problem, carry.history
+        has_maps = bool(problem.sde.updates or problem.sde.jumps)
+        paths = jnp.full(carry.states.shape[1], has_maps)
+        paths &= True if history is None else history.moving
+        return Inflow(paths, problem.timeline.has_just_updated(carry.position))
 
     def _expecting(self, dt: Time | None) -> Self:
         """With the scheme prepared once for all steps of this length."""

@@ -5,6 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from helpers import assert_close, solve, square
+from jax import lax
 
 import jpos
 
@@ -92,6 +93,47 @@ def test_a_second_derivative_warns_of_a_kink_that_paths_reach():
     walled = jpos.SDE(lambda t, x, p: -p, one, boundary=jpos.Reflecting(0, np.inf))
     with pytest.warns(RuntimeWarning, match="`Reflecting`, a second"):
         slope(walled, 1.0, by=lambda f: lambda p: jax.eval_shape(jax.hessian(f), p))
+
+
+@pytest.mark.parametrize(
+    "apply",
+    [
+        lambda t, x, p: x.at[1].max(x[0]),
+        lambda t, x, p: lax.reduce_window(x, -np.inf, lax.max, [2], [1], [(1, 0)]),
+        lambda t, x, p: jnp.maximum(x, x[0]),
+        lambda t, x, p: x[0] + jnp.array([0, jnp.maximum(x[0] - x[1] - 0.1, 0)]),
+    ],
+    ids=["scatter", "pooling", "running maximum", "cliquet"],
+)
+def test_and_of_one_that_an_update_leaves_all_paths_beside(apply):
+    sde = jpos.SDE(lambda t, x, p: p, one, updates=jpos.Update([0.5, 1.0], apply))
+    with pytest.warns(RuntimeWarning, match="update (has|may have) a kink"):
+        slope(sde, 1.0, start=[0.0, 0], by=lambda f: jax.jacfwd(jax.jacfwd(f)))
+
+
+def test_an_equality_that_an_update_may_meet():
+    def traced(apply):
+        sde = jpos.SDE(lambda t, x, p: p, one, updates=jpos.Update(1.0, apply))
+        by = lambda f: lambda p: jax.eval_shape(jax.jacfwd(f), p)  # noqa: E731
+        slope(sde, 1.0, by=by, measure=lambda t, x, p: x == 0)
+
+    traced(lambda t, x, p: x + 1)
+    with pytest.warns(RuntimeWarning, match="tests for equality"):
+        traced(lambda t, x, p: jnp.maximum(x, 0))
+
+
+def test_a_step_on_which_a_kink_of_the_drift_keeps_paths():
+    sde = jpos.SDE(
+        lambda t, x, p: jnp.array([p, jnp.maximum(x[0] - 1, 0)]),
+        lambda t, x, p: jnp.array([1.0, 0]),
+    )
+
+    def others(t, x, p):
+        return jnp.stack([x[0] > 0, x[1] > 0.1, jnp.maximum(x[0] - 1, 0) > 0])
+
+    slope(sde, 0.2, [0.0, 0], jax.jacfwd, measure=others)
+    with pytest.warns(RuntimeWarning, match="start right on a step"):
+        slope(sde, 0.2, [0.0, 0], jax.jacfwd, measure=lambda t, x, p: x[1] > 0)
 
 
 def still(t, x, p):

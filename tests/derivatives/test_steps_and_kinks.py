@@ -111,6 +111,14 @@ def test_every_spelling_of_a_step():
     assert_close(by_level, -norm.pdf(0.5), rtol=5e-3)
 
 
+def test_a_step_of_a_gap_that_has_a_kink_there():
+    def above(mean):
+        return of_normal(lambda t, x, _: jnp.maximum(x - 0.7, (x - 0.7) / 2) > 0, mean)
+
+    # The gap's density jumps at zero, so the kernel's bias is of first order.
+    assert_close(jax.jacfwd(above)(0.2), norm.pdf(0.5), rtol=0.02)
+
+
 def kinks(t, x, level):
     y = x - level
     return jnp.stack(

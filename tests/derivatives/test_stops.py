@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import assert_close, solve, solve_model
+from helpers import assert_close, keys, rms, solve, solve_model
 from jax.scipy.stats import norm
 
 import jpos
@@ -101,6 +101,21 @@ def survival(drift, **settings):
     )
     own = {"args": drift, "measure": lambda t, x, drift: x < 1, "num_steps": 20}
     return solve(sde, jpos.Point(0.0), **own | settings)
+
+
+@pytest.mark.long_running
+def test_the_error_shrinks_with_the_samples():
+    exact = -jax.grad(lambda drift: reached({"drift": drift, "speed": 0, "gap": 1}, 1))(0.5)
+
+    def error(size):
+        def slope(key):
+            return jax.jacfwd(lambda d: survival(d, num_samples=size, key=key).mean[-1])(
+                0.5
+            )
+
+        return rms(jax.lax.map(slope, keys(8)) / exact - 1)
+
+    assert error(2**14) < min(error(2**8) / 8, 5e-3)
 
 
 def test_both_modes_and_a_mesh_agree():
