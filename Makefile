@@ -28,7 +28,7 @@ wheel: $(VENV)/.dev
 	bash .ci/check-install $(BIN)/python
 
 benchmarks: $(VENV)/.test
-	for name in trusted speed startup gain fields events maps correlations gradients greeks robustness \
+	for name in trusted cold speed startup gain fields events maps correlations gradients greeks robustness \
 		population coverage consistency amplification devices paper pictures; do \
 		$(BIN)/python -m benchmarks.$$name || exit 1; \
 	done

@@ -32,6 +32,7 @@ class Workload(NamedTuple):
             "num_samples": self.num_samples,
             "args": self.model.args,
             "measure": self.model.measure,
+            "total_error": False,
         }
         return jpos.solve(
             self.model.sde, self.model.initial, key=key, **settings | overrides

@@ -37,7 +37,7 @@ def spelling_rows(
                 spelling,
                 verdict,
                 miss,
-                len(spellings.run(equation, seed).warnings),
+                "yes" if spellings.run(equation, seed).doubts else "no",
             )
         jax.clear_caches()
 
@@ -54,7 +54,7 @@ def main() -> None:
         header = ["features", "", "error over allowed", "message"]
         table("Pairs", header, pair_rows(options.seed, verdicts))
     if "spellings" in options.parts:
-        header = ["equation", "spelling", "", "change over chance", "warnings"]
+        header = ["equation", "spelling", "", "change over chance", "refused"]
         table("Spellings", header, spelling_rows(options.seed, options.count, verdicts))
     table("In all", ["", "count"], verdicts.items())
     sys.exit("WRONG" in verdicts)

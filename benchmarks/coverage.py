@@ -70,6 +70,7 @@ def estimate(model: models.Model, t1: float, tol: float, key: Any) -> jpos.Estim
         args=model.args,
         tol=tol,
         key=key,
+        throw=False,
     )
 
 

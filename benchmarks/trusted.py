@@ -82,6 +82,7 @@ def ours(name: str, tol: float, seed: int) -> dict[str, Any]:
             tol=tol,
             key=key,
             max_seconds=300,
+            throw=False,
         )
     seconds = time.process_time() - start
     return {

@@ -27,6 +27,7 @@ from ._problem.initial import AbstractDistribution, Samples, leading_axis
 from ._problem.methods import Independent
 from ._problem.problem import Problem
 from ._problem.sde import SDE
+from ._programs import program
 from ._promotion import standard_promotion
 from ._results.continuation import refuse_solution
 from ._state import Layout, Noises, State, States, UserFunction
@@ -147,7 +148,7 @@ def learn_observables(
     return learned
 
 
-@eqx.filter_jit
+@program
 def _learn(problem: Problem, key: PRNGKeyArray) -> LearnedObservables:
     plan, ensemble = Plan.of(problem), Ensemble(problem.num_samples)
     dynamics, dtype, num_steps = plan.dynamics, plan.layout.dtype, problem.num_steps
@@ -170,7 +171,9 @@ def _learn(problem: Problem, key: PRNGKeyArray) -> LearnedObservables:
         return step.take(noise), states
 
     indices = jnp.arange(num_steps, dtype=jnp.int32)
-    final, paths = lax.scan(forward, Loop(plan, ensemble, seeds).begin().states, indices)
+    final, paths = lax.scan(
+        forward, Loop(plan, ensemble, seeds, problem.timeline).begin().states, indices
+    )
     values = each(measured.features(problem.t1.astype(dtype), final, ensemble))(final)
     centre, scale = _frame(jnp.asarray(values))
     network = _Network.random(len(final), measured.size, dtype, network_key)

@@ -1,36 +1,24 @@
 """`solve`: the replicas of one problem, on one device or a mesh."""
 
-from collections.abc import Callable
 from typing import Any
 
-import equinox as eqx
-import jax
-import jax.numpy as jnp
-from jax import lax
 from jax.sharding import Mesh
-from jaxtyping import Array, ArrayLike, PRNGKeyArray, PyTree
+from jaxtyping import ArrayLike, PRNGKeyArray, PyTree
 
 from . import _checks
-from ._accuracy import total
-from ._ensemble.explicit import mesh_in_use
-from ._ensemble.random import replica_streams
-from ._ensemble.sums import Ensemble
-from ._loop.carry import Carry
-from ._loop.mesh import check_mesh, on_mesh
+from ._drivers import Solve
+from ._host import is_tracing
+from ._loop.mesh import check_mesh
+from ._loop.monitor import Monitor
 from ._loop.progress import BAR
-from ._loop.replica import run_replica
 from ._observables.argument import Observables
-from ._plan.derivatives import differentiable
 from ._plan.ignored import warn_of_ignored_options
-from ._plan.memory import check_memory
-from ._plan.plan import Plan
 from ._problem.arguments import make_problem
 from ._problem.initial import AbstractDistribution
 from ._problem.methods import AbstractMethod
-from ._problem.problem import Problem
 from ._problem.sde import SDE
 from ._promotion import standard_promotion
-from ._results.assembly import Assembled, assemble, finish
+from ._results.assembly import unless_failed
 from ._results.continuation import Beginning, warn_of_seam
 from ._results.solution import Solution
 from ._schemes.base import AbstractScheme
@@ -56,7 +44,7 @@ def solve(
     step_ts: Any = None,
     num_replicas: int | None = None,
     save_paths: bool = False,
-    total_error: bool = False,
+    total_error: bool = True,
     throw: bool = True,
     progress: bool = False,
     mesh: Mesh | None = None,
@@ -64,8 +52,10 @@ def solve(
     """Compute the expectation of `measure` under a stochastic differential equation.
 
     The call is compiled, and composes with `jit`, `vmap`, `grad`, `jvp` and `hessian`.
-    New functions or sizes compile again; new arrays, floats and keys do not. A derivative
-    estimates the true one, and need not be that of the computed number.
+    Each call traces the functions afresh, so it sees the globals and arrays that they read
+    now. It compiles again only for other operations, shapes or options. Outside of `jit`,
+    another `num_steps` or `num_replicas` compiles nothing. A derivative estimates the true
+    one, and need not be that of the computed number.
 
     Args:
         sde: The equation.
@@ -94,10 +84,12 @@ def solve(
             at least two.
         save_paths: Whether to keep all states at `ts`.
         total_error: Whether to bound the sampling error, the step error and the ensemble
-            bias together, in `Solution.total_error`. That takes further runs, and leaves
-            `mean` as it is.
+            bias together, in `Solution.total_error`. That takes further runs, which cost
+            up to twice as much as the solve, and leaves `mean` as it is. For a continued
+            run it leaves out the step error and the bias of the earlier one.
         throw: Whether a failure raises an exception, rather than only setting `result`.
-            Under `jit`, the warning for an `unreliable` result needs it too.
+            An `unreliable` result is a failure. Outside of `jit`, the exception holds the
+            solution as its `result`.
         progress: Whether to show a progress bar.
         mesh: A mesh with one axis, over which the trajectories are split.
     """
@@ -123,56 +115,9 @@ def solve(
     mesh = check_mesh(mesh, problem.num_samples)
     warn_of_ignored_options(problem)
     warn_of_seam(problem)
-    if total_error:
-        total.refuse_continuation(problem)
-    assembled = _solve(problem, key, num_replicas, bool(progress), mesh)
-    if total_error:
-        assembled = total.with_total_error(problem, assembled, key, mesh)
-    return finish(assembled, throw)
-
-
-@eqx.filter_jit
-def _solve(
-    problem: Problem,
-    key: PRNGKeyArray,
-    num_replicas: int,
-    progress: bool,
-    mesh: Mesh | None,
-) -> Assembled:
-    check_memory(problem, num_replicas, mesh)
-    # A CPU is fastest with one ensemble in its cache; an accelerator wants them all.
-    together = jax.default_backend() != "cpu"
-
-    def run(plan: Plan, streams: Array, ensemble: Ensemble) -> Carry:
-        plans = differentiable(plan)
-
-        def replica(stream: Array, index: Any) -> Carry:
-            number, count = (0, 1) if together else (index, num_replicas)
-            report = _reporter(ensemble, number, count) if progress else None
-            return run_replica(plans, ensemble, stream, index, report)
-
-        if num_replicas == 1:
-            return jax.tree.map(lambda leaf: leaf[None], replica(streams[0], 0))
-        if together:
-            return jax.vmap(replica)(streams, jnp.arange(num_replicas))
-        # Without the checkpoint, reverse mode would hold the states of all replicas.
-        one = jax.checkpoint(lambda pair: replica(*pair), prevent_cse=False)
-        return lax.map(one, (streams, jnp.arange(num_replicas)))
-
-    with jax.sharding.use_abstract_mesh(mesh_in_use((problem, key))):
-        streams = replica_streams(key, num_replicas, problem.branch)
-        plan = Plan.of(problem)
-        return assemble(plan, on_mesh(run, plan, streams, mesh), key)
-
-
-def _reporter(ensemble: Ensemble, index: Any, count: int) -> Callable[[Array], None]:
-    """Shows the progress of replica `index` of `count`, from the first device only."""
-
-    @_checks.on_host
-    def show(fraction: Any, first_trajectory: Any) -> None:
-        if first_trajectory == 0:
-            BAR.report(fraction)
-
-    return lambda fraction: jax.debug.callback(
-        show, (index + fraction) / count, ensemble.indices()[0]
-    )
+    call = Solve(problem, key, num_replicas, observables, bool(total_error), mesh)
+    if is_tracing((problem, key)):
+        return call.traced(bool(progress), throw)
+    with BAR.shown(progress) as report:
+        solution = call.in_blocks(Monitor(report))
+    return unless_failed(solution) if throw else solution

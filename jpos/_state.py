@@ -10,7 +10,6 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PyTree
 
-from . import _checks
 from ._ensemble.packing import joined, sliced
 
 UserFunction = Callable[[Any, Any, Any], Any]
@@ -19,6 +18,8 @@ State = Float[Array, " dim"]
 States = Float[Array, "dim samples"]
 Noise = Float[Array, " noises"]
 Noises = Float[Array, "noises samples"]
+# A user's function after it was traced, which takes the time and the flat state.
+StateFunction = Callable[[Time, State], PyTree]
 
 
 def is_numbers(node: Any) -> bool:
@@ -96,23 +97,17 @@ class Layout:
         return joined([part.astype(self.dtype) for part in parts])
 
     def unflatten(
-        self, vector: Float[Array, " dim"], split: Callable[..., list[Array]] = sliced
+        self, vector: Float[Any, "*batch dim"], split: Callable[..., list[Array]] = sliced
     ) -> PyTree[Array]:
+        """Any leading axes of `vector` are kept."""
         kinds = list(zip(self.shapes, self.is_complex, strict=True))
         sizes = [math.prod(shape) for shape, is_pair in kinds for _ in range(1 + is_pair)]
         parts, leaves = iter(split(vector, sizes)), []
         for shape, is_pair in kinds:
-            leaf = jax.lax.complex(next(parts), next(parts)) if is_pair else next(parts)
-            leaves.append(leaf.reshape(shape))
+            leaf = _complex(next(parts), next(parts)) if is_pair else next(parts)
+            leaves.append(leaf.reshape(vector.shape[:-1] + shape))
         return jax.tree.unflatten(self.structure, leaves)
 
 
-def on_state(
-    name: str, function: UserFunction, layout: Layout, args: PyTree
-) -> Callable[[Time, State], PyTree]:
-    """A user's `f(t, x, args)` as a function of the time and the flat state."""
-
-    def flat(t: Time, x: State) -> PyTree:
-        return as_arrays(_checks.call(name, function, t, layout.unflatten(x), args))
-
-    return flat
+def _complex(real: Any, imag: Any) -> Any:
+    return real + 1j * imag if isinstance(real, np.ndarray) else jax.lax.complex(real, imag)

@@ -32,6 +32,8 @@ from ._problem.initial import (
     layout_of,
     leading_axis,
 )
+from ._problem.snapshots import distribution_snapshot, observables_snapshot
+from ._programs import program
 from ._projection.least_move import Options, Points, least_move
 from ._projection.linear import norm
 from ._projection.spaces import Vector
@@ -105,7 +107,9 @@ def match(
     if not isinstance(targets, list | tuple):
         targets = [targets]
     targets = jnp.concatenate([jnp.ravel(jnp.asarray(part)) for part in targets or [[]]])
-    matched = _match(samples, _timeless(observables), targets, options)
+    state = jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape[1:], a.dtype), samples)
+    layout = Layout.of(state, real_dtype(samples))
+    matched = _match(samples, layout, _snapshots(observables, layout), targets, options)
     return _throw(matched) if throw else matched
 
 
@@ -131,7 +135,9 @@ def sample(
         throw: Whether a failure raises an exception, rather than only setting `result`.
     """
     refuse_solution(initial, "sample")
-    num_samples, layout = check_initial(initial, num_samples), layout_of(initial)
+    num_samples = check_initial(initial, num_samples)
+    drawn = distribution_snapshot(initial)
+    layout = layout_of(drawn)
     needed = 3 * num_samples * layout.size * layout.dtype.itemsize
     what = f"`num_samples` = {num_samples:,}"
     _memory.require(needed, what, "Lower it.", _memory.device_capacity())
@@ -145,8 +151,8 @@ def sample(
             f"The exact means of `observables` under {type(initial).__name__} are unknown. "
             "Leave `observables=None`, and pass the samples and your targets to `match`."
         )
-    observables = None if observables is None else _timeless(observables)
-    matched = _sample(_checks.dynamic(initial), num_samples, _checks.key(key), observables)
+    observables = None if observables is None else _snapshots(observables, layout)
+    matched = _sample(drawn, num_samples, _checks.key(key), observables)
     return _throw(matched) if throw else matched
 
 
@@ -157,11 +163,13 @@ class _Timeless(eqx.Module):
         return self.function(x)
 
 
-def _timeless(observables: Any) -> list[Any]:
-    return [
-        item if isinstance(item, AbstractObservables) else _Timeless(_checks.dynamic(item))
+def _snapshots(observables: Any, layout: Layout) -> list[Any]:
+    """The `observables`, whose functions take the state alone."""
+    timed = [
+        item if isinstance(item, AbstractObservables) else _Timeless(item)
         for item in as_list(observables)
     ]
+    return observables_snapshot(timed, layout, None)
 
 
 def _options(
@@ -184,11 +192,12 @@ def _throw(matched: Matched) -> Matched:
     )
 
 
-@eqx.filter_jit
-def _match(samples: PyTree, observables: Any, targets: Array, options: Options) -> Matched:
-    layout = Layout.of(jax.tree.map(lambda leaf: leaf[0], samples), real_dtype(samples))
+@program
+def _match(
+    samples: PyTree, layout: Layout, observables: Any, targets: Array, options: Options
+) -> Matched:
     states = jax.vmap(layout.flatten, out_axes=-1)(samples)
-    basis = Basis(make_blocks(observables, layout, None))
+    basis = Basis(make_blocks(observables, layout))
     constraints = _fit(basis, states)
     scaled = _scale_targets(targets, basis, constraints)
     # The iteration works in units of the largest value, so that no square underflows.
@@ -196,7 +205,7 @@ def _match(samples: PyTree, observables: Any, targets: Array, options: Options) 
     return _finish(layout, constraints, scaled, states / unit, lambda x: x * unit, options)
 
 
-@eqx.filter_jit
+@program
 def _sample(
     initial: AbstractDistribution, num_samples: int, key: PRNGKeyArray, observables: Any
 ) -> Matched:
@@ -206,7 +215,7 @@ def _sample(
         samples = jax.vmap(layout.unflatten, -1)(draw(initial, layout, stream, ensemble))
         zero = jnp.zeros((), layout.dtype)
         return Matched(samples, jnp.zeros((), jnp.int32), zero, zero, RESULTS.successful)
-    basis = Basis(make_blocks(observables, layout, None))
+    basis = Basis(make_blocks(observables, layout))
     if layout.size > MAX_QUADRATURE_DIM and [b.is_moments for b in basis.blocks] != [True]:
         raise ValueError(
             f"In more than {MAX_QUADRATURE_DIM} real dimensions, `observables` must be one "

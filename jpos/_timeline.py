@@ -15,6 +15,7 @@ from jax import lax
 from jaxtyping import Array, Float, Int
 
 from ._dynamics import Window
+from ._host import constant, namespace
 from ._state import Time
 from ._types import Flag
 
@@ -97,7 +98,7 @@ class Timeline(eqx.Module):
         types = [leaf.dtype for leaf in jax.tree.leaves(self) if eqx.is_inexact_array(leaf)]
         eps = max(float(jnp.finfo(kind).eps) for kind in [dtype, *types])
         size = abs(self.t0) + abs(self.t1)
-        return lax.stop_gradient(4 * eps * size).astype(dtype)
+        return constant(4 * eps * size).astype(dtype)
 
     @property
     def usual_dt(self) -> Time | None:
@@ -117,16 +118,15 @@ class Timeline(eqx.Module):
         """The time from `t0` to the end of so many steps."""
         return number * self.mean_dt.astype(dtype)
 
+    def all_edges(self) -> Float[Any, " edges"]:
+        """The times from `t0` to the ends of all steps, in a trace or on the host."""
+        return namespace(self.t0).arange(int(self.num_steps) + 1) * self.mean_dt
+
     def is_valid(self) -> Flag:
         valid = times_are_valid(self.t0, self.t1, self.ts)
         if self.breakpoints is None:
             return valid
         return valid & ~jnp.any(jnp.isnan(self.breakpoints))
-
-    def num_left(self, position: Position) -> int:
-        """How many actions are surely left. This runs outside of compiled code."""
-        num_done = int(position.num_done) + int(position.num_saved)
-        return self.num_steps + len(self.ts) - num_done
 
     def next(self, position: Position) -> tuple[Action, Position]:
         """The next action, and where it leads."""
@@ -186,10 +186,10 @@ class Timeline(eqx.Module):
         slack = self._slack(self._lengths(position.num_done, now.dtype)[1])
         return (count > 0) & (self._date(count - 1, now.dtype) >= now - slack)
 
-    def padded(self, num_steps: Any, ends: Any) -> "Padded":
+    def padded(self, ends: Any, num_steps: Any, usual_dt: Time) -> "Padded":
         """With other steps, whose `ends` are counted from `t0`."""
         times = self.t0, self.t1, self.ts, self.breakpoints, self.dates
-        return Padded(*times, num_steps, ends)
+        return Padded(*times, num_steps, ends, usual_dt)
 
     def _date(self, number: Count, dtype: Any) -> Time:
         """The time from `t0` to the update after so many, if there is one."""
@@ -244,18 +244,27 @@ class Graded(Timeline):
     def edge(self, number: Any, dtype: Any) -> Time:
         return (self.step_ts[jnp.minimum(number, self.num_steps)] - self.t0).astype(dtype)
 
+    def all_edges(self) -> Float[Any, " edges"]:
+        return self.step_ts - self.t0
+
     def is_valid(self) -> Flag:
         return super().is_valid() & steps_are_valid(self.t0, self.t1, self.step_ts)
 
     def _lengths(self, number: Count, dtype: Any) -> tuple[Time, Time]:
         near = jnp.clip(number + np.arange(-1, 2, dtype=np.int32), 0, self.num_steps - 1)
-        lengths = (self.step_ts[near + 1] - self.step_ts[near]).astype(dtype)
+        lengths = (self._end(near + 1) - self._end(near)).astype(dtype)
         return lengths[1], jnp.min(lengths)
+
+    def _end(self, number: Any) -> Time:
+        return self.step_ts[number]
 
 
 class Padded(Graded):
-    """`num_steps` is an array, so one program serves all grids that fit into `step_ts`.
-    Those are counted from `t0`. Unused `breakpoints` are infinite."""
+    """`num_steps` is an array, so one program serves all grids. `step_ts` is counted from
+    `t0`, and may be a window in which the end of step `n` has the place `n % len(step_ts)`.
+    Unused `breakpoints` are infinite."""
+
+    common_dt: Time
 
     @property
     def max_actions(self) -> Any:
@@ -267,11 +276,13 @@ class Padded(Graded):
 
     @property
     def usual_dt(self) -> Time:
-        middle = self.num_steps // 2
-        return self.step_ts[middle + 1] - self.step_ts[middle]
+        return self.common_dt
 
     def edge(self, number: Any, dtype: Any) -> Time:
-        return self.step_ts[jnp.minimum(number, self.num_steps)].astype(dtype)
+        return self._end(jnp.minimum(number, self.num_steps)).astype(dtype)
+
+    def _end(self, number: Any) -> Time:
+        return self.step_ts[number % len(self.step_ts)]
 
 
 def steps_are_valid(t0: Any, t1: Any, step_ts: Any) -> Any:

@@ -42,7 +42,10 @@ def means(
     *,
     exact: Callable[[float], PyTree] | None = None,
 ) -> "Axes":
-    """The first ten means against time, with bands of two standard errors.
+    """The first ten means against time, with bands of their total error.
+
+    Where that has no bound, the band is left out and the legend says so. A solution
+    without a total error gets bands of two standard errors.
 
     A batch from `vmap` gets a line for each run. `exact`, a function of time shaped like
     the measure, is drawn dashed.
@@ -77,13 +80,18 @@ def means(
 
 
 def _curves(solution: Solution) -> Iterator[tuple[str, np.ndarray, np.ndarray, np.ndarray]]:
-    """The name, the times, the mean and two standard errors of each entry of each run."""
-    parts = jax.device_get((solution.ts, solution.mean, solution.stderr))
+    """The name, the times, the mean and its error for each entry of each run."""
+    total = solution.total_error
+    error, factor = (solution.stderr, 2) if total is None else (total, 1)
+    parts = jax.device_get((solution.ts, solution.mean, error))
     for index in np.ndindex(np.shape(solution.ts)[:-1]):
         ts, *columns = jax.tree.map(operator.itemgetter(index), parts)
         order, run = np.argsort(ts), f", run {','.join(map(str, index))}" if index else ""
-        for name, mean, stderr in text.real_entries(*columns, leading=1):
-            yield name + run, ts[order], mean[order], 2 * stderr[order]
+        for name, mean, error in text.real_entries(*columns, leading=1):
+            is_unbounded = np.isinf(error)
+            name += run + " (error not bounded)" * bool(is_unbounded.any())
+            width = factor * np.where(is_unbounded, np.nan, error)
+            yield name, ts[order], mean[order], width[order]
 
 
 def _legend(ax: "Axes") -> None:
@@ -145,8 +153,8 @@ def error_against_cost(
 ) -> "Axes":
     """The largest error of each result against its number of trajectory steps.
 
-    The error is `stderr` for a solution and `error` for an estimate. A dictionary of
-    lists of results gives one labelled curve each.
+    The error is `error` for an estimate, and `total_error` for a solution, or `stderr` if
+    it has none. A dictionary of lists of results gives one labelled curve each.
     """
     ax = _axes(ax)
     if isinstance(results, Solution | Estimate):
@@ -165,10 +173,14 @@ def error_against_cost(
 def _cost_and_error(result: Solution | Estimate) -> tuple[int, float]:
     is_solution = isinstance(result, Solution)
     sizes: Any = result.settings if is_solution else vars(result)
-    if sizes["num_replicas"] < 2:
-        raise ValueError(
-            "`results` need an error to plot. Solve with `num_replicas` above 1."
-        )
-    errors = jax.tree.leaves(result.stderr if is_solution else result.error)
+    error = result.total_error if is_solution else result.error
+    if is_solution and error is None:
+        if sizes["num_replicas"] < 2:
+            raise ValueError(
+                "`results` need an error to plot. Solve with `total_error=True`, or with "
+                "`num_replicas` above 1."
+            )
+        error = result.stderr
+    errors = jax.tree.leaves(error)
     cost = sizes["num_steps"] * sizes["num_samples"] * sizes["num_replicas"]
     return cost, max(float(np.max(leaf)) for leaf in errors)

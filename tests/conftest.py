@@ -1,6 +1,7 @@
 import gc
 import os
 
+import compiling
 import hypothesis
 import jax
 import pytest
@@ -44,13 +45,25 @@ def own_cache_folder(tmp_path_factory):
 def forget_compiled_code():
     """Each kernel is mapped into memory, and Linux allows a process 65,530 mappings."""
     yield
+    compiling.forget()
     jax.clear_caches()
     gc.collect()
+
+
+@pytest.fixture
+def as_on_a_gpu(monkeypatch):
+    """Gives a function after which the test takes the routes of an accelerator."""
+
+    def switch():
+        compiling.forget()
+        monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+
+    yield switch
+    compiling.forget()
 
 
 @pytest.fixture(autouse=True)
 def little_optimization(request):
     """Code then runs ten times slower, which is too much for a test marked
     `long_running`."""
-    is_long = request.node.get_closest_marker("long_running") is not None
-    jax.config.update("jax_disable_most_optimizations", not is_long)
+    compiling.optimize(request.node.get_closest_marker("long_running") is not None)

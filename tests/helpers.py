@@ -2,6 +2,7 @@
 
 import math
 
+import compiling
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -37,18 +38,19 @@ def rms(errors):
 
 def solve(sde, initial, **settings):
     defaults = {"t1": 1.0, "num_steps": 50, "num_samples": 1024, "key": KEY}
-    settings = defaults | settings
+    # The error bar has tests of its own, and would double the time that others compile.
+    settings = defaults | {"total_error": False} | settings
     sizes = [settings.get(f"num_{name}") for name in ("steps", "samples", "replicas")]
     sizes += [np.size(leaf) for leaf in jax.tree.leaves(initial)[:1]]
     # So much work repays the optimization that `conftest` switches off.
     if math.prod(size for size in sizes if type(size) is int) > 2e6:
-        jax.config.update("jax_disable_most_optimizations", False)
+        compiling.optimize(True)
     return jpos.solve(sde, initial, **settings)
 
 
 def as_users_compile(function):
     """For a test of rounding, which the settings in `conftest` change."""
-    jax.config.update("jax_disable_most_optimizations", False)
+    compiling.optimize(True)
     is_changed = jax.__version_info__ < (0, 11)
     options = {"xla_cpu_use_fusion_emitters": True} if is_changed else {}
     return jax.jit(function, compiler_options=options)

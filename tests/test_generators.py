@@ -61,4 +61,4 @@ def test_the_rows_with_the_most_pairs(row):
 )
 def test_a_spelling_changes_nothing(equation, spelling):
     assert spellings.miss(equation, SEED, spelling) <= 1
-    assert bool(spellings.run(equation, SEED).warnings) == equation.startswith("jumpy")
+    assert bool(spellings.run(equation, SEED).doubts) == equation.startswith("jumpy")

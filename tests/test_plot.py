@@ -1,5 +1,6 @@
 import dataclasses
 
+import equinox as eqx
 import jax
 import numpy as np
 import pytest
@@ -26,6 +27,17 @@ def test_means_draws_both_parts_and_the_exact_curve():
     expected = MODEL.exact(np.array([0, 0.5, 1]))
     assert_close(real.get_ydata() + 1j * imaginary.get_ydata(), expected, atol=5e-3)
     assert_close(exact.get_ydata(), MODEL.exact(exact.get_xdata()).real, atol=1e-14)
+
+
+def test_means_draws_the_total_error_and_names_one_without_a_bound():
+    solution = run(method=jpos.Independent(), num_replicas=1, total_error=True)
+    band = jpos.plot.means(solution, axes()).collections[0].get_paths()[0].vertices
+    assert_close(np.ptp(band[band[:, 0] == 1, 1]) / 2, solution.total_error[0], rtol=1e-12)
+    point = jpos.plot.error_against_cost(solution, axes()).lines[0].get_ydata()
+    assert_close(point, solution.total_error.max())
+
+    unbounded = eqx.tree_at(lambda s: s.total_error, solution, np.array([np.inf, 0, 1]))
+    assert "not bounded" in jpos.plot.means(unbounded, axes()).lines[0].get_label()
 
 
 def test_means_draws_a_line_for_each_run_of_a_batch():

@@ -72,24 +72,6 @@ def test_saving_on_the_grid_changes_nothing():
     assert_close(saved.samples, solve(DOUBLE_WELL, START, **PLAIN).samples, atol=1e-12)
 
 
-def test_new_values_compile_nothing():
-    traces = []
-
-    def drift(t, x, args):
-        traces.append(t)
-        return -args["rate"] * x
-
-    sde = jpos.SDE(drift, lambda t, x, args: 1.0)
-    settings = {"observables": jpos.Moments(2), "num_steps": 100}
-    solve(sde, jpos.Normal(0.0, 1.0), args={"rate": 1.0}, **settings)
-    count = len(traces)
-    solution = solve(
-        sde, jpos.Normal(2, 1), args={"rate": 0.5}, t1=2, key=keys(1)[0], **settings
-    )
-    assert len(traces) == count
-    assert_close(solution.mean[-1], 2 / np.e, atol=1e-4)
-
-
 @pytest.mark.slow
 def test_memory_is_linear_in_the_samples_and_flat_in_the_steps():
     def memory(num_samples, num_steps):
@@ -105,14 +87,14 @@ def test_memory_is_linear_in_the_samples_and_flat_in_the_steps():
 
 
 @pytest.mark.slow
-def test_replicas_side_by_side_equal_replicas_in_turn(monkeypatch):
+def test_replicas_side_by_side_equal_replicas_in_turn(as_on_a_gpu):
     def run():
         sde = jpos.SDE(lambda t, x, args: x - x**3, lambda t, x, args: 1.0)
         sizes = {"num_replicas": 3, **QUICK}
         return as_users_compile(lambda: solve(sde, ORIGIN, **sizes).samples)()
 
     in_turn = run()
-    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+    as_on_a_gpu()
     assert_close(run(), in_turn, atol=1e-9)
 
 

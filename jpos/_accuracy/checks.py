@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from typing import Self
+from typing import Any, Self
 
 import jax
 import numpy as np
@@ -11,10 +11,10 @@ from jaxtyping import Float
 from .._audit.audit import Pushed, audit_equation, audit_steps, of_linear, of_precision
 from .._audit.doubts import reasons
 from .._events.events import MAX_LINEAR_CHANGE
+from .._loop.carry import Carry
 from .._plan.events import linear_rate
 from .._problem.problem import Problem
 from .._results.outcomes import RESULTS
-from .program import Ends
 from .rare_jumps import RareJumps
 from .stiffness import fastest_rate
 
@@ -39,14 +39,15 @@ class Checks:
     doubt: str
 
     @classmethod
-    def of(cls, problem: Problem, ends: Ends) -> Self:
-        states, is_implicit = _chosen(ends), problem.scheme.is_implicit
+    def of(cls, problem: Problem, first: Carry, last: Carry) -> Self:
+        """From the two ends of a run."""
+        states, is_implicit = _chosen(first.states, last.states), problem.scheme.is_implicit
         return cls(
             problem,
             states,
             fastest_rate(problem, states) if is_implicit else 0.0,
             jax.device_get(RareJumps.of(problem, states)) if problem.sde.jumps else None,
-            _doubt(problem, states, ends.pushed),
+            _doubt(problem, states, last.history and last.history.pushed),
         )
 
     def linear(self, dt: float) -> str:
@@ -79,13 +80,13 @@ def _doubt(problem: Problem, states: np.ndarray, pushed: Pushed) -> str:
     return reasons(audit_equation(problem, states, pushed, shortest))
 
 
-def _chosen(ends: Ends) -> Float[np.ndarray, "count dim"]:
+def _chosen(first: Any, last: Any) -> Float[np.ndarray, "count dim"]:
     """States from both ends of a run. They are evenly spaced in their distance from the
     centre, and include the furthest."""
     chosen = []
-    for states in (ends.last, ends.first):
+    for states in (last, first):
         # Paths that blew up give way to their starts.
-        rows = np.where(np.isfinite(states), states, ends.first).T
+        rows = np.where(np.isfinite(states), states, first).T
         order = np.argsort(np.abs(rows - np.median(rows, axis=0)).sum(axis=1))
         chosen.append(
             rows[order[np.linspace(0, len(rows) - 1, _NUM_STATES // 2, dtype=int)]]

@@ -8,7 +8,9 @@ finer one.
 
 import dataclasses
 import functools
-from typing import Any, NamedTuple
+import operator
+from collections.abc import Sequence
+from typing import Any, NamedTuple, Self
 
 import equinox as eqx
 import jax
@@ -16,28 +18,27 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.sharding import Mesh
-from jaxtyping import Array, Bool, Inexact, Int, PRNGKeyArray
+from jaxtyping import Array, Bool, Inexact, PRNGKeyArray, UInt32
 
 from .._ensemble.random import replica_streams, substream
-from .._ensemble.scaling import reciprocal
 from .._ensemble.sums import Ensemble
+from .._host import is_tracing, namespace
+from .._loop.carry import Carry
+from .._loop.kernel import Kernel
 from .._loop.mesh import sharded
+from .._loop.monitor import Monitor
+from .._loop.shared_grid import SharedGrid
+from .._loop.task import Inputs
 from .._methods.choices import Choices
-from .._noise.shared import Subintervals
 from .._plan.constraints import is_constrained
-from .._plan.equation import dynamics_of
-from .._plan.events import uses_time
-from .._plan.plan import Plan
-from .._plan.targets import following
-from .._problem.initial import resampled
+from .._plan.outline import Outline, outline_of
 from .._problem.methods import Independent
 from .._problem.problem import Problem
 from .._state import States
-from .._types import Flag
 from .errors import mismatch_of
-from .pairs import FEWEST_STEPS, Pair, Steps
+from .pairs import FEWEST_STEPS, Pairing
 from .roughness import GOLDEN
-from .runs import Run, SummaryLoop
+from .runs import Run, Summaries
 
 # A coarser grid has gone astray if it moves the ensemble by this share of its width.
 _ASTRAY = 0.5
@@ -49,8 +50,13 @@ _NUM_PROBES = 64
 # The comparisons may cost so many solves. The overhead of a step with constraints is
 # that of so many paths.
 _BUDGET, _OVERHEAD = 1.6, 300
+# There are at most so many comparisons with constraints, and so many without. Without them
+# the two runs stay close, so that their difference is soon known.
+_MOST_CONSTRAINED, _MOST_PLAIN = 256, 32
 # The second counter of the streams, which no step uses.
 _STREAM = np.uint32(2**32 - 2)
+
+Means = Inexact[Any, "times entries"]
 
 
 class Comparison(NamedTuple):
@@ -59,13 +65,8 @@ class Comparison(NamedTuple):
 
     own: Run
     other: Run
-    is_finer: Bool[Array, ""]
+    is_finer: Bool[Any, ""]
     states: States
-
-
-class _Survey(NamedTuple):
-    num_probes: int
-    is_on: Flag | bool
 
 
 class Sizes(NamedTuple):
@@ -78,164 +79,181 @@ class Sizes(NamedTuple):
 
     @classmethod
     def of(cls, problem: Problem, num_replicas: int, mesh: Mesh | None = None) -> "Sizes":
-        """They cost less than twice as much as the solve, unless that is small."""
+        """They cost less than twice as much as the solve, unless that is small. Their size
+        does not depend on `num_replicas`, so neither does their program."""
         samples, devices = problem.num_samples, mesh.size if mesh else 1
         if isinstance(problem.method, Independent):
-            size = min(max(samples * num_replicas // 64, 32), samples)
-            return cls(size + -size % devices, 12, 12)
+            size = min(max(samples // 16, 32), samples)
+            count = min(max(4 * num_replicas, 8), _MOST_PLAIN)
+            return cls(size + -size % devices, count, count)
         # A much smaller ensemble gains less, and would overstate the errors.
-        size = max(samples // (8 if num_replicas == 1 else 4), 1)
+        size = max(samples // 8, min(samples // 4, _FEWEST_PATHS), 1)
         overhead = _OVERHEAD * is_constrained(problem.method)
         runs = _BUDGET * num_replicas * (samples + overhead) / (size + overhead)
         # With the coarser grid an ensemble takes 1.5 runs, and with the finer one 3.
         most, finer = max(int(runs / 1.5), 7), max(int(runs / 3 - 0.5), 3)
         if not overhead or len(problem.ts) * FEWEST_STEPS > problem.num_steps:
             most = finer = max(int(runs / 3), 4)
-        return cls(size + -size % devices, most, finer)
+        limit = _MOST_CONSTRAINED if overhead else _MOST_PLAIN
+        return cls(size + -size % devices, min(most, limit), min(finer, limit))
 
 
-class Lead(NamedTuple):
-    """The solve's `means` by save time and entry, its `choices` of targets, and whether the
-    first comparison, if it has been made, `is_finer`."""
+class Comparisons(eqx.Module):
+    """The `task` of the smaller ensembles, their grids and their `streams`, and the solve's
+    `means` from early to late."""
 
-    means: Inexact[Array, "times entries"]
-    choices: Choices | None
-    is_finer: Any
+    task: Summaries
+    pairing: Pairing
+    streams: UInt32[Any, "most 2"]
+    means: Means
+    sizes: Sizes = eqx.field(static=True)
+    most_blocks: int = eqx.field(static=True)
+    uses_time: bool = eqx.field(static=True)
 
-
-@eqx.filter_jit
-def compare(
-    problem: Problem,
-    key: PRNGKeyArray,
-    sizes: Sizes,
-    numbers: Int[Any, " count"],
-    lead: Lead,
-    mesh: Mesh | None,
-) -> Comparison:
-    """Those with these `numbers`, along a leading axis. Those that are not needed are
-    zero."""
-
-    def all_of(
-        smaller: Problem, given: tuple[Array, Array, Lead], ensemble: Ensemble
-    ) -> Comparison:
-        streams, numbers, lead = given
-        planned = _planned(smaller, problem.num_samples)
-        ensembles = _Ensembles(planned, ensemble, sizes, lead.choices)
-        if not is_constrained(problem.method):
-            # Their steps are so quick that they should share the overhead of each.
-            return jax.vmap(ensembles.finer)(streams, numbers)
-        return lax.scan(
-            lambda lead, row: ensembles.next(lead, *row), lead, (streams, numbers)
-        )[1]
-
-    smaller = dataclasses.replace(
-        problem,
-        initial=resampled(problem.initial),
-        num_samples=sizes.size,
-        save_paths=False,
-        times_vary=False,
-    )
-    arrays, rest = eqx.partition(smaller, eqx.is_inexact_array)
-    smaller = eqx.combine(lax.stop_gradient(arrays), rest)
-    streams = replica_streams(key, sizes.most, problem.branch)[numbers]
-    return lax.stop_gradient(sharded(all_of, smaller, (streams, numbers, lead), mesh))
-
-
-def _planned(smaller: Problem, num_samples: int) -> Problem:
-    """With the constraints of `num_samples`, if it has the paths for them. Fewer
-    constraints would leave other errors."""
-    dynamics = dynamics_of(smaller)
-    has_room = smaller.num_samples >= max(
-        _FEWEST_PATHS, 1.5 * (dynamics.layout.size + dynamics.num_noises)
-    )
-    return dataclasses.replace(smaller, num_samples=num_samples) if has_room else smaller
-
-
-@dataclasses.dataclass(frozen=True)
-class _Ensembles:
-    problem: Problem
-    ensemble: Ensemble
-    sizes: Sizes
-    choices: Choices | None
-
-    def finer(self, stream: Array, number: Array) -> Comparison:
-        """All survey the roughness, with a few paths each."""
-        survey = _Survey(self._probes(-(-_NUM_PROBES // self.sizes.most)), True)
-        return self._attempt(stream, number, jnp.array(True), survey)
-
-    def next(self, lead: Lead, stream: Array, number: Array) -> tuple[Lead, Comparison]:
-        survey = _Survey(self._probes(_NUM_PROBES), number == 0)
-        attempt = functools.partial(self._attempt, stream, number, survey=survey)
-
-        def attempted(
-            state: tuple[Array, Array, Comparison],
-        ) -> tuple[Array, Array, Comparison]:
-            found = attempt(state[1])
-            gives_way = _is_astray(found) | ((number == 0) & _stands_out(found, lead.means))
-            return gives_way & ~found.is_finer, jnp.array(True), found
-
-        # One loop makes both attempts, so that they are compiled once.
-        is_finer = lead.is_finer | ~Steps.of(self.problem).can_coarsen
-        empty = jax.tree.map(jnp.zeros_like, jax.eval_shape(attempt, is_finer))
-        first = ~lead.is_finer | (number < self.sizes.finer), is_finer, empty
-        found = lax.while_loop(lambda state: state[0], attempted, first)[2]
-        return lead._replace(
-            is_finer=jnp.where(number == 0, found.is_finer, lead.is_finer)
-        ), found
-
-    def _attempt(
-        self, stream: Array, number: Array, is_finer: Array, survey: _Survey
-    ) -> Comparison:
-        pair = Steps.of(self.problem).with_other(self._shift(number), is_finer)
-        runs, states = self._runs(substream(stream, 0, _STREAM), pair, survey)
-        own, other = (jax.tree.map(lambda leaf, n=n: leaf[n], runs) for n in (0, 1))
-        return Comparison(own, other, is_finer, states[0])
-
-    def _runs(self, stream: Array, pair: Pair, survey: _Survey) -> tuple[Run, States]:
-        problem, ensemble = self.problem, self.ensemble
-        frame = pair.ends[0], pair.counts[0]
-        plan = Plan.of(
-            problem, functools.partial(Subintervals.of, pair.cuts, *frame, xp=jnp)
+    @classmethod
+    def of(
+        cls,
+        problem: Problem,
+        outline: Outline,
+        key: PRNGKeyArray,
+        sizes: Sizes,
+        means: Means,
+        choices: Choices | None,
+    ) -> Self:
+        """For a solve that has found these `means`, with these `choices` of targets."""
+        # The plan is that of the solve, if the paths suffice for it. Fewer constraints
+        # would leave other errors.
+        needed = max(_FEWEST_PATHS, 1.5 * (outline.size + outline.num_noises))
+        planned = dataclasses.replace(
+            problem,
+            num_samples=problem.num_samples if sizes.size >= needed else sizes.size,
+            save_paths=False,
+            times_vary=False,
         )
-        projection = following(plan.projection, self.choices, problem.timeline)
-        plan = dataclasses.replace(plan, projection=projection)
-        seeds = plan.source.seeds(stream, ensemble)
+        points = outline_of(planned, shares_noise=True).coordinates
+        grid = problem.timeline if is_tracing(means) else jax.device_get(problem.timeline)
+        streams = replica_streams(key, sizes.most, problem.branch).T
+        zeros = np.zeros(sizes.most, np.uint32)
+        return cls(
+            Summaries(planned, sizes.size, _NUM_PROBES, choices=choices),
+            Pairing.of(grid),
+            substream(streams, zeros, zeros + _STREAM).T,
+            means,
+            sizes,
+            0 if points is None else points.num_blocks,
+            outline.uses_time,
+        )
 
-        def run(row: tuple[Array, Array, Array]) -> tuple[Run, States]:
-            count, own, is_own = row
-            grid = problem.timeline.padded(count, own)
-            loop = SummaryLoop(
-                plan, ensemble, seeds, grid, survey.num_probes, is_own & survey.is_on
-            )
-            found, _, last = loop.finished()
-            return found, last.states[:, : survey.num_probes]
+    def on_host(self, mesh: Mesh | None, monitor: Monitor, name: str) -> Comparison:
+        """All that are needed, along a leading axis. Their runs are stored under `name`."""
+        kernel = Kernel(self.task, mesh, together=monitor.store is None)
+        grids = functools.cache(self._grids)
 
-        return lax.map(run, (*pair, jnp.array([True, False])))
+        def attempt(numbers: Sequence[int], is_finer: bool, part: Monitor) -> list[Any]:
+            inputs = {
+                f"{name}/{number}-{'finer' if is_finer else 'coarser'}-{side}": own
+                for number in numbers
+                for side, own in enumerate(
+                    self._inputs(number, grids(self._shift(number), is_finer))
+                )
+            }
+            runs = kernel.on_host(map(_kept, kernel.runs(inputs, part)), len(inputs))
+            pairs = (_rows(runs, slice(n, n + 2)) for n in range(0, len(inputs), 2))
+            return [_compared(pair, np.bool_(is_finer)) for pair in pairs]
 
-    def _shift(self, number: Array) -> Array:
+        def settled(numbers: Sequence[int], is_finer: bool, part: Monitor) -> list[Any]:
+            found = dict(zip(numbers, attempt(numbers, is_finer, part), strict=True))
+            if again := [n for n in numbers if self._gives_way(n, found[n])]:
+                found.update(zip(again, attempt(again, True, part.part(1, 1)), strict=True))
+            return list(found.values())
+
+        share = 1 / self.sizes.most
+        (first,) = settled([0], bool(self._begins_finer), monitor.part(0, share))
+        count = self.sizes.finer if first.is_finer else self.sizes.most
+        others = settled(range(1, count), bool(first.is_finer), monitor.part(share, 1))
+        return jax.tree.map(lambda *leaves: np.stack(leaves), first, *others)
+
+    def traced(self, mesh: Mesh | None) -> Comparison:
+        """`on_host` inside of a trace. Those that are not needed are zero."""
+        return sharded(lambda paths, own, _: own._loop(paths), self.task.size, mesh, self)
+
+    def _loop(self, ensemble: Ensemble) -> Comparison:
+        @jax.jit  # Traced once, for its shapes and for the loop.
+        def attempt(number: Array, is_finer: Array) -> Comparison:
+            both = self._inputs(number, self._grids(self._shift(number), is_finer))
+            both = jax.tree.map(lambda *leaves: jnp.stack(leaves), *both)
+            runs = lax.map(lambda inputs: _kept(self.task.finished(ensemble, inputs)), both)
+            return _compared(runs, is_finer)
+
+        def goes_on(state: tuple[Array, Array, Comparison]) -> Array:
+            number, _, found = state
+            return number < jnp.where(found.is_finer[0], self.sizes.finer, self.sizes.most)
+
+        def attempted(state: tuple[Array, Array, Comparison]) -> Any:
+            number, is_finer, found = state
+            new = attempt(number, is_finer)
+            found = jax.tree.map(lambda rows, row: rows.at[number].set(row), found, new)
+            gives_way = self._gives_way(number, new)
+            return number + ~gives_way, gives_way | found.is_finer[0], found
+
+        first = jnp.int32(0), jnp.asarray(self._begins_finer)
+        empty = jax.tree.map(
+            lambda leaf: jnp.zeros((self.sizes.most, *leaf.shape), leaf.dtype),
+            attempt.eval_shape(*first),
+        )
+        return lax.while_loop(goes_on, attempted, (*first, empty))[2]
+
+    @property
+    def _begins_finer(self) -> Bool[Any, ""]:
+        return ~self.pairing.can_coarsen | (not is_constrained(self.task.problem.method))
+
+    def _shift(self, number: Any) -> Any:
         """Nested grids can round a switch in time the same way. So each ensemble has
         another shift. One serves if only a component can act as a clock, and that deceives
         only a scheme that looks at one end of a step."""
-        problem, dtype = self.problem, self.problem.t0.dtype
-        if uses_time(problem):
-            return (number + 1).astype(dtype) * GOLDEN % 1
-        return jnp.asarray(GOLDEN * (problem.order == 1), dtype)
+        if self.uses_time:
+            return (number + 1) * GOLDEN % 1
+        return GOLDEN * (self.task.problem.order == 1)
 
-    def _probes(self, most: int) -> int:
-        return min(most, self.ensemble.size // self.ensemble.num_devices)
+    def _grids(self, shift: Any, is_finer: Any) -> list[SharedGrid]:
+        pair = self.pairing.with_other(shift, is_finer)
+        return [SharedGrid.of(steps, pair[0], self.most_blocks) for steps in pair]
+
+    def _inputs(self, number: Any, grids: list[SharedGrid]) -> list[Inputs]:
+        """The first run on the solve's own grid surveys the roughness."""
+        surveys = namespace(self.streams).asarray(number == 0), np.False_
+        pairs = zip(grids, surveys, strict=True)
+        return [Inputs(self.streams[number], grid=a, surveys=b) for a, b in pairs]
+
+    def _gives_way(self, number: Any, found: Comparison) -> Bool[Any, ""]:
+        """Whether a comparison with the coarser grid must be repeated with the finer."""
+        stands_out = (number == 0) & _stands_out(found, self.means)
+        return ~found.is_finer & (_is_astray(found) | stands_out)
 
 
-def _is_astray(found: Comparison) -> Bool[Array, ""]:
-    is_near = jnp.all(mismatch_of(found.own, found.other) < _ASTRAY)
-    return ~(is_near & jnp.all(jnp.isfinite(found.other.summary.mean)))
+def _kept(carry: Carry) -> tuple[Run, States]:
+    return Run.of(carry), carry.watched.states
 
 
-def _stands_out(found: Comparison, means: Array) -> Bool[Array, ""]:
+def _rows(tree: Any, rows: Any) -> Any:
+    return jax.tree.map(operator.itemgetter(rows), tree)
+
+
+def _compared(pair: tuple[Run, States], is_finer: Any) -> Comparison:
+    (own, states), (other, _) = _rows(pair, 0), _rows(pair, 1)
+    return Comparison(own, other, is_finer, states)
+
+
+def _is_astray(found: Comparison) -> Bool[Any, ""]:
+    is_near = (mismatch_of(found.own, found.other) < _ASTRAY).all()
+    return ~(is_near & namespace(is_near).isfinite(found.other.summary.mean).all())
+
+
+def _stands_out(found: Comparison, means: Means) -> Bool[Any, ""]:
     """Whether the grid changes the means by far more than the ensemble does."""
-    own = found.own.summary.mean
-    by_grid, by_ensemble = abs(own - found.other.summary.mean), abs(own - means)
+    own, xp = found.own.summary.mean, namespace(means)
+    by_grid, limits = abs(own - found.other.summary.mean), np.finfo(own.dtype)
+    by_ensemble = _STANDS_OUT * abs(own - means) + float(limits.eps) * abs(own)
     # Each entry has a limited say, since in some the noise is small by chance.
-    ratios = by_grid * reciprocal(
-        _STANDS_OUT * by_ensemble + jnp.finfo(own.dtype).eps * abs(own)
-    )
-    return jnp.mean(jnp.log2(jnp.clip(ratios, 1, 8))) > 0.5
+    ratios = by_grid / xp.where(by_ensemble > float(limits.tiny), by_ensemble, xp.inf)
+    return xp.log2(xp.clip(ratios, 1, 8)).mean() > 0.5

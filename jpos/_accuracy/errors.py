@@ -1,4 +1,4 @@
-"""The account of the three errors, which `estimate`, `solve` and the command share.
+"""The account of the three errors, which `estimate` and `solve` share.
 
 Each function takes NumPy's arrays or JAX's, and each bound is meant to hold at 95%.
 """
@@ -8,11 +8,11 @@ import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 import scipy.special
 from jaxtyping import Bool, Float, Inexact
 
+from .._host import namespace
 from .runs import Run
 
 Entries = Float[Any, "times entries"]
@@ -62,18 +62,18 @@ class Measured(NamedTuple):
     @property
     def least(self) -> Entries:
         """The size that chance cannot explain."""
-        return _namespace(self.noise).maximum(abs(self.mean) - self.band, 0)
+        return namespace(self.noise).maximum(abs(self.mean) - self.band, 0)
 
     @property
     def clear(self) -> Entries:
         """The size beyond the interval, which is a little wider for many entries."""
         intervals = 1 + math.log(self.noise.size) / 8
-        return _namespace(self.noise).maximum(abs(self.mean) - intervals * self.noise, 0)
+        return namespace(self.noise).maximum(abs(self.mean) - intervals * self.noise, 0)
 
     @property
     def likely(self) -> Entries:
         """The size, shrunk by the share that noise has in all entries (James and Stein)."""
-        xp, is_noisy = _namespace(self.noise), self.noise > 0
+        xp, is_noisy = namespace(self.noise), self.noise > 0
         scores = xp.where(is_noisy, 2 * abs(self.mean) / _or_one(self.noise), 0)
         # A few entries that stand out say nothing about the rest.
         total = xp.maximum((xp.minimum(scores, 4) ** 2).sum(), 1)
@@ -83,7 +83,7 @@ class Measured(NamedTuple):
 def combined(weights: Sequence[float], parts: Sequence[Measured]) -> Measured:
     """The weighted sum of independent parts."""
     pairs = list(zip(map(float, weights), parts, strict=True))
-    hypot = _namespace(parts[0].noise).hypot
+    hypot = namespace(parts[0].noise).hypot
     noise, band = (
         functools.reduce(hypot, (abs(weight) * part[place] for weight, part in pairs))
         for place in (1, 2)
@@ -137,7 +137,7 @@ class Errors(NamedTuple):
     def parts(self) -> tuple[Entries, Entries, Entries]:
         """The sampling error, the step error and the ensemble bias, which sum to the
         total."""
-        xp = _namespace(self.sampling)
+        xp = namespace(self.sampling)
         with_step = xp.hypot(self.sampling, self.step.noise)
         with_bias = xp.hypot(with_step, self.bias.noise)
         return (
@@ -180,7 +180,7 @@ class Richardson(NamedTuple):
         """What it leaves is taken to be of this `order`, or of a lower one if the
         differences show that. In a smooth equation it is really of a higher order than the
         scheme's."""
-        xp, ratio = _namespace(near.noise), self.counts[-1] / self.counts[-2]
+        xp, ratio = namespace(near.noise), self.counts[-1] / self.counts[-2]
         most = ratio**order
         fall = (abs(far.mean) + far.noise / 2) / xp.where(near.clear > 0, near.likely, 1)
         fall = xp.where(near.clear > 0, xp.clip(fall, ratio**_LEAST_ORDER, most), most)
@@ -210,7 +210,7 @@ def with_damped_variance(step: Part, far: Measured, near: Measured, damping: flo
 
 
 def unless_trusted(step: Part, is_trusted: Any) -> Part:
-    xp = _namespace(step.noise)
+    xp = namespace(step.noise)
     return step.plus(xp.where(is_trusted, xp.zeros_like(step.noise), xp.inf))
 
 
@@ -220,7 +220,7 @@ def mismatch_of(one: Run, other: Run) -> Float[Any, "*replicas times 1"]:
     Grids that all put it far from where it belongs can still agree on a measure, such as
     on a probability of zero.
     """
-    a, b, xp = one.summary, other.summary, _namespace(one.extent)
+    a, b, xp = one.summary, other.summary, namespace(one.extent)
     extent = xp.maximum(one.extent, other.extent)[..., None, :]
     extent = xp.maximum(xp.minimum(abs(a.centre), abs(b.centre)), extent)
     limits, largest = np.finfo(extent.dtype), extent.max(axis=-1, keepdims=True)
@@ -263,7 +263,7 @@ class Tail(NamedTuple):
     ) -> "Tail":
         """`shares` is the mean of `spread / peak` in samples of this `size`. A measure that
         neither `varies` nor has any `reach` is constant, and lacks no paths."""
-        xp = _namespace(shares)
+        xp = namespace(shares)
         effective = xp.where(varies, xp.maximum(size * shares, 1), 1)
         effective = xp.where(varies | (rare & (reach > 0)), effective, xp.inf)
         # An event that N paths all missed has a chance below 3 / N, at 95%. A heavy tail
@@ -288,8 +288,4 @@ def shares_of(spread: Entries, peak: Entries) -> Entries:
 
 def _or_one(size: Entries) -> Entries:
     """A safe divisor. NumPy's arrays keep their precision."""
-    return _namespace(size).where(size > 0, size, 1)
-
-
-def _namespace(array: Any) -> Any:
-    return jax.numpy if isinstance(array, jax.Array) else np
+    return namespace(size).where(size > 0, size, 1)

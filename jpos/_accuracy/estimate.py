@@ -1,7 +1,7 @@
 """`estimate`: its arguments and its preparation."""
 
+import contextlib
 import dataclasses
-import time
 from typing import Any
 
 import equinox as eqx
@@ -10,27 +10,31 @@ import numpy as np
 from jaxtyping import ArrayLike, PRNGKeyArray, PyTree
 
 from .. import _checks
+from .._host import is_tracing
+from .._loop.carry import Carry
+from .._loop.monitor import Store
+from .._loop.progress import BAR
 from .._observables.argument import Observables
 from .._plan.ignored import warn_of_ignored_options
 from .._plan.memory import check_first_round
+from .._plan.outline import Outline, outline_of
 from .._problem.arguments import make_problem
-from .._problem.initial import AbstractDistribution, resampled
+from .._problem.initial import AbstractDistribution
 from .._problem.methods import AbstractMethod, Independent
 from .._problem.problem import Problem
 from .._problem.sde import SDE
 from .._promotion import standard_promotion
 from .._results.continuation import refuse_solution
 from .._results.estimate import Estimate
-from .._results.outcomes import RESULTS
+from .._results.outcomes import RESULTS, failure, name_of
 from .._schemes.base import AbstractScheme
 from .._state import UserFunction
 from .checks import Checks, steps_for_walls
-from .goal import Goal
+from .goal import Deadline, Goal, OutOfTime
 from .knots import MAX_KNOTS, Times, find_knots, rounding_of
 from .methods import FIRST_SAMPLES, Methods, compiled_for
-from .program import Ends, outline_of
-from .report import report
-from .sampler import Memory, NoMemory
+from .report import report, report_nothing
+from .sampler import Context
 from .schedule import Schedule
 from .search import Search
 
@@ -62,14 +66,15 @@ def estimate(
     ts: Any = None,
     min_steps: int | None = None,
     max_seconds: float = 600.0,
+    throw: bool = True,
     progress: bool = False,
 ) -> Estimate:
     """The mean of `measure` to a given accuracy, with its total error.
 
     It chooses the method, the grids and the samples that should get there soonest,
     compilation included. This is a Python loop, so it cannot be compiled or differentiated;
-    for that there is `solve(..., total_error=True)`. If it misses the tolerance, it warns
-    and says why in `result`. The arguments not listed are those of `solve`.
+    for that there is `solve`. If it misses the tolerance but its error holds, it warns and
+    says why in `result`. The arguments not listed are those of `solve`.
 
     Args:
         tol: The absolute error allowed in each entry of the measure, at 95% confidence.
@@ -79,16 +84,17 @@ def estimate(
         ts: Times in `[t0, t1]`, in any order. With them, the value and the errors gain a
             leading axis, and each meets the tolerance. By default, `t1` alone.
         min_steps: No run takes a step longer than `(t1 - t0) / min_steps`.
-        max_seconds: When to stop and return the best value so far. Compilation and
-            the first small round with finite values are always finished.
+        max_seconds: When to stop and return the best value so far. A compilation that has
+            begun is finished, and the first round may run two seconds longer.
+        throw: Whether to raise an exception if some entry has no error that holds. The
+            exception holds the estimate as its `result`.
     """
     refuse_solution(initial, "estimate")
     problem = make_problem(
         sde,
-        resampled(initial),
+        initial,
         t0=t0,
         t1=t1,
-        num_samples=FIRST_SAMPLES,
         args=args,
         observables=observables,
         method=method,
@@ -96,7 +102,6 @@ def estimate(
         measure=measure,
         ts=ts,
     )
-    check_first_round(problem)
     warn_of_ignored_options(problem)
     limits = (tol, rtol, max_seconds, min_steps)
     found = estimate_problem(
@@ -105,10 +110,15 @@ def estimate(
         *limits,
         progress=progress,
         method=method,
+        observables=observables,
         keep_times=ts is not None,
     )
-    if found.result != RESULTS.successful:
-        _checks.warn(found.settings.get("reason", RESULTS[found.result]))
+    name, reason = name_of(found.result), found.settings.get("reason", "")
+    if all(np.all(np.isfinite(error)) for error in jax.tree.leaves(found.error)):
+        if name != "successful":
+            _checks.warn(reason or RESULTS[found.result])
+    elif throw:
+        raise failure(name, reason, found)
     return found
 
 
@@ -122,69 +132,82 @@ def estimate_problem(
     *,
     progress: bool,
     method: AbstractMethod | None,
-    memory: Memory | None = None,
+    observables: Any,
+    store: Store | None = None,
     keep_times: bool = False,
 ) -> Estimate:
+    """The `method` and the `observables` are as the user gave them."""
     if tol is None and rtol is None:
         raise ValueError("Give `tol`, `rtol` or both: the accuracy to reach.")
     tol = 0.0 if tol is None else _checks.positive("tol", tol)
     rtol = 0.0 if rtol is None else _checks.positive("rtol", rtol)
     max_seconds, key = _checks.positive("max_seconds", max_seconds), _checks.key(key)
-    if _checks.is_traced((problem, key)):
+    if is_tracing((problem, key)):
         raise TypeError(
-            "`estimate` cannot run under `jit`, `grad` or `vmap`. Use `solve`, with "
-            "`total_error=True` for an error that holds."
+            "`estimate` cannot run under `jit`, `grad` or `vmap`. Use `solve`, whose "
+            "`total_error` holds there too."
         )
-    given: dict[str, Any] = {"tol": tol, "rtol": rtol, "max_seconds": max_seconds}
+    problem = dataclasses.replace(problem, num_samples=FIRST_SAMPLES)
+    check_first_round(problem)
+    given: dict[str, Any] = {"observables": observables}
+    given |= {"tol": tol, "rtol": rtol, "max_seconds": max_seconds}
     if min_steps is not None:
         given["min_steps"] = _checks.count("min_steps", min_steps)
     if keep_times:
         given["ts"] = tuple(np.asarray(problem.ts).tolist())
-    goal = Goal(tol, rtol, time.monotonic() + max_seconds)
+    entropy = tuple(np.asarray(jax.random.key_data(key)).ravel().tolist())
 
-    min_steps = max(_FEWEST_STEPS, given.get("min_steps", 1), steps_for_walls(problem))
     # Errors without a bound are infinite, and those of a run that blew up are NaN.
-    with np.errstate(all="ignore"):
-        methods, schedule, checks = _prepared(problem, method, key, memory, min_steps)
-        search = Search(methods, goal, checks, min_steps)
-        search.run(schedule, progress)
-        return report(search, key, given)
+    with BAR.shown(progress) as report_progress, np.errstate(all="ignore"):
+        context = Context(entropy, Deadline(max_seconds, report_progress), store)
+        min_steps = max(_FEWEST_STEPS, given.get("min_steps", 1), steps_for_walls(problem))
+        outline, search = _plain_outline(problem, method), None
+        with contextlib.suppress(OutOfTime):
+            methods = Methods(problem, outline, method, context)
+            methods, schedule, checks = _prepared(methods, min_steps)
+            search = Search(methods, Goal(tol, rtol), checks, min_steps)
+            search.run(schedule)
+        if search is None or search.levels is None:
+            return report_nothing(problem, outline, search, key, given)
+        return report(search, search.levels, key, given)
 
 
-def _prepared(
-    problem: Problem,
-    method: AbstractMethod | None,
-    key: PRNGKeyArray,
-    memory: Memory | None,
-    min_steps: int,
-) -> tuple[Methods, Schedule, Checks]:
+def _plain_outline(problem: Problem, method: AbstractMethod | None) -> Outline:
+    """That of the program without constraints."""
+    if problem.observables is not None:
+        # They are checked even if they will not be needed.
+        outline_of(problem, shares_noise=True)
+    plain = compiled_for(problem, Independent(), method)
+    return outline_of(dataclasses.replace(problem, method=plain), shares_noise=True)
+
+
+def _prepared(methods: Methods, min_steps: int) -> tuple[Methods, Schedule, Checks]:
     """From a pilot run: grids that follow the coefficients, and any reason to doubt
     them."""
-    if problem.observables is not None:
-        outline_of(problem)  # They are checked even if they will not be needed.
-    plain = compiled_for(problem, Independent(), method)
-    outline = outline_of(dataclasses.replace(problem, method=plain))
+    problem, outline = methods.problem, methods.outline
     t0, t1 = float(problem.t0), float(problem.t1)
     breakpoints = np.asarray([] if (given := problem.breakpoints) is None else given)
     edges = np.unique(np.clip(np.append(breakpoints, [t0, t1]), t0, t1))
     rounding = rounding_of(problem, outline.dtype)
-    entropy = tuple(np.asarray(jax.random.key_data(key)).ravel().tolist())
     is_timed = outline.uses_time
 
-    def along(knots: Times) -> tuple[Methods, Schedule, Ends]:
+    def along(knots: Times) -> tuple[Methods, Schedule, tuple[Carry, Carry]]:
         points = np.append(knots, np.asarray(problem.ts, float)) - t0
         own = _with_knots(problem, knots[1:-1]) if is_timed or len(knots) > 2 else problem
-        methods = Methods(own, outline, method, entropy, memory or NoMemory())
+        fitted = methods._replace(problem=own)
         schedule = Schedule.of(points, t1 - t0, rounding)
-        level = schedule.level_for(max(min_steps, _PILOT_STEPS))
-        run, ends = methods.first(schedule).pilot(level)
-        return methods, schedule._replace(jitters=bool(run.roughness.has_jump.any())), ends
+        ends = fitted.first(schedule).pilot(
+            schedule.level_for(max(min_steps, _PILOT_STEPS))
+        )
+        jitters = bool(ends[1].watched.roughness.has_jump.any())
+        return fitted, schedule._replace(jitters=jitters), ends
 
     methods, schedule, ends = along(edges)
-    checks = Checks.of(problem, ends)
+    checks = Checks.of(problem, *ends)
     if checks.doubt or not is_timed:
         return methods, schedule, checks
-    if (knots := find_knots(problem, checks.states, edges)) is None:
+    knots = find_knots(problem, checks.states, edges, methods.context.deadline.check)
+    if knots is None:
         return methods, schedule, dataclasses.replace(checks, doubt=_TOO_MANY_KNOTS)
     methods, schedule, _ = along(np.union1d(edges, knots))
     return methods, schedule, checks

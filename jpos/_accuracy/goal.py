@@ -1,22 +1,55 @@
-"""What `estimate` is asked for, and how far its errors are from that."""
+"""What `estimate` is asked for, how far its errors are from that, and its time limit."""
 
 import math
 import time
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
+from .._loop.kernel import BLOCK_SECONDS
 from .errors import Entries, Errors, Flags
+
+# Until there is a first value, the work may run this much longer than the time allows. So
+# a limit that is shorter than the compilation still gives a value for a small problem.
+_GRACE_SECONDS = 2.0
+
+
+class OutOfTime(Exception):
+    """Ends the work in hand when `max_seconds` has passed."""
+
+
+class Deadline:
+    """The time limit. It reports as progress the larger of the share of the time that has
+    passed, and the share of the work that is thought to be `done`."""
+
+    def __init__(self, max_seconds: float, report: Callable[[float], None]):
+        self._start = self._checked = time.monotonic()
+        self._max_seconds, self._report = max_seconds, report
+        self._grace, self.done = _GRACE_SECONDS, 0.0
+
+    @property
+    def seconds_left(self) -> float:
+        return self._start + self._max_seconds - time.monotonic()
+
+    def end_grace(self) -> None:
+        self._grace = 0.0
+
+    def check(self, _: float = 0.0) -> None:
+        """Called between blocks of work. Raises `OutOfTime` once that must end."""
+        now, left = time.monotonic(), self.seconds_left
+        self._report(max(self.done, (now - self._start) / self._max_seconds))
+        # A longer gap than a block was spent on compiling.
+        running, self._checked = min(now - self._checked, BLOCK_SECONDS), now
+        if left < 0:
+            self._grace -= running
+            if self._grace <= 0:
+                raise OutOfTime
 
 
 class Goal(NamedTuple):
     tol: float
     rtol: float
-    deadline: float
-
-    @property
-    def seconds_left(self) -> float:
-        return self.deadline - time.monotonic()
 
     def tolerance(self, errors: Errors) -> Entries:
         return self.tol + self.rtol * np.abs(errors.value)

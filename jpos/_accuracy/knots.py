@@ -12,7 +12,6 @@ import itertools
 from collections.abc import Callable, Iterator
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -22,6 +21,7 @@ from numpy.polynomial import chebyshev
 from .._plan.equation import dynamics_of
 from .._plan.events import events_of
 from .._problem.problem import Problem
+from .._programs import program
 from .._state import State, Time
 
 Times = Float[np.ndarray, " times"]
@@ -42,13 +42,19 @@ def rounding_of(problem: Problem, dtype: Any) -> float:
 
 
 def find_knots(
-    problem: Problem, states: Float[np.ndarray, "count dim"], edges: Times
+    problem: Problem,
+    states: Float[np.ndarray, "count dim"],
+    edges: Times,
+    check_time: Callable[[], None],
 ) -> Any:
     """The knots between the sorted `edges`, or `None` if there are over `MAX_KNOTS`."""
     scan = _Scan(problem, states)
     found = (knot for pair in itertools.pairwise(edges) for knot in scan.knots(*pair))
-    knots = np.array(list(itertools.islice(found, MAX_KNOTS + 1)))
-    return knots if len(knots) <= MAX_KNOTS else None
+    knots = []
+    for knot in itertools.islice(found, MAX_KNOTS + 1):
+        check_time()
+        knots.append(knot)
+    return np.array(knots) if len(knots) <= MAX_KNOTS else None
 
 
 class _Scan:
@@ -126,7 +132,7 @@ def _coefficients(problem: Problem) -> Callable[[Time, State], Array]:
     return at
 
 
-@eqx.filter_jit
+@program
 def _mix(problem: Problem, states: Any, times: Any, weights: Any) -> tuple[Array, Array]:
     """The weighted sums of the coefficients at each time, and the largest of each."""
     at = _coefficients(problem)

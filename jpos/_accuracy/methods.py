@@ -8,10 +8,10 @@ from typing import NamedTuple
 import numpy as np
 
 from .._plan.constraints import is_constrained
+from .._plan.outline import Outline
 from .._problem.methods import AbstractMethod, Combined, Extrapolable, Independent, Sobol
 from .._problem.problem import Problem
-from .program import Outline
-from .sampler import FEWEST_GROUPS, Memory, Sampler, Term
+from .sampler import FEWEST_GROUPS, Context, Sampler, Term
 from .schedule import Schedule
 
 # The seconds that it takes to compile the first program, Sobol points for it, and POS.
@@ -49,8 +49,7 @@ class Methods(NamedTuple):
     problem: Problem
     outline: Outline
     given: AbstractMethod | None
-    entropy: tuple[int, ...]
-    memory: Memory
+    context: Context
 
     def first(self, schedule: Schedule, number: int = 0) -> Sampler:
         """Each `number` has noise of its own."""
@@ -116,9 +115,8 @@ class Methods(NamedTuple):
         problem = dataclasses.replace(self.problem, method=compiled, num_samples=size)
         small = self._small if size >= self._rows else _MIN_SMALL
         shrinkage = min(max(size // small, _MIN_SHRINKAGE), _MAX_SHRINKAGE)
-        noise = number, self.entropy
         return Sampler(
-            problem, method, self.outline, shrinkage, schedule, *noise, self.memory
+            problem, method, self.outline, shrinkage, schedule, number, self.context
         )
 
     @property

@@ -2,7 +2,6 @@
 
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
@@ -10,8 +9,8 @@ from jaxtyping import Array, Float
 from .._ensemble.random import words
 from .._ensemble.sums import finite
 from .._events.channels import Channels
-from .._plan.equation import dynamics_of
-from .._problem.problem import Problem, measure_of
+from .._problem.problem import Problem
+from .._programs import program
 from .._state import State, Time
 
 # With fewer jumps of a kind than this in an ensemble, replicas may agree by chance.
@@ -35,16 +34,16 @@ class RareJumps(NamedTuple):
         return (is_rare[:, None, None] * self.effects).sum(axis=0)
 
 
-@eqx.filter_jit
+@program
 def _trials(problem: Problem, states: Any) -> tuple[Array, Array]:
-    layout = dynamics_of(problem).layout
-    channels = Channels.of(problem.sde.jumps, layout, problem.args)
+    layout = problem.layout
+    channels = Channels.of(problem.sde.jumps, layout)
     t0, t1, ts = (
         time.astype(layout.dtype) for time in (problem.t0, problem.t1, problem.ts)
     )
 
     def measure(t: Time, x: State) -> Array:
-        value = measure_of(problem, layout)(t, x)
+        value = problem.measure(t, x)
         return jnp.concatenate([leaf.ravel() * 1.0 for leaf in jax.tree.leaves(value)])
 
     def entries(x: State) -> Array:

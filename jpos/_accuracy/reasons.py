@@ -32,6 +32,21 @@ def outcome(search: Search, levels: Levels) -> tuple[Any, str | None]:
     return RESULTS.unreliable, _exhausted(search, levels)
 
 
+def without_value(search: Search | None, problem: Problem) -> tuple[Any, str | None]:
+    """The result and the reason if not even one round was finished and finite."""
+    if search is not None and search.is_exhausted:
+        is_implicit = problem.scheme.is_implicit
+        return RESULTS.step_not_solved if is_implicit else RESULTS.nonfinite, None
+    reason = "`max_seconds` ran out before there was a first value. "
+    if search is None or (job := search.blown_up) is None:
+        return RESULTS.max_seconds_reached, reason + "Raise `max_seconds`."
+    num_steps = job.sampler.schedule.num_steps(min(job.term.levels))
+    return RESULTS.max_seconds_reached, reason + (
+        f"Paths blew up with up to {num_steps:,} steps. {RESULTS[RESULTS.nonfinite]} If it "
+        "only needs short steps, raise `min_steps` and `max_seconds`."
+    )
+
+
 def _too_late(levels: Levels) -> str:
     has_step_error = np.all(np.isfinite(levels.errors.step.likely))
     return (
@@ -51,7 +66,7 @@ def _unbounded(search: Search, levels: Levels) -> str:
 
 
 def _exhausted(search: Search, levels: Levels) -> str:
-    if search.blown_up is not None:
+    if search.is_exhausted:
         return "The tolerance needs steps with which paths blow up. Try an earlier `t1`."
     problem, errors = search.methods.problem, levels.errors
     fewer = ", or fewer `observables`" * (problem.observables is not None)
@@ -71,7 +86,7 @@ def _exhausted(search: Search, levels: Levels) -> str:
 
 def _about_steps(search: Search, levels: Levels) -> str:
     shortest = "even the shortest steps tried"
-    if search.blown_up is not None:
+    if search.is_exhausted:
         return "paths blow up with shorter steps. Try an earlier `t1`."
     if levels.disagree:
         return (

@@ -4,34 +4,31 @@ import dataclasses
 import math
 from typing import Any
 
+import jax
 import numpy as np
 
 from .._plan.constraints import is_constrained
 from .._plan.description import as_lines
+from .._plan.outline import Outline
 from .._problem.methods import Independent
+from .._problem.problem import Problem
 from .._results.estimate import Estimate
 from .._results.outcomes import RESULTS
 from .._results.settings import Settings
 from .._results.text import as_leaf
-from .errors import Errors, Part, unless_trusted
+from .errors import unless_trusted
 from .levels import Job, Levels
-from .reasons import outcome
+from .reasons import outcome, without_value
 from .runs import like_measure
 from .sampler import Kind, Sampler
 from .schedule import divisions
 from .search import Search
 
 
-def report(search: Search, key: Any, given: dict[str, Any]) -> Estimate:
-    """`given` are the settings to record."""
-    problem, levels = search.methods.problem, search.levels
-    if levels is None:
-        levels, errors = _not_finite(search)
-        result = (
-            RESULTS.step_not_solved if problem.scheme.is_implicit else RESULTS.nonfinite
-        )
-        reason = None
-    elif reason := search.checks.doubt or search.checks.precision(_mean_step(levels)):
+def report(search: Search, levels: Levels, key: Any, given: dict[str, Any]) -> Estimate:
+    """From the `levels` of the last round. `given` are the settings to record."""
+    problem = search.methods.problem
+    if reason := search.checks.doubt or search.checks.precision(_mean_step(levels)):
         errors = levels.errors._replace(step=unless_trusted(levels.errors.step, False))
         result = RESULTS.unreliable
     else:
@@ -42,7 +39,7 @@ def report(search: Search, key: Any, given: dict[str, Any]) -> Estimate:
     order = np.argsort(np.argsort(np.asarray(problem.ts))) if "ts" in given else 0
     parts = errors.value, errors.total, *errors.parts
     value, error, sampling, step, bias = (
-        like_measure(part[order], sampler.outline.example) for part in parts
+        like_measure(part[order], sampler.outline.packing.example) for part in parts
     )
     count = divisions(levels.top)
     if result == RESULTS.successful:
@@ -58,19 +55,35 @@ def report(search: Search, key: Any, given: dict[str, Any]) -> Estimate:
         num_samples=num_samples,
         num_replicas=num_replicas,
         result=result,
-        _settings=Settings.of(
-            problem, key, **given, **({"reason": reason} if reason else {})
-        ),
+        _settings=_settings(problem, key, given, reason),
         _plan=as_leaf(_described(search, levels)),
     )
 
 
-def _not_finite(search: Search) -> tuple[Levels, Errors]:
-    job = search.blown_up
-    assert job is not None
-    nan = np.full(search.tallies[job].value.shape[1:], np.nan)
-    errors = Errors(nan, nan, nan, Part(nan, nan, nan), Part(nan, nan, nan), nan)
-    return Levels([job], search.tallies, search.checks), errors
+def report_nothing(
+    problem: Problem,
+    outline: Outline,
+    search: Search | None,
+    key: Any,
+    given: dict[str, Any],
+) -> Estimate:
+    """An estimate that is NaN, because no round was finished and finite."""
+    (result, reason), example = without_value(search, problem), outline.packing.example
+    size = sum(leaf.size for leaf in jax.tree.leaves(example))
+    shape = (len(problem.ts), size) if "ts" in given else (size,)
+    return Estimate(
+        *(like_measure(np.full(shape, np.nan), example) for _ in range(5)),
+        num_steps=0,
+        num_samples=0,
+        num_replicas=0,
+        result=result,
+        _settings=_settings(problem, key, given, reason),
+        _plan=as_leaf(as_lines(outline.description.parts)),
+    )
+
+
+def _settings(problem: Problem, key: Any, given: dict[str, Any], reason: Any) -> Settings:
+    return Settings.of(problem, key, **given, **({"reason": reason} if reason else {}))
 
 
 def _mean_step(levels: Levels) -> float:
@@ -93,7 +106,7 @@ def _sizes(levels: Levels) -> tuple[int, int]:
 
 def _described(search: Search, levels: Levels) -> str:
     sampler, schedule = levels.sampler, levels.schedule
-    words = dict(sampler.outline.words)
+    words = dict(sampler.outline.description.parts)
 
     def name(sampler: Sampler) -> str:
         size = f" with ensembles of {sampler.size:,}" * is_constrained(sampler.method)
@@ -109,7 +122,7 @@ def _described(search: Search, levels: Levels) -> str:
     terms = [job for job in levels.jobs if job.term.kind != Kind.small]
     is_graded = len(schedule.clock.times) > 2
     words["Steps"] = (
-        words["Steps"].partition(" of ")[2]
+        words["Steps"]
         + f", in {len(schedule.fixed) - 1} pieces" * (len(schedule.fixed) > 2)
         + ", graded where the coefficients change fast" * is_graded
     )

@@ -91,7 +91,8 @@ class Survey(NamedTuple):
         return cls(roughness, zero[0], elapsed, states)
 
     def extended(self, ensemble: Ensemble, states: States) -> "Survey":
-        size = _probes(ensemble, states).mean(jnp.abs(states))
+        """One path shows the extent, since that matters only for a narrow ensemble."""
+        size = ensemble.max(jnp.abs(states[:, :1]))
         return self._replace(extent=jnp.maximum(self.extent, size))
 
     def after(
@@ -110,8 +111,9 @@ class Survey(NamedTuple):
             states - self.states,
         )
         values = self._along(dynamics, grid.t0.astype(dtype), position, moves)
-        step, size = probes.mean(jnp.abs(jnp.stack([moves, self.states])))
-        change = probes.mean(finite(jnp.ptp(values, axis=0)))
+        # A sum takes long to compile, so these share one.
+        sizes = jnp.abs(jnp.stack([moves, self.states])), finite(jnp.ptp(values, axis=0))
+        (step, size), change = jnp.split(probes.mean(jnp.concatenate(sizes)), 2)
         # A stiff drift changes by far more than a step, and must stay within the bound
         # below.
         unit = reciprocal(

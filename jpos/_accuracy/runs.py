@@ -1,9 +1,10 @@
 """One ensemble's run along one grid, and what the errors need to know of it."""
 
+import dataclasses
 from collections.abc import Iterator
-from dataclasses import dataclass
 from typing import Any, NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -11,15 +12,21 @@ from jax import lax
 from jaxtyping import Array, Float, Inexact
 
 from .._ensemble.packing import joined, sliced
+from .._ensemble.random import substream, words
+from .._ensemble.sums import Ensemble
 from .._loop.carry import Carry
 from .._loop.loop import Loop
+from .._loop.task import AbstractTask, Inputs
+from .._methods.choices import Choices
+from .._plan.plan import Plan
+from .._plan.targets import following
+from .._problem.initial import resampled
 from .._state import States, Time
-from .._timeline import Padded
-from .._types import Flag
+from .._step import START, Seeds
 from .roughness import Roughness, Survey
 
 # How much the ensemble is stretched, in turn, to find a measure that no path has reached.
-_STRETCHES = 1.5 ** np.arange(8)
+_STRETCHES = 1.5 ** np.arange(16)
 
 
 class Summary(NamedTuple):
@@ -48,33 +55,70 @@ class Summary(NamedTuple):
 
 class Run(NamedTuple):
     """A `summary` for each save time, from early to late, and the `roughness` of the steps.
-    `extent` is the largest mean absolute value that each coordinate has had."""
+    `extent` is the largest absolute value that each coordinate of one path has had."""
 
     summary: Summary
     roughness: Roughness
     extent: Any
 
+    @classmethod
+    def of(cls, carry: Carry) -> "Run":
+        """From the last carry of a `SummaryLoop`."""
+        return cls(carry.records, carry.watched.roughness, carry.watched.extent)
 
-@dataclass(frozen=True)
+
+class Summaries(AbstractTask):
+    """Ensembles on grids that share a Brownian path, for `estimate` and the total error.
+
+    Attributes:
+        num_probes: At most so many paths measure the roughness.
+        num_groups: The mean is also taken in so many groups of the paths.
+        choices: The targets of the solve that these ensembles are to follow.
+    """
+
+    num_probes: int = eqx.field(static=True)
+    num_groups: int = eqx.field(static=True, default=1)
+    choices: Choices | None = None
+
+    def plan(self, inputs: Inputs) -> Plan:
+        problem, grid = self.problem, inputs.grid
+        assert grid is not None
+
+        def rows() -> Array:
+            stream = substream(inputs.stream, 0, START)
+            return words(stream, jnp.arange(self.size, dtype=jnp.uint32), 1)[0]
+
+        problem = dataclasses.replace(problem, initial=resampled(problem.initial, rows))
+        plan = Plan.of(problem, lambda _: grid.subintervals)
+        projection = following(plan.projection, self.choices, problem.timeline)
+        return dataclasses.replace(plan, projection=projection)
+
+    def loop(self, plan: Plan, ensemble: Ensemble, seeds: Seeds, inputs: Inputs) -> Loop:
+        assert inputs.grid is not None
+        grid = self.problem.timeline.padded(*inputs.grid.steps, inputs.grid.usual_dt)
+        probes = self.num_probes, inputs.surveys
+        return SummaryLoop(plan, ensemble, seeds, grid, *probes, self.num_groups)
+
+
+@dataclasses.dataclass(frozen=True)
 class SummaryLoop(Loop):
-    """For the `grid`. The first `num_probes` paths measure the roughness, if it
-    `surveys`."""
+    """The first `num_probes` paths measure the roughness, if it `surveys`."""
 
-    grid: Padded
     num_probes: int
-    surveys: Flag
-    num_groups: int = 1
+    surveys: Any
+    num_groups: int
 
-    def finished(self) -> tuple[Run, Carry, Carry]:
-        """The run, and its first and its last carry."""
-        first = self.begin()
-        last = self.run(first, self.grid, self.grid.max_actions)
-        return Run(last.records, last.watched.roughness, last.watched.extent), first, last
+    def begin(self, replica: Any = 0) -> Carry:
+        """What no error needs is dropped, so that it is not compiled."""
+        return super().begin(replica)._replace(start=None, diagnostics=None, choices=None)
 
     def watch(self, t: Time, carry: Carry) -> Carry:
         states, survey = carry.states[:, : self.num_probes], carry.watched
         if survey is None:
             survey = Survey.of(carry.elapsed, states)
+            if self.plan.dynamics.surface is not None:
+                # A start off the manifold is not finite, and must not pass for a blow-up.
+                carry = super().watch(t, carry)
             return carry._replace(watched=survey.extended(self.ensemble, states))
 
         def surveyed() -> Survey:

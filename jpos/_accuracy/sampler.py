@@ -1,49 +1,56 @@
 """The ensembles of one method and size, for any term of the value."""
 
+import contextlib
 import dataclasses
 import enum
 import functools
-import time
-from typing import Any, NamedTuple, Protocol
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import numpy as np
-from jaxtyping import PyTree
 
+from .._ensemble.sums import Ensemble
 from .._events.history import Fault
-from .._noise.sobol import Points, cosines
-from .._plan.axes import Mirrors, mirrors_for
+from .._loop.carry import Carry
+from .._loop.kernel import Kernel
+from .._loop.monitor import Monitor, Store
+from .._loop.shared_grid import SharedGrid, Steps
+from .._loop.task import Inputs
+from .._noise.sobol import Coordinates, Points, cosines
+from .._plan.axes import Mirrors, mirrors_for, turned
 from .._plan.constraints import is_constrained
+from .._plan.outline import Outline, outline_of
 from .._problem.methods import AbstractMethod, Independent, Sobol
 from .._problem.problem import Problem
+from .._programs import program
 from .._results.outcomes import refuse_bad_input
-from .._step import Seeds
-from . import program
-from .program import Ends, Given, Grid, Outline
+from .goal import Deadline, OutOfTime
 from .roughness import GOLDEN
-from .runs import Run
+from .runs import Run, Summaries
 from .schedule import Schedule
 from .tally import NUM_REPLICAS, NUM_SURVEYED, Tally
 
+T = TypeVar("T")
+
 FEWEST_GROUPS, _FIRST_AT_MOST, _FIRST_SECONDS = 4, 16, 0.1
-# The seconds of a call besides its steps, and between two entries in the memory.
+# The seconds of a call besides its steps, and between two entries in the store.
 _CALL_SECONDS, _KEEP_SECONDS = 1e-3, 0.2
+# A replica takes so many points of one Sobol sequence, and then scrambles it anew.
+_MAX_POINTS = 2**20
+# One ensemble of independent paths gives so many means, and thus its own error.
+_NUM_GROUPS = 8
+# At most so many paths of an ensemble survey the roughness.
+_NUM_PROBES = 256
 
 
-class Memory(Protocol):
-    """Keeps pytrees by name, so that an interrupted run can resume."""
+class Context(NamedTuple):
+    """What all samplers of one estimate share: the `entropy` of its key, its `deadline`,
+    and any `store` for its tallies."""
 
-    def get(self, name: str, fresh: PyTree) -> PyTree: ...
-
-    def put(self, name: str, tree: PyTree) -> None: ...
-
-
-class NoMemory:
-    def get(self, name: str, fresh: PyTree) -> PyTree:
-        return fresh
-
-    def put(self, name: str, tree: PyTree) -> None:
-        pass
+    entropy: tuple[int, ...]
+    deadline: Deadline
+    store: Store | None
 
 
 class Kind(enum.IntEnum):
@@ -67,7 +74,7 @@ class Term(NamedTuple):
 class _Grids(NamedTuple):
     """That of `each` run of a term, and the `waves` over the blocks of its frame."""
 
-    each: list[Grid]
+    each: list[SharedGrid]
     waves: Any
 
 
@@ -81,7 +88,7 @@ class Sampler:
     Attributes:
         plain: The outline of the program without constraints.
         shrinkage: Small ensembles have this many times fewer samples.
-        number: It tells its random numbers from those of others with the same `entropy`.
+        number: It tells its random numbers from those of others in the same `context`.
     """
 
     problem: Problem
@@ -90,8 +97,7 @@ class Sampler:
     shrinkage: int
     schedule: Schedule
     number: int
-    entropy: tuple[int, ...]
-    memory: Memory
+    context: Context
 
     @property
     def size(self) -> int:
@@ -101,13 +107,19 @@ class Sampler:
     def num_groups(self) -> int:
         """How many independent parts an ensemble has. All its paths share a jitter."""
         is_split = isinstance(self.method, Independent) and not self.schedule.jitters
-        return program.NUM_GROUPS if is_split else 1
+        return _NUM_GROUPS if is_split else 1
 
     @functools.cached_property
     def outline(self) -> Outline:
-        return (
-            program.outline_of(self.problem) if is_constrained(self.method) else self.plain
-        )
+        if not is_constrained(self.method):
+            return self.plain
+        return outline_of(self.problem, shares_noise=True)
+
+    @functools.cached_property
+    def kernel(self) -> Kernel:
+        num_groups = 1 if is_constrained(self.method) else _NUM_GROUPS
+        num_probes = min(self.size // 2, _NUM_PROBES)
+        return Kernel(Summaries(self.problem, self.size, num_probes, num_groups))
 
     @functools.cached_property
     def mirrors(self) -> Mirrors:
@@ -142,38 +154,48 @@ class Sampler:
         fewest = -(-FEWEST_GROUPS // self.num_groups)
         return min(max(int(seconds / self.seconds(term)), fewest), _FIRST_AT_MOST)
 
-    def extended(self, term: Term, tally: Tally, count: int, deadline: float) -> Tally:
-        """With `count` ensembles, unless one is not finite or the `deadline` passes."""
+    def extended(self, term: Term, tally: Tally, count: int) -> Tally:
+        """With `count` ensembles, unless one is not finite or the time runs out."""
         name = f"tallies/{self.number}/{term.kind.name}-{term.level}-{count}"
-        tally, grids = self.memory.get(name, tally), None
+        store, grids = self.context.store, None
+        tally = tally if store is None else store.get(name, tally)
         between = max(1, int(_KEEP_SECONDS / self.seconds(term)))
-        while tally.count < count and tally.is_finite and time.monotonic() < deadline:
-            if grids is None or self.schedule.jitters:
-                grids = self._grids(term, int(tally.count))
-            runs = self._runs(term, int(tally.count), grids)
-            tally = tally.added([run for run, _ in runs], self.num_groups)
-            if tally.count % between == 0:
-                self.memory.put(name, tally)
-        self.memory.put(name, tally)
+        with contextlib.suppress(OutOfTime):
+            while tally.count < count and tally.is_finite:
+                self.context.deadline.check()
+                if grids is None or self.schedule.jitters:
+                    grids = self._grids(term, int(tally.count))
+                inputs = self._inputs(term, int(tally.count), grids)
+                runs = [self._finished(own, Run.of) for own in inputs]
+                tally = tally.added(runs, self.num_groups)
+                if store is not None and tally.count % between == 0:
+                    store.put(name, tally)
+        if store is not None:
+            store.put(name, tally)
         return tally
 
-    def pilot(self, level: int) -> tuple[Run, Ends]:
+    def pilot(self, level: int) -> tuple[Carry, Carry]:
+        """The first and the last carry of one ensemble."""
         term = Term(Kind.mean, level)
-        return jax.device_get(self._runs(term, 0, self._grids(term, 0))[0])
+        (inputs,) = self._inputs(term, 0, self._grids(term, 0))
+        return self.kernel.begun(inputs), self._finished(inputs, lambda end: end)
 
     def _grids(self, term: Term, number: int) -> _Grids:
-        """For the ensemble with this `number`, on the device. The coarsest is the frame."""
+        """For the ensemble with this `number`. The coarsest is the frame."""
         shift, dtype = self._jitter(term, number), self.problem.t0.dtype
-        ends = {
-            n: np.unique(self.schedule.grid(n, shift).astype(dtype)) for n in term.levels
+        ends = (np.unique(self.schedule.grid(n, shift).astype(dtype)) for n in term.levels)
+        steps = {
+            level: Steps(own, np.int32(len(own) - 1))
+            for level, own in zip(term.levels, ends, strict=True)
         }
-        own, frame = self.outline.coordinates, ends[min(ends)]
+        own, frame = self.outline.coordinates, steps[min(steps)]
         most = 0 if own is None or isinstance(self.method, Independent) else own.num_blocks
         each = [
-            Grid.of(ends[n], frame, most, opposite) for n, opposite in self.runs_of(term)
+            SharedGrid.of(steps[n], frame, most, opposite)
+            for n, opposite in self.runs_of(term)
         ]
-        waves = cosines(each[0].shared.num_blocks, most).astype(self.outline.dtype)
-        return jax.device_put(_Grids(each, waves))
+        waves = cosines(int(each[0].subintervals.num_blocks), most)
+        return _Grids(each, jax.device_put(waves.astype(self.outline.dtype)))
 
     def _jitter(self, term: Term, number: int) -> float:
         """Independent shifts could all fall on one side of a switch. These are spread
@@ -183,20 +205,30 @@ class Sampler:
         turns = np.dot(divmod(number, NUM_REPLICAS), [GOLDEN, 2**0.5])
         return (self._stream(term, 0, 0)[0] / 2**32 + turns) % 1 - 0.5
 
-    def _runs(self, term: Term, number: int, grids: _Grids) -> list[tuple[Run, Ends]]:
-        """Those of one ensemble."""
-        points = self._points(term, number, grids.waves, grids.each[0].shared.num_blocks)
-        given = Given(
-            Seeds(self._stream(term, number), points),
-            np.array(self.num_distinct(term), np.uint32)
-            if self.outline.is_biased
-            else None,
-            np.array(number < NUM_SURVEYED),
+    def _inputs(self, term: Term, number: int, grids: _Grids) -> list[Inputs]:
+        """Those of the runs of one ensemble."""
+        num_blocks = grids.each[0].subintervals.num_blocks
+        shared = Inputs(
+            self._stream(term, number),
+            points=self._points(term, number, grids.waves, num_blocks),
+            period=np.uint32(self.num_distinct(term)) if self.outline.is_biased else None,
         )
-        found = [program.run_ensemble(self.problem, grid, given) for grid in grids.each]
-        for _, ends in found:
-            refuse_bad_input(Fault(int(ends.fault)).name)
-        return [(jax.tree.map(np.asarray, run), ends) for run, ends in found]
+        surveys = (number < NUM_SURVEYED and not other for _, other in self.runs_of(term))
+        pairs = zip(grids.each, map(np.bool_, surveys), strict=True)
+        return [shared._replace(grid=grid, surveys=flag) for grid, flag in pairs]
+
+    def _finished(self, inputs: Inputs, keep: Callable[[Carry], T]) -> T:
+        """What to `keep` of the end of a run, unless that shows the input to be wrong."""
+
+        def with_faults(end: Carry) -> tuple[T, Any, Any]:
+            return keep(end), end.history and end.history.fault, end.failed_at
+
+        monitor = Monitor(self.context.deadline.check)
+        kept, fault, failed_at = self.kernel.finished(inputs, monitor, with_faults)
+        refuse_bad_input(Fault(int(fault or 0)).name)
+        if failed_at < np.inf:
+            refuse_bad_input("start_off_manifold")
+        return kept
 
     def _points(self, term: Term, number: int, waves: Any, count: Any) -> Points | None:
         own = self.outline.coordinates
@@ -206,14 +238,23 @@ class Sampler:
             generator = np.random.default_rng(self._stream(term, number))
             return own.from_host(generator, self.size, waves.dtype)
         length, replica = divmod(number, NUM_REPLICAS)
-        sequence, first = divmod(length * self.size, program.MAX_POINTS)
+        sequence, first = divmod(length * self.size, _MAX_POINTS)
         stream = self._stream(term, replica, sequence + 1)
-        return program.sobol_points(
+        return _sobol_points(
             own, self.size, stream, np.uint32(first), self.mirrors, waves, count
         )
 
     def _stream(self, term: Term, *numbers: int) -> Any:
         seeds = np.random.SeedSequence(
-            self.entropy, spawn_key=(self.number, *term, *numbers)
+            self.context.entropy, spawn_key=(self.number, *term, *numbers)
         )
         return seeds.generate_state(2)
+
+
+@program
+def _sobol_points(
+    own: Coordinates, size: int, stream: Any, first: Any, mirrors: Any, *blocks: Any
+) -> Points:
+    """Sobol points `first` to `first + size`, rotated by Householder reflections."""
+    points = own.sobol(stream, first + Ensemble(size).indices(), _MAX_POINTS, *blocks)
+    return points._replace(blocks=turned(points.blocks, mirrors))

@@ -11,11 +11,10 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from .._loop.progress import BAR
 from .checks import MAX_STEPS, Checks
 from .errors import Entries
 from .forecast import Forecast, Way
-from .goal import Goal
+from .goal import Deadline, Goal
 from .levels import Job, Levels, terms_of
 from .methods import FIRST_SECONDS, MAX_SAMPLES_FOR_TAIL, Methods
 from .sampler import FEWEST_GROUPS, Kind, Sampler, Term
@@ -48,7 +47,8 @@ class Search:
     Attributes:
         samplers: Those that have been compiled, in that order.
         levels: Those of the latest round that was finite.
-        blown_up: The job that was not finite, if no finer grid is left.
+        blown_up: The latest job that was not finite.
+        is_exhausted: Whether no finer grid than that job's is left.
         spent: The seconds of sampling so far, by the model of their cost.
     """
 
@@ -60,25 +60,29 @@ class Search:
     tallies: dict[Job, Tally] = dataclasses.field(default_factory=dict)
     levels: Levels | None = None
     blown_up: Job | None = None
+    is_exhausted: bool = False
     spent: float = 0.0
     num_gradings: int = 0
 
-    def run(self, schedule: Schedule, progress: bool) -> None:
-        counts, done = self._begun(schedule), 0.0
+    def run(self, schedule: Schedule) -> None:
+        counts, deadline = self._begun(schedule), self.deadline
         while counts and (levels := self._sampled(counts)) is not None:
             self.levels = levels
+            deadline.end_grace()
             if self._is_over(levels):
                 break
-            if progress:
-                shortfall = max(1, self.goal.shortfall(levels.errors))
-                BAR.report(done := max(done, 0.99 / shortfall))
+            deadline.done = max(
+                deadline.done, 1 / max(1, self.goal.shortfall(levels.errors))
+            )
             counts = self._next(levels)
-        if progress:
-            BAR.report(1.0)
+
+    @property
+    def deadline(self) -> Deadline:
+        return self.methods.context.deadline
 
     @property
     def is_late(self) -> bool:
-        return self.goal.seconds_left < 0
+        return self.deadline.seconds_left < 0
 
     def _begun(self, schedule: Schedule) -> Counts:
         sampler = self.methods.first(schedule, self.num_gradings)
@@ -88,16 +92,13 @@ class Search:
 
     def _sampled(self, counts: Counts) -> Levels | None:
         """One round. Grids that blow up give way to finer ones. It fails if even the finest
-        does, or if the time runs out, but the first finite round is always finished."""
-        deadline = math.inf if self.levels is None else self.goal.deadline
+        does, or if the time runs out."""
         for job, count in counts.items():
             old = self.tallies.get(job, Tally())
             least = old.count or job.sampler.first_count(job.term)
             count = int(max(count, least, _LEAST_SHARE * self.spent / job.seconds))
             if old.count < count:
-                new = self.tallies[job] = job.sampler.extended(
-                    job.term, old, count, deadline
-                )
+                new = self.tallies[job] = job.sampler.extended(job.term, old, count)
                 self.spent += (new.count - old.count) * job.seconds
             if not self.tallies[job].is_finite:
                 return self._beyond(job, list(counts))
@@ -107,8 +108,9 @@ class Search:
 
     def _beyond(self, job: Job, jobs: list[Job]) -> Levels | None:
         level, base, top = min(job.term.levels), jobs[0].term.level, jobs[-1].term.level
+        self.blown_up = job
         if job.sampler.schedule.num_steps(level) > MAX_STEPS:
-            self.blown_up = job
+            self.is_exhausted = True
             return None
         return self._sampled(
             _all_by(jobs[0].sampler, max(base, level + 1), max(top, level + 3))
@@ -201,7 +203,7 @@ class Search:
             # An early forecast is rough, so the closer the call, the longer it is tested.
             worth = (2 * way.seconds * self._seconds_of(self.samplers[-1])) ** 0.5
             offers = [
-                one for one in offers if one.price < min(worth, self.goal.seconds_left)
+                one for one in offers if one.price < min(worth, self.deadline.seconds_left)
             ]
         if offers and (other := forecast.best(offers)).seconds < way.seconds:
             sampler, mean = next(iter(other.counts))

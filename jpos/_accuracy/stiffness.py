@@ -2,13 +2,13 @@
 
 from typing import Any
 
-import equinox as eqx
 import jax
 import numpy as np
 from jaxtyping import Array, Float
 
 from .._plan.equation import dynamics_of
 from .._problem.problem import Problem
+from .._programs import program
 
 _NUM_TIMES = 5
 
@@ -24,7 +24,7 @@ def fastest_rate(problem: Problem, states: Float[np.ndarray, "count dim"]) -> fl
     return float(np.max(np.abs(np.linalg.eigvals(jacobians))))
 
 
-@eqx.filter_jit
+@program
 def _jacobians(
     problem: Problem, times: Any, states: Any
 ) -> Float[Array, "times count dim dim"]:

@@ -3,14 +3,14 @@
 from collections.abc import Callable
 from typing import Any
 
-import equinox as eqx
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Int
 
 from .._ensemble.sums import add
 from .._plan.plan import Plan
-from .._problem.problem import Problem, measure_of
+from .._problem.problem import Problem
+from .._programs import program
 from .._schemes.exponential import Exponential
 from .._state import Time
 from .._types import Flag
@@ -32,14 +32,14 @@ def audit(plan: Plan, states: ProbeStates, pushed: Pushed) -> Doubts:
     return _combined(found)
 
 
-@eqx.filter_jit
+@program
 def audit_equation(problem: Problem, states: Any, pushed: Pushed, dt: Any) -> Doubts:
     """Only the doubts that shorter steps than `dt` are unlikely to lift."""
     plan = Plan.of(problem)
     return _combined(_of_equation(plan, *_probes(plan, states, dt), pushed))
 
 
-@eqx.filter_jit
+@program
 def audit_steps(
     tests: Callable[..., Any], problem: Problem, states: Any, dt: Any
 ) -> Doubts:
@@ -103,13 +103,13 @@ def of_precision(plan: Plan, probes: Probes, dt: Time) -> dict[Doubt, Flag]:
     problem, dynamics = plan.problem, plan.equation.dynamics
     if dynamics.layout.dtype == jnp.float64:
         return {}
-    measure = measure_of(problem, dynamics.layout)
-    return {Doubt.steps_rounded: rounding.rounds_steps(dynamics, measure, probes, dt)}
+    found = rounding.rounds_steps(dynamics, problem.measure, probes, dt)
+    return {Doubt.steps_rounded: found}
 
 
 def _of_fast_noise(plan: Plan, probes: Probes, dt: Time) -> dict[Doubt, Flag]:
     problem, dynamics = plan.problem, plan.equation.dynamics
-    measure, scheme = measure_of(problem, plan.layout), plan.scheme
+    measure, scheme = problem.measure, plan.scheme
     if problem.scheme.is_implicit:
         return {
             Doubt.variance_damped: fast_noise.damps_variance(dynamics, measure, probes, dt)

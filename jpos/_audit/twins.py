@@ -19,7 +19,6 @@ from jaxtyping import Array, Float, Inexact, Int, PyTree
 from .._ensemble.random import normals
 from .._linear.part import LinearPart
 from .._plan.plan import Plan
-from .._problem.problem import measure_of
 from .._schemes.exponential import Exponential
 from .._state import State, Time
 from .._types import Flag, Scalar
@@ -49,7 +48,7 @@ def misses_coupling(plan: Plan, linear: LinearPart, probes: Probes, dt: Time) ->
     may_part = (dt * _fastest_turn(linear) > 1) | bool(plan.equation.updates)
     saves = jnp.ceil(lax.stop_gradient(problem.ts - t0) / dt - 0.5)
     advance = _twin_step(plan, t0, dt)
-    measure = measure_of(problem, linear.layout)
+    measure = problem.measure
     example = jax.eval_shape(measure, *linear.layout.example())
 
     def goes_on(old: _Progress) -> Flag:

@@ -33,9 +33,6 @@ class Checkpoint:
         header, self._arrays = read_archive(self._path, _FORMAT, _VERSION)
         return header["identity"]
 
-    def holds(self, name: str) -> bool:
-        return name in self._arrays
-
     def holds_any(self, pattern: str) -> bool:
         return any(re.fullmatch(pattern, name) for name in self._arrays)
 

@@ -16,12 +16,12 @@ from .console import complain, say
 from .folder import Folder
 from .identity import identity_of
 from .model import Source
-from .run import Job, Outcome, has_failed
+from .run import Outcome, has_failed, run_case
 from .table import Row, as_text, tabulate
 
 FAILED, _NOT_TRUSTED = 1, 3
 # What checkpoints of earlier releases hold of their runs for an error.
-_EARLIER_RUNS = r"(\d+/)?((runs/)?\d+-\d+-\d+|(terms|\w+/compared)/.*)"
+_EARLIER_RUNS = r"(\d+/)?((runs/)?\d+-\d+-\d+|(terms|\w+/(compared|comparisons))/.*)"
 
 _SAMPLING = (
     "± is one standard error of sampling. It leaves out the step error and the ensemble "
@@ -73,12 +73,14 @@ def _run_all(
             if progress and config.sweep:
                 complain(f"{number + 1} of {len(cases)}: {case.label}")
             prefix = f"{number}/" if config.sweep else ""
-            outcome = Job(config, case.problem, checkpoint, prefix, progress).run()
+            outcome = run_case(config, case.problem, checkpoint, prefix, progress)
             found = outcome.result
             if isinstance(found, Solution) and has_failed(found):
                 complain(f"error: {_blow_up(case, found)}")
-            else:
-                outcomes[number] = outcome
+                continue
+            if isinstance(found, Solution) and found.result == RESULTS.unreliable:
+                complain(f"warning: {found.settings['reason']}")
+            outcomes[number] = outcome
     except KeyboardInterrupt:
         checkpoint.write()
         raise

@@ -1,22 +1,27 @@
 """All that a run's result depends on, so that two problems are never mixed."""
 
 import hashlib
+import re
 from collections.abc import Iterable, Iterator
 from typing import Any
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
+import numpy as np
 
+from .._tracing.fingerprints import content
+from .._tracing.snapshot import Snapshot
 from .cases import Case
 from .config import Config
-from .traces import content, start_trace
 
 Identity = dict[str, str]
 
-# These entries count only if both sides have them. Earlier releases wrote fewer, and
-# another JAX traces the same function in another way. So what goes into one must never
-# change.
-_VALUES, _FUNCTIONS, _WIRING = _DERIVED = "values", "functions in JAX ", "wiring in JAX "
+# These entries count only if both sides have them. Another JAX traces the same function in
+# another way, so its version is in the name of the digest of the functions. So is that of
+# the digest itself, which must be raised whenever what goes into it changes.
+_VALUES, _FUNCTIONS = "values", f"functions in JAX {jax.__version__}, digest 2"
+_DERIVED = re.compile(r"values|\w+ in JAX .*")
 
 
 def identity_of(config: Config, digest: str, cases: list[Case]) -> Identity:
@@ -25,20 +30,16 @@ def identity_of(config: Config, digest: str, cases: list[Case]) -> Identity:
     entries |= {f"parameters.{key}": value for key, value in config.parameters.items()}
     entries |= {key: value for key, value in config.solver.items() if key != "max_seconds"}
     entries |= {"sweep": config.sweep} if config.sweep else {}
-    traces = [trace for case in cases for trace in case.traces]
-    starts = [start_trace(case.problem) for case in cases]
-    wiring = [*(t.wiring() for t in traces + starts), *(t.contents() for t in starts)]
     return {key: repr(value) for key, value in entries.items()} | {
         _VALUES: _digest(item for case in cases for item in _values(case)),
-        _FUNCTIONS + jax.__version__: _digest(i for t in traces for i in t.contents()),
-        _WIRING + jax.__version__: _digest(item for part in wiring for item in part),
+        _FUNCTIONS: _digest(item for case in cases for item in _functions(case)),
     }
 
 
 def refuse_change(before: Identity, now: Identity, config: Config, written: object) -> None:
     """Raise if the two differ, and say how. `written` is the file that holds `before`."""
     changed = [key for key in sorted(before | now) if before.get(key) != now.get(key)]
-    derived = [key for key in changed if key.startswith(_DERIVED)]
+    derived = [key for key in changed if _DERIVED.fullmatch(key)]
     stated = [key for key in changed if key not in derived]
     since = f"changed since {written} was written"
     if stated == ["model"] and before["model"].startswith(f"({config.model!r},"):
@@ -61,10 +62,23 @@ def _values(case: Case) -> Iterator[Any]:
     parts = (model.sde.breakpoints, model.sde.boundary, model.sde.jumps, model.sde.updates)
     for leaf in jax.tree.leaves((model.args, model.initial, *parts)):
         if eqx.is_array_like(leaf) or isinstance(leaf, str):
-            yield content(leaf)
+            yield _bytes(leaf)
     if model.sde.linear is not None:
         leaves, structure = jax.tree.flatten(model.sde.linear)
-        yield str(structure), *map(content, leaves)
+        yield str(structure), *map(_bytes, leaves)
+
+
+def _bytes(value: Any) -> tuple[Any, ...]:
+    dtype = getattr(value, "dtype", float)
+    is_key = jnp.issubdtype(dtype, jax.dtypes.prng_key)
+    array = np.asarray(jax.random.key_data(value) if is_key else value)
+    return array.dtype.name, array.shape, array.tobytes()
+
+
+def _functions(case: Case) -> Iterator[Any]:
+    for node in jax.tree.leaves(case.problem, lambda node: isinstance(node, Snapshot)):
+        if isinstance(node, Snapshot):
+            yield node.form.key, *map(content, node.numbers)
 
 
 def _digest(items: Iterable[Any]) -> str:

@@ -1,6 +1,8 @@
-"""Running one case in pieces, between which it can be interrupted."""
+"""Running one case, with its progress kept in a checkpoint."""
 
 import dataclasses
+import functools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -8,28 +10,22 @@ import jax
 import numpy as np
 from jaxtyping import PyTree
 
-from .._accuracy.comparison import Sizes, compare
 from .._accuracy.estimate import estimate_problem
-from .._accuracy.total import lead_of, total_error
+from .._drivers import Solve
 from .._ensemble.packing import Packing
-from .._ensemble.random import replica_streams
-from .._loop.carry import Carry
-from .._loop.pieces import begin, pieces
+from .._loop.carry import Carry, Record
+from .._loop.monitor import Monitor
 from .._loop.progress import BAR
-from .._plan.equation import dynamics_of
-from .._plan.plan import Plan
 from .._problem.methods import Independent
-from .._problem.problem import Problem, packing_of
-from .._results.assembly import Assembled, assemble, finish
+from .._problem.problem import Problem
 from .._results.estimate import Estimate
 from .._results.outcomes import name_of
 from .._results.solution import Solution
 from .checkpoint import Checkpoint
 from .config import Config
 
-# The share of the progress bar that the given method takes, before plain Monte Carlo. Of
-# each method's, this much goes to its solve if the total error follows.
-_POS_DONE, _SOLVE_SHARE = 0.85, 0.4
+# The share of the progress bar that the given method takes, before plain Monte Carlo.
+_POS_DONE = 0.85
 
 
 class Outcome(NamedTuple):
@@ -40,116 +36,77 @@ class Outcome(NamedTuple):
     plain: Solution | None = None
 
 
-@dataclasses.dataclass(frozen=True)
-class Job:
-    """The names of its entries in the `checkpoint` begin with `prefix`."""
-
-    config: Config
-    problem: Problem
-    checkpoint: Checkpoint
-    prefix: str
-    progress: bool
-
-    def run(self) -> Outcome:
-        problem, solver = self.problem, self.config.solver
-        if self.config.asks_for_accuracy:
-            limits = map(solver.get, ("tol", "rtol", "max_seconds", "min_steps"))
-            found = estimate_problem(
-                problem,
-                self._key,
-                *limits,
-                progress=self.progress,
-                method=solver.get("method"),
-                memory=self,
-            )
-            return Outcome(found)
-        plain = solution = self._solve("pos", problem, 0, _POS_DONE)
-        if has_failed(solution):
-            BAR.close()
-            return Outcome(solution)
-        if not isinstance(problem.method, Independent):
-            problem = dataclasses.replace(problem, method=Independent())
-            plain = self._solve("plain", problem, _POS_DONE, 0.99)
-        self._report(1.0)
-        return Outcome(solution, None if has_failed(plain) else plain)
-
-    def get(self, name: str, fresh: PyTree) -> PyTree:
-        return self.checkpoint.get(self.prefix + name, fresh)
-
-    def put(self, name: str, tree: PyTree) -> None:
-        self.checkpoint.put(self.prefix + name, tree)
-
-    @property
-    def _key(self) -> Any:
-        return jax.random.key(self.config.seed)
-
-    @property
-    def _counts(self) -> tuple[int, int]:
-        return self.config.solver["num_steps"], self.config.solver["num_replicas"]
-
-    def _solve(self, name: str, problem: Problem, start: float, end: float) -> Solution:
-        """Its progress goes from `start` to `end`."""
-        middle = start + _SOLVE_SHARE * (end - start) if self.config.total_error else end
-        assembled = self._means(name, problem, start, middle)
-        solution = finish(assembled, throw=False)
-        if has_failed(solution) or not self.config.total_error:
-            return solution
-        found, sizes = [], Sizes.of(problem, self._counts[1])
-        lead = lead_of(problem, assembled)
-        for number in range(sizes.most):
-            label = f"{name}/comparisons/{number}"
-            arguments = problem, self._key, sizes, np.array([number]), lead, None
-            if self.checkpoint.holds(f"{self.prefix}{label}.states"):
-                found.append(self.get(label, eqx.filter_eval_shape(compare, *arguments)))
-            else:
-                found.append(jax.device_get(compare(*arguments)))
-                self.put(label, found[-1])
-            lead = lead._replace(is_finer=found[0].is_finer[0])
-            self._report(middle + (end - middle) * (number + 1) / sizes.most)
-        stacked = jax.tree.map(lambda *leaves: np.concatenate(leaves), *found)
-        bound = total_error(problem, solution, stacked, sizes)
-        return dataclasses.replace(solution, total_error=bound)
-
-    def _means(self, name: str, problem: Problem, start: float, end: float) -> Assembled:
-        (num_steps, num_replicas), runs = self._counts, []
-        packing = packing_of(problem, dynamics_of(problem).layout)
-        streams = replica_streams(self._key, num_replicas, problem.branch)
-        for replica, stream in enumerate(np.asarray(streams)):
-            label = f"{self.prefix}{name}/{replica}"
-            seeds, carry = begin(problem, stream)
-            if self.checkpoint.holds(f"{label}.num_done"):
-                carry = _packed(
-                    self.checkpoint.get(label, _unpacked(carry, packing)), packing
-                )
-            for piece in pieces(problem, seeds, carry):
-                self.checkpoint.put(label, _unpacked(carry := piece, packing))
-                done = (replica + int(carry.num_done) / num_steps) / num_replicas
-                self._report(start + (end - start) * done)
-            runs.append(carry)
-        stacked = jax.tree.map(lambda *leaves: np.stack(leaves), *runs)
-        return _assemble(problem, stacked, self._key)
-
-    def _report(self, fraction: float) -> None:
-        if self.progress:
-            BAR.report(fraction)
-
-
-def _unpacked(carry: Carry, packing: Packing) -> Carry:
-    """A checkpoint holds each leaf of the measure under its own name."""
-    mean = packing.unpack(jax.device_get(carry.records.mean))
-    return carry._replace(records=carry.records._replace(mean=mean))
-
-
-def _packed(carry: Carry, packing: Packing) -> Carry:
-    mean = jax.vmap(packing.pack)(packing.cast(carry.records.mean))
-    return carry._replace(records=carry.records._replace(mean=mean))
+def run_case(
+    config: Config, problem: Problem, checkpoint: Checkpoint, prefix: str, progress: bool
+) -> Outcome:
+    """The names of the case's entries in the `checkpoint` begin with `prefix`."""
+    solver, key = config.solver, jax.random.key(config.seed)
+    store, observables = _CaseStore(checkpoint, prefix, problem), solver.get("observables")
+    if config.asks_for_accuracy:
+        found = estimate_problem(
+            problem,
+            key,
+            *map(solver.get, ("tol", "rtol", "max_seconds", "min_steps")),
+            progress=progress,
+            method=solver.get("method"),
+            observables=observables,
+            store=store,
+        )
+        return Outcome(found)
+    call = Solve(problem, key, solver["num_replicas"], observables, config.total_error)
+    with BAR.shown(progress) as report:
+        monitor = Monitor(report, store)
+        plain = solution = call.in_blocks(monitor.part(0, _POS_DONE), "pos")
+        if not (has_failed(solution) or isinstance(problem.method, Independent)):
+            other = dataclasses.replace(problem, method=Independent())
+            call = dataclasses.replace(call, problem=other)
+            plain = call.in_blocks(monitor.part(_POS_DONE, 1), "plain")
+    return Outcome(solution, None if has_failed(plain) else plain)
 
 
 def has_failed(solution: Solution) -> bool:
-    """One that is only in doubt is still reported, beside its warning."""
+    """One that is only in doubt is still reported, beside its reason."""
     return name_of(solution.result) not in ("successful", "unreliable")
 
 
-@eqx.filter_jit
-def _assemble(problem: Problem, runs: Carry, key: Any) -> Assembled:
-    return assemble(Plan.of(problem), runs, key)
+@dataclasses.dataclass(frozen=True)
+class _CaseStore:
+    """A checkpoint holds each leaf of a replica's means under its own name, where a run
+    packs them into a few vectors."""
+
+    checkpoint: Checkpoint
+    prefix: str
+    problem: Problem
+
+    def get(self, name: str, fresh: PyTree) -> PyTree:
+        stored = self.checkpoint.get(
+            self.prefix + name, self._changed(fresh, self._unpacked)
+        )
+        return self._changed(stored, self._packed)
+
+    def put(self, name: str, tree: PyTree) -> None:
+        self.checkpoint.put(self.prefix + name, self._changed(tree, self._unpacked))
+
+    @staticmethod
+    def _changed(tree: PyTree, change: Callable[[PyTree], PyTree]) -> PyTree:
+        if not (isinstance(tree, Carry) and isinstance(tree.records, Record)):
+            return tree
+        return tree._replace(records=tree.records._replace(mean=change(tree.records.mean)))
+
+    def _unpacked(self, vectors: dict[str, Any]) -> PyTree:
+        return self._packing.unpack(vectors)
+
+    def _packed(self, means: PyTree) -> dict[str, Any]:
+        vectors: dict[str, list[np.ndarray]] = {}
+        pairs = zip(*map(jax.tree.leaves, (means, self._packing.example)), strict=True)
+        for leaf, like in pairs:
+            rows = np.reshape(leaf, (len(leaf), like.size)).astype(like.dtype)
+            vectors.setdefault(like.dtype.name, []).append(rows)
+        return {name: np.concatenate(rows, axis=1) for name, rows in vectors.items()}
+
+    @functools.cached_property
+    def _packing(self) -> Packing:
+        layout = self.problem.layout
+        return Packing.of(
+            eqx.filter_eval_shape(self.problem.measure, *layout.example()), layout.dtype
+        )

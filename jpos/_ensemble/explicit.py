@@ -3,7 +3,7 @@
 from typing import Any
 
 import jax
-from jax.sharding import AbstractMesh
+from jax.sharding import AbstractMesh, Mesh
 from jaxtyping import PyTree
 
 
@@ -18,6 +18,15 @@ def gathered(tree: PyTree) -> PyTree:
         return jax.reshard(leaf, jax.NamedSharding(sharding.mesh, jax.P()))
 
     return jax.tree.map(whole, tree)
+
+
+def concrete_mesh_in_use(tree: PyTree) -> Mesh:
+    """`mesh_in_use` outside of a trace, where each operation needs the devices too."""
+    context = jax.sharding.get_mesh()
+    arrays = (leaf for leaf in jax.tree.leaves(tree) if isinstance(leaf, jax.Array))
+    explicit = (a for a in arrays if jax.typeof(a).sharding.mesh.explicit_axes)
+    shardings: list[Any] = [array.sharding for array in explicit]
+    return shardings[0].mesh if context.empty and shardings else context
 
 
 def mesh_in_use(tree: PyTree) -> AbstractMesh:

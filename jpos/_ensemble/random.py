@@ -16,6 +16,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, PRNGKeyArray, UInt32
 
+from .._host import is_tracing, namespace
 from .fusion import materialised
 from .sums import add
 
@@ -25,37 +26,60 @@ _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
 _PARITY = np.uint32(0x1BD11BDA)
 
 
-@jax.jit  # Traced once for each shape, not at every use.
 def threefry(stream: Stream, first: Any, second: Any) -> tuple[Array, Array]:
-    """Two random words for each pair of counters."""
+    """Two random words for each pair of counters. With NumPy's arrays alone, NumPy computes
+    them."""
+    if any(isinstance(given, jax.Array) for given in (stream, first, second)):
+        return _traced_rounds(stream, first, second)
+    with np.errstate(over="ignore"):
+        return _rounds(np, stream, first, second)
+
+
+def _rounds(xp: Any, stream: Stream, first: Any, second: Any) -> tuple[Array, Array]:
+    # The operations of `lax` are traced three times as fast as those of `jax.numpy`.
+    ops, left, right = (
+        (np, np.left_shift, np.right_shift)
+        if xp is np
+        else (lax, lax.shift_left, lax.shift_right_logical)
+    )
     keys = (stream[0], stream[1], stream[0] ^ stream[1] ^ _PARITY)
-    a = jnp.asarray(first).astype(jnp.uint32) + keys[0]
-    b = jnp.asarray(second).astype(jnp.uint32) + keys[1]
+    a = xp.asarray(first).astype(np.uint32) + keys[0]
+    b = xp.asarray(second).astype(np.uint32) + keys[1]
     for block in range(5):
         for bits in _ROTATIONS[block % 2]:
-            a = lax.add(a, b)
-            left, right = np.uint32(bits), np.uint32(32 - bits)
-            rotated = lax.shift_left(b, left) | lax.shift_right_logical(b, right)
-            b = lax.bitwise_xor(rotated, a)
-        a = lax.add(a, keys[(block + 1) % 3])
-        b = lax.add(b, keys[(block + 2) % 3] + np.uint32(block + 1))
+            a = ops.add(a, b)
+            rotated = ops.bitwise_or(
+                left(b, np.uint32(bits)), right(b, np.uint32(32 - bits))
+            )
+            b = ops.bitwise_xor(rotated, a)
+        a = ops.add(a, keys[(block + 1) % 3])
+        # In this order, XLA finds no sum of constants to move into a kernel of its own.
+        b = ops.add(ops.add(b, keys[(block + 2) % 3]), np.uint32(block + 1))
     return a, b
+
+
+# Traced once for each shape, not at every use.
+_traced_rounds = jax.jit(functools.partial(_rounds, jnp))
 
 
 def substream(stream: Stream, first: Any, second: Any = 0) -> Stream:
     """An independent stream for each pair of integers."""
-    return jnp.stack(threefry(stream, first, second))
+    words = threefry(stream, first, second)
+    return namespace(words[0]).stack(words)
 
 
 def replica_streams(
     key: PRNGKeyArray, num_replicas: int, branch: Any = 0
 ) -> UInt32[Array, "replicas 2"]:
     """One stream for each replica, the same however many there are. Each `branch` of a
-    key has other ones."""
-    pairs = jax.random.key_data(key).reshape(-1, 2)
+    key has other ones. Outside of a trace they are a NumPy array."""
+    words = jax.random.key_data(key)
+    if not is_tracing((words, branch)):
+        words, branch = jax.device_get((words, branch))
+    xp, pairs = namespace(words), words.reshape(-1, 2)
     root = functools.reduce(lambda stream, pair: substream(stream, *pair), pairs)
-    replicas = jnp.arange(num_replicas, dtype=jnp.uint32)
-    return substream(root, replicas, jnp.full_like(replicas, branch)).T
+    replicas = xp.arange(num_replicas, dtype=np.uint32)
+    return substream(root, replicas, branch + 0 * replicas).T
 
 
 def normals(

@@ -34,17 +34,25 @@ def sobol_words(
 
 
 def sobol_rows(
-    stream: Stream, indices: UInt32[Array, " samples"], count: int, size: int, group: int
+    stream: Stream,
+    indices: UInt32[Array, " samples"],
+    count: int,
+    size: int,
+    group: int,
+    used: Any = None,
 ) -> Callable[[Any, int], Words]:
     """Gives so many of the `sobol_words` from a first one, which may be traced.
 
     After each `group` of coordinates the first ones come again. The indices are shuffled
     anew among their neighbours for each group and each stream, so that none of those
-    depends on another.
+    depends on another. If only so many coordinates are `used`, which may be traced, they
+    are those of a call with that `count`.
     """
     num_bits, num_groups = (size - 1).bit_length(), -(-count // group)
     # One kernel makes all the seeds: each takes as long to compile as a plain step.
-    numbers = lax.iota(jnp.uint32, 2 * (count + num_groups)).reshape(2, -1, 1)
+    used, own = count if used is None else used, jnp.arange(count + num_groups)
+    own = jnp.where(own < count, own, own - count + used)
+    numbers = jnp.stack([own, own + used - (-used // group)])[..., None]
     seeds = materialised(
         threefry(materialised(stream), numbers, np.full((1, 1, 1), _SEEDS))[0]
     )

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Self
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
@@ -12,7 +12,6 @@ from .. import _checks
 from .._ensemble.random import pick, to_normal, to_uniform
 from .._ensemble.sums import add
 from .._problem.initial import AbstractDistribution, AbstractTransformed
-from .._problem.jumps import CHANGE_ARGUMENTS, Jumps
 from .._problem.shapes import as_state
 from .._state import Layout, State, Time, as_arrays
 from .._tracing.derivatives import derivatives_only
@@ -28,19 +27,17 @@ class Channels:
     picks the kind, if there are several, and the others make its mark."""
 
     layout: Layout
-    jumps: Sequence[Jumps]
-    args: PyTree
+    jumps: Sequence[Any]
     traced_rates: Traced
 
     @classmethod
-    def of(cls, jumps: Sequence[Jumps], layout: Layout, args: PyTree) -> Self:
+    def of(cls, jumps: Sequence[Any], layout: Layout) -> Self:
         def rates(t: Time, x: State) -> list[tuple[Array, Array]]:
-            state = layout.unflatten(x)
-            values = (_checks.call("rate", jump.rate, t, state, args) for jump in jumps)
+            values = (jump.rate(t, x) for jump in jumps)
             checked = (_checks.real_output("rate", value, max_ndim=0) for value in values)
             return [(rate, jnp.sqrt(rate)) for rate in checked]
 
-        return cls(layout, jumps, args, trace(rates, *layout.example()))
+        return cls(layout, jumps, trace(rates, *layout.example()))
 
     @property
     def num_words(self) -> int:
@@ -59,16 +56,9 @@ class Channels:
 
     def changes(self, t: Time, x: State, words: Bits) -> list[State]:
         """What each kind would add to `x`."""
-        words, state = words[len(self.jumps) > 1 :], self.layout.unflatten(x)
-
-        def change(jump: Jumps) -> State:
-            mark = _mark(jump.marks, words)
-            value = _checks.call(
-                "change", jump.change, t, state, self.args, mark, arguments=CHANGE_ARGUMENTS
-            )
-            return as_state("change", value, self.layout)
-
-        return list(map(change, self.jumps))
+        words = words[len(self.jumps) > 1 :]
+        values = (jump.change(t, x, _mark(jump.marks, words)) for jump in self.jumps)
+        return [as_state("change", value, self.layout) for value in values]
 
     def jump(
         self, t: Time, x: State, picked: Bool[Array, " channels"], words: Bits

@@ -69,7 +69,7 @@ class Events:
 
     def signals(self, t: Time, x: State) -> Float[Array, " signals"]:
         """Numbers that change with the time wherever the events do."""
-        parts = [] if self.domain is None else [self.domain.signals(t, x)]
+        parts = [x[:0] if self.domain is None else self.domain.signals(t, x)]
         if self.jumps is not None:
             channels = self.jumps.channels
             mark = jnp.full(channels.num_words, 3 << 30, jnp.uint32)

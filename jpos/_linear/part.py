@@ -61,9 +61,8 @@ class LinearPart:
 
     @classmethod
     def of(cls, linear: PyTree, layout: Layout) -> Self:
-        """For a state like `layout`, with its leaves made complex where they must be."""
+        """For a `layout` from `layout_with`."""
         operators = _for_each_leaf(linear, layout)
-        layout = layout.widened([not _keeps_real(operator) for operator in operators])
         leaves = jax.tree.leaves(jax.eval_shape(layout.unflatten, layout.example()[1]))
         return cls(layout, list(map(_block, operators, leaves)))
 
@@ -102,6 +101,11 @@ class LinearPart:
     def map(self, function: Callable[..., Any], *columns: Sequence[Any]) -> list[Any]:
         """`function` of each block and of its entry in each of `columns`."""
         return [function(*row) for row in zip(self.blocks, *columns, strict=True)]
+
+
+def layout_with(linear: PyTree, layout: Layout) -> Layout:
+    """`layout` with those leaves made complex that the operator does not keep real."""
+    return layout.widened([not _keeps_real(one) for one in _for_each_leaf(linear, layout)])
 
 
 def _for_each_leaf(linear: PyTree, layout: Layout) -> list[Any]:

@@ -23,7 +23,9 @@ class Record(NamedTuple):
 class Carry(NamedTuple):
     """All that is needed to continue a run. Checkpoints store it under these names.
 
-    `memory` is that of the noise source, and `watched` is for a subclass of `Loop`.
+    `start` and `diagnostics` are the `Diagnostics` of the start and of all steps, if they
+    are kept. `memory` is that of the noise source, and `watched` is for a subclass of
+    `Loop`.
     """
 
     elapsed: Time
@@ -32,8 +34,8 @@ class Carry(NamedTuple):
     num_saved: Int[Array, ""]
     on_grid: Bool[Array, ""]
     failed_at: Time
-    start: Diagnostics
-    diagnostics: Diagnostics
+    start: Any
+    diagnostics: Any
     records: Any
     history: History | None
     memory: Any = None

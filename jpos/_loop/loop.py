@@ -30,16 +30,19 @@ from .rates import with_rate, without_rate
 
 _recomputed = functools.partial(jax.checkpoint, prevent_cse=False)
 _KEEP_ROOTS = jax.checkpoint_policies.save_only_these_names(SAVED)
+# Reverse mode stores the states of every step if they hold at most so many numbers.
+_MAX_STORED = 2**18
 
 
 @dataclass(frozen=True)
 class Loop:
-    """The run of one replica, on this device's share of its ensemble. It records the mean
-    of the measure; a subclass may `record` and `watch` other things."""
+    """The run of one replica along a `grid`, on this device's share of its ensemble. It
+    records the mean of the measure; a subclass may `record` and `watch` other things."""
 
     plan: Plan
     ensemble: Ensemble
     seeds: Seeds
+    grid: Timeline
 
     def begin(self, replica: Any = 0) -> Carry:
         plan, ensemble, seeds = self.plan, self.ensemble, self.seeds
@@ -80,15 +83,16 @@ class Loop:
     def run(
         self,
         carry: Carry,
-        grid: Timeline,
         count: Any,
         report: Callable[[Array], None] | None = None,
     ) -> Carry:
         """After `count` actions. A Python number may be rounded up. It gives a reverse
-        mode, which stores states for about `2 sqrt(count)` actions."""
-        act = functools.partial(self._expecting(grid.usual_dt)._act, grid)
+        mode, which in a large run stores states for about `2 sqrt(count)` actions."""
+        act = self._expecting(self.grid.usual_dt)._act
         if not isinstance(count, int):
             return lax.fori_loop(0, count, lambda _, carry: act(carry), carry)
+        if report is None and count * carry.states.size <= _MAX_STORED:
+            return lax.scan(lambda carry, _: (act(carry), None), carry, length=count)[0]
         inner = math.isqrt(count)
         outer = -(-count // inner)
 
@@ -121,7 +125,8 @@ class Loop:
         first = jnp.where(failed, jnp.minimum(carry.failed_at, t), carry.failed_at)
         return carry._replace(failed_at=lax.stop_gradient(first))
 
-    def _act(self, grid: Timeline, carry: Carry) -> Carry:
+    def _act(self, carry: Carry) -> Carry:
+        grid = self.grid
         action, position = grid.next(carry.position)
         old = Paths(carry.states, carry.history, carry.memory)
         nothing = Diagnostics.none(carry.elapsed.dtype)
@@ -140,9 +145,9 @@ class Loop:
         if carry.choices is not None:
             choices = carry.choices.added(found.choices, action.step.number, grid)
             carry = carry._replace(choices=choices)
-        carry = self.watch(
-            action.time, carry._replace(diagnostics=carry.diagnostics.merge(found))
-        )
+        if carry.diagnostics is not None:
+            carry = carry._replace(diagnostics=carry.diagnostics.merge(found))
+        carry = self.watch(action.time, carry)
         write = _recomputed(lambda: self._written(carry, action, grid))
         return carry._replace(records=lax.cond(action.saves, write, lambda: carry.records))
 

@@ -6,14 +6,15 @@ from typing import Any
 import equinox as eqx
 import jax
 from jax.sharding import AxisType, Mesh, PartitionSpec
-from jaxtyping import Array
+from jaxtyping import PyTree
 
 from .. import _checks
 from .._ensemble.sums import Ensemble
 from .._events.history import History, Pending
-from .._plan.plan import Plan
 from .._problem.problem import Problem
 from .carry import Carry, Record
+
+Run = Callable[[Ensemble, PyTree, PyTree], PyTree]
 
 
 def check_mesh(mesh: Any, num_samples: int) -> Mesh | None:
@@ -31,43 +32,56 @@ def check_mesh(mesh: Any, num_samples: int) -> Mesh | None:
 
 
 def sharded(
-    run: Callable[[Problem, Any, Ensemble], Any],
-    problem: Problem,
-    streams: Any,
+    run: Run,
+    size: int,
     mesh: Mesh | None,
+    given: PyTree,
+    own: PyTree = None,
     specs: Any = None,
-) -> Any:
-    """Call `run` on every device, for its share of the trajectories of all replicas. What
-    it returns is the same on all of them, unless its `specs` say otherwise."""
+) -> PyTree:
+    """Call `run(ensemble, given, own)` on every device, for its share of `size` paths.
+
+    Every device sees all that is `given`, and its row of each leaf of `own`. What it
+    returns is the same on all of them, unless its `specs` say otherwise.
+    """
     if mesh is None:
-        return run(problem, streams, Ensemble(problem.num_samples))
+        return run(Ensemble(size), given, own)
     (axis,) = mesh.axis_names
-    arrays, rest = eqx.partition(problem, eqx.is_array)
-    ensemble = Ensemble(problem.num_samples, axis, mesh.size)
+    arrays, rest = eqx.partition(given, eqx.is_array)
+
+    def on_device(arrays: PyTree, own: PyTree) -> PyTree:
+        own = jax.tree.map(lambda leaf: leaf[0], own)
+        return run(Ensemble(size, axis, mesh.size), eqx.combine(arrays, rest), own)
+
     # A program has one type of axis. An explicit one makes `samples` awkward to work
     # with, so it is kept only for a caller who has chosen that.
     explicit = jax.sharding.get_abstract_mesh().explicit_axes
     kind = AxisType.Explicit if explicit else AxisType.Auto
     # Each decision in a run is made from summed values, so all devices agree on it.
     return jax.shard_map(
-        lambda arrays, streams: run(eqx.combine(arrays, rest), streams, ensemble),
+        on_device,
         mesh=Mesh(mesh.devices, mesh.axis_names, axis_types=(kind,)),
-        in_specs=PartitionSpec(),
+        in_specs=(PartitionSpec(), PartitionSpec(axis)),
         out_specs=PartitionSpec() if specs is None else specs,
         check_vma=False,
-    )(arrays, streams)
+    )(arrays, own)
 
 
-def on_mesh(
-    run: Callable[[Plan, Array, Ensemble], Carry],
-    plan: Plan,
-    streams: Array,
-    mesh: Mesh | None,
-) -> Carry:
-    """`sharded`, for finished runs."""
-    problem = plan.problem
+def on_each_device(
+    run: Run, size: int, mesh: Mesh | None, given: PyTree, own: PyTree
+) -> PyTree:
+    """`sharded`, where the result has a row for each device, like `own`."""
     if mesh is None:
-        return run(plan, streams, Ensemble(problem.num_samples))
+        return run(Ensemble(size), given, own)
+
+    def row(*arguments: Any) -> PyTree:
+        return jax.tree.map(lambda leaf: leaf[None], run(*arguments))
+
+    return sharded(row, size, mesh, given, own, PartitionSpec(*mesh.axis_names))
+
+
+def replica_specs(problem: Problem, mesh: Mesh) -> Carry:
+    """How the finished runs of all replicas are split over the devices."""
     (axis,) = mesh.axis_names
     whole: Any = PartitionSpec()
     states: Any = PartitionSpec(None, None, axis)
@@ -75,12 +89,9 @@ def on_mesh(
     rows: Any = PartitionSpec(None, axis)
     pending = Pending(rows, states, rows, states) if problem.sde.jumps else None
     history = History(whole, rows, rows, pending, whole, rows)
-    specs = Carry(*[whole] * len(Carry._fields))._replace(
+    return Carry(*[whole] * len(Carry._fields))._replace(
         states=states,
         records=Record(whole, whole, paths),
         history=history if problem.has_events else None,
         memory=states,
-    )
-    return sharded(
-        lambda problem, *rest: run(Plan.of(problem), *rest), problem, streams, mesh, specs
     )

@@ -1,5 +1,7 @@
 """One progress bar, in a terminal or a notebook."""
 
+import contextlib
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
@@ -8,7 +10,7 @@ import numpy as np
 class Bar:
     """Opens at the first report and closes at 100%.
 
-    It is driven by callbacks from compiled code, which cannot hold a bar of their own.
+    Under `jit` it is driven by callbacks, which cannot hold a bar of their own.
     """
 
     def __init__(self) -> None:
@@ -22,6 +24,19 @@ class Bar:
             self._bar = _open()
         self._bar.update(percent - self._bar.n)
         if percent >= 100:
+            self.close()
+
+    @contextlib.contextmanager
+    def shown(self, is_wanted: bool) -> Iterator[Callable[[float], None]]:
+        """A function that takes the fraction of the work that is done in this context."""
+        if not is_wanted:
+            yield lambda fraction: None
+            return
+        self.report(0)
+        try:
+            yield lambda fraction: self.report(min(fraction, 0.99))
+            self.report(1)
+        finally:
             self.close()
 
     def close(self) -> None:
@@ -39,7 +54,7 @@ def _open() -> Any:
         from tqdm.auto import tqdm
 
     layout = "{desc}: {percentage:3.0f}%|{bar}| {elapsed}<{remaining}"
-    return tqdm(total=100, desc="jpos", bar_format=layout)
+    return tqdm(total=100, desc="jpos", bar_format=layout, miniters=0)
 
 
 BAR = Bar()

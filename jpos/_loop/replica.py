@@ -1,23 +1,50 @@
-"""One replica of a solve, from start to end."""
+"""The replicas of a solve inside of a trace, where they can be differentiated."""
 
 from collections.abc import Callable
 from typing import Any
 
-from jaxtyping import Array
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, UInt32
 
+from .. import _checks
 from .._ensemble.random import Stream, substream
 from .._ensemble.sums import Ensemble
-from .._plan.derivatives import Differentiable
+from .._plan.derivatives import Differentiable, differentiable
 from .._plan.plan import Plan
 from .._step import DERIVATIVES
 from .._tracing.derivatives import with_derivatives_of
 from .carry import Carry
 from .loop import Loop
+from .progress import BAR
 
 Report = Callable[[Array], None]
 
 
-def run_replica(
+def run_replicas(
+    plan: Plan, ensemble: Ensemble, streams: UInt32[Array, "replicas 2"], progress: bool
+) -> Carry:
+    """The finished runs, along a leading axis."""
+    plans, count = differentiable(plan), len(streams)
+    # A CPU is fastest with one ensemble in its cache; an accelerator wants them all.
+    together = jax.default_backend() != "cpu"
+
+    def replica(stream: Stream, index: Any) -> Carry:
+        place = (0, 1) if together else (index, count)
+        report = _reporter(ensemble, *place) if progress else None
+        return _run_replica(plans, ensemble, stream, index, report)
+
+    if count == 1:
+        return jax.tree.map(lambda leaf: leaf[None], replica(streams[0], 0))
+    if together:
+        return jax.vmap(replica)(streams, jnp.arange(count))
+    # Without the checkpoint, reverse mode would hold the states of all replicas.
+    one = jax.checkpoint(lambda pair: replica(*pair), prevent_cse=False)
+    return lax.map(one, (streams, jnp.arange(count)))
+
+
+def _run_replica(
     plans: Differentiable,
     ensemble: Ensemble,
     stream: Stream,
@@ -25,9 +52,9 @@ def run_replica(
     report: Report | None,
 ) -> Carry:
     def run(plan: Plan, stream: Stream, report: Report | None = None) -> Carry:
-        loop = Loop(plan, ensemble, plan.source.seeds(stream, ensemble))
         grid = plan.problem.timeline
-        return loop.run(loop.begin(index), grid, grid.max_actions, report)
+        loop = Loop(plan, ensemble, plan.source.seeds(stream, ensemble), grid)
+        return loop.run(loop.begin(index), grid.max_actions, report)
 
     carry = run(plans.plan, stream, report)
     if (other := plans.other) is None:
@@ -37,3 +64,16 @@ def run_replica(
         lambda: run(other, substream(stream, DERIVATIVES)).records.mean, carry.records.mean
     )
     return carry._replace(records=carry.records._replace(mean=mean))
+
+
+def _reporter(ensemble: Ensemble, index: Any, count: int) -> Report:
+    """Shows the progress of replica `index` of `count`, from the first device only."""
+
+    @_checks.on_host
+    def show(fraction: Any, first_trajectory: Any) -> None:
+        if first_trajectory == 0:
+            BAR.report(fraction)
+
+    return lambda fraction: jax.debug.callback(
+        show, (index + fraction) / count, ensemble.indices()[0]
+    )

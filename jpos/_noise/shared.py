@@ -30,6 +30,7 @@ MAX_SHARED_BLOCKS = 16
 class Subintervals(NamedTuple):
     """Each draws one normal number. The last in a step of the frame takes what is left of
     that step's noise, so it spends its number on the next step. An empty one comes first.
+    The arrays may be a window, in which subinterval `n` has the place `n % capacity`.
 
     Attributes:
         middle: Counted from `t0`, and infinite where the arrays are padded.
@@ -109,7 +110,8 @@ class SharedPaths(FromPoints):
         parts, end = self.subintervals, step.times.elapsed + step.dt
 
         def added(state: tuple[_Memory, Noises, Array]) -> tuple[_Memory, Noises, Array]:
-            (j, of_step, of_block), total, length = state
+            (number, of_step, of_block), total, length = state
+            j = number % len(parts.middle)
             own, bridge, next_bridge = (
                 values[..., j].astype(self.dtype)
                 for values in (parts.length, parts.bridge, parts.next_bridge)
@@ -123,11 +125,11 @@ class SharedPaths(FromPoints):
                 block = jnp.where(parts.opens[j] < 0, of_block, block)
                 following, left = bridged(block, fresh, *next_bridge)
                 of_block = jnp.where(closes, left, of_block)
-            memory = _Memory(j + 1, jnp.where(closes, following, rest), of_block)
+            memory = _Memory(number + 1, jnp.where(closes, following, rest), of_block)
             return memory, total + jnp.sqrt(own) * noise, length + own
 
         memory, total, length = lax.while_loop(
-            lambda state: parts.middle[state[0].number] < end,
+            lambda state: parts.middle[state[0].number % len(parts.middle)] < end,
             added,
             (memory, jnp.zeros_like(memory.of_step), jnp.zeros((), self.dtype)),
         )

@@ -68,14 +68,25 @@ class Coordinates:
         room = max(_MAX_COORDINATES // self.num_noises, 1)
         return replace(self, num_blocks=min(most, room))
 
+    def blocks_for(self, num_steps: Any) -> tuple[Any, Any]:
+        """The steps in a block, and the number of blocks that `num_steps` then fill."""
+        length = -(-num_steps // self.num_blocks)
+        return length, -(-num_steps // length)
+
     def sobol(
-        self, stream: Stream, indices: Array, limit: int, cosines: Array, count: Any = None
+        self,
+        stream: Stream,
+        indices: Array,
+        limit: int,
+        cosines: Array,
+        count: Any = None,
+        used: Any = None,
     ) -> Points:
         """The points with these `indices`, which are below `limit`. With a traced `count`,
-        only so many components are drawn."""
+        only so many components are drawn. `used` is as for `sobol_rows`."""
         dtype, chunk = cosines.dtype, self.num_noises
         size = self.size if count is None else self.size + -self.size % chunk
-        rows = sobol_rows(stream, indices, size, limit, _GROUP)
+        rows = sobol_rows(stream, indices, size, limit, _GROUP, used)
         if count is None:
             points = self._points(materialised(rows(0, size)), dtype)
         else:
@@ -169,30 +180,31 @@ class FromPoints(NoiseSource):
 @dataclass(frozen=True)
 class SobolPaths(FromPoints):
     """It compiles sooner if it knows that no save time or breakpoint `splits_steps`. The
-    `components` of so many blocks are the columns of an orthogonal matrix."""
+    `components` of so many blocks are the columns of an orthogonal matrix. They are the
+    cosines if the number of steps is traced."""
 
     timeline: Timeline
     splits_steps: bool
     components: Callable[[int], Any] = cosines
 
     @property
-    def block_length(self) -> int:
-        return -(-self.timeline.num_steps // self.coordinates.num_blocks)
-
-    @property
-    def used(self) -> Coordinates:
-        """Without the blocks that the steps do not fill."""
-        count = -(-self.timeline.num_steps // self.block_length)
-        return replace(self.coordinates, num_blocks=count)
+    def block_length(self) -> Any:
+        return self.coordinates.blocks_for(self.timeline.num_steps)[0]
 
     def seeds(self, stream: Stream, ensemble: Ensemble) -> Seeds:
-        waves = jnp.asarray(self.components(self.used.num_blocks), self.dtype)
-        points = self.used.sobol(stream, ensemble.indices(), ensemble.size, waves)
-        return Seeds(stream, points)
+        own, where = self.coordinates, (stream, ensemble.indices(), ensemble.size)
+        count = own.blocks_for(self.timeline.num_steps)[1]
+        used = replace(own, num_blocks=count)
+        if isinstance(count, int):
+            waves = jnp.asarray(self.components(count), self.dtype)
+            return Seeds(stream, used.sobol(*where, waves))
+        waves = cosines(count.astype(self.dtype), own.num_blocks, jnp).astype(self.dtype)
+        return Seeds(stream, own.sobol(*where, waves, count, used.size))
 
     def first_memory(self, seeds: Seeds) -> Noises | None:
         """`z'`. A checkpoint that has none may resume with this, which it has not used."""
-        has_bridges = self.splits_steps or self.block_length > 1
+        is_fixed = isinstance(self.block_length, int)
+        has_bridges = self.splits_steps or not is_fixed or self.block_length > 1
         return seeds.points.blocks[0] if has_bridges else None
 
     def draw(self, step: Step, memory: Noises | None) -> Draw:

@@ -8,7 +8,6 @@ from dataclasses import dataclass
 
 import equinox as eqx
 import numpy as np
-from jaxtyping import PyTree
 
 from .._ensemble.sums import Ensemble, Rows
 from .._state import Layout, State, States, Time
@@ -67,7 +66,7 @@ class AbstractObservables(eqx.Module):
     """A family of observables."""
 
     @abc.abstractmethod
-    def block(self, layout: Layout, args: PyTree) -> Block:
+    def block(self, layout: Layout) -> Block:
         """The family's constraints for states with this layout."""
 
     def wide_degree(self, layout: Layout) -> int:

@@ -1,7 +1,6 @@
 """Polynomial moments."""
 
 import equinox as eqx
-from jaxtyping import PyTree
 
 from .. import _checks
 from .._state import Layout
@@ -33,7 +32,7 @@ class Moments(AbstractObservables):
     def __init__(self, degree: int):
         self.degree = _checks.count("degree", degree)
 
-    def block(self, layout: Layout, args: PyTree) -> Block:
+    def block(self, layout: Layout) -> Block:
         check_count("Moments", layout.size, self.degree)
         return Block(coordinates, layout.size, self.degree, affine=True)
 

@@ -1,7 +1,6 @@
 """A bounded basis."""
 
 import equinox as eqx
-from jaxtyping import PyTree
 
 from .. import _checks
 from .._state import Layout
@@ -21,6 +20,6 @@ class Spectral(AbstractObservables):
     def __init__(self, degree: int):
         self.degree = _checks.count("degree", degree)
 
-    def block(self, layout: Layout, args: PyTree) -> Block:
+    def block(self, layout: Layout) -> Block:
         check_count("Spectral", layout.size, self.degree)
         return Block(coordinates, layout.size, self.degree, bounded=True)

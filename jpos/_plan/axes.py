@@ -4,7 +4,6 @@ Sobol points resolve a kink well if it lies across one coordinate, and hardly if
 across many (Imai and Tan, 2006). Normal noise has the same law along any orthogonal axes.
 """
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -14,6 +13,7 @@ from .._analysis.indexes import indexes_of
 from .._analysis.structure import Structure
 from .._ensemble.sums import Ensemble, matmul
 from .._problem.problem import Problem
+from .._programs import program
 from .._start import draw
 from .plan import Plan
 
@@ -38,7 +38,7 @@ def turned(
     return blocks
 
 
-@eqx.filter_jit
+@program
 def _slopes(problem: Problem) -> list[Float[Array, " noises"]]:
     """Those of the indexes by the noise, at the start of one path. A smooth measure would
     gain nothing from them."""

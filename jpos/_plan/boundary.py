@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 from jaxtyping import Array
@@ -32,13 +33,14 @@ def domain_of(problem: Problem, dynamics: Dynamics) -> Domain | None:
 
 
 def _region(
-    walls: Sequence[Absorbing | Resetting],
+    walls: Sequence[Any],
     box: Domain,
     problem: Problem,
     dynamics: Dynamics,
 ) -> Region:
-    args, layout = problem.args, dynamics.layout
-    parts = [level_function("distance", wall.distance, layout, args) for wall in walls]
+    """For `Absorbing` and `Resetting` walls, whose functions are snapshots."""
+    layout = dynamics.layout
+    parts = [level_function("distance", wall.distance, layout) for wall in walls]
     owners = np.repeat(np.arange(len(walls)), [part.output.size for part in parts])
 
     def distance(t: Time, x: State) -> Array:
@@ -47,7 +49,7 @@ def _region(
     is_lenient = [isinstance(w, Absorbing) and w.start_outside == "stop" for w in walls]
     lenient = np.array(is_lenient)[owners]
     maps = [
-        Reset(owners == number, state_map(wall.apply, layout, args).function)
+        Reset(owners == number, state_map(walls[number].apply, layout).function)
         for number, wall in enumerate(walls)
         if isinstance(wall, Resetting)
     ]

@@ -10,7 +10,6 @@ from .._analysis.structure import Structure
 from .._events.events import Events
 from .._events.ranking import Ranking
 from .._noise.transform import NoiseTransform, Wide
-from .._observables.argument import as_list
 from .._observables.base import AbstractObservables, Block
 from .._observables.basis import UNCONSTRAINED, Basis
 from .._observables.undefined import zero_where_undefined
@@ -29,7 +28,7 @@ _BUDGETS = {Combined: 40, Individual: 8}
 # With more noises than this the stages are most of a step's cost, and float32 halves it.
 _MAX_FULL_PRECISION = 16
 # Sobol points take a few kilobytes a path, which the defaults spend on no more paths.
-_MAX_ON_SOBOL_POINTS = 2**17
+MAX_ON_SOBOL_POINTS = 2**17
 
 
 class Chosen(NamedTuple):
@@ -97,12 +96,12 @@ def _defaults(facts: Facts) -> Chosen:
 
 
 def _named(facts: Facts) -> Chosen:
-    layout, items = facts.layout, as_list(facts.problem.observables)
+    layout, items = facts.layout, facts.problem.observables or []
     degrees = [
         i.wide_degree(layout) if isinstance(i, AbstractObservables) else 0 for i in items
     ]
     others = [item for item, degree in zip(items, degrees, strict=True) if not degree]
-    basis = _basis(make_blocks(others, layout, facts.problem.args) if others else [], True)
+    basis = _basis(make_blocks(others, layout) if others else [], True)
     if not any(degrees):
         return Chosen(layout.dtype, dense_start(facts, basis), dense=basis)
     wide = wide_moments(facts, max(degrees))
@@ -120,7 +119,7 @@ def _names_targets(method: AbstractMethod) -> bool:
 
 def takes_sobol_points(problem: Problem) -> bool:
     """Events have ranks instead."""
-    return not problem.has_events and problem.num_samples <= _MAX_ON_SOBOL_POINTS
+    return not problem.has_events and problem.num_samples <= MAX_ON_SOBOL_POINTS
 
 
 def _is_wide(facts: Facts) -> bool:

@@ -17,7 +17,7 @@ _OPERATIONS: dict[str, float] = dict.fromkeys(
     ("sin", "cos", "tan", "pow", "atan", "atan2", "asin", "acos"), 15
 )
 _OPERATIONS |= dict.fromkeys(("exp", "log", "log1p", "expm1", "tanh", "erf", "logistic"), 3)
-_OPERATIONS |= {"sqrt": 1, "rsqrt": 1, "div": 1, "gather": 1, "fft": 4}
+_OPERATIONS |= {"sqrt": 1, "rsqrt": 1, "div": 1, "gather": 1, "fft": 4, "stop_gradient": 0}
 _OTHER, _PRODUCT = 0.2, 0.06
 # For each path: a normal number, a component, and an event.
 _NORMAL, _COMPONENT, _EVENT = 9, 2, 40

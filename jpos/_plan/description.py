@@ -3,7 +3,8 @@
 import inspect
 import math
 from collections.abc import Mapping
-from typing import Any
+from dataclasses import dataclass, replace
+from typing import Any, Self
 
 from .._diffusion.additive import Additive, Constant
 from .._diffusion.base import Diffusion
@@ -25,8 +26,7 @@ from .._noise.antithetic import Antithetic
 from .._noise.by_mode import ByMode
 from .._noise.joint import Joint
 from .._noise.local import Local
-from .._noise.shared import SharedPaths
-from .._noise.sobol import SobolPaths
+from .._noise.sobol import Coordinates, FromPoints, SobolPaths
 from .._observables.base import Block
 from .._observables.basis import Basis
 from .._problem.boundaries import Absorbing, Reflecting, Resetting
@@ -63,23 +63,42 @@ _PARTS = {
 }
 
 
-def describe(plan: Plan) -> str:
-    return as_lines(describe_parts(plan))
+@dataclass(frozen=True)
+class Description:
+    """The `parts` of a plan in words, by their titles. The number of steps is left open,
+    and with it how many of a `sobol` point's coordinates are used."""
 
+    parts: dict[str, str]
+    kind_of_step: str
+    sobol: Coordinates | None
 
-def describe_parts(plan: Plan) -> dict[str, str]:
-    sde = plan.problem.sde
-    events = list(dict.fromkeys(map(_words, (*sde._boundaries, *sde.jumps))))
-    if num_updates := sum(len(update.times) for update in sde.updates):
-        events.append(_counted(num_updates, "update"))
-    return {
-        "Equation": _equation(plan),
-        "Steps": _steps(plan),
-        "Events": ", and ".join(events),
-        "Start": _start(plan.start, plan.problem.initial),
-        "Noise": _noise(plan),
-        "Constraints": "; ".join(_constraints(plan)) or "none",
-    }
+    @classmethod
+    def of(cls, plan: Plan) -> Self:
+        problem, sde, source = plan.problem, plan.problem.sde, plan.source
+        events = list(dict.fromkeys(map(_words, (*sde._boundaries, *sde.jumps))))
+        if num_updates := sum(len(update.times) for update in sde.updates):
+            events.append(_counted(num_updates, "update"))
+        exact = ", with `linear` integrated exactly" * isinstance(plan.scheme, Exponential)
+        parts = {
+            "Equation": _equation(plan),
+            "Steps": type(problem.scheme).__name__ + exact,
+            "Events": ", and ".join(events),
+            "Start": _start(plan.start, problem.initial),
+            "Noise": _noise(plan),
+            "Constraints": "; ".join(_constraints(plan)) or "none",
+        }
+        kind = "equal step" if problem.step_ts is None else "given step"
+        sobol = source.coordinates if isinstance(source, SobolPaths) else None
+        return cls(parts, kind, sobol)
+
+    def text(self, num_steps: int) -> str:
+        steps = f"{_counted(num_steps, self.kind_of_step)} of {self.parts['Steps']}"
+        parts = self.parts | {"Steps": steps}
+        if self.sobol is not None:
+            length, count = self.sobol.blocks_for(num_steps)
+            within = f", bridged within blocks of {length} steps" * (length > 1)
+            parts["Noise"] = _points(replace(self.sobol, num_blocks=count)) + within
+        return as_lines(parts)
 
 
 def as_lines(parts: dict[str, str]) -> str:
@@ -112,13 +131,6 @@ def _equation(plan: Plan) -> str:
     )
 
 
-def _steps(plan: Plan) -> str:
-    problem = plan.problem
-    kind = "equal step" if problem.step_ts is None else "given step"
-    exact = ", with `linear` integrated exactly" * isinstance(plan.scheme, Exponential)
-    return f"{_counted(problem.num_steps, kind)} of {type(problem.scheme).__name__}{exact}"
-
-
 def _start(start: Start, initial: AbstractDistribution) -> str:
     if not isinstance(initial, AbstractTransformed):
         return ""
@@ -127,15 +139,13 @@ def _start(start: Start, initial: AbstractDistribution) -> str:
     return ", then ".join(parts)
 
 
+def _points(coordinates: Coordinates) -> str:
+    return f"scrambled Sobol points in {_counted(coordinates.size, 'coordinate')}"
+
+
 def _noise(plan: Plan) -> str:
-    if isinstance(source := plan.source, SobolPaths):
-        count = _counted(source.used.size, "coordinate")
-        within = f", bridged within blocks of {source.block_length} steps"
-        return f"scrambled Sobol points in {count}{within * (source.block_length > 1)}"
-    if isinstance(source, SharedPaths) and source.coordinates.num_blocks:
-        return (
-            f"scrambled Sobol points in {_counted(source.coordinates.size, 'coordinate')}"
-        )
+    if isinstance(source := plan.source, FromPoints) and source.coordinates.num_blocks:
+        return _points(source.coordinates)
     is_ranked = isinstance(plan.events, Events) and plan.events.ranking is not None
     return "Sobol points, dealt out by the paths' ranks" if is_ranked else "pseudo-random"
 

@@ -3,12 +3,11 @@
 import math
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
-from jaxtyping import Array, PyTree
+from jaxtyping import Array
 
-from .. import _checks
 from .._analysis.mixing import separated
 from .._analysis.reach import is_local
 from .._analysis.structure import Structure
@@ -21,12 +20,10 @@ from .._dynamics import Dynamics
 from .._linear.part import LinearPart
 from .._manifold.surface import Surface
 from .._manifold.tangent import on_surface
-from .._problem.initial import layout_of
 from .._problem.problem import Problem
-from .._problem.sde import SDE
 from .._problem.shapes import level_function, like_state, state_map
 from .._problem.updates import functions_of
-from .._state import Layout, State, Time, UserFunction
+from .._state import Layout, State, StateFunction, Time
 from .._tracing.jaxprs import can_trace
 from .._tracing.trace import Traced, trace
 
@@ -49,26 +46,18 @@ class Equation(NamedTuple):
     update_degree: float
 
     @classmethod
-    def of(cls, sde: SDE, layout: Layout, args: PyTree) -> "Equation":
-        """Checked against states like `layout`, which are made complex if they must be."""
-        if sde.noise == "complex":
-            layout = layout.widened([True] * len(layout.shapes))
+    def of(cls, sde: Any, layout: Layout) -> "Equation":
+        """From what `sde_snapshot` returns."""
         linear = None if sde.linear is None else LinearPart.of(sde.linear, layout)
-        layout = layout if linear is None else linear.layout
 
-        def traced(name: str, function: UserFunction, is_matrix: bool) -> Traced:
+        def traced(name: str, function: StateFunction, is_matrix: bool) -> Traced:
             def leaves(t: Time, x: State) -> list[Array]:
-                value = _checks.call(name, function, t, layout.unflatten(x), args)
-                return like_state(name, value, layout, is_matrix)
+                return like_state(name, function(t, x), layout, is_matrix)
 
             return trace(leaves, *layout.example())
 
         a = traced("drift", sde.drift, False)
         b = traced("diffusion", sde.diffusion, sde.noise == "matrix")
-        outputs = zip(a.output, b.output, strict=True)
-        wider = layout.widened(["c" in (u.dtype.kind, v.dtype.kind) for u, v in outputs])
-        if wider != layout:
-            return cls.of(sde, wider, args)
         structure = Structure.of(b)
         diffusion = _diffusion(sde.noise, layout, b, structure)
         dynamics = Dynamics(
@@ -76,12 +65,12 @@ class Equation(NamedTuple):
         )
         traces, structures = (a, b), [Structure.of(a), structure]
         if sde.manifold is not None:
-            g = level_function("manifold", sde.manifold, layout, args)
+            g = level_function("manifold", sde.manifold, layout)
             dynamics = on_surface(dynamics, Surface(g.function), sde.calculus == "ito")
             traces, structures = (a, b, g), [_projected([*structures, Structure.of(g)])] * 2
         if sde.calculus == "stratonovich" and structures[1].uses_state:
             dynamics = _in_ito_form(dynamics)
-        updates = [state_map(apply, layout, args) for apply in functions_of(sde.updates)]
+        updates = [state_map(apply, layout) for apply in functions_of(sde.updates)]
         degree = max((Structure.of(update).degree for update in updates), default=0)
         return cls(dynamics, structures[0], structures[1], traces, updates, degree)
 
@@ -115,7 +104,7 @@ def equation_of(problem: Problem) -> Equation:
             "which is right only if that step resolves all motion. Move `linear` into "
             "`drift`, leave `scheme` out, and take shorter steps."
         )
-    return Equation.of(problem.sde, layout_of(problem.initial), problem.args)
+    return Equation.of(problem.sde, problem.layout)
 
 
 def dynamics_of(problem: Problem) -> Dynamics:

@@ -3,7 +3,6 @@
 import functools
 from collections.abc import Sequence
 
-import equinox as eqx
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
@@ -19,11 +18,12 @@ from .._events.ranking import Ranking
 from .._linear.part import LeafOperator
 from .._observables.base import Block, coordinates
 from .._problem.problem import Problem
+from .._programs import program
 from .._schemes.spectrum import spectral_radius
 from .._state import State, Time
 from .._types import Scalar
 from .boundary import depends_on_time, domain_of
-from .equation import dynamics_of, equation_of
+from .equation import Equation, dynamics_of
 from .facts import Facts
 from .scheme import resolves_motion
 
@@ -37,13 +37,13 @@ def events_of(problem: Problem, dynamics: Dynamics) -> Events | None:
     if sde.jumps:
         # Beside a boundary, a linear part is slow.
         simulation = Gillespie if domain or resolves_motion(problem) else GillespieAlongFlow
-        channels = Channels.of(sde.jumps, layout, problem.args)
+        channels = Channels.of(sde.jumps, layout)
         jumps = simulation(channels, domain, dynamics.surface)
     rate = _linear_rate(dynamics) if domain else None
     return Events(domain, jumps, problem.has_stopped_paths, rate)
 
 
-@eqx.filter_jit
+@program
 def linear_rate(problem: Problem) -> Scalar | None:
     return _linear_rate(dynamics_of(problem))
 
@@ -73,8 +73,7 @@ def ranking_for(facts: Facts, named: Sequence[Block], domain: Domain | None) -> 
     return Ranking([Block(lambda t, *_: functools.partial(keys, t), MAX_KEYS)])
 
 
-def uses_time(problem: Problem) -> bool:
+def uses_time(problem: Problem, equation: Equation) -> bool:
     """Whether a coefficient, the boundary or a jump may change with the time."""
-    equation = equation_of(problem)
     events, layout = events_of(problem, equation.dynamics), equation.dynamics.layout
     return equation.uses_time or bool(events and depends_on_time(events.signals, layout))

@@ -2,12 +2,10 @@
 
 from .. import _checks
 from .._ensemble.ranks import MAX_KEYS
-from .._observables.argument import as_list
 from .._observables.base import AbstractObservables
 from .._problem.methods import Combined
 from .._problem.problem import Problem
 from .constraints import is_constrained
-from .equation import dynamics_of
 from .observables import make_blocks
 
 
@@ -26,10 +24,10 @@ def warn_of_ignored_options(problem: Problem) -> None:
         )
     if problem.observables is None:
         return
-    layout, items = dynamics_of(problem).layout, as_list(problem.observables)
+    layout, items = problem.layout, problem.observables
     families = [item for item in items if isinstance(item, AbstractObservables)]
     functions = [item for item in items if not isinstance(item, AbstractObservables)]
-    blocks = make_blocks(functions, layout, problem.args) if functions else []
+    blocks = make_blocks(functions, layout) if functions else []
     ignored = [f"`{family!r}`" for family in families if not family.wide_degree(layout)]
     if sum(block.size for block in blocks) > MAX_KEYS:
         ignored.append(f"all but the first {MAX_KEYS} numbers")

@@ -6,10 +6,9 @@ from jax.sharding import Mesh
 from .. import _memory
 from .._linear.grid import GridOperator
 from .._noise.sobol import MAX_BLOCKS
-from .._problem.initial import layout_of
 from .._problem.methods import Sobol
 from .._problem.problem import Problem
-from .constraints import is_constrained
+from .constraints import MAX_ON_SOBOL_POINTS, is_constrained
 
 # Copies of the states that a step holds at the least: a plain one, and an optimized one.
 _PLAIN_COPIES, _OPTIMIZED_COPIES = 3, 5
@@ -37,6 +36,15 @@ def check_memory(problem: Problem, num_replicas: int, mesh: Mesh | None = None) 
     _memory.require(needed, whole, "Lower one of these sizes.", capacity)
 
 
+def can_spare_points(problem: Problem) -> bool:
+    """Whether a run can afford the Sobol points of any number of steps, so that its program
+    need not depend on that number. Large ensembles with few steps cannot."""
+    is_large = (
+        isinstance(problem.method, Sobol) and problem.num_samples > MAX_ON_SOBOL_POINTS
+    )
+    return not is_large or problem.num_steps >= MAX_BLOCKS
+
+
 def check_first_round(problem: Problem) -> None:
     """Check the first ensemble for a tolerance, with which the user gives no sizes."""
     _memory.require(
@@ -50,7 +58,7 @@ def check_first_round(problem: Problem) -> None:
 
 def _one_ensemble(problem: Problem) -> tuple[int, int]:
     """The bytes of its states, and of all that a step holds."""
-    layout = layout_of(problem.initial)
+    layout = problem.layout
     states = problem.num_samples * layout.size * layout.dtype.itemsize
     copies = _OPTIMIZED_COPIES if is_constrained(problem.method) else _PLAIN_COPIES
     # An implicit step holds a Jacobian for each path.
@@ -62,7 +70,7 @@ def _one_ensemble(problem: Problem) -> tuple[int, int]:
 
 
 def _state(problem: Problem) -> str:
-    size = layout_of(problem.initial).size
+    size = problem.layout.size
     operators = jax.tree.leaves(
         problem.sde.linear, lambda node: isinstance(node, GridOperator)
     )

@@ -4,11 +4,8 @@ import functools
 from dataclasses import replace
 from typing import Any
 
-from jaxtyping import PyTree
-
 from .. import _safeguards
 from .._analysis.structure import Structure
-from .._observables.argument import Observables, as_list
 from .._observables.base import (
     MAX_CONSTRAINTS,
     AbstractObservables,
@@ -17,7 +14,7 @@ from .._observables.base import (
     highest_degree,
 )
 from .._observables.undefined import zero_where_undefined
-from .._state import Layout, on_state
+from .._state import Layout
 from .._tracing.trace import Traced, trace
 from .facts import FEW_COORDINATES, Facts
 
@@ -67,13 +64,13 @@ def function_block(traced: Traced, layout: Layout) -> Block:
     )
 
 
-def make_blocks(observables: Observables, layout: Layout, args: PyTree) -> list[Block]:
+def make_blocks(observables: list[Any], layout: Layout) -> list[Block]:
     blocks = []
-    for item in as_list(observables):
+    for item in observables:
         if isinstance(item, AbstractObservables):
-            blocks.append(item.block(layout, args))
+            blocks.append(item.block(layout))
             continue
-        traced = trace(on_state("observables", item, layout, args), *layout.example())
+        traced = trace(item, *layout.example())
         shapes = Layout.of(traced.output, layout.dtype).shapes
         if not shapes or any(len(shape) > 1 or 0 in shape for shape in shapes):
             raise ValueError(

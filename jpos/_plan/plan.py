@@ -17,7 +17,7 @@ from .._noise.source import NoiseSource, Ranked
 from .._noise.transform import NoiseTransform
 from .._problem.initial import AbstractTransformed, layout_of
 from .._problem.methods import Sobol
-from .._problem.problem import Problem, measure_of
+from .._problem.problem import Problem
 from .._schemes.base import AbstractScheme
 from .._start import Start
 from .._state import Layout, State, States, Time
@@ -62,7 +62,7 @@ class Plan:
         if events is not None and events.domain is not None:
             dynamics = beyond(events.domain, problem, dynamics)
         scheme, dynamics = fitted(problem, equation._replace(dynamics=dynamics))
-        measure = trace(measure_of(problem, layout), *layout.example())
+        measure = trace(problem.measure, *layout.example())
         facts = Facts(problem, equation, dynamics, measure)
         chosen = constraints_for(facts, events)
         return cls(

@@ -102,7 +102,9 @@ def _repays_generator(facts: Facts) -> bool:
 def _size(dynamics: Dynamics) -> int:
     both = jax.make_jaxpr(lambda *at: (dynamics.drift(*at), dynamics.diffusion(*at)))
     operations = nested(both(*dynamics.layout.example()).jaxpr.eqns)
-    return dynamics.num_noises * sum(1 for _ in operations)
+    return dynamics.num_noises * sum(
+        eqn.primitive.name != "stop_gradient" for eqn in operations
+    )
 
 
 def _against_generator(facts: Facts, basis: Basis) -> str | None:

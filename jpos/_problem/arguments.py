@@ -9,15 +9,20 @@ from jaxtyping import Array, PyTree
 
 from .. import _checks
 from .._ensemble.explicit import gathered
-from .._observables.argument import as_list
 from .._schemes.base import AbstractScheme
 from .._schemes.weak_order2 import WeakOrder2
 from .._timeline import steps_are_valid, times_are_valid
-from .compiled_code import COMPILED_CODE
-from .initial import AbstractDistribution, Samples, leading_axis
+from .histogram import sharp_histograms
+from .initial import AbstractDistribution, Samples, layout_of, leading_axis
 from .methods import AbstractMethod, Combined
 from .problem import Problem
 from .sde import SDE
+from .snapshots import (
+    distribution_snapshot,
+    observables_snapshot,
+    sde_snapshot,
+    snapshot_of,
+)
 
 
 def _state(t: Any, x: PyTree, args: PyTree) -> PyTree:
@@ -29,7 +34,7 @@ def make_problem(
     initial: Any,
     *,
     t1: Any,
-    num_samples: Any,
+    num_samples: Any = None,
     num_steps: Any = 1,
     step_ts: Any = None,
     t0: Any = 0.0,
@@ -41,7 +46,7 @@ def make_problem(
     ts: Any = None,
     save_paths: bool = False,
 ) -> Problem:
-    COMPILED_CODE.make_room()
+    """Without `num_samples`, the problem is for `estimate`, which sets that itself."""
     method = Combined() if method is None else method
     scheme = WeakOrder2() if scheme is None else scheme
     measure = _state if measure is None else measure
@@ -49,16 +54,22 @@ def make_problem(
     _checks.instance("method", method, AbstractMethod, "jpos.Combined()")
     _checks.instance("scheme", scheme, AbstractScheme, "jpos.Euler()")
     _checks.function("measure", measure)
-    num_samples = check_initial(initial, num_samples)
+    _checks.instance("initial", initial, AbstractDistribution, "jpos.Point(x0)")
+    num_samples = 1 if num_samples is None else check_initial(initial, num_samples)
     start, end = _checks.interval(t0, t1)
     num_steps, edges = _steps(num_steps, step_ts, t0, t1)
     splits = ts, sde.breakpoints, *(update.times for update in sde.updates)
     splits_steps = any(times is not None for times in splits)
+    initial = distribution_snapshot(gathered(initial))
+    sde, layout = sde_snapshot(sde, layout_of(initial), args)
+    with sharp_histograms():
+        measure = snapshot_of("measure", measure, layout, args)
+    if observables is not None:
+        observables = observables_snapshot(observables, layout, args)
     problem = Problem(
         sde=sde,
         initial=initial,
-        args=args,
-        observables=None if observables is None else as_list(observables),
+        observables=observables,
         method=method,
         scheme=scheme,
         measure=measure,
@@ -67,12 +78,13 @@ def make_problem(
         ts=end[None] if ts is None else _save_times(ts, t0, t1),
         step_ts=edges,
         num_steps=num_steps,
+        layout=layout,
         num_samples=num_samples,
         save_paths=bool(save_paths),
         splits_steps=splits_steps,
         times_vary=splits_steps and _checks.is_traced((t0, t1, step_ts, splits)),
     )
-    return gathered(_checks.dynamic(problem))
+    return gathered(problem)
 
 
 def check_initial(initial: Any, num_samples: Any) -> int:

@@ -72,7 +72,6 @@ def sharp_histograms() -> Iterator[None]:
         _IS_BLURRED.reset(token)
 
 
-# Checkpoints hold a digest of these operations, so they must stay.
 def _blurred(beyond: Array, value: Array, edges: Array, widths: Array) -> Array:
     narrower = jnp.minimum(jnp.append(widths, widths[-1]), jnp.append(widths[0], widths))
     blurred = jax.nn.sigmoid((value - edges) / lax.stop_gradient(_BLUR * narrower))

@@ -1,6 +1,7 @@
 """Initial distributions."""
 
 import abc
+import dataclasses
 import warnings
 from collections.abc import Callable
 from typing import Any, ClassVar
@@ -13,6 +14,7 @@ import scipy.special
 from jaxtyping import Array, Bool, Float, PRNGKeyArray, PyTree, UInt32
 
 from .. import _checks
+from .._host import constant, namespace
 from .._state import Layout, as_arrays, real_dtype
 
 # From standard normal numbers to the real coordinates of a state.
@@ -189,12 +191,26 @@ class Uniform(AbstractTransformed):
 def checksums(samples: PyTree[Array]) -> UInt32[Array, "replicas samples"]:
     """An odd number for each path's state, the same in float32 as in float64."""
     parts = [
-        jax.lax.stop_gradient(part).astype(jnp.float32).reshape(*leaf.shape[:2], -1)
+        constant(part).astype(np.float32).reshape(*leaf.shape[:2], -1)
         for leaf in jax.tree.leaves(samples)
         for part in (leaf.real, leaf.imag)
     ]
-    bits = jax.lax.bitcast_convert_type(jnp.concatenate(parts, axis=2), jnp.uint32)
-    return 2 * jnp.sum(bits ^ (bits >> 16), axis=2, dtype=jnp.uint32) + 1
+    bits = namespace(parts[0]).concatenate(parts, axis=2).view(np.uint32)
+    return 2 * (bits ^ (bits >> 16)).sum(axis=2, dtype=np.uint32) + 1
+
+
+def resampled(initial: AbstractDistribution, words: Callable[[], Array]) -> Any:
+    """Given states, drawn with replacement by one random word each. Any other distribution
+    serves an ensemble of any size as it is."""
+    if isinstance(initial, Samples):
+        rows = words() % np.uint32(leading_axis("initial", initial.array))
+        return Samples(jax.tree.map(lambda leaf: leaf[rows], initial.array))
+    if not isinstance(initial, Ensembles):
+        return initial
+    num_replicas, num_samples = jax.tree.leaves(initial.array)[0].shape[:2]
+    places = jnp.divmod(words() % np.uint32(num_replicas * num_samples), num_samples)
+    array, stops = jax.tree.map(lambda a: a[places][None], (initial.array, initial.stops))
+    return dataclasses.replace(initial, array=array, stops=stops)
 
 
 def normal_rule(size: int) -> tuple[np.ndarray, np.ndarray]:
@@ -273,17 +289,3 @@ def _is_negative(tree: PyTree) -> bool:
         np.any(np.real(leaf) < 0) or np.any(np.imag(leaf) < 0)
         for leaf in map(np.asarray, jax.tree.leaves(tree))
     )
-
-
-class _Resampled(AbstractDistribution):
-    """Draws from given samples with replacement, so that any ensemble size will do."""
-
-    samples: Samples
-
-    def sample(self, key: PRNGKeyArray) -> PyTree:
-        return self.samples.sample(key)
-
-
-def resampled(initial: Any) -> Any:
-    """`initial` in a form that any number of samples can be drawn from."""
-    return _Resampled(initial) if isinstance(initial, Samples) else initial

@@ -1,19 +1,16 @@
 """The checked arguments that define one ensemble."""
 
-from collections.abc import Callable
+from typing import Any
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
-from jaxtyping import Array, Float, PyTree, UInt32
+from jaxtyping import Array, Float, UInt32
 
-from .._ensemble.packing import Packing
-from .._observables.argument import Observables
 from .._schemes.base import AbstractScheme
-from .._state import Layout, State, Time, UserFunction, on_state
+from .._state import Layout, StateFunction, Time
 from .._timeline import Graded, Timeline
-from .histogram import sharp_histograms
 from .initial import AbstractDistribution, Ensembles, Samples
 from .methods import AbstractMethod
 from .sde import SDE
@@ -21,20 +18,24 @@ from .updates import dates_of
 
 
 class Problem(eqx.Module):
-    """What `solve` was given, but for the key and the number of replicas."""
+    """What `solve` was given, but for the key and the number of replicas. Each function in
+    it is a snapshot, for states with this `layout`.
+
+    `num_steps` is a Python integer where reverse mode needs that, and otherwise an array.
+    """
 
     sde: SDE
     initial: AbstractDistribution
-    args: PyTree
-    observables: Observables | None
+    observables: list[Any] | None
     method: AbstractMethod
     scheme: AbstractScheme
-    measure: UserFunction
+    measure: StateFunction
     t0: Time
     t1: Time
     ts: Float[Array, " times"]
     step_ts: Float[Array, " edges"] | None
-    num_steps: int = eqx.field(static=True)
+    num_steps: Any
+    layout: Layout = eqx.field(static=True)
     num_samples: int = eqx.field(static=True)
     save_paths: bool = eqx.field(static=True)
     # Whether a save time, a breakpoint or an update may lie inside a step.
@@ -57,6 +58,14 @@ class Problem(eqx.Module):
         return Timeline(*times) if self.step_ts is None else Graded(*times, self.step_ts)
 
     @property
+    def num_stops(self) -> int:
+        """At most how many actions a run takes besides one for each step. The times must
+        not be traced."""
+        given = () if self.sde.breakpoints is None else self.sde.breakpoints
+        num_breaks = np.count_nonzero(np.asarray(given) < float(self.t1))
+        return len(self.ts) + int(num_breaks) + sum(len(u.times) for u in self.sde.updates)
+
+    @property
     def has_stopped_paths(self) -> bool:
         """Whether it continues a run in which paths could stop."""
         return isinstance(self.initial, Ensembles) and self.initial.stops is not None
@@ -71,7 +80,7 @@ class Problem(eqx.Module):
         return self.scheme.order if self.sde.boundary is None else 1
 
     @property
-    def branch(self) -> UInt32[Array, ""]:
+    def branch(self) -> UInt32[Any, ""]:
         """Which of a key's independent sequences of noise to use. States that may have
         come from a run with the same key must not meet its noise again."""
         if isinstance(self.initial, Ensembles):
@@ -80,14 +89,4 @@ class Problem(eqx.Module):
             # The bits are inverted and halved, to stay clear of 0, 1, 2 and so on.
             time = lax.stop_gradient(self.t0).astype(jnp.float32)
             return ~lax.bitcast_convert_type(time, jnp.uint32) >> 1
-        return jnp.zeros((), jnp.uint32)
-
-
-def measure_of(problem: Problem, layout: Layout) -> Callable[[Time, State], PyTree]:
-    return sharp_histograms()(on_state("measure", problem.measure, layout, problem.args))
-
-
-def packing_of(problem: Problem, layout: Layout) -> Packing:
-    """How a run holds the values of the measure."""
-    example = jax.eval_shape(measure_of(problem, layout), *layout.example())
-    return Packing.of(example, layout.dtype)
+        return np.zeros((), np.uint32)

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
 from .. import _checks
-from .._state import Layout, State, Time, UserFunction, as_arrays
+from .._state import Layout, State, StateFunction, Time, as_arrays
 from .._tracing.jaxprs import can_trace
 from .._tracing.trace import Traced, trace
 
@@ -55,23 +55,20 @@ def as_state(name: str, value: PyTree, layout: Layout) -> State:
     return layout.flatten(leaves)
 
 
-def state_map(apply: UserFunction, layout: Layout, args: PyTree) -> Traced:
+def state_map(apply: StateFunction, layout: Layout) -> Traced:
     """The `apply` of an update or a reset, from one flat state to another."""
 
     def flat(t: Time, x: State) -> State:
-        value = _checks.call("apply", apply, t, layout.unflatten(x), args)
-        return as_state("apply", value, layout)
+        return as_state("apply", apply(t, x), layout)
 
     return trace(flat, *layout.example())
 
 
-def level_function(
-    name: str, function: UserFunction, layout: Layout, args: PyTree
-) -> Traced:
+def level_function(name: str, function: StateFunction, layout: Layout) -> Traced:
     """One whose zeros are a wall or a manifold, from a flat state to a real vector."""
 
     def flat(t: Time, x: State) -> Array:
-        value = _checks.call(name, function, t, layout.unflatten(x), args)
+        value = function(t, x)
         return _checks.real_output(name, value, max_ndim=1).astype(layout.dtype).reshape(-1)
 
     traced = trace(flat, *layout.example())

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from .. import _checks
-from .._state import UserFunction
+from .._state import StateFunction, UserFunction
 from .._timeline import Dates
 
 
@@ -44,22 +44,20 @@ def as_updates(updates: Any) -> tuple[Update, ...]:
     return tuple(item for item in items if item.times.size)
 
 
-def functions_of(updates: Sequence[Update]) -> list[UserFunction]:
-    """Each once, however many updates share it."""
-    return list({id(update.apply): update.apply for update in updates}.values())
+def functions_of(updates: Sequence[Any]) -> list[StateFunction]:
+    """The snapshots of the updates in the order of their numbers, each once."""
+    return list({update.apply.number: update.apply for update in updates}.values())
 
 
-def dates_of(updates: Sequence[Update]) -> Dates | None:
+def dates_of(updates: Sequence[Any]) -> Dates | None:
     if not updates:
         return None
-    places = {id(function): n for n, function in enumerate(functions_of(updates))}
-    owners = np.repeat(
-        [places[id(update.apply)] for update in updates], [len(u.times) for u in updates]
-    )
+    numbers = [update.apply.number for update in updates]
+    owners = np.repeat(numbers, [len(update.times) for update in updates])
     eps = max(float(jnp.finfo(jnp.result_type(u.times)).eps) for u in updates)
     times = jnp.concatenate([update.times for update in updates])
     order = jnp.argsort(times)
-    if len(places) > 1:
+    if max(numbers) > 0:
         # Times that differ only by rounding are one, at which the list gives the order.
         gaps = jnp.diff(times[order], prepend=-jnp.inf)
         order = order[jnp.lexsort((order, jnp.cumsum(gaps > 4 * eps * abs(times[order]))))]

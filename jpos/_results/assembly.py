@@ -1,32 +1,32 @@
-"""From the runs of the replicas to a `Solution`."""
+"""From the finished runs of the replicas to a `Solution`, in a trace or on the host."""
 
 import dataclasses
-import functools
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, PRNGKeyArray, PyTree
+from jaxtyping import Array, Bool, Float, PyTree
 
-from .. import _checks
-from .._audit.audit import Doubts, audit
+from .._audit.audit import Doubts, Pushed, audit
 from .._audit.doubts import reasons
 from .._audit.gradients import guarded
 from .._audit.probes import NUM_PROBES, ProbeStates
 from .._ensemble.explicit import gathered
 from .._ensemble.packing import parted
 from .._ensemble.sums import add
-from .._events.history import Fault, History
+from .._events.history import Fault
 from .._events.weights import unweighted
+from .._host import constant, namespace
 from .._loop.carry import Carry
 from .._methods.choices import Choices
-from .._plan.description import describe
+from .._plan.outline import Outline
 from .._plan.plan import Plan
 from .._problem.initial import checksums
 from .._problem.problem import Problem
+from .._programs import program
 from .._projection.diagnostics import LOSSES
-from .outcomes import RESULTS, name_of, throw_if_failed
+from .outcomes import NAMES, result_of, throw_if_failed
 from .settings import Settings
 from .solution import Solution
 from .spread import standard_error, unknown_error
@@ -34,125 +34,170 @@ from .text import as_leaf
 
 
 class Assembled(NamedTuple):
-    """A `solution`, its `plan` in words, and any `choices` of all its replicas."""
+    """A `solution` that still lacks its settings, the `outline` of its plan, and the
+    `choices` of targets that all its replicas have made, if there were any."""
 
     solution: Solution
-    plan: str
+    outline: Outline
     choices: Choices | None
 
 
-def assemble(plan: Plan, runs: Carry, key: PRNGKeyArray) -> Assembled:
-    """Combine finished runs, stacked along a leading axis of replicas; then `finish`."""
-    problem, layout = plan.problem, plan.layout
-    ts, num_steps, num_replicas = problem.ts, problem.num_steps, len(runs.states)
-    rank = jnp.argsort(jnp.argsort(ts)) if len(ts) > 1 else slice(None)
-    probes = gathered(runs.states[0])[:, :NUM_PROBES].T
-    records = jax.tree.map(lambda leaf: leaf[:, rank], runs.records)
-    records = records._replace(mean=guarded(records.mean, plan, probes))
-    mean = jax.tree.map(functools.partial(jnp.mean, axis=0), records.mean)
-    doubts = _doubts(plan, runs.history, probes)
-    result, failed_at = _judged(problem, runs, mean, doubts)
+class _Review(NamedTuple):
+    """What the equation shows at a few of the last states, and what its times imply."""
 
-    worst = functools.partial(jnp.max, axis=0)
-    losses = zip(LOSSES, worst(runs.diagnostics.losses), strict=True)
-    taken, refused = worst(runs.diagnostics.choices)
-    unflatten = jax.vmap(jax.vmap(functools.partial(layout.unflatten, split=parted), -1))
-    unpack = plan.packing.unpack
-    samples, paths = _unweighted(plan, runs, records.states)
-    samples = unflatten(samples)
-    stderr = (
-        unpack(jax.tree.map(standard_error, records.mean)) if num_replicas > 1 else None
+    doubts: Doubts
+    has_valid_times: Bool[Array, ""]
+    last_update: Float[Array, ""] | None
+    outline: Outline
+
+
+def assemble(plan: Plan, runs: Carry) -> Assembled:
+    """Combine traced runs, which are stacked along a leading axis of replicas."""
+    probes, *others = _evidence(runs)
+    samples, paths = _unweighted(plan, runs)
+    records = runs.records._replace(mean=guarded(runs.records.mean, plan, probes))
+    runs = runs._replace(states=samples, records=records._replace(states=paths))
+    return _combined(plan.problem, runs, _review(plan, probes, *others))
+
+
+def assemble_on_host(problem: Problem, runs: Carry) -> Assembled:
+    """`assemble` for NumPy's arrays, which compiles nothing for their number."""
+    review = jax.device_get(_compiled_review(problem, *_evidence(runs)))
+    with np.errstate(all="ignore"):
+        return _combined(problem, runs, review)
+
+
+def finish(assembled: Assembled, settings: Settings) -> Solution:
+    """Add what no program computes: the settings, the plan in words, and any NaN that
+    stands for an unknown error."""
+    solution, outline, _ = assembled
+    stderr = solution.stderr
+    return dataclasses.replace(
+        solution,
+        stderr=jax.tree.map(unknown_error, solution.mean) if stderr is None else stderr,
+        _settings=settings,
+        _plan=as_leaf(outline.description.text(dict(settings.fixed)["num_steps"])),
     )
+
+
+def unless_failed(solution: Solution) -> Solution:
+    """Return `solution`, or raise the reason for its failure."""
+
+    def reason(detail: tuple[Any, Any]) -> str:
+        t, doubts = detail
+        return (
+            f"It first happened at t = {float(t):.6g}." if t < np.inf else reasons(doubts)
+        )
+
+    detail = solution.stats["failed_at"], solution.stats["doubts"]
+    return throw_if_failed(solution, solution.result, detail, reason)
+
+
+def _evidence(runs: Carry) -> tuple[ProbeStates, Pushed, Any]:
+    pushed = runs.history and runs.history.pushed
+    return (
+        gathered(runs.states[0])[:, :NUM_PROBES].T,
+        None if pushed is None else pushed.any(axis=0),
+        None if runs.num_updated is None else runs.num_updated[0],
+    )
+
+
+def _review(plan: Plan, probes: ProbeStates, pushed: Pushed, num_updated: Any) -> _Review:
+    grid, last_update = plan.problem.timeline, None
+    if grid.dates is not None:
+        times = jnp.pad(constant(grid.dates.times), (1, 0), constant_values=-jnp.inf)
+        last_update = times[num_updated]
+    return _Review(
+        audit(plan, probes, pushed), grid.is_valid(), last_update, Outline.of(plan)
+    )
+
+
+@program
+def _compiled_review(problem: Problem, *evidence: Any) -> _Review:
+    return _review(Plan.of(problem), *evidence)
+
+
+def _combined(problem: Problem, runs: Carry, review: _Review) -> Assembled:
+    xp, unpack = namespace(runs.states), review.outline.packing.unpack
+    ts = xp.asarray(problem.ts)
+    rank = xp.argsort(xp.argsort(ts, stable=True)) if len(ts) > 1 else slice(None)
+    records = jax.tree.map(lambda leaf: leaf[:, rank], runs.records)
+    mean = jax.tree.map(lambda leaf: leaf.mean(axis=0), records.mean)
+    code, failed_at = _judged(problem, runs, mean, review)
+
+    def unflatten(states: Any) -> PyTree:
+        return problem.layout.unflatten(states.swapaxes(-1, -2), split=parted)
+
+    worst, so_far, start = jax.tree.map(
+        lambda leaf: leaf.max(axis=0), (runs.diagnostics, records.diagnostics, runs.start)
+    )
+    samples, paths = unflatten(runs.states), records.states
+    stats = {
+        "unmatched_steps": worst.unmatched,
+        "unmatched_start": start.unmatched > 0,
+        **{f"dropped_{loss.name}": worst.losses[n] for n, loss in enumerate(LOSSES)},
+        "generator_steps": worst.choices[0],
+        "generator_rejected": worst.choices[1],
+        "num_iterations": worst.num_iterations,
+        "residual": worst.residual,
+        "distance": (worst.distance / problem.num_steps).astype(worst.distance.dtype),
+        "iterations_so_far": so_far.num_iterations,
+        "unmatched_so_far": so_far.unmatched,
+        "failed_at": constant(failed_at),
+        "doubts": review.doubts,
+    }
+    if runs.history is not None and review.outline.can_stop:
+        stats["stopped"] = xp.where(runs.history.moving, 0, checksums(samples))
+    if review.last_update is not None:
+        stats["last_update"] = review.last_update
+    has_spread, later = len(runs.states) > 1, Settings((), {})
     solution = Solution(
         ts=ts,
         mean=unpack(mean),
-        stderr=stderr,
+        stderr=unpack(jax.tree.map(standard_error, records.mean)) if has_spread else None,
         replica_means=unpack(jax.tree.map(lambda a: a.swapaxes(0, 1), records.mean)),
         samples=samples,
-        paths=jax.vmap(unflatten, 1)(paths) if problem.save_paths else None,
-        result=result,
-        stats={
-            "unmatched_steps": worst(runs.diagnostics.unmatched),
-            "unmatched_start": worst(runs.start.unmatched) > 0,
-            **{f"dropped_{loss.name}": count for loss, count in losses},
-            "generator_steps": taken,
-            "generator_rejected": refused,
-            "num_iterations": worst(runs.diagnostics.num_iterations),
-            "residual": worst(runs.diagnostics.residual),
-            "distance": worst(runs.diagnostics.distance) / num_steps,
-            "iterations_so_far": worst(records.diagnostics.num_iterations),
-            "unmatched_so_far": worst(records.diagnostics.unmatched),
-            "failed_at": jax.lax.stop_gradient(failed_at),
-            "doubts": doubts,
-            **_stops(plan, runs, samples),
-            **_last_update(problem, runs),
-        },
-        _settings=Settings.of(
-            problem,
-            key,
-            num_steps=num_steps,
-            num_samples=problem.num_samples,
-            num_replicas=num_replicas,
-        ),
+        paths=None if paths is None else unflatten(paths.swapaxes(0, 1)),
+        result=result_of(code),
+        stats=stats,
+        _settings=later,
     )
-    choices = jax.tree.map(functools.partial(jnp.sum, axis=0), runs.choices)
-    return Assembled(solution, describe(plan), choices)
-
-
-def _doubts(plan: Plan, history: History | None, states: ProbeStates) -> Doubts:
-    pushed = history and history.pushed
-    pushed = None if pushed is None else jnp.any(pushed, axis=0)
-    return audit(plan, states, pushed)
-
-
-def _stops(plan: Plan, runs: Carry, samples: PyTree) -> dict[str, Array]:
-    domain = plan.events.domain
-    can_stop = (domain is not None and domain.stops) or plan.problem.has_stopped_paths
-    if runs.history is None or not can_stop:
-        return {}
-    return {"stopped": jnp.where(runs.history.moving, 0, checksums(samples))}
-
-
-def _last_update(problem: Problem, runs: Carry) -> dict[str, Array]:
-    if (dates := problem.timeline.dates) is None:
-        return {}
-    assert runs.num_updated is not None
-    times = jnp.pad(jax.lax.stop_gradient(dates.times), (1, 0), constant_values=-jnp.inf)
-    return {"last_update": times[runs.num_updated[0]]}
+    choices = jax.tree.map(lambda leaf: leaf.sum(axis=0, dtype=leaf.dtype), runs.choices)
+    return Assembled(solution, review.outline, choices)
 
 
 def _judged(
-    problem: Problem, runs: Carry, mean: dict[str, Array], doubts: Doubts
-) -> tuple[RESULTS, Array]:
-    """The result, in which a cause hides its effects, and the time of the first failure."""
-    ts = problem.ts
-    finite = jnp.ones(ts.shape, bool)
+    problem: Problem, runs: Carry, mean: dict[str, Any], review: _Review
+) -> tuple[Any, Any]:
+    """The code of the result, in which a cause hides its effects, and the time of the first
+    failure."""
+    xp = namespace(runs.states)
+    finite = xp.ones(problem.ts.shape, bool)
     for leaf in jax.tree.leaves(mean):
-        finite &= jnp.all(jnp.isfinite(leaf), axis=1)
-    failed_at = jnp.minimum(
-        jnp.min(runs.failed_at), jnp.min(jnp.where(finite, jnp.inf, ts))
-    )
-    result = RESULTS.where(doubts > 0, RESULTS.unreliable, RESULTS.successful)
-    result = RESULTS.where(failed_at < jnp.inf, RESULTS.nonfinite, result)
+        finite &= xp.isfinite(leaf).all(axis=1)
     # What is not solved or projected leaves a state that is not finite.
-    lost_at = jnp.min(runs.failed_at)
+    lost_at = runs.failed_at.min()
+    failed_at = xp.minimum(lost_at, xp.where(finite, xp.inf, xp.asarray(problem.ts)).min())
+    outcomes = [("unreliable", review.doubts > 0), ("nonfinite", failed_at < xp.inf)]
     if problem.scheme.is_implicit:
-        result = RESULTS.where(lost_at < jnp.inf, RESULTS.step_not_solved, result)
+        outcomes.append(("step_not_solved", lost_at < xp.inf))
     if problem.sde.manifold is not None:
-        result = RESULTS.where(lost_at < jnp.inf, RESULTS.projection_failed, result)
-        is_off = lost_at <= problem.t0.astype(lost_at.dtype)
-        result = RESULTS.where(is_off, RESULTS.start_off_manifold, result)
+        is_off = lost_at <= xp.asarray(problem.t0).astype(lost_at.dtype)
+        outcomes += [
+            ("projection_failed", lost_at < xp.inf),
+            ("start_off_manifold", is_off),
+        ]
     if runs.history is not None:
-        for fault in list(Fault)[1:]:
-            is_found = jnp.max(runs.history.fault) == fault
-            result = RESULTS.where(is_found, getattr(RESULTS, fault.name), result)
-    return RESULTS.where(
-        problem.timeline.is_valid(), result, RESULTS.invalid_times
-    ), failed_at
+        worst = runs.history.fault.max()
+        outcomes += [(fault.name, worst == fault) for fault in list(Fault)[1:]]
+    code = np.int32(NAMES.index("successful"))
+    for name, applies in [*outcomes, ("invalid_times", ~review.has_valid_times)]:
+        code = xp.where(applies, np.int32(NAMES.index(name)), code)
+    return code, failed_at
 
 
-def _unweighted(plan: Plan, runs: Carry, paths: Any) -> Any:
-    states, hazards = runs.states, []
+def _unweighted(plan: Plan, runs: Carry) -> Any:
+    states, paths, hazards = runs.states, runs.records.states, []
     if runs.history is not None and runs.history.score is not None:
         hazards.append(jnp.sum(runs.history.score))
     if plan.events.jumps is not None:
@@ -162,27 +207,3 @@ def _unweighted(plan: Plan, runs: Carry, paths: Any) -> Any:
     if not hazards:
         return states, paths
     return jax.tree.map(lambda leaf: unweighted(leaf, add(hazards)), (states, paths))
-
-
-def finish(assembled: Assembled, throw: bool) -> Solution:
-    """The last touches to what `assemble` made, outside of compiled code."""
-
-    solution, plan, _ = assembled
-
-    def reason(detail: tuple[Any, Any]) -> str:
-        t, doubts = detail
-        return (
-            f"It first happened at t = {float(t):.6g}. " if t < np.inf else reasons(doubts)
-        )
-
-    result, detail = (
-        solution.result,
-        (solution.stats["failed_at"], solution.stats["doubts"]),
-    )
-    if throw:
-        solution = throw_if_failed(solution, result, detail, reason)
-    elif not _checks.is_traced((result, detail)) and name_of(result) == "unreliable":
-        _checks.warn(reason(detail))
-    stderr = solution.stderr
-    stderr = jax.tree.map(unknown_error, solution.mean) if stderr is None else stderr
-    return dataclasses.replace(solution, stderr=stderr, _plan=as_leaf(plan))

@@ -25,8 +25,7 @@ class Estimate(eqx.Module):
         num_steps: The number of steps in `step_ts`.
         num_samples: The size of each replica on the grid with the most paths.
         num_replicas: The number of those replicas.
-        result: A member of `RESULTS`. Check it: `estimate` returns its best value also
-            when it misses the tolerance.
+        result: A member of `RESULTS`. If it is not `successful`, the tolerance was missed.
     """
 
     value: PyTree

@@ -131,6 +131,11 @@ def _name_the_members() -> None:
 _name_the_members()
 
 
+def result_of(code: Any) -> RESULTS:
+    """The member whose name has the place `code` in `NAMES`."""
+    return _Named(code, RESULTS)
+
+
 def name_of(result: Any) -> str:
     def code(result: Any) -> np.ndarray:
         # Not by `==`, which is a JAX operation: a callback calls this.
@@ -139,14 +144,31 @@ def name_of(result: Any) -> str:
     return next(n for n in NAMES if np.all(code(result) == code(getattr(RESULTS, n))))
 
 
-class _BadInputError(ValueError, RuntimeError):
+class Failure(RuntimeError):
+    """A call that has no number to stand by. `result` is what it would have returned with
+    `throw=False`."""
+
+    result: Any = None
+
+
+class _BadInputError(ValueError, Failure):
     """An argument that proves to be wrong during a run."""
 
 
-def refuse_bad_input(name: str, message: str = "") -> None:
+_BAD_INPUT = ("start_outside", "negative_rate", "linear_too_fast", "start_off_manifold")
+
+
+def refuse_bad_input(name: str) -> None:
     """Raise if the result with this name is one that only other arguments can mend."""
-    if name in ("start_outside", "negative_rate", "linear_too_fast", "start_off_manifold"):
-        raise _BadInputError(message or RESULTS[getattr(RESULTS, name)])
+    if name in _BAD_INPUT:
+        raise _BadInputError(RESULTS[getattr(RESULTS, name)])
+
+
+def failure(name: str, detail: str, result: Any) -> Failure:
+    """The exception for the outcome with this `name`, which carries the `result`."""
+    error = (_BadInputError if name in _BAD_INPUT else Failure)(_message(name, detail))
+    error.result = result
+    return error
 
 
 def throw_if_failed(
@@ -154,37 +176,35 @@ def throw_if_failed(
 ) -> PyTree:
     """Return `output`, or raise the result's message followed by `describe(detail)`.
 
-    That description is a warning if the result is `unreliable`. Under `jit` it is one for a
-    failure too, because the text of an error is fixed when it is compiled.
+    Under `jit` that description comes as a warning before the error, whose text is fixed
+    when it is compiled.
     """
     if not _checks.is_traced((result, detail)):
-        if (name := name_of(result)) == "unreliable":
-            _checks.warn(describe(detail))
-        elif name != "successful":
-            message = _failure_message(name, describe(detail))
-            refuse_bad_input(name, message)
-            raise RuntimeError(message)
+        if (name := name_of(result)) != "successful":
+            raise failure(name, describe(detail), output)
         return output
 
     @_checks.on_host
-    def failure(result: Any, detail: Any) -> np.int32:
+    def explained(result: Any, detail: Any) -> np.int32:
         name, text = name_of(result), describe(detail)
         if name != "successful" and text:
-            _checks.warn(text if name == "unreliable" else _failure_message(name, text))
-        return np.int32(0 if name == "unreliable" else NAMES.index(name))
+            _checks.warn(_message(name, text))
+        return np.int32(NAMES.index(name))
 
     arguments = result, jax.lax.stop_gradient(detail)
     number = jax.pure_callback(
-        failure, jax.ShapeDtypeStruct((), np.int32), *arguments, vmap_method="sequential"
+        explained, jax.ShapeDtypeStruct((), np.int32), *arguments, vmap_method="sequential"
     )
-    messages = list(map(_failure_message, NAMES))
-    passed = eqx.branched_error_if(number, number > 0, number, messages) == 0
+    passed = eqx.branched_error_if(number, number > 0, number, list(map(_message, NAMES)))
     # Every output depends on the check, so the compiler cannot remove it.
-    return jax.tree.map(lambda leaf: jnp.where(passed, leaf, jnp.zeros_like(leaf)), output)
-
-
-def _failure_message(name: str, detail: str = "") -> str:
-    return (
-        f"{RESULTS[getattr(RESULTS, name)]} {detail}With `throw=False` this is returned "
-        f"as `RESULTS.{name}`."
+    return jax.tree.map(
+        lambda leaf: jnp.where(passed == 0, leaf, jnp.zeros_like(leaf)), output
     )
+
+
+def _message(name: str, detail: str = "") -> str:
+    # These two messages only point at a reason, or suppose that the error has a bound.
+    is_replaced = detail and name in ("unreliable", "max_seconds_reached")
+    parts = "" if is_replaced else RESULTS[getattr(RESULTS, name)], detail.strip()
+    remedy = f"With `throw=False` this is returned as `RESULTS.{name}`."
+    return " ".join(filter(None, (*parts, remedy)))

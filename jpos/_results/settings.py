@@ -21,8 +21,10 @@ class Settings(eqx.Module):
     arrays: dict[str, Any]
 
     @classmethod
-    def of(cls, problem: Problem, key: PRNGKeyArray, **others: Any) -> "Settings":
-        chosen = problem.observables
+    def of(
+        cls, problem: Problem, key: PRNGKeyArray, observables: Any, **others: Any
+    ) -> "Settings":
+        """The `observables` are those that the user gave, which still have their names."""
         fixed = {
             "noise": problem.sde.noise,
             "calculus": problem.sde.calculus,
@@ -30,7 +32,7 @@ class Settings(eqx.Module):
             or None,
             "method": " ".join(repr(problem.method).split()),
             "scheme": repr(problem.scheme),
-            "observables": chosen and ", ".join(map(_describe, as_list(chosen))),
+            "observables": None if observables is None else _names(observables),
             "key_type": str(jax.random.key_impl(key)),
         }
         arrays = (problem.t0, problem.t1, jax.random.key_data(key), problem.branch)
@@ -50,6 +52,10 @@ class Settings(eqx.Module):
     def as_dict(self) -> dict[str, Any]:
         arrays = {name: np.asarray(value).tolist() for name, value in self.arrays.items()}
         return dict(self.fixed) | arrays
+
+
+def _names(observables: Any) -> str:
+    return ", ".join(map(_describe, as_list(observables)))
 
 
 def _describe(item: Any) -> str:

@@ -14,15 +14,17 @@ from .._audit.doubts import reasons
 from .._promotion import standard_promotion
 from .._state import as_arrays
 from . import text
+from .deferred import Deferred
 from .outcomes import RESULTS, name_of
 from .settings import Settings
 from .spread import jackknife
 
-_NO_ERROR = "  One replica has no error bar. `total_error=True` gives one."
+_NO_ERROR = "  With `total_error=False`, one replica has no error bar."
 _SAMPLING = (
-    "  ± is one standard error of sampling. It leaves out the step error and the\n"
-    "  ensemble bias, which are often larger. `total_error=True` includes them."
+    "  With `total_error=False`, ± is one standard error of sampling.\n"
+    "  It leaves out the step error and the ensemble bias, which are often larger."
 )
+_CONTINUED = "It leaves out the step error and the ensemble bias from before t = {t0:g}."
 
 
 class Solution(eqx.Module):
@@ -33,15 +35,12 @@ class Solution(eqx.Module):
         mean: The mean of `measure`, with a leading `T` axis.
         stderr: Its standard error from the spread of the replicas; NaN for one replica.
             It leaves out step error and ensemble bias.
-        total_error: If it was asked for, a 95% bound on all three errors, shaped like
-            `mean`; otherwise `None`. It is infinite where [none was
-            found](accuracy.md#solve).
         replica_means: The mean of each replica, `(T, R, ...)`; `None` if it was loaded from
             a file of format version 1 with several replicas.
         samples: The states at `t1`, `(R, N, ...)`.
         paths: The states at `ts`, `(T, R, N, ...)`, if `save_paths`; otherwise `None`.
-        result: A member of `RESULTS`. If it is `unreliable`, `solve` has warned, and
-            `settings["reason"]` says why.
+        result: A member of `RESULTS`. If it is `unreliable`, `settings["reason"]` says
+            why.
         stats: Diagnostics, each for the worst replica. `"unmatched_steps"`: steps
             whose constraints were not all met. `"unmatched_start"`: whether that was so
             at `t0`. `"dropped_degenerate"`, `"dropped_tail"`, `"dropped_sharp"`,
@@ -68,7 +67,17 @@ class Solution(eqx.Module):
     stats: dict[str, Array]
     _settings: Settings
     _plan: Any = None
-    total_error: PyTree[Array] | None = None
+    _total_error: Deferred | None = None
+
+    @property
+    def total_error(self) -> PyTree[Array] | None:
+        """A 95% bound on the sampling error, the step error and the ensemble bias together.
+
+        It is shaped like `mean`, and infinite where [none was found](accuracy.md#solve). It
+        is `None` after `total_error=False`. Under `jit`, `grad` and `vmap` it is computed
+        only if it is read, or if the whole solution is returned.
+        """
+        return None if self._total_error is None else self._total_error.value
 
     @property
     def plan(self) -> str | None:
@@ -128,9 +137,9 @@ class Solution(eqx.Module):
         meaning = [_SAMPLING if settings["num_replicas"] > 1 else _NO_ERROR]
         if self.total_error is not None:
             is_unbounded = any(np.isinf(value) for _, value in text.entries(columns[1]))
-            meaning = [
-                f"  {line}" for line in [text.TOTAL] + [text.UNBOUNDED] * is_unbounded
-            ]
+            lines = [text.TOTAL] + [text.UNBOUNDED] * is_unbounded
+            lines += [_CONTINUED.format(**settings)] * _is_continued(settings)
+            meaning = [f"  {line}" for line in lines]
         return "\n".join(
             [
                 f"Solution: {name_of(self.result)}. {settings.get('reason', '')}".rstrip(
@@ -144,6 +153,12 @@ class Solution(eqx.Module):
                 f"  unmatched steps: {int(self.stats['unmatched_steps'])}",
             ]
         )
+
+
+def _is_continued(settings: dict[str, Any]) -> bool:
+    """Whether the run began with a `Solution` or with `Samples`. Only those take another
+    branch of the key's noise than the first."""
+    return settings.get("branch", 0) > 0
 
 
 def refuse_batch(name: str, solution: Solution) -> None:

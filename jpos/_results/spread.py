@@ -2,23 +2,25 @@
 
 import functools
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PyTree
 
-from .._ensemble.sums import or_one, safe_sqrt
+from .._ensemble.sums import safe_sqrt
+from .._host import constant, namespace
 
 
-def standard_error(means: Array) -> Array:
-    count = len(means)
-    deviations = means - jnp.mean(means, axis=0, keepdims=True)
+def standard_error(means: Any) -> Any:
+    xp, count = namespace(means), len(means)
+    deviations = means - means.mean(axis=0, keepdims=True)
     # Scaled first, because the squares of small SI values underflow in float32.
-    scale = jax.lax.stop_gradient(jnp.max(jnp.abs(deviations), axis=0))
-    deviations /= or_one(scale)[None].astype(deviations.dtype)
-    squares = jnp.sum((deviations * deviations.conj()).real, axis=0)
-    return scale * safe_sqrt(squares / (count * (count - 1)))
+    scale = constant(abs(deviations).max(axis=0))
+    deviations /= xp.where(scale > 0, scale, 1)[None].astype(deviations.dtype)
+    squares = (deviations * deviations.conj()).real.sum(axis=0)
+    return scale * (np.sqrt if xp is np else safe_sqrt)(squares / (count * (count - 1)))
 
 
 def unknown_error(value: Array) -> Array:

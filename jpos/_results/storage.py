@@ -11,6 +11,7 @@ import numpy as np
 from jaxtyping import PyTree
 
 from .. import _checks
+from .deferred import Deferred
 from .estimate import Estimate
 from .files import read_archive, write_archive
 from .outcomes import RESULTS, name_of
@@ -46,7 +47,7 @@ def save(path: str | os.PathLike[str], result: Solution | Estimate) -> None:
         "fields": {
             field.name: _encode(getattr(result, field.name), field.name, arrays)
             for field in dataclasses.fields(result)
-            if field.name not in ("result", "_settings", "_plan", "total_error")
+            if field.name not in ("result", "_settings", "_plan", "_total_error")
         },
         # Earlier releases refuse unknown fields, but not unknown keys.
         "total_error": _encode(getattr(result, "total_error", None), "total_error", arrays),
@@ -68,7 +69,7 @@ def load(path: str | os.PathLike[str]) -> Solution | Estimate:
         if header.get("plan") is not None:
             fields["_plan"] = as_leaf(header["plan"])
         if header.get("total_error") is not None:
-            fields["total_error"] = _decode(header["total_error"], arrays)
+            fields["_total_error"] = Deferred(_decode(header["total_error"], arrays))
         return _KINDS[header["kind"]](
             **fields,
             result=getattr(RESULTS, header["result"]),

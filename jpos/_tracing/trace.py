@@ -49,7 +49,6 @@ def trace(function: Callable[[Array, Array], PyTree], t: Any, x: Any) -> Traced:
     return Traced(lambda t, x: jax.tree.unflatten(tree, evaluate(t, x)), output, simplified)
 
 
-# Checkpoints hold a digest of repaired traces, so what the repairs compute must stay.
 @jax.jit
 def safe_power(base: Array, exponent: Array) -> Array:
     singular = (base == 0) & (exponent != jnp.round(exponent))
@@ -77,18 +76,17 @@ def _wave_jvp(quarters: int, primals: Any, tangents: Any) -> tuple[Array, Array]
     return _wave(*primals, quarters), tangents[0] * _wave(*primals, quarters + 1)
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _steep_at_zero(is_traced: bool, factor: Array, exponent: Array) -> Array:
-    """Zero, with an infinite derivative where that of `factor ** exponent` is infinite.
-    The traces in a checkpoint's digest have no factor that `is_traced`."""
+@jax.custom_jvp
+def _steep_at_zero(factor: Array, exponent: Array) -> Array:
+    """Zero, with an infinite derivative where that of `factor ** exponent` is infinite."""
     zero = jnp.zeros_like(factor, shape=jnp.broadcast_shapes(factor.shape, exponent.shape))
-    return batched_like((factor, exponent), zero) if is_traced else zero
+    return batched_like((factor, exponent), zero)
 
 
 @_steep_at_zero.defjvp
 @standard_promotion
-def _steep_at_zero_jvp(is_traced: bool, primals: Any, tangents: Any) -> tuple[Array, Array]:
-    zero = _steep_at_zero(is_traced, *primals)
+def _steep_at_zero_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    zero = _steep_at_zero(*primals)
     factor, exponent, tangent = jnp.broadcast_arrays(*primals, tangents[0])
     steep = (factor == 0) & (jnp.real(exponent) > 0) & (jnp.real(exponent) < 1)
     return zero, jnp.where(steep, jnp.inf, zero) * tangent
@@ -120,9 +118,11 @@ class _Node(NamedTuple):
             return bind(self.eqn, inputs)[self.place]
 
     def parameters(self) -> Iterator["_Node"]:
-        """The traced factors of this product that are the same for all times and states."""
+        """The factors of this product that are the same for all times and states, and that
+        may have a derivative."""
         if not self.varies:
-            yield from [self] if isinstance(self.value, jax.core.Tracer) else []
+            is_traced = isinstance(self.value, jax.core.Tracer)
+            yield from [self] if is_traced and self.operation != "stop_gradient" else []
         elif self.operation in ("mul", "div", "neg"):
             for node in self.inputs[: 2 if self.operation == "mul" else 1]:
                 yield from node.parameters()
@@ -183,10 +183,7 @@ def _root(value: Array, base: _Node, exponent: Any) -> Array:
     `sqrt(maximum(v, 0))` is truly flat for negative `v`. But `sqrt(2 * D)` is not flat
     in `D` at zero, and to say so would be a wrong derivative.
     """
-    steep = [
-        _steep_at_zero(factor.constant() is None, factor.value, jnp.asarray(exponent))
-        for factor in base.parameters()
-    ]
+    steep = [_steep_at_zero(one.value, jnp.asarray(exponent)) for one in base.parameters()]
     return add([value, *steep])
 
 

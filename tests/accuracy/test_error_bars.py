@@ -80,7 +80,9 @@ def test_time_dependence_needs_no_announcement(changes, std, t1, tol, exact):
 def knots_of(force):
     sde = jpos.SDE(lambda t, x, args: force(t) * x, lambda t, x, args: 1.0)
     problem = make_problem(sde, ORIGIN, t1=1.0, num_samples=1)
-    return find_knots(problem, np.array([[0.0], [1e-20]]), np.array([0.0, 1.0]))
+    return find_knots(
+        problem, np.array([[0.0], [1e-20]]), np.array([0.0, 1.0]), lambda: None
+    )
 
 
 def test_knots_lie_on_jumps_and_kinks():
@@ -137,8 +139,11 @@ def test_a_high_moment_is_covered():
 
 @pytest.mark.parametrize(("sigma", "tol"), [(1.0, 100.0), (0.7, 1.0)])
 def test_a_high_moment_without_a_bound_says_that_the_time_ran_out(sigma, tol):
-    with pytest.warns(RuntimeWarning, match="`max_seconds` ran out.*more samples"):
-        found = lognormal(sigma, 0.0, 4.0, tol=tol, max_seconds=1e-3)
+    with pytest.raises(
+        RuntimeError, match=r"`max_seconds` ran out.*more samples"
+    ) as caught:
+        lognormal(sigma, 0.0, 4.0, tol=tol, max_seconds=1e-3)
+    found = caught.value.result
     assert (found.result, found.error) == (jpos.RESULTS.max_seconds_reached, np.inf)
 
 
@@ -146,8 +151,9 @@ def test_a_high_moment_without_a_bound_says_that_the_time_ran_out(sigma, tol):
 def test_a_tail_beyond_reach_is_unreliable(monkeypatch, tmp_path):
     monkeypatch.setattr("jpos._accuracy.search.MAX_SAMPLES_FOR_TAIL", 2**16)
     # The tolerance is a tenth of the true value, and thousands of times any sample's mean.
-    with pytest.warns(RuntimeWarning, match="a few paths carry the measure"):
-        found = lognormal(2.2, 0.0, 4.0, tol=0.1 * np.exp(6 * 2.2**2))
+    with pytest.raises(RuntimeError, match="a few paths carry the measure") as caught:
+        lognormal(2.2, 0.0, 4.0, tol=0.1 * np.exp(6 * 2.2**2))
+    found = caught.value.result
     assert found.result == jpos.RESULTS.unreliable
     assert found.error == np.inf
     jpos.save(tmp_path / "found.npz", found)
@@ -157,7 +163,7 @@ def test_a_tail_beyond_reach_is_unreliable(monkeypatch, tmp_path):
 @pytest.mark.long_running
 def test_a_heavy_tail_is_not_certified_where_no_path_went_far_out():
     for sigma, key in zip((1.0, 1.0, 1.3, 1.7), jax.random.split(KEY, 4), strict=True):
-        with pytest.warns(RuntimeWarning, match="a few paths carry the measure"):
+        with pytest.raises(RuntimeError, match="a few paths carry the measure"):
             lognormal(sigma, 0.0, 4.0, tol=0.3 * np.exp(6 * sigma**2), key=key)
 
 

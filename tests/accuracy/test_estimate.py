@@ -1,7 +1,11 @@
+import itertools
+import types
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from compiling import compilations, forget
 from helpers import BROWNIAN, DOUBLE_WELL, KEY, START, W1, assert_close, keys, rms, square
 
 import jpos
@@ -36,15 +40,11 @@ def test_w1_meets_its_tolerance():
         assert word in repr(found)
 
 
-def test_a_loose_tolerance_compiles_one_program_and_a_key_gives_one_result(
-    caplog, tmp_path
-):
-    jax.clear_caches()
-    with jax.log_compiles():
+def test_a_loose_tolerance_compiles_one_program_and_a_key_gives_one_result(tmp_path):
+    forget()
+    with compilations() as compiled:
         found = estimate(tol=0.02)
-    assert (
-        sum("Compiling" in line and "run_ensemble" in line for line in caplog.messages) == 1
-    )
+    assert compiled.count("jit(_block)") == 1
     assert found.plan.startswith("Method: Independent.")
     assert abs(found.value - W1) <= found.error <= 0.02
     assert (
@@ -161,15 +161,35 @@ def test_a_tolerance_below_rounding_says_so():
 @pytest.mark.slow
 @pytest.mark.long_running
 def test_a_true_blow_up_is_reported():
-    with pytest.warns(RuntimeWarning, match="not finite"):
-        # Without noise the solution would be 1 / (1 - t).
-        sde = jpos.SDE(square, lambda t, x, args: 0.1)
-        found = estimate(sde, jpos.Point(1.0), tol=1.0, observables=jpos.Moments(1))
+    # Without noise the solution would be 1 / (1 - t).
+    sde = jpos.SDE(square, lambda t, x, args: 0.1)
+    with pytest.raises(RuntimeError, match="not finite") as caught:
+        estimate(sde, jpos.Point(1.0), tol=1.0, observables=jpos.Moments(1))
+    found = caught.value.result
     assert np.isnan(found.value)
-    assert found.num_steps > 10_000
     assert found.result == jpos.RESULTS.nonfinite
     early = estimate(sde, jpos.Point(1.0), t1=0.25, tol=1e-2, observables=jpos.Moments(1))
     assert_close(early.value, 16 / 9, atol=0.03)
+
+
+def test_the_time_limit_holds_while_paths_blow_up(monkeypatch, capsys):
+    # This clock counts blocks of steps, so that the test does not depend on the machine.
+    clock = itertools.count(step=0.1)
+    monkeypatch.setattr(
+        "jpos._accuracy.goal.time", types.SimpleNamespace(monotonic=lambda: next(clock))
+    )
+    sde = jpos.SDE(square, lambda t, x, args: 0.1)
+    settings = {"tol": 1.0, "max_seconds": 2, "progress": True}
+    with pytest.raises(RuntimeError, match=r"`max_seconds` ran out.*blew up") as caught:
+        estimate(sde, jpos.Point(1.0), **settings)
+    assert next(clock) < 2 + 2 + 0.5
+    assert "99%" in capsys.readouterr().err
+    for found in (
+        caught.value.result,
+        estimate(sde, jpos.Point(1.0), throw=False, **settings),
+    ):
+        assert found.result == jpos.RESULTS.max_seconds_reached
+        assert np.isnan(found.value) and "blew up" in repr(found)
 
 
 @pytest.mark.parametrize(
@@ -208,13 +228,17 @@ def test_optimal_sizes_beat_a_search(order):
 def test_each_reason_for_a_missing_bound_is_the_true_one(linear, monkeypatch):
     sde = jpos.SDE(lambda t, x, args: -100 * x, lambda t, x, args: 1.0, linear=linear)
     settings = {"t1": 1.0, "tol": 1e-3, "observables": jpos.Moments(1)}
-    with pytest.warns(RuntimeWarning, match="`max_seconds` ran out.*shorter steps"):
-        found = estimate(sde, max_seconds=1e-3, **settings)
+    with pytest.raises(
+        RuntimeError, match=r"`max_seconds` ran out.*shorter steps"
+    ) as caught:
+        estimate(sde, max_seconds=1e-3, **settings)
+    found = caught.value.result
     assert found.result == jpos.RESULTS.max_seconds_reached
     assert "chaotic" not in found.settings["reason"]
 
     monkeypatch.setattr("jpos._accuracy.search.MAX_STEPS", 1)
-    with pytest.warns(RuntimeWarning, match="do not agree on where the paths go"):
-        found = estimate(sde, **settings)
+    with pytest.raises(RuntimeError, match="do not agree on where the paths go") as caught:
+        estimate(sde, **settings)
+    found = caught.value.result
     assert found.result == jpos.RESULTS.unreliable
     assert ("`linear`" in found.settings["reason"]) == (linear is None)

@@ -42,8 +42,9 @@ def test_slow_patches_are_resolved_or_else_named(monkeypatch):
     assert_holds(slow_patches(tol=25), exact)
 
     monkeypatch.setattr("jpos._accuracy.search.MAX_STEPS", 1)
-    with pytest.warns(RuntimeWarning, match="jump over a narrow feature"):
-        found = slow_patches(tol=25)
+    with pytest.raises(RuntimeError, match="jump over a narrow feature") as caught:
+        slow_patches(tol=25)
+    found = caught.value.result
     assert found.result == jpos.RESULTS.unreliable
     assert np.all(np.isinf(found.error))
 

@@ -1,13 +1,18 @@
 """The noise that `estimate` gives to the grids of a term."""
 
+import dataclasses
+
 import jax.numpy as jnp
 import numpy as np
 import pytest
 from helpers import BROWNIAN, KEY, assert_close
 
 import jpos
-from jpos._accuracy.estimate import _prepared
-from jpos._accuracy.sampler import Kind, Term
+from jpos._accuracy.goal import Deadline
+from jpos._accuracy.methods import Methods
+from jpos._accuracy.sampler import Context, Kind, Term
+from jpos._accuracy.schedule import Schedule
+from jpos._plan.outline import outline_of
 from jpos._problem.arguments import make_problem
 
 # A Brownian motion, and its integral.
@@ -28,13 +33,13 @@ def test_the_grids_of_a_difference_share_a_path_with_opposite_bridges(method, le
     problem = make_problem(
         INTEGRATED, jpos.Point(np.zeros(2)), t0=0.0, t1=1.0, num_samples=8, measure=first
     )
-    methods, schedule, _ = _prepared(problem, None, KEY, None, 2)
-    sampler, term = (
-        methods._sampler(method, 2048, schedule, 0),
-        Term(Kind.difference, level),
-    )
-    runs = sampler._runs(term, 0, sampler._grids(term, 0))
-    fine, coarse, opposite = (np.asarray(ends.last) for _, ends in runs)
+    problem = dataclasses.replace(problem, method=jpos.Sobol())
+    context = Context((0,), Deadline(600.0, lambda _: None), None)
+    methods = Methods(problem, outline_of(problem, shares_noise=True), None, context)
+    schedule, term = Schedule.of(np.zeros(0), 1.0, 0.0), Term(Kind.difference, level)
+    sampler = methods._sampler(method, 2048, schedule, 0)
+    inputs = sampler._inputs(term, 0, sampler._grids(term, 0))
+    fine, coarse, opposite = (sampler._finished(i, lambda end: end.states) for i in inputs)
 
     for states in (fine, opposite):
         assert_close(states[0], coarse[0], atol=1e-12)

@@ -1,12 +1,14 @@
-"""`solve(..., total_error=True)`."""
+"""The total error of `solve`."""
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import DOUBLE_WELL, KEY, START, W1, assert_close, keys, rms, square
+import scipy.special
+from helpers import DOUBLE_WELL, KEY, QUICK, START, W1, assert_close, keys, rms, square
 
 import jpos
+from jpos._results.text import with_error
 
 DECAY = jpos.SDE(lambda t, x, rate: -rate * x, lambda t, x, rate: 1.0)
 PLAIN = {"method": jpos.Independent(), "scheme": jpos.Euler()}
@@ -21,7 +23,7 @@ def solve(key=KEY, sde=DECAY, initial=None, **settings):
         "measure": square,
     }
     start = jpos.Point(1.0) if initial is None else initial
-    return jpos.solve(sde, start, key=key, **defaults | {"total_error": True} | settings)
+    return jpos.solve(sde, start, key=key, **defaults | settings)
 
 
 def exact(t, rate=1.0):
@@ -115,8 +117,104 @@ def test_it_leaves_the_mean_alone_and_is_stored(tmp_path):
     assert_close(
         jpos.load(tmp_path / "solution.npz").total_error, solution.total_error, atol=0
     )
-    with pytest.raises(ValueError, match="`total_error` cannot go with a `Solution`"):
-        solve(initial=without, t1=2.0, **PLAIN)
+
+
+@pytest.mark.slow
+@pytest.mark.long_running
+def test_the_default_error_bar_covers_a_step_error_far_beyond_the_spread():
+    for num_replicas in (8, 1):
+        solution = solve(num_steps=100, num_replicas=num_replicas)
+        (error,) = solution.total_error
+        assert 1e-6 < abs(solution.mean[-1] - exact(1)) <= error < 5e-5
+        assert with_error(solution.mean[-1], error) in repr(solution)
+
+
+@pytest.mark.slow
+def test_a_call_that_no_path_has_reached_has_an_error_that_covers_it():
+    sde = jpos.SDE(lambda t, s, _: 0.0, lambda t, s, _: 0.2 * s)
+    strikes = np.array([160.0, 220.0, 1e3])
+    upper = (np.log(100 / strikes) + 0.02) / 0.2
+    value = 100 * scipy.special.ndtr(upper) - strikes * scipy.special.ndtr(upper - 0.2)
+    solution = solve(
+        sde=sde,
+        initial=jpos.Point(100.0),
+        num_steps=100,
+        num_replicas=2,
+        measure=lambda t, s, _: jnp.maximum(s - strikes, 0),
+    )
+    assert np.all(solution.mean[-1, 1:] == 0)
+    assert np.all(abs(solution.mean[-1] - value) < solution.total_error[-1])
+    assert np.all(solution.total_error[-1] < 0.3)
+
+
+def test_a_flag_that_no_path_has_raised_is_not_called_exact():
+    flagged = jpos.SDE(
+        lambda t, x, _: 0.0,
+        lambda t, x, _: jnp.array([1.0, 0.0]),
+        updates=jpos.Update(1.0, lambda t, x, _: x.at[1].set(1.0 * (x[0] > 4.5))),
+    )
+    start, ts = jpos.Point([0.0, 0.0]), [0.0, 1.0]
+    found = solve(sde=flagged, initial=start, ts=ts, measure=lambda t, x, _: x[1], **PLAIN)
+    assert found.mean[1] == found.total_error[0] == 0
+    assert found.total_error[1] >= scipy.special.ndtr(-4.5)
+
+
+def test_an_empty_bin_has_the_error_of_a_few_paths():
+    edges = np.array([0, 1, 30, 30.001])
+    found = solve(
+        measure=lambda t, x, _: 1.0 * ((edges[:-1] < x) & (x < edges[1:])), **PLAIN
+    )
+    assert found.mean[-1, 2] == 0 < found.total_error[-1, 2] < 0.01
+
+
+@pytest.mark.parametrize("num_replicas", [1, 8])
+def test_a_continued_run_covers_the_sampling_error_of_all_its_legs(num_replicas):
+    # The first leg has all the noise.
+    sde = jpos.SDE(lambda t, x, _: 0.0, lambda t, x, size: size)
+    settings = {"sde": sde, "num_samples": 256, "num_replicas": num_replicas, **PLAIN}
+    legs = [
+        solve(key, initial=solve(key, **settings), t1=2.0, args=0.01, **settings)
+        for key in keys(40)
+    ]
+    misses, bounds = np.array([(abs(s.mean - 2.0001), s.total_error) for s in legs]).T[0]
+    assert np.mean(misses <= bounds) >= 0.9
+    assert np.median(bounds) < 4 * rms(misses)
+    assert "step error and the ensemble bias from before t = 1." in repr(legs[0])
+
+
+@pytest.mark.parametrize("settings", [PLAIN, QUICK], ids=["plain", "POS"])
+def test_it_is_the_same_under_jit(settings):
+    def run():
+        return solve(sde=DOUBLE_WELL, initial=START, ts=[1.0, 0.3], **settings)
+
+    assert_close(jax.jit(run)().total_error, run().total_error, rtol=1e-6)
+
+
+@pytest.mark.parametrize("transform", [jax.jit, jax.grad, jax.vmap])
+def test_it_is_not_even_traced_if_it_is_not_read(transform, monkeypatch):
+    def refuse(*_):
+        raise LookupError
+
+    def function(read):
+        return transform(lambda rate: read(solve(args=rate, **PLAIN))[-1])
+
+    monkeypatch.setattr("jpos._drivers.traced_total_error", refuse)
+    rate = jnp.ones(2) if transform is jax.vmap else 1.0
+    value = (exact(1, 1.01) - exact(1, 0.99)) / 0.02
+    value = value if transform is jax.grad else exact(1)
+    assert_close(function(lambda solution: solution.mean)(rate), value, atol=0.1)
+    with pytest.raises(LookupError):
+        function(lambda solution: solution.total_error)(rate)
+
+
+def test_it_can_be_read_in_a_branch_and_then_outside():
+    @jax.jit
+    def both(flag):
+        solution = solve(**PLAIN)
+        inside = jax.lax.cond(flag, lambda: solution.total_error, lambda: jnp.zeros(1))
+        return inside, solution.total_error
+
+    assert_close(both(True), (solve(**PLAIN).total_error,) * 2, rtol=1e-9)
 
 
 @pytest.mark.slow

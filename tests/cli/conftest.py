@@ -5,10 +5,12 @@ from jpos._cli.checkpoint import Checkpoint
 
 @pytest.fixture
 def interrupt_after(monkeypatch):
-    """Press Ctrl-C once, after so many pieces. Returns the names of all that are run."""
+    """Press Ctrl-C once, after so many actions. Returns the names of all that are run."""
     put, names = Checkpoint.put, []
 
     def arm(count):
+        monkeypatch.setattr("jpos._loop.kernel.BLOCK_SECONDS", 0)
+
         def counting(self, name, tree):
             put(self, name, tree)
             names.append(name)

@@ -28,11 +28,10 @@ def folder(tmp_path):
 
 @pytest.mark.slow
 def test_a_sweep_with_events_resumes_and_knows_its_boundary(
-    folder, interrupt_after, monkeypatch, capsys
+    folder, interrupt_after, capsys
 ):
     config = OWN.replace("independent", "combined").replace("= 8", "= 1024")
     write(folder, config + "[sweep]\nrate = [0.5, 2.0]")
-    monkeypatch.setattr("jpos._loop.pieces.WORK_PER_PIECE", 2048)
     interrupt_after(1)
     assert run(folder) == 130
     (folder / "level.txt").write_text("2")
@@ -79,10 +78,9 @@ def model():
 
 
 @pytest.mark.slow
-def test_a_resumed_run_makes_each_update_once(folder, interrupt_after, monkeypatch, capsys):
+def test_a_resumed_run_makes_each_update_once(folder, interrupt_after, capsys):
     (folder / "mine.py").write_text(DOSED)
     write(folder, OWN)
-    monkeypatch.setattr("jpos._loop.pieces.WORK_PER_PIECE", 16)
     interrupt_after(3)
     assert run(folder) == 130
     (folder / "level.txt").write_text("2")

@@ -15,10 +15,9 @@ GRADED = (
 
 
 def test_sobol_points_on_given_steps_resume_within_a_block(
-    tmp_path, interrupt_after, monkeypatch, capsys
+    tmp_path, interrupt_after, capsys
 ):
     write(tmp_path, GRADED)
-    monkeypatch.setattr("jpos._loop.pieces.WORK_PER_PIECE", 3 * 256)
     interrupt_after(2)
     assert run(tmp_path) == 130
     assert run(tmp_path, "--resume") == 0
@@ -29,6 +28,7 @@ def test_sobol_points_on_given_steps_resume_within_a_block(
         "method": jpos.Sobol(),
         "key": jax.random.key(3),
         "step_ts": TIMES,
+        "total_error": False,
     }
     whole = jpos.solve(model.sde, model.initial, **sizes, **options)
     resumed = jpos.load(tmp_path / "out" / "result.npz")

@@ -119,6 +119,29 @@ def test_an_interrupted_run_to_a_tolerance_resumes_where_it_was(tmp_path, monkey
     assert_close((resumed.value, resumed.error), (whole.value, whole.error), atol=0)
 
 
+@pytest.mark.parametrize("stage", ["replica", "error"])
+def test_a_checkpoint_of_release_0_1_resumes(tmp_path, capsys, stage):
+    """One was written within the second replica, and one during the runs for the error."""
+    data = Path(__file__).parents[1] / "data" / "release_0_1"
+    shutil.copy(data / f"checkpoint_{stage}.npz", tmp_path / "checkpoint.npz")
+    assert main(["run", str(data / "sizes.toml"), "--out", str(tmp_path), "--resume"]) == 0
+    assert ("an earlier release began" in capsys.readouterr().err) == (stage == "error")
+    resumed, whole = jpos.load(tmp_path / "result.npz"), jpos.load(data / "solution.npz")
+    assert_close((resumed.mean, resumed.samples), (whole.mean, whole.samples), atol=1e-12)
+    assert_close(resumed.total_error, whole.total_error, rtol=0.7)
+
+
+def test_a_tolerance_of_release_0_1_resumes_with_its_samples(tmp_path, monkeypatch):
+    data, added, calls = Path(__file__).parents[1] / "data" / "release_0_1", Tally.added, []
+    shutil.copy(data / "checkpoint_tolerance.npz", tmp_path / "checkpoint.npz")
+    monkeypatch.setattr(Tally, "added", lambda *args: calls.append(0) or added(*args))
+    config = str(data / "tolerance.toml")
+    assert main(["run", config, "--out", str(tmp_path), "--resume"]) == 0
+    resumed, whole = jpos.load(tmp_path / "result.npz"), jpos.load(data / "estimate.npz")
+    assert_close((resumed.value, resumed.error), (whole.value, whole.error), rtol=1e-9)
+    assert len(calls) < 20
+
+
 def test_a_checkpoint_written_with_numpy_2_1_resumes(tmp_path):
     # There, `savez` stored its `allow_pickle` argument as one more array.
     path = tmp_path / "checkpoint.npz"

@@ -22,7 +22,7 @@ def test_a_sweep_of_closures_compiles_once_for_each_shape(tmp_path, caplog):
     write_model(tmp_path, drift, rest=start)
     with jax.log_compiles():
         assert run(tmp_path) == 0
-    assert caplog.text.count("Finished XLA compilation of jit(_run)") == 2
+    assert caplog.text.count("Finished XLA compilation of jit(_block)") == 2
     rows = [row for row in final_rows(tmp_path) if row["quantity"] == "Im value[0]"]
     assert [row["size"] for row in rows] == ["1", "2"] * 3
     rate, value = (np.array([float(row[key]) for row in rows]) for key in ("rate", "value"))
@@ -33,10 +33,12 @@ def test_a_sweep_of_closures_compiles_once_for_each_shape(tmp_path, caplog):
 def test_a_sweep_resumes_and_replaces_an_older_one(tmp_path, interrupt_after):
     write(tmp_path, OWN + "[sweep]\nrate = [1.0, 2.0, 3.0]")
     write_model(tmp_path)
-    pieces = interrupt_after(3)
+    # Each run has four steps and two saves.
+    actions = interrupt_after(3 * 6)
     assert run(tmp_path) == 130
     assert run(tmp_path, "--resume") == 0
-    assert pieces == [f"{case}/pos/{replica}" for case in range(3) for replica in range(2)]
+    runs = [f"{case}/pos/{replica}" for case in range(3) for replica in range(2)]
+    assert actions == np.repeat(runs, 6).tolist()
     values = np.array([float(row["value"]) for row in final_rows(tmp_path)])
     assert_close(values, (1 - np.array([1, 2, 3]) / 4) ** 4, atol=1e-12)
     assert run(tmp_path, "--overwrite", "--set", "sweep.rate=[1.0]") == 0
@@ -80,7 +82,7 @@ def test_a_sweep_of_a_field_compiles_once_and_knows_its_operator(tmp_path, caplo
     )
     with jax.log_compiles():
         assert run(tmp_path) == 0
-    assert caplog.text.count("Finished XLA compilation of jit(_run)") == 1
+    assert caplog.text.count("Finished XLA compilation of jit(_block)") == 1
     values = np.array([float(row["value"]) for row in final_rows(tmp_path)])
     assert_close(values, np.exp([-2, -6]) / 2, rtol=1e-12)
     (tmp_path / "k.txt").write_text("2")

@@ -13,7 +13,8 @@ from jpos._analysis.indexes import indexes_of
 from jpos._analysis.structure import Structure
 from jpos._diffusion.scaled_rows import ScaledRows
 from jpos._plan.equation import Equation
-from jpos._state import Layout, on_state
+from jpos._problem.snapshots import sde_snapshot, snapshot_of
+from jpos._state import Layout
 from jpos._tracing.trace import trace
 
 X = jnp.array([0.3, -1.0, 2.0, 0.5, 0.9])
@@ -22,7 +23,8 @@ LAYOUT, MIXING = Layout.of(X, X.dtype), np.tri(5) + 1
 
 def traced(function):
     return trace(
-        on_state("measure", lambda t, x, args: function(x), LAYOUT, None), *LAYOUT.example()
+        snapshot_of("measure", lambda t, x, args: function(x), LAYOUT, None),
+        *LAYOUT.example(),
     )
 
 
@@ -93,7 +95,7 @@ def test_indexes(measure, expected):
 def test_local_rows(diffusion, local):
     noise = "matrix" if jnp.ndim(diffusion(X)) == 2 else "diagonal"
     sde = jpos.SDE(lambda t, x, args: 0.0, lambda t, x, args: diffusion(x), noise=noise)
-    kind = type(Equation.of(sde, LAYOUT, None).dynamics.diffusion)
+    kind = type(Equation.of(*sde_snapshot(sde, LAYOUT, None)).dynamics.diffusion)
     assert kind.__name__.startswith("Local") == local
 
 
@@ -121,7 +123,7 @@ def test_a_constant_matrix_with_scaled_rows(diffusion, mixed):
 
     @jax.jit
     def columns(c):
-        own = Equation.of(sde, LAYOUT, c).dynamics.diffusion
+        own = Equation.of(*sde_snapshot(sde, LAYOUT, c)).dynamics.diffusion
         assert isinstance(own, ScaledRows) == mixed
         return own.as_matrix(own(t, X))
 

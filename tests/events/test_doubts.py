@@ -24,8 +24,11 @@ PARTICLE = jpos.SDE(
 
 
 def test_a_wall_on_a_position_that_has_a_velocity():
-    with pytest.warns(RuntimeWarning, match="`Reflecting`.*no noise.*`Resetting`"):
-        solution = solve(PARTICLE, jpos.Point([1.0, 0.0]), t1=20.0, num_steps=400, **PLAIN)
+    with pytest.raises(
+        RuntimeError, match=r"`Reflecting`.*no noise.*`Resetting`"
+    ) as caught:
+        solve(PARTICLE, jpos.Point([1.0, 0.0]), t1=20.0, num_steps=400, **PLAIN)
+    solution = caught.value.result
     assert solution.result == jpos.RESULTS.unreliable
     # Nothing is wrong with a wall that no path meets.
     solution = solve(PARTICLE, jpos.Point([99.0, 0.0]), t1=20.0, num_steps=400, **PLAIN)
@@ -34,8 +37,8 @@ def test_a_wall_on_a_position_that_has_a_velocity():
 
 @pytest.mark.slow
 def test_estimate_does_not_trust_that_wall():
-    with pytest.warns(RuntimeWarning, match="`Reflecting`.*no noise"):
-        found = jpos.estimate(
+    with pytest.raises(RuntimeError, match=r"`Reflecting`.*no noise") as caught:
+        jpos.estimate(
             PARTICLE,
             jpos.Point([1.0, 0.0]),
             t1=5.0,
@@ -43,16 +46,17 @@ def test_estimate_does_not_trust_that_wall():
             tol=1,
             key=KEY,
         )
+    found = caught.value.result
     assert (found.result, found.error) == (jpos.RESULTS.unreliable, np.inf)
 
 
 def test_counts_that_float32_cannot_hold():
     with jax.enable_x64(False):
         for first in (2e7, 2.0**24 - 50):
-            with pytest.warns(RuntimeWarning, match="`jumps`.*float64") as caught:
-                solution = solve(COUNTER, jpos.Point(first), throw=False, **PLAIN)
+            with pytest.raises(RuntimeError, match=r"`jumps`.*float64") as caught:
+                solve(COUNTER, jpos.Point(first), **PLAIN)
+            solution = caught.value.result
             assert solution.result == jpos.RESULTS.unreliable
-            assert caught[0].filename.endswith("helpers.py")
         assert_close(
             solve(COUNTER, jpos.Point(1e7), **PLAIN).samples.min(), 1e7 + 75, atol=10
         )

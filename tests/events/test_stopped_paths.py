@@ -13,7 +13,7 @@ import jpos
 
 BELOW = dataclasses.replace(BROWNIAN, boundary=jpos.Absorbing(lambda t, x, b: b - x))
 RECEDING = dataclasses.replace(BROWNIAN, boundary=jpos.Absorbing(lambda t, x, b: b * t - x))
-SIZES = {"num_steps": 8, "key": KEY, "method": jpos.Independent()}
+SIZES = {"num_steps": 8, "key": KEY, "method": jpos.Independent(), "total_error": False}
 
 
 @pytest.fixture(scope="module")

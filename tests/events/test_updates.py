@@ -111,7 +111,7 @@ def test_the_seam_between_two_runs(is_wide, tmp_path):
 
 def test_samples_cannot_tell_if_they_were_updated():
     sde, start = counter(jpos.Update(0.5, dose)), jpos.Samples(np.ones(4))
-    with pytest.warns(RuntimeWarning, match="`t0`.*`Solution`"):
+    with pytest.warns(RuntimeWarning, match=r"`t0`.*`Solution`"):
         assert solve(sde, start, t0=0.5, **PLAIN).mean[-1] == 2
 
 
@@ -180,8 +180,9 @@ def test_a_dose_that_is_absorbed_within_a_step_is_right_or_doubted():
 
     assert_close(mean(0 * flow, flow - np.diag(rates)), exact, rtol=1e-9)
     assert_close(mean(flow, -rates, scheme=jpos.Implicit(), num_steps=20), exact, rtol=0.01)
-    with pytest.warns(RuntimeWarning, match="an update excites.*matrix"):
-        assert mean(flow, -rates) > 2 * exact
+    with pytest.raises(RuntimeError, match=r"an update excites.*matrix"):
+        mean(flow, -rates)
+    assert mean(flow, -rates, throw=False) > 2 * exact
 
 
 @pytest.mark.slow
@@ -236,7 +237,7 @@ def test_a_derivative_warns_of_a_threshold_in_an_update():
     def mean(x0):
         return solve(dataclasses.replace(BROWNIAN, updates=update), jpos.Point(x0), **PLAIN)
 
-    with pytest.warns(RuntimeWarning, match="`apply`.*threshold"):
+    with pytest.warns(RuntimeWarning, match=r"`apply`.*threshold"):
         jax.block_until_ready(jax.jacfwd(lambda x0: mean(x0).mean[-1])(0.0))
 
 

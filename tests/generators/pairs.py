@@ -111,7 +111,7 @@ def _check(row, seed, num_steps, step_error):
     with jax.enable_x64(not row["float32"]), warnings.catch_warnings(action="error"):
         try:
             solution = _solve(equation, num_steps, jax.random.key(seed))
-        except (ValueError, RuntimeWarning) as error:
+        except (ValueError, RuntimeError) as error:
             is_named = re.search(r"`(linear|boundary|manifold|scheme|Implicit)", str(error))
             return Outcome("refused" if is_named else "WRONG", message=str(error))
     exact = equation.exact()
@@ -129,6 +129,7 @@ def _solve(equation, num_steps, key):
     settings = {
         "measure": equation.measure,
         "key": key,
+        "total_error": False,
         "scheme": getattr(jpos, row["scheme"])(),
         "method": getattr(jpos, row["method"])(),
     }

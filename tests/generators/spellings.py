@@ -1,11 +1,10 @@
 """One equation, written in ways that hide its structure from a trace.
 
-Each way must give the same step error and the same warnings as the plain one.
+Each way must give the same step error and the same doubts as the plain one.
 """
 
 import dataclasses
 import functools
-import warnings
 from typing import NamedTuple
 
 import jax
@@ -143,7 +142,7 @@ EQUATIONS = {
 
 class Run(NamedTuple):
     replica_means: np.ndarray
-    warnings: list[str]
+    doubts: str
 
 
 def _moments(t, x, args):
@@ -171,25 +170,26 @@ def run(equation, seed, spelling=None):
         "num_samples": 1024,
         "method": jpos.Independent(),
     }
-    with warnings.catch_warnings(record=True, action="always") as caught:
-        solution = jpos.solve(
-            sde,
-            start,
-            measure=_moments,
-            num_replicas=8,
-            key=jax.random.key(seed),
-            **settings | own,
-        )
-    return Run(np.asarray(solution.replica_means[-1]), [str(one.message) for one in caught])
+    solution = jpos.solve(
+        sde,
+        start,
+        measure=_moments,
+        num_replicas=8,
+        key=jax.random.key(seed),
+        total_error=False,
+        throw=False,
+        **settings | own,
+    )
+    return Run(np.asarray(solution.replica_means[-1]), solution.settings.get("reason", ""))
 
 
 def miss(equation, seed, spelling):
-    """The change in the moments over what chance explains; infinite if the warnings differ.
+    """The change in the moments over what chance explains; infinite if the doubts differ.
 
     Where both ways draw the same noise, chance explains only rounding.
     """
     plain, other = run(equation, seed), run(equation, seed, spelling)
-    if plain.warnings != other.warnings:
+    if plain.doubts != other.doubts:
         return np.inf
     changes = other.replica_means - plain.replica_means
     chance = 5 * changes.std(axis=0, ddof=1) / len(changes) ** 0.5

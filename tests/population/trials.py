@@ -133,4 +133,5 @@ def estimate(case, entry, tol, key, max_seconds):
             tol=tol,
             key=key,
             max_seconds=max_seconds,
+            throw=False,
         )

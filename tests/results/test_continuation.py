@@ -9,7 +9,12 @@ from helpers import BROWNIAN, KEY, QUICK, assert_close, solve, square
 import jpos
 
 DECAY = jpos.SDE(lambda t, x, rate: -rate * x, lambda t, x, rate: 1.0)
-PLAIN = {"method": jpos.Independent(), "measure": square, "num_steps": 4}
+PLAIN = {
+    "method": jpos.Independent(),
+    "measure": square,
+    "num_steps": 4,
+    "total_error": False,
+}
 
 
 def go_on(earlier, t1, sde=BROWNIAN, **settings):

@@ -65,6 +65,20 @@ def test_version_1_files_open(tmp_path):
     assert repr(jpos.load(tmp_path / "again.npz")) == repr(estimate)
 
 
+def test_files_of_release_0_1_open_whole(tmp_path):
+    exact = jpos.models.ornstein_uhlenbeck().exact(1.0)["x^2"]
+    solution = jpos.load(DATA / "release_0_1" / "solution.npz")
+    assert abs(solution.mean["x^2"][-1] - exact) < solution.total_error["x^2"][-1] < 0.03
+    assert "bridged within blocks of 3 steps" in solution.plan
+    estimate = jpos.load(DATA / "release_0_1" / "estimate.npz")
+    assert abs(estimate.value["x^2"] - exact) < estimate.error["x^2"] < 0.04
+    for result in solution, estimate:
+        jpos.save(tmp_path / "again.npz", result)
+        again = jpos.load(tmp_path / "again.npz")
+        assert_close(jax.tree.leaves(again), jax.tree.leaves(result))
+        assert repr(again) == repr(result)
+
+
 def test_the_only_replica_of_a_version_1_file_has_its_mean(tmp_path):
     jpos.save(tmp_path / "again.npz", jpos.load(DATA / "one_replica_v1.npz"))
     solution = jpos.load(tmp_path / "again.npz")

@@ -104,15 +104,12 @@ def test_samples_must_divide():
 
 
 @pytest.mark.parametrize("transform", [lambda f: f, jax.grad], ids=["solve", "gradient"])
-def test_lowering_for_accelerators(transform, monkeypatch):
-    # A new equation, so that no trace made for the CPU is reused.
-    sde = jpos.SDE(lambda t, x, theta: theta * x - x**3, lambda t, x, theta: 1.0)
-
+def test_lowering_for_accelerators(transform, as_on_a_gpu):
     def function(theta):
         settings = {"key": jax.random.key(0), "num_replicas": 3, "throw": False}
-        return solve(sde, jpos.Normal(0.5, 0.5), args=theta, **settings).mean[-1]
+        return solve(WELL, jpos.Normal(0.5, 0.5), args=theta, **settings).mean[-1]
 
-    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+    as_on_a_gpu()
     with jax.enable_x64(False):
         export = jax.export.export(jax.jit(transform(function)), platforms=("cuda", "tpu"))
         text = export(jnp.float32(1)).mlir_module()
@@ -176,7 +173,7 @@ PLANS = {
 
 
 @pytest.mark.parametrize("words", PLANS)
-def test_every_kind_of_plan_lowers_for_accelerators(words, monkeypatch):
+def test_every_kind_of_plan_lowers_for_accelerators(words, as_on_a_gpu):
     def function(key):
         make, settings = PLANS[words]
         model, sizes = make(), {"num_steps": 3, "num_samples": 256, "num_replicas": 2}
@@ -184,7 +181,7 @@ def test_every_kind_of_plan_lowers_for_accelerators(words, monkeypatch):
         assert words in solution.plan
         return solution.mean, solution.result == jpos.RESULTS.successful
 
-    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+    as_on_a_gpu()
     with jax.enable_x64(False):
         export = jax.export.export(jax.jit(function), platforms=("cuda", "tpu"))
         text = re.sub(r"#loc.*", "", export(jax.random.key(0)).mlir_module())

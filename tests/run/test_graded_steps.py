@@ -105,7 +105,7 @@ def test_short_last_steps_lift_the_doubt_about_a_fast_mode():
     left = np.geomspace(1, 1e-4, 60)
     resolved = graded(sde, jpos.Point(0.0), np.append(1 - left, 1), **options)
     assert_close(resolved.mean[-1], 5e-4, rtol=0.05)
-    with pytest.warns(RuntimeWarning, match="too fast for the step"):
+    with pytest.raises(RuntimeError, match="too fast for the step"):
         graded(sde, jpos.Point(0.0), np.append(np.linspace(0, 0.99999, 60), 1), **options)
 
 

@@ -23,8 +23,9 @@ def run(start, drift, diffusion, origin=None):
 
 @pytest.mark.parametrize("case", [(2e7, 10.0, 0.0), (2e7, 0.0, 1.0), (1e3, 0.01, 0.0)])
 def test_lost_steps_are_doubted_if_the_measure_can_tell(case):
-    with pytest.warns(RuntimeWarning, match="float32.*`drift`.*float64"):
-        assert run(*case).result == jpos.RESULTS.unreliable
+    with pytest.raises(RuntimeError, match=r"float32.*`drift`.*float64") as caught:
+        run(*case)
+    assert caught.value.result.result == jpos.RESULTS.unreliable
     assert_close(run(*case, origin=1.0).mean[-1, 0], case[0] - 1 + case[1], rtol=1e-5)
 
 
@@ -37,8 +38,9 @@ def test_steps_that_are_held_are_not(case):
 @pytest.mark.slow
 def test_estimate_does_not_trust_lost_steps():
     args = {"drift": 10.0, "diffusion": 0.0, "origin": 2e7}
-    with jax.enable_x64(False), pytest.warns(RuntimeWarning, match="float32"):
-        found = jpos.estimate(
+    with jax.enable_x64(False), pytest.raises(RuntimeError, match="float32") as caught:
+        jpos.estimate(
             SDE, jpos.Point(2e7), t1=1.0, args=args, measure=moments, tol=0.05, key=KEY
         )
+    found = caught.value.result
     assert found.result == jpos.RESULTS.unreliable

@@ -1,4 +1,4 @@
-"""Derivatives that autodiff gets wrong are warned of, and kinks work."""
+"""Derivatives that autodiff gets wrong are refused, and kinks work."""
 
 import functools
 
@@ -35,12 +35,12 @@ STEP = stratonovich(lambda x: jnp.where(x > 0, 2.0, 1.0))
     ],
     ids=["where", "small", "quotient", "norm", "steep"],
 )
-def test_a_jump_is_warned_of(sde):
-    with pytest.warns(RuntimeWarning, match="`diffusion` .* jumps"):
+def test_a_jump_is_refused(sde):
+    with pytest.raises(RuntimeError, match=r"`diffusion` .* jumps"):
         solve(sde, jpos.Point(1e-9), **PLAIN)
 
 
-def test_under_jit_too_a_jump_is_warned_of_and_a_kink_is_not():
+def test_under_jit_too_a_jump_is_refused_and_a_kink_is_not():
     sde = jpos.SDE(
         lambda t, x, size: 0.0,
         lambda t, x, size: 1.5 + size * x / jnp.abs(x) + jnp.where(x > 0, x, 0) / 4,
@@ -51,8 +51,11 @@ def test_under_jit_too_a_jump_is_warned_of_and_a_kink_is_not():
     def result(size, throw):
         return solve(sde, jpos.Point(1e-9), args=size, throw=throw, **PLAIN).result
 
-    with pytest.warns(RuntimeWarning, match="`diffusion` .* jumps"):
-        assert result(0.5, True) == jpos.RESULTS.unreliable
+    with (
+        pytest.warns(RuntimeWarning, match=r"`diffusion` .* jumps"),
+        pytest.raises(Exception, match=r"RESULTS\.unreliable"),
+    ):
+        jax.block_until_ready(result(0.5, True))
     assert result(0.0, True) == jpos.RESULTS.successful
     assert result(0.5, False) == jpos.RESULTS.unreliable
 
@@ -84,10 +87,11 @@ def drifting(drift, **more):
     ids=["stopped", "surrogate", "implicit", "boundary"],
 )
 def test_a_derivative_that_is_not_that_of_the_values(name, sde, scheme):
-    with pytest.warns(
-        RuntimeWarning, match=f"gives for `{name}` is not that of its values"
-    ):
-        solution = solve(sde, jpos.Point(1.0), **PLAIN | {"scheme": scheme})
+    with pytest.raises(
+        RuntimeError, match=f"gives for `{name}` is not that of its values"
+    ) as caught:
+        solve(sde, jpos.Point(1.0), **PLAIN | {"scheme": scheme})
+    solution = caught.value.result
     assert solution.result == jpos.RESULTS.unreliable
 
 
@@ -112,8 +116,8 @@ def test_a_diffusion_without_a_derivative_is_named():
 
 @pytest.mark.slow
 def test_estimate_does_not_trust_a_jump():
-    with pytest.warns(RuntimeWarning, match="`diffusion` .* jumps"):
-        found = jpos.estimate(
+    with pytest.raises(RuntimeError, match=r"`diffusion` .* jumps") as caught:
+        jpos.estimate(
             STEP,
             ORIGIN,
             t1=1.0,
@@ -122,6 +126,7 @@ def test_estimate_does_not_trust_a_jump():
             tol=1e-2,
             key=KEY,
         )
+    found = caught.value.result
     assert found.result == jpos.RESULTS.unreliable
     assert abs(found.value - 0.3989) < found.error
 

@@ -1,4 +1,4 @@
-"""Modes that turn or decay within a step: right, or else in doubt."""
+"""Modes that turn or decay within a step: right, or else refused."""
 
 import jax.numpy as jnp
 import numpy as np
@@ -73,8 +73,9 @@ def test_a_coupling_off_resonance_is_right_or_doubted():
     assert_close(*power([314, 314], 0), atol=5e-3)
     assert_close(*power([314, 0], 0, num_steps=2000), atol=5e-3)
     for frequencies, against in [([314, 0], 0), ([5000, 0], 0), ([170, 170], 1)]:
-        with pytest.warns(RuntimeWarning, match="`linear` turn.*rotating frame"):
-            found, exact = power(frequencies, against)
+        with pytest.raises(RuntimeError, match=r"`linear` turn.*rotating frame"):
+            power(frequencies, against)
+        found, exact = power(frequencies, against, throw=False)
         assert abs(found - exact) > 0.1
 
 
@@ -86,8 +87,9 @@ def test_a_transient_that_feeds_a_slow_component_is_doubted(power):
         linear=np.array([-1e3, -1]),
     )
     exact = 1e3 / (1e3 * power - 1) / np.e
-    with pytest.warns(RuntimeWarning, match="the start.*excites.*more steps"):
-        found = solve(sde, jpos.Point([1.0, 0.0]), num_steps=20, **PLAIN)
+    with pytest.raises(RuntimeError, match=r"the start.*excites.*more steps") as caught:
+        solve(sde, jpos.Point([1.0, 0.0]), num_steps=20, **PLAIN)
+    found = caught.value.result
     assert found.result == jpos.RESULTS.unreliable and found.mean[-1, 1] > 2 * exact
     # The same error is too small to matter beside a large start.
     found = solve(sde, jpos.Point([1.0, 1e4]), num_steps=20, **PLAIN)
@@ -101,7 +103,7 @@ def test_a_drive_that_turns_too_fast_is_doubted_but_an_announced_pulse_is_not():
         return jnp.where(abs(t - 0.503) < 2e-3, 250, 0) + jnp.exp(-1j * frequency * t)
 
     sde = jpos.SDE(drift, nothing, linear=-170j, breakpoints=[0.501, 0.505])
-    with pytest.warns(RuntimeWarning, match="oscillates in time"):
+    with pytest.raises(RuntimeError, match="oscillates in time"):
         solve(sde, jpos.Point(0j), args=170.0, **PLAIN)
     turns = np.exp(-170j * np.array([0, 1, 0.495, 0.499]))
     exact = turns @ [1, -1, 250, -250] / 170j
@@ -111,8 +113,11 @@ def test_a_drive_that_turns_too_fast_is_doubted_but_an_announced_pulse_is_not():
 def test_implicit_doubts_a_damped_variance_only_where_it_is_measured():
     sde = jpos.SDE(lambda t, x, p: 1000 * (1 - x), lambda t, x, p: 1000**0.5)
     settings = PLAIN | {"scheme": jpos.Implicit()}
-    with pytest.warns(RuntimeWarning, match="`Implicit` damps the noise.*`linear`"):
-        solution = solve(sde, jpos.Point(0.0), measure=square, **settings)
+    with pytest.raises(
+        RuntimeError, match=r"`Implicit` damps the noise.*`linear`"
+    ) as caught:
+        solve(sde, jpos.Point(0.0), measure=square, **settings)
+    solution = caught.value.result
     assert solution.result == jpos.RESULTS.unreliable
     assert "damps the noise" in repr(solution)
     assert_close(solve(sde, jpos.Point(0.0), **settings).mean[-1], 1, atol=0.1)
@@ -123,7 +128,7 @@ def test_implicit_doubts_a_rotation_that_it_damps():
         jpos.SDE(nothing, nothing, linear=170j),
         PLAIN | {"scheme": jpos.Implicit()},
     )
-    with pytest.warns(RuntimeWarning, match="`linear` turns too fast"):
+    with pytest.raises(RuntimeError, match="`linear` turns too fast"):
         solve(sde, jpos.Point(1.0), **settings)
     found = solve(sde, jpos.Point(1.0), t1=0.2, **settings).mean[-1]
     assert_close(found, np.exp(34j), atol=0.02)
@@ -132,7 +137,7 @@ def test_implicit_doubts_a_rotation_that_it_damps():
 def test_a_drift_beside_a_turning_matrix_is_doubted():
     sde = jpos.SDE(lambda t, x, loss: 50 - loss * x, nothing, linear=SPIN)
     start = jpos.Point([1.0, 0.0])
-    with pytest.warns(RuntimeWarning, match="matrix in `linear` turns"):
+    with pytest.raises(RuntimeError, match="matrix in `linear` turns"):
         solve(sde, start, args=1.0, **PLAIN)
     exact = scipy.linalg.expm(np.block([[SPIN, np.full((2, 1), 50)], [np.zeros(3)]]))
     assert_close(
@@ -167,8 +172,9 @@ def test_noise_at_one_point_of_a_grid_is_right_or_doubted(noise):
     settings = PLAIN | {"t1": 0.5, "measure": lambda t, u, p: u[0] ** 2}
     sums = rates[:, None] + rates[None]
     exact = np.mean(-np.expm1(-0.5 * sums) / sums)
-    with pytest.warns(RuntimeWarning, match="share a noise"):
-        found = solve(sde, jpos.Point(0 * source), num_steps=2, **settings).mean[-1]
+    with pytest.raises(RuntimeError, match="share a noise") as caught:
+        solve(sde, jpos.Point(0 * source), num_steps=2, **settings)
+    found = caught.value.result.mean[-1]
     assert found > 1.15 * exact
     sizes = {"num_steps": 200, "num_samples": 1024}
     found = solve(sde, jpos.Point(0 * source), **settings | sizes).mean[-1]
@@ -185,7 +191,7 @@ def test_a_shared_noise_that_depends_on_the_state_is_doubted():
     )
     settings = PLAIN | {"num_samples": 2**14, "num_steps": 5}
     settings["measure"] = lambda t, x, slope: (x[0] - 1) * (x[1] - 1)
-    with pytest.warns(RuntimeWarning, match="share a noise"):
+    with pytest.raises(RuntimeError, match="share a noise"):
         solve(sde, jpos.Point([1.0, 1.0]), args=0.1, **settings)
     found = solve(sde, jpos.Point([1.0, 1.0]), args=0.0, **settings).mean[-1]
     assert_close(found, 4 * 1e3 / 10100, atol=0.05)  # With a factor for each mode, 2.
@@ -205,5 +211,6 @@ def test_a_variance_that_a_turning_matrix_loses_step_by_step_is_doubted():
         return solve(sde, jpos.Point([0.0, 0.0]), **own).mean[-1, 0]
 
     assert_close(power(5.0), 0.25 * (1 - np.exp(-2)), rtol=0.01)
-    with pytest.warns(RuntimeWarning, match="a matrix turns it"):
-        assert power(700.0) < 0.15
+    with pytest.raises(RuntimeError, match="a matrix turns it") as caught:
+        power(700.0)
+    assert caught.value.result.mean[-1, 0] < 0.15

@@ -133,7 +133,7 @@ def test_estimate_covers_a_slow_measure_and_a_damped_variance():
 
     # A variance of one is far beyond the tolerance, and one of 1e-6 well within it.
     fast = jpos.SDE(lambda t, x, args: -1e9 * x, lambda t, x, size: size * 2e9**0.5)
-    with pytest.warns(RuntimeWarning):
+    with pytest.warns(RuntimeWarning, match="max_seconds"):
         found = jpos.estimate(fast, jpos.Point(0.0), args=1.0, max_seconds=1, **settings)
     assert abs(found.value - 1) <= found.error
     found = jpos.estimate(fast, jpos.Point(0.0), args=1e-3, **settings)

@@ -13,6 +13,7 @@ from helpers import solve
 import jpos
 from jpos._plan.equation import Equation
 from jpos._plan.scheme import fitted as fit
+from jpos._problem.snapshots import sde_snapshot
 from jpos._state import Layout
 
 
@@ -91,7 +92,7 @@ def check_orders(case, calculus, schemes, linear=None, as_matrix=None):
 
     own = (lambda t, z, args: (1j - t) * z * z[::-1]) if is_complex else drift
     sde = jpos.SDE(own, diffusion, noise=noise, calculus=calculus, linear=linear)
-    equation = Equation.of(sde, Layout.of(state(x0), x0.dtype), None)
+    equation = Equation.of(*sde_snapshot(sde, Layout.of(state(x0), x0.dtype), None))
     if case.endswith("local") and not equation.is_additive:
         assert type(equation.dynamics.diffusion).__name__.startswith("Local")
 
@@ -183,7 +184,8 @@ def test_a_local_diffusion_needs_no_loop_over_the_noises(noise, calculus):
             return jnp.diag(jnp.tan(x)) @ np.tri(dim) if noise == "matrix" else jnp.tan(x)
 
         sde = jpos.SDE(lambda t, x, args: 0.0, diffusion, noise=noise, calculus=calculus)
-        dynamics = Equation.of(sde, Layout.of(jnp.zeros(dim), float), None).dynamics
+        layout = Layout.of(jnp.zeros(dim), np.dtype(float))
+        dynamics = Equation.of(*sde_snapshot(sde, layout, None)).dynamics
         scheme, (t, x) = jpos.WeakOrder2(), dynamics.layout.example()
         noises = jnp.zeros(dynamics.num_noises), jnp.zeros(scheme.num_auxiliary(dynamics))
         text = str(
