@@ -1,6 +1,9 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
+# The notebooks need the environment's programs on the path.
+PYTEST := PATH="$(abspath $(BIN)):$$PATH" $(BIN)/pytest -n 2 --dist loadfile --no-loadscope-reorder
+MARKS ?= not slow
 
 .PHONY: demo test test-slow lint docs notebooks wheel benchmarks
 
@@ -8,10 +11,10 @@ demo: $(VENV)/.base
 	$(BIN)/jpos run configs/double_well.toml
 
 test: $(VENV)/.test
-	$(BIN)/pytest -n 2 --dist loadfile -m "not slow"
+	$(PYTEST) -m "$(MARKS)" $(ARGS)
 
 test-slow: $(VENV)/.test
-	$(BIN)/pytest -n 2 --dist loadfile -m slow
+	$(PYTEST) -m slow
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .
@@ -22,7 +25,7 @@ docs: $(VENV)/.dev
 	$(BIN)/mkdocs build --strict
 
 notebooks: $(VENV)/.dev
-	PATH="$(abspath $(BIN)):$$PATH" $(BIN)/pytest -n 2 tests/notebooks.py
+	$(PYTEST) --dist load tests/notebooks.py
 
 wheel: $(VENV)/.dev
 	bash .ci/check-install $(BIN)/python

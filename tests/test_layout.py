@@ -3,6 +3,8 @@ import graphlib
 import re
 from pathlib import Path
 
+import schedule
+
 ROOT = Path(__file__).parents[1]
 
 
@@ -23,6 +25,13 @@ def test_imports_follow_the_documented_order():
         part = path.relative_to(ROOT / "jpos").parts[0].removesuffix(".py")
         if not part.startswith("__"):
             assert set(imported_parts(path)) <= set(order[: order.index(part) + 1]), path
+
+
+def test_the_newest_jax_sees_every_folder_of_tests():
+    listed = [schedule.TESTS / name for name in schedule.READ_TRACES + schedule.SAMPLE]
+    assert all(path.exists() for path in listed)
+    folders = {path.parent for path in schedule.TESTS.rglob("test_*.py")}
+    assert {path.parent for path in listed} == folders
 
 
 def test_only_the_plan_reads_the_analysis():

@@ -139,8 +139,8 @@ class _Reader:
 
         for eqn in jaxpr.eqns:
             inputs = tuple(map(place_of, eqn.invars))
-            if eqn.primitive.name == "jit":
-                outputs = self._read(eqn.params["jaxpr"], inputs, operations, is_call=True)
+            if (called := _called_trace(eqn)) is not None:
+                outputs = self._read(called, inputs, operations, is_call=True)
             else:
                 bodies = tuple(map(self.body, _inner_traces(eqn)))
                 outputs = self._new(len(eqn.outvars))
@@ -157,6 +157,23 @@ def _is_whole_or_half(number: Any) -> bool:
         return False
     doubled = 2 * np.asarray(number)
     return bool(np.all(doubled == np.round(doubled)))
+
+
+def _called_trace(eqn: Any) -> Any:
+    """The trace to inline in place of an equation, if it only stands for one.
+
+    Newer versions of JAX keep `searchsorted` as one high-level primitive, which would hide
+    its comparisons. One with a floating-point result may have a derivative of its own.
+    """
+    if eqn.primitive.name == "jit":
+        return eqn.params["jaxpr"]
+    if eqn.primitive.name != "call_hi_primitive" or any(
+        jnp.issubdtype(var.aval.dtype, jnp.inexact) for var in eqn.outvars
+    ):
+        return None
+    (primitive,) = eqn.params.values()
+    shapes = [jax.ShapeDtypeStruct(var.aval.shape, var.aval.dtype) for var in eqn.invars]
+    return jax.make_jaxpr(primitive.expand)(*primitive.in_tree.unflatten(shapes))
 
 
 def _inner_traces(eqn: Any) -> Sequence[Any]:

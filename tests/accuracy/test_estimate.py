@@ -178,7 +178,7 @@ def test_the_time_limit_holds_while_paths_blow_up(monkeypatch, capsys):
     monkeypatch.setattr(
         "jpos._accuracy.goal.time", types.SimpleNamespace(monotonic=lambda: next(clock))
     )
-    sde = jpos.SDE(square, lambda t, x, args: 0.1)
+    sde = jpos.SDE(lambda t, x, args: -1e200 * x, lambda t, x, args: 0.1)
     settings = {"tol": 1.0, "max_seconds": 2, "progress": True}
     with pytest.raises(RuntimeError, match=r"`max_seconds` ran out.*blew up") as caught:
         estimate(sde, jpos.Point(1.0), **settings)

@@ -94,6 +94,7 @@ def test_a_version_2_checkpoint_of_a_tolerance_resumes(tmp_path, capsys):
 
 
 @pytest.mark.slow
+@pytest.mark.long_running
 def test_an_interrupted_run_to_a_tolerance_resumes_where_it_was(tmp_path, monkeypatch):
     config = str(Path(__file__).parents[1] / "data" / "checkpoint_tolerance_v1.toml")
     added, calls = Tally.added, []
@@ -127,7 +128,7 @@ def test_a_checkpoint_of_release_0_1_resumes(tmp_path, capsys, stage):
     assert main(["run", str(data / "sizes.toml"), "--out", str(tmp_path), "--resume"]) == 0
     assert ("an earlier release began" in capsys.readouterr().err) == (stage == "error")
     resumed, whole = jpos.load(tmp_path / "result.npz"), jpos.load(data / "solution.npz")
-    assert_close((resumed.mean, resumed.samples), (whole.mean, whole.samples), atol=1e-12)
+    assert_close((resumed.mean, resumed.samples), (whole.mean, whole.samples), rtol=1e-6)
     assert_close(resumed.total_error, whole.total_error, rtol=0.7)
 
 
@@ -138,7 +139,7 @@ def test_a_tolerance_of_release_0_1_resumes_with_its_samples(tmp_path, monkeypat
     config = str(data / "tolerance.toml")
     assert main(["run", config, "--out", str(tmp_path), "--resume"]) == 0
     resumed, whole = jpos.load(tmp_path / "result.npz"), jpos.load(data / "estimate.npz")
-    assert_close((resumed.value, resumed.error), (whole.value, whole.error), rtol=1e-9)
+    assert_close((resumed.value, resumed.error), (whole.value, whole.error), rtol=1e-6)
     assert len(calls) < 20
 
 

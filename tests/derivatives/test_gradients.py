@@ -169,6 +169,7 @@ def test_save_times_at_the_start_and_repeated():
 
 
 @pytest.mark.slow
+@pytest.mark.long_running
 def test_gradients_share_the_variance_reduction():
     def error(**settings):
         def function(theta, key):

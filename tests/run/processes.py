@@ -34,7 +34,9 @@ for _ in range(2):
         scheme=jpos.Euler(),
         key=jax.random.key(0),
         mesh=mesh,
+        total_error=fate == "live",
     )
-    print(f"mean {float(solution.mean[-1]):.17e}", flush=True)
+    error = 0 if solution.total_error is None else float(solution.total_error[-1])
+    print(f"mean {float(solution.mean[-1]):.17e}, and error {error:.17e}", flush=True)
     if fate == "die" and rank == 1:
         os._exit(1)

@@ -207,7 +207,8 @@ def launch(count, fate="live"):
     finally:
         for process in processes:
             process.kill()
-    means = [[float(x) for x in re.findall(r"mean (\S+)", output)] for output in outputs]
+    found = (re.findall(r"mean (\S+), and error (\S+)", output) for output in outputs)
+    means = [np.array(pairs, float) for pairs in found]
     return [process.returncode for process in processes], means
 
 

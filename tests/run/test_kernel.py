@@ -61,7 +61,8 @@ def test_an_accelerator_runs_ensembles_side_by_side_to_the_same_result(as_on_a_g
     as_on_a_gpu()
     run(2)
     with compilations() as compiled:
-        assert_close(run(19), in_turn, atol=1e-9)
+        # The normal numbers are float32, and their rounding depends on what XLA fuses.
+        assert_close(run(19), in_turn, atol=1e-6)
     assert not compiled
 
 

@@ -46,7 +46,7 @@ def _array(dtype):
 
 def _in_a_branch():
     read, write = _attribute()
-    return lambda: jax.lax.cond(jnp.zeros(()) < 1, read, lambda: 0.0), write
+    return lambda: jax.lax.cond(jnp.zeros(()) < 1, lambda: read(), lambda: 0.0), write
 
 
 SOURCES = {
@@ -142,7 +142,7 @@ def cell(rate, **settings):
 def test_a_cell_that_is_run_again_compiles_nothing(method):
     def run(rate, num_steps, **others):
         sde, start, settings = cell(rate, num_steps=num_steps, total_error=True, **others)
-        solution = solve(sde, start, **settings, **method)
+        solution = solve(sde, start, num_samples=512, **settings, **method)
         decay = np.exp(-2 * rate * others.get("t1", 1))
         exact = (1 + rate**2 / 4) * decay + (1 - decay) / (2 * rate)
         assert abs(solution.mean[-1] - exact) <= 2 * solution.total_error[-1] < 0.3
