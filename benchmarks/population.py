@@ -5,6 +5,7 @@ import itertools
 import time
 import warnings
 from collections import Counter
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import jax
@@ -86,6 +87,19 @@ def slopes(families: list[str], count: int, seed: int) -> None:
     )
 
 
+def refusals(families: list[str], count: int, seed: int) -> None:
+    """A refusal of a solve whose error is small would be a false alarm."""
+
+    def rows() -> Iterator[tuple[Any, ...]]:
+        for family, number in itertools.product(families, range(count)):
+            case = population.draw(family, seed, number)
+            if found := population.doubted(case, jax.random.key(1000 * seed + number)):
+                yield family, number, found[0][:60], found[1]
+
+    header = ["family", "number", "reason", "error over standard deviation"]
+    table(f"Refused among {count * len(families)} problems", header, rows())
+
+
 def trial(family: str, seed: int, number: int, max_seconds: float) -> Trial:
     case = population.draw(family, seed, number)
     rng = np.random.default_rng([seed, number, *family.encode()])
@@ -136,7 +150,7 @@ def coverage(families: list[str], count: int, seed: int, max_seconds: float) -> 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parts = [*SETTINGS, "estimate", "gradients"]
+    parts = [*SETTINGS, "estimate", "gradients", "refusals"]
     parser.add_argument("--parts", nargs="+", choices=parts, default=parts)
     families = list(population.ALL)
     parser.add_argument("--families", nargs="+", choices=families, default=families)
@@ -152,6 +166,8 @@ def main() -> None:
         known = [family for family in options.families if family in own]
         if part == "gradients":
             slopes(known, options.gradients, options.seed)
+        elif part == "refusals":
+            refusals(known, options.count, options.seed)
         elif part == "estimate":
             coverage(known, options.estimates, options.seed, options.max_seconds)
         else:

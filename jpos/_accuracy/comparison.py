@@ -83,8 +83,8 @@ class Sizes(NamedTuple):
         does not depend on `num_replicas`, so neither does their program."""
         samples, devices = problem.num_samples, mesh.size if mesh else 1
         if isinstance(problem.method, Independent):
-            size = min(max(samples // 16, 32), samples)
-            count = min(max(4 * num_replicas, 8), _MOST_PLAIN)
+            size = min(max(samples // 32, 32), samples)
+            count = min(8 * num_replicas, _MOST_PLAIN)
             return cls(size + -size % devices, count, count)
         # A much smaller ensemble gains less, and would overstate the errors.
         size = max(samples // 8, min(samples // 4, _FEWEST_PATHS), 1)

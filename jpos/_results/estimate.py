@@ -50,7 +50,7 @@ class Estimate(eqx.Module):
 
     @property
     def step_ts(self) -> Float[np.ndarray, " edges"] | None:
-        """The ends of steps for `solve`, or `None` from a file of an earlier release.
+        """The ends of steps for `solve`; `None` if there is no value, or in an old file.
 
         This is the finest grid that was run. If the estimate is `successful`, that is
         divided further until its step error is within the tolerance without extrapolation.

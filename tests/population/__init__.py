@@ -5,13 +5,14 @@ The equations of a family differ only in `args`, so each family compiles once.
 
 from . import answers
 from .catalogue import ALL, FAMILIES, FOR_DERIVATIVES, draw
-from .trials import error_ratios, estimate, slope_ratios
+from .trials import doubted, error_ratios, estimate, slope_ratios
 
 __all__ = [
     "ALL",
     "FAMILIES",
     "FOR_DERIVATIVES",
     "answers",
+    "doubted",
     "draw",
     "error_ratios",
     "estimate",

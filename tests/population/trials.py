@@ -34,6 +34,32 @@ def _means(sde, start, args, measure, method, scheme, keys):
     return jax.lax.map(mean, keys)
 
 
+def doubted(case, key):
+    """If a solve is `unreliable`, the reason and its largest error in units of the
+    measure's standard deviation. Otherwise `None`."""
+    with jax.enable_x64(case.float64):
+        start, args = _arrays(case)
+        solution = jpos.solve(
+            case.sde,
+            jpos.Normal(*start),
+            t1=1.0,
+            num_steps=NUM_STEPS,
+            num_samples=NUM_SAMPLES,
+            num_replicas=8,
+            args=args,
+            measure=case.measure,
+            method=jpos.Independent(),
+            scheme=case.scheme,
+            key=key,
+            total_error=False,
+            throw=False,
+        )
+    if solution.result != jpos.RESULTS.unreliable:
+        return None
+    misses = np.abs(np.asarray(solution.mean[-1]) - case.exact) / np.sqrt(case.variance)
+    return solution.settings["reason"], float(np.max(misses))
+
+
 def error_ratios(case, method, scheme, key, batches=2):
     """For each measure, the RMS error of `method` over that of `Independent`.
 
