@@ -127,8 +127,9 @@ class Kernel:
         return has_mesh or any(array.committed for array in arrays)
 
     def _adapt(self, num_steps: int, seconds: float) -> None:
-        if self._is_timed:
-            fitting = max(num_steps, 1) * BLOCK_SECONDS / max(seconds, 1e-6)
+        """A block without a step, as at the end of a run, says nothing of their speed."""
+        if self._is_timed and num_steps:
+            fitting = num_steps * BLOCK_SECONDS / max(seconds, 1e-6)
             self._pace = max(1, int(min(fitting, _MOST_GROWTH * self._pace)))
 
     def _fetched(self, array: jax.Array) -> np.ndarray:

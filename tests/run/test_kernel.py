@@ -1,6 +1,5 @@
 """Outside of `jit`, Python drives a solve in blocks of steps."""
 
-import itertools
 import types
 
 import jax
@@ -76,26 +75,28 @@ def test_arguments_that_are_tied_to_a_device_compile_the_block_once():
     assert_close(solution.mean, solve(DOUBLE_WELL, jpos.Point(0.5), **PLAIN).mean, atol=0)
 
 
-def test_python_regains_control_several_times_a_second(monkeypatch):
-    """On this clock a step takes a millisecond, and Ctrl-C comes after five seconds."""
+@pytest.mark.parametrize(("seconds", "num_steps"), [(1e-3, 2000), (1.0, 4)])
+def test_python_regains_control_after_a_short_block(monkeypatch, seconds, num_steps):
+    """On this clock a step takes so many `seconds`. Ctrl-C comes in the third replica."""
     now, reports = [0.0], []
     advanced = kernel.Kernel._advanced
 
     def timed(self, batch, progress, num_done, count):
-        now[0] += 1e-3 * count
-        return advanced(self, batch, progress, num_done, count)
+        progress = advanced(self, batch, progress, num_done, count)
+        now[0] += seconds * int(progress.carry.num_done[0] - num_done[0])
+        return progress
 
     def report(fraction):
         reports.append((now[0], fraction))
-        if now[0] > 5:
+        if now[0] > 2.5 * seconds * num_steps:
             raise KeyboardInterrupt
 
     monkeypatch.setattr(kernel, "time", types.SimpleNamespace(monotonic=lambda: now[0]))
     monkeypatch.setattr(kernel.Kernel, "_advanced", timed)
     monkeypatch.setattr(BAR, "report", report)
+    sizes = {"num_steps": num_steps, "num_samples": 8, "num_replicas": 10}
     with pytest.raises(KeyboardInterrupt):
-        solve(DOUBLE_WELL, START, num_steps=10**6, num_samples=8, progress=True, **PLAIN)
+        solve(DOUBLE_WELL, START, ts=np.linspace(0, 1, 5), progress=True, **sizes, **PLAIN)
     times, fractions = np.transpose(reports)
-    assert all(later - time < 0.25 for time, later in itertools.pairwise(times))
-    assert len(times) < 40
-    assert_close(fractions, times / 1e3, rtol=1e-5)
+    assert np.max(np.diff(times)) <= max(0.25, seconds) and len(times) < 50
+    assert np.all(np.diff(fractions) >= 0) and 0.2 < fractions[-1] < 0.3
