@@ -7,9 +7,10 @@ is computed there by NumPy, with the same functions.
 from typing import Any
 
 import jax
-import jax.core
 import jax.numpy as jnp
 import numpy as np
+
+from ._checks import is_traced
 
 
 def namespace(array: Any) -> Any:
@@ -25,5 +26,4 @@ def constant(array: Any) -> Any:
 def is_tracing(tree: Any) -> bool:
     """Whether a computation on `tree` would be traced, as by `jit`, `grad` or `vmap`."""
     # Under `jit`, even an operation on constants gives a tracer.
-    leaves = jax.tree.leaves((tree, jax.device_put(0)))
-    return any(isinstance(leaf, jax.core.Tracer) for leaf in leaves)
+    return is_traced((tree, jax.device_put(0)))

@@ -85,8 +85,8 @@ def solve(
         save_paths: Whether to keep all states at `ts`.
         total_error: Whether to bound the sampling error, the step error and the ensemble
             bias together, in `Solution.total_error`. That takes further runs, which cost
-            up to twice as much as the solve, and leaves `mean` as it is. For a continued
-            run it leaves out the step error and the bias of the earlier one.
+            up to twice as much as the solve unless that is small, and leaves `mean` as it
+            is. For a continued run it leaves out the earlier run's step error and bias.
         throw: Whether a failure raises an exception, rather than only setting `result`.
             An `unreliable` result is a failure. Outside of `jit`, the exception holds the
             solution as its `result`.

@@ -79,8 +79,8 @@ class Sizes(NamedTuple):
 
     @classmethod
     def of(cls, problem: Problem, num_replicas: int, mesh: Mesh | None = None) -> "Sizes":
-        """They cost less than twice as much as the solve, unless that is small. Their size
-        does not depend on `num_replicas`, so neither does their program."""
+        """The comparisons cost less than twice as much as the solve, unless that is small.
+        Their size does not depend on `num_replicas`, so neither does their program."""
         samples, devices = problem.num_samples, mesh.size if mesh else 1
         if isinstance(problem.method, Independent):
             size = min(max(samples // 32, 32), samples)
@@ -145,7 +145,7 @@ class Comparisons(eqx.Module):
         )
 
     def on_host(self, mesh: Mesh | None, monitor: Monitor, name: str) -> Comparison:
-        """All that are needed, along a leading axis. Their runs are stored under `name`."""
+        """The comparisons along a leading axis. Their runs are stored under `name`."""
         kernel = Kernel(self.task, mesh, together=monitor.store is None)
         grids = functools.cache(self._grids)
 
@@ -174,7 +174,7 @@ class Comparisons(eqx.Module):
         return jax.tree.map(lambda *leaves: np.stack(leaves), first, *others)
 
     def traced(self, mesh: Mesh | None) -> Comparison:
-        """`on_host` inside of a trace. Those that are not needed are zero."""
+        """The comparisons inside of a trace, with zeros in the rows that are not run."""
         return sharded(lambda paths, own, _: own._loop(paths), self.task.size, mesh, self)
 
     def _loop(self, ensemble: Ensemble) -> Comparison:

@@ -173,7 +173,7 @@ def estimate_problem(
 
 
 def _plain_outline(problem: Problem, method: AbstractMethod | None) -> Outline:
-    """That of the program without constraints."""
+    """The outline of the program that runs without constraints."""
     if problem.observables is not None:
         # They are checked even if they will not be needed.
         outline_of(problem, shares_noise=True)

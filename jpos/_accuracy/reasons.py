@@ -38,9 +38,8 @@ def without_value(search: Search | None, problem: Problem) -> tuple[Any, str | N
         is_implicit = problem.scheme.is_implicit
         return RESULTS.step_not_solved if is_implicit else RESULTS.nonfinite, None
     reason = "`max_seconds` ran out before there was a first value. "
-    if search is None or (job := search.blown_up) is None:
+    if search is None or not (num_steps := search.steps_blown_up):
         return RESULTS.max_seconds_reached, reason + "Raise `max_seconds`."
-    num_steps = job.sampler.schedule.num_steps(min(job.term.levels))
     return RESULTS.max_seconds_reached, reason + (
         f"Paths blew up with up to {num_steps:,} steps. {RESULTS[RESULTS.nonfinite]} If it "
         "only needs short steps, raise `min_steps` and `max_seconds`."

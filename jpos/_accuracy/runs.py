@@ -26,6 +26,7 @@ from .._step import START, Seeds
 from .roughness import Roughness, Survey
 
 # How much the ensemble is stretched, in turn, to find a measure that no path has reached.
+# The last factor is about 440, which takes a normal ensemble beyond any chance that counts.
 _STRETCHES = 1.5 ** np.arange(16)
 
 

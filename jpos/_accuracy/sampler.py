@@ -206,7 +206,7 @@ class Sampler:
         return (self._stream(term, 0, 0)[0] / 2**32 + turns) % 1 - 0.5
 
     def _inputs(self, term: Term, number: int, grids: _Grids) -> list[Inputs]:
-        """Those of the runs of one ensemble."""
+        """The inputs of each run of the ensemble with this `number`."""
         num_blocks = grids.each[0].subintervals.num_blocks
         shared = Inputs(
             self._stream(term, number),

@@ -48,7 +48,6 @@ class Search:
         samplers: Those that have been compiled, in that order.
         levels: Those of the latest round that was finite.
         blown_up: The latest job that was not finite.
-        is_exhausted: Whether no finer grid than that job's is left.
         spent: The seconds of sampling so far, by the model of their cost.
     """
 
@@ -60,7 +59,6 @@ class Search:
     tallies: dict[Job, Tally] = dataclasses.field(default_factory=dict)
     levels: Levels | None = None
     blown_up: Job | None = None
-    is_exhausted: bool = False
     spent: float = 0.0
     num_gradings: int = 0
 
@@ -79,6 +77,17 @@ class Search:
     @property
     def deadline(self) -> Deadline:
         return self.methods.context.deadline
+
+    @property
+    def steps_blown_up(self) -> int:
+        """The steps of the coarsest grid of the job that has `blown_up`, or else zero."""
+        job = self.blown_up
+        return 0 if job is None else job.sampler.schedule.num_steps(min(job.term.levels))
+
+    @property
+    def is_exhausted(self) -> bool:
+        """Whether paths have blown up on the finest grid that may be tried."""
+        return self.steps_blown_up > MAX_STEPS
 
     @property
     def is_late(self) -> bool:
@@ -109,8 +118,7 @@ class Search:
     def _beyond(self, job: Job, jobs: list[Job]) -> Levels | None:
         level, base, top = min(job.term.levels), jobs[0].term.level, jobs[-1].term.level
         self.blown_up = job
-        if job.sampler.schedule.num_steps(level) > MAX_STEPS:
-            self.is_exhausted = True
+        if self.is_exhausted:
             return None
         return self._sampled(
             _all_by(jobs[0].sampler, max(base, level + 1), max(top, level + 3))

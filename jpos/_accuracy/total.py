@@ -43,7 +43,7 @@ def total_error_on_host(
     monitor: Monitor,
     name: str,
 ) -> PyTree:
-    """For a finished solve. The runs that it takes are stored under `name`."""
+    """The total error of a finished solve. Its runs are stored under `name`."""
     solution, outline, choices = assembled
     replica_means, choices = jax.device_get((solution.replica_means, choices))
     means = _by_replica(problem, replica_means)
@@ -66,7 +66,7 @@ def traced_total_error(
     key: PRNGKeyArray,
     mesh: Mesh | None,
 ) -> PyTree:
-    """The same bound inside of a trace, where it has no derivative."""
+    """The total error of a solve inside of a trace. It has no derivative."""
     arrays, rest = eqx.partition((problem, replica_means), eqx.is_inexact_array)
     problem, replica_means = eqx.combine(lax.stop_gradient(arrays), rest)
     with jax.sharding.use_abstract_mesh(mesh_in_use((problem, key))):

@@ -7,10 +7,8 @@ from typing import Any
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
-import numpy as np
 
-from .._tracing.fingerprints import content
+from .._tracing.fingerprints import content, raw
 from .._tracing.snapshot import Snapshot
 from .cases import Case
 from .config import Config
@@ -62,17 +60,10 @@ def _values(case: Case) -> Iterator[Any]:
     parts = (model.sde.breakpoints, model.sde.boundary, model.sde.jumps, model.sde.updates)
     for leaf in jax.tree.leaves((model.args, model.initial, *parts)):
         if eqx.is_array_like(leaf) or isinstance(leaf, str):
-            yield _bytes(leaf)
+            yield raw(leaf)
     if model.sde.linear is not None:
         leaves, structure = jax.tree.flatten(model.sde.linear)
-        yield str(structure), *map(_bytes, leaves)
-
-
-def _bytes(value: Any) -> tuple[Any, ...]:
-    dtype = getattr(value, "dtype", float)
-    is_key = jnp.issubdtype(dtype, jax.dtypes.prng_key)
-    array = np.asarray(jax.random.key_data(value) if is_key else value)
-    return array.dtype.name, array.shape, array.tobytes()
+        yield str(structure), *map(raw, leaves)
 
 
 def _functions(case: Case) -> Iterator[Any]:

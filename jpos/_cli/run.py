@@ -7,7 +7,6 @@ from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
-import numpy as np
 from jaxtyping import PyTree
 
 from .._accuracy.estimate import estimate_problem
@@ -65,7 +64,7 @@ def run_case(
 
 
 def has_failed(solution: Solution) -> bool:
-    """One that is only in doubt is still reported, beside its reason."""
+    """A solution that is only in doubt is still reported, beside its reason."""
     return name_of(solution.result) not in ("successful", "unreliable")
 
 
@@ -97,12 +96,7 @@ class _CaseStore:
         return self._packing.unpack(vectors)
 
     def _packed(self, means: PyTree) -> dict[str, Any]:
-        vectors: dict[str, list[np.ndarray]] = {}
-        pairs = zip(*map(jax.tree.leaves, (means, self._packing.example)), strict=True)
-        for leaf, like in pairs:
-            rows = np.reshape(leaf, (len(leaf), like.size)).astype(like.dtype)
-            vectors.setdefault(like.dtype.name, []).append(rows)
-        return {name: np.concatenate(rows, axis=1) for name, rows in vectors.items()}
+        return jax.vmap(self._packing.pack)(self._packing.cast(means))
 
     @functools.cached_property
     def _packing(self) -> Packing:

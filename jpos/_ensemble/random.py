@@ -36,7 +36,7 @@ def threefry(stream: Stream, first: Any, second: Any) -> tuple[Array, Array]:
 
 
 def _rounds(xp: Any, stream: Stream, first: Any, second: Any) -> tuple[Array, Array]:
-    # The operations of `lax` are traced three times as fast as those of `jax.numpy`.
+    # The operations of `lax` are traced without the wrappers of `jax.numpy`.
     ops, left, right = (
         (np, np.left_shift, np.right_shift)
         if xp is np

@@ -17,7 +17,8 @@ from .._noise.shared import Subintervals
 Ends = Float[Any, " edges"]
 
 WINDOW = 4096
-# No step holds more subintervals than this.
+# A bound on the subintervals in a step. A step of a coarser grid spans at most four steps
+# of the frame, and may begin and end inside one.
 _MOST_PER_STEP = 8
 
 

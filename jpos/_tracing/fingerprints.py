@@ -25,8 +25,8 @@ _MAX_RULE_DEPTH = 2
 
 
 def fingerprint(eqn: Any, with_traces: bool = True, depth: int = 0) -> Hashable:
-    """That of an equation's primitive, settings and result types, but not of its inputs.
-    The traces among the settings are left out unless it is `with_traces`."""
+    """The fingerprint of an equation's primitive, settings and result types, but not of its
+    inputs. The traces among the settings are left out unless it is `with_traces`."""
     name, has_rule = eqn.primitive.name, eqn.primitive.name in _WITH_RULES
 
     def of_setting(value: Any) -> Hashable:
@@ -48,13 +48,20 @@ def fingerprint(eqn: Any, with_traces: bool = True, depth: int = 0) -> Hashable:
 
 
 def content(value: Any) -> Hashable:
-    """That of an array. A traced one is equal to no other."""
+    """The fingerprint of an array. That of a traced array is equal to no other."""
     if isinstance(value, jax.core.Tracer):
         return _Opaque(object())
+    dtype, shape, data = raw(value)
+    return dtype, shape, hashlib.sha256(data).hexdigest()
+
+
+def raw(value: Any) -> tuple[str, tuple[int, ...], bytes]:
+    """The type, the shape and the bytes of an array or a random key. Checkpoints hold a
+    digest of these, so their form must not change."""
     if isinstance(value, jax.Array) and jnp.issubdtype(value.dtype, jax.dtypes.prng_key):
         value = jax.random.key_data(value)
     array = np.asarray(value)
-    return array.dtype.name, array.shape, hashlib.sha256(array.tobytes()).hexdigest()
+    return array.dtype.name, array.shape, array.tobytes()
 
 
 @dataclass(frozen=True, eq=False)
@@ -86,8 +93,8 @@ def _of_trace(trace: Any, depth: int) -> Hashable:
 
 
 def _of_rule(eqn: Any, depth: int) -> Hashable:
-    """That of the derivative of a `custom_jvp` or `custom_vjp`, whose rule may read other
-    numbers than the function itself."""
+    """The fingerprint of the derivative of a `custom_jvp` or `custom_vjp`, whose rule may
+    read other numbers than the function itself."""
 
     def derivative(*inputs: Any) -> Any:
         varied, fixed = eqx.partition(list(inputs), eqx.is_inexact_array)

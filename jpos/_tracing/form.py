@@ -177,7 +177,8 @@ def _called_trace(eqn: Any) -> Any:
 
 
 def _inner_traces(eqn: Any) -> Sequence[Any]:
-    """Those that `_controlled` can run. Any others keep their numbers, in the key."""
+    """The traces of the branches or the loop in an equation, if `_controlled` can run them.
+    Any other inner trace keeps its numbers, which are then part of the key."""
     match eqn.primitive.name:
         case "cond" if not eqn.params.get("branches_platforms"):
             return eqn.params["branches"]
