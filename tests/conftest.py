@@ -1,4 +1,5 @@
 import gc
+import math
 import os
 
 import compiling
@@ -60,6 +61,13 @@ def as_on_a_gpu(monkeypatch):
 
     yield switch
     compiling.forget()
+
+
+@pytest.fixture(autouse=True)
+def unhurried_first_round(monkeypatch):
+    """Whether `estimate` finds a first value after `max_seconds` must not depend on the
+    speed of the machine, nor on the optimization that the next fixture switches off."""
+    monkeypatch.setattr("jpos._accuracy.goal._GRACE_SECONDS", math.inf)
 
 
 @pytest.fixture(autouse=True)

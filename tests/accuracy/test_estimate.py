@@ -10,6 +10,7 @@ from helpers import BROWNIAN, DOUBLE_WELL, KEY, START, W1, assert_close, keys, r
 
 import jpos
 from jpos import models
+from jpos._accuracy.goal import _GRACE_SECONDS
 
 
 def estimate(sde=DOUBLE_WELL, initial=START, **settings):
@@ -175,6 +176,7 @@ def test_a_true_blow_up_is_reported():
 def test_the_time_limit_holds_while_paths_blow_up(monkeypatch, capsys):
     # This clock counts blocks of steps, so that the test does not depend on the machine.
     clock = itertools.count(step=0.1)
+    monkeypatch.setattr("jpos._accuracy.goal._GRACE_SECONDS", _GRACE_SECONDS)
     monkeypatch.setattr(
         "jpos._accuracy.goal.time", types.SimpleNamespace(monotonic=lambda: next(clock))
     )
