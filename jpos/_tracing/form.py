@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.core
+import jax.extend.core as core
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -177,13 +178,15 @@ def _called_trace(eqn: Any) -> Any:
 
 
 def _inner_traces(eqn: Any) -> Sequence[Any]:
-    """The traces of the branches or the loop in an equation, if `_controlled` can run them.
-    Any other inner trace keeps its numbers, which are then part of the key."""
+    """The traces of the branches, the loop or the checkpoint in an equation, which
+    `_controlled` runs. Any other inner trace keeps its numbers, as part of the key."""
     match eqn.primitive.name:
         case "cond" if not eqn.params.get("branches_platforms"):
             return eqn.params["branches"]
         case "scan":
             return [eqn.params["jaxpr"]]
+        case "remat2":
+            return [core.ClosedJaxpr(eqn.params["jaxpr"], ())]
         case "while":
             return [eqn.params["cond_jaxpr"], eqn.params["body_jaxpr"]]
         case _:
@@ -222,10 +225,12 @@ def _evaluate(body: _Body, outer: dict[int, Any], arguments: Sequence[Any]) -> l
 
 
 def _controlled(eqn: Any, bodies: list[Callable[..., Any]], inputs: list[Any]) -> Any:
-    """The outputs of a branch or a loop that runs these `bodies` in place of its own."""
+    """The outputs of an equation that runs these `bodies` in place of its own."""
     params = eqn.params
     if eqn.primitive.name == "cond":
         return lax.switch(inputs[0], bodies, *inputs[1:])
+    if eqn.primitive.name == "remat2":
+        return jax.checkpoint(bodies[0], policy=params["policy"])(*inputs)
     if eqn.primitive.name == "while":
         first, last = (
             params["cond_nconsts"],

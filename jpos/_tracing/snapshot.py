@@ -1,15 +1,22 @@
 """What a function computes at the moment of a call."""
 
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any, Self
 
 import equinox as eqx
 import jax
+import jax.extend.core as core
 import jax.numpy as jnp
 from jaxtyping import PyTree
 
 from .. import _checks
 from .form import Form, form_of
+from .jaxprs import nested
+
+# Under a new value of this context, JAX reuses no earlier trace.
+_UNCACHED = jax.make_user_context()
+_LIBRARIES = Path(jax.__file__).parent, Path(__file__).parents[1]
 
 
 class Snapshot(eqx.Module):
@@ -30,11 +37,22 @@ class Snapshot(eqx.Module):
         """Trace `function(data, *arguments)` for arguments like the `example`. It sees the
         floats and arrays in `data` as JAX arrays."""
         arrays, rest = eqx.partition(_checks.dynamic(data), eqx.is_array)
-        closed, output = jax.make_jaxpr(
-            lambda arrays, *arguments: function(eqx.combine(arrays, rest), *arguments),
-            return_shape=True,
-        )(jax.tree.map(_unsharded, arrays), *example)
-        form, numbers = form_of(closed, jax.tree.leaves(arrays))
+        shapes, given = jax.tree.map(_unsharded, arrays), jax.tree.leaves(arrays)
+
+        def traced() -> tuple[Any, PyTree]:
+            return jax.make_jaxpr(
+                lambda arrays, *arguments: function(eqx.combine(arrays, rest), *arguments),
+                return_shape=True,
+            )(shapes, *example)
+
+        closed, output = traced()
+        form, numbers = form_of(closed, given)
+        if _may_be_stale(closed):
+            with _UNCACHED(object()):
+                closed, output = traced()
+                fresh, numbers = form_of(closed, given)
+            # A new trace has new callbacks, which alone are no reason to compile again.
+            form = form if repr(fresh.key) == repr(form.key) else fresh
         types = tuple(leaf.dtype for leaf in jax.tree.leaves(example))
         return cls(numbers, form, types, jax.tree.structure(output))
 
@@ -42,6 +60,26 @@ class Snapshot(eqx.Module):
         pairs = zip(jax.tree.leaves(arguments), self.types, strict=True)
         leaves = [a if a.dtype == dtype else a.astype(dtype) for a, dtype in pairs]
         return self.structure.unflatten(map(jnp.asarray, self.form(leaves, self.numbers)))
+
+
+def _may_be_stale(closed: Any) -> bool:
+    """Whether JAX may have taken a part of the trace from its cache, with the globals that
+    the part read when it was first traced.
+
+    JAX caches a function that was handed to `jit`, `cond`, `scan` and their like. Only
+    such a trace is made again, because JAX keeps every uncached trace of its own functions.
+    """
+
+    def is_of_a_library(inner: Any) -> bool:
+        source = Path(inner.debug_info.func_filename or "")
+        return any(map(source.is_relative_to, _LIBRARIES))
+
+    # The branches of `jnp.piecewise` are wrappers of JAX's own around the user's.
+    return any(
+        eqn.primitive.name == "cond"
+        or not all(map(is_of_a_library, core.jaxprs_in_params(eqn.params)))
+        for eqn in nested(closed.eqns)
+    )
 
 
 def _unsharded(array: Any) -> jax.ShapeDtypeStruct:

@@ -4,6 +4,7 @@ import gc
 import sys
 import types
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -44,16 +45,34 @@ def _array(dtype):
     return lambda: jnp.asarray(table)[1], table.fill
 
 
-def _in_a_branch():
-    read, write = _attribute()
-    return lambda: jax.lax.cond(jnp.zeros(()) < 1, lambda: read(), lambda: 0.0), write
+def _cached_by(wrap):
+    """The attribute is read by a helper, whose trace JAX keeps."""
+
+    def source():
+        read, write = _attribute()
+        helper = wrap(lambda one: one * read())
+        return lambda: helper(jnp.ones(())), write
+
+    return source
+
+
+def _looped(helper):
+    def body(_, one):
+        return helper(one)
+
+    return lambda one: jax.lax.fori_loop(0, 1, body, one)
 
 
 SOURCES = {
     "attribute": _attribute,
     "float64 array": lambda: _array(np.float64),
     "float32 array": lambda: _array(np.float32),
-    "branch": _in_a_branch,
+    "jit": _cached_by(jax.jit),
+    "filter_jit": _cached_by(eqx.filter_jit),
+    "checkpoint": _cached_by(jax.checkpoint),
+    "cond": _cached_by(lambda f: lambda one: jax.lax.cond(one > 0, f, jnp.sin, one)),
+    "piecewise": _cached_by(lambda f: lambda one: jnp.piecewise(one, [one > 0], [f, 0])),
+    "loop": _cached_by(_looped),
 }
 
 
@@ -76,6 +95,24 @@ def test_every_function_of_an_equation_is_read_afresh(source):
     with compilations() as compiled:
         second = solve(sde, Start(), **settings)
     assert_close((first.mean[-1], second.mean[-1]), (1111, 2222), rtol=1e-6)
+    assert not compiled
+
+
+def test_a_jitted_drift_with_a_check_is_read_afresh_and_compiled_once():
+    read, write = _attribute()
+
+    @jax.jit
+    def drift(t, x, args):
+        return read() * eqx.error_if(t, t > 2, "too late")
+
+    def end():
+        sde = jpos.SDE(drift, lambda t, x, args: 0.0)
+        return solve(sde, jpos.Point(0.0), num_steps=2, **PLAIN).mean[-1]
+
+    first = end()
+    write(3.0)
+    with compilations() as compiled:
+        assert_close((first, end()), (0.25, 0.75), rtol=1e-12)
     assert not compiled
 
 
