@@ -4,6 +4,7 @@ import contextlib
 import hashlib
 import os
 import platform
+import warnings
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -13,25 +14,44 @@ import numpy as np
 from jax.experimental.compilation_cache import compilation_cache
 
 
+# Beyond this, JAX removes the entries that were used longest ago.
+_MAX_BYTES = 2**30
+
+
 @contextlib.contextmanager
 def persistent_cache() -> Iterator[None]:
-    """Keep all compiled code. What the user has set in JAX's own options stands."""
-    before = dict(jax.config.values)
-    folder = before["jax_compilation_cache_dir"]
-    if not folder and before["jax_enable_compilation_cache"]:
+    """Keep the compiled code. What the user has set in JAX's own options stands."""
+    before, folder = dict(jax.config.values), None
+    wanted: dict[str, Any] = {"jax_persistent_cache_min_compile_time_secs": 0.0}
+    if not before["jax_compilation_cache_dir"] and before["jax_enable_compilation_cache"]:
         folder = _own_folder()
-    wanted = {
-        "jax_compilation_cache_dir": folder,
-        "jax_persistent_cache_min_compile_time_secs": 0.0,
-    }
+        wanted["jax_compilation_cache_dir"] = folder
+        wanted["jax_compilation_cache_max_size"] = _MAX_BYTES
     options = {
         name: value for name, value in wanted.items() if name.upper() not in os.environ
     }
     _configure(options)
     try:
-        yield
+        with _emptied_if_damaged(folder):
+            yield
     finally:
         _configure({name: before[name] for name in options})
+
+
+@contextlib.contextmanager
+def _emptied_if_damaged(folder: str | None) -> Iterator[None]:
+    """JAX warns of an entry that it cannot read, but never replaces it."""
+    show = warnings.showwarning
+
+    def on_warning(message: Warning | str, *place: Any) -> None:
+        if folder is None or "persistent compilation cache" not in str(message):
+            return show(message, *place)
+        for entry in Path(folder).glob("[!.]*"):
+            entry.unlink(missing_ok=True)
+
+    with warnings.catch_warnings():
+        warnings.showwarning = on_warning
+        yield
 
 
 def _own_folder() -> str | None:

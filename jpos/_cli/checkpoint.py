@@ -8,7 +8,7 @@ from typing import Any
 import jax
 from jaxtyping import PyTree
 
-from .._results.files import read_archive, write_archive
+from .._results.files import portable, read_archive, write_archive
 
 _FORMAT, _VERSION = "jpos checkpoint", 2
 # Writing may take at most about this share of the run's time.
@@ -30,7 +30,8 @@ class Checkpoint:
     def resume(self) -> dict[str, str]:
         """Read the file, and return the identity that it was written with."""
         assert self._path is not None
-        header, self._arrays = read_archive(self._path, _FORMAT, _VERSION)
+        header, arrays = read_archive(self._path, _FORMAT, _VERSION)
+        self._arrays = {portable(name): array for name, array in arrays.items()}
         return header["identity"]
 
     def holds_any(self, pattern: str) -> bool:
@@ -39,16 +40,14 @@ class Checkpoint:
     def get(self, name: str, fresh: PyTree) -> PyTree:
         """What was kept under `name`, or else `fresh`, which gives the structure."""
         return jax.tree.map_with_path(
-            lambda path, leaf: self._arrays.get(name + jax.tree_util.keystr(path), leaf),
+            lambda path, leaf: self._arrays.get(_entry(name, path), leaf),
             fresh,
         )
 
     def put(self, name: str, tree: PyTree) -> None:
         leaves = jax.tree.leaves_with_path(tree)
         # One assignment, so that Ctrl-C cannot leave half of a tree updated.
-        self._arrays = self._arrays | {
-            name + jax.tree_util.keystr(path): leaf for path, leaf in leaves
-        }
+        self._arrays = self._arrays | {_entry(name, path): leaf for path, leaf in leaves}
         if time.monotonic() >= self._due:
             self.write()
 
@@ -64,3 +63,7 @@ class Checkpoint:
     def remove(self) -> None:
         if self._path is not None:
             self._path.unlink(missing_ok=True)
+
+
+def _entry(name: str, path: Any) -> str:
+    return portable(name + jax.tree_util.keystr(path))

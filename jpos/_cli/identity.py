@@ -18,7 +18,7 @@ Identity = dict[str, str]
 # These entries count only if both sides have them. Another JAX traces the same function in
 # another way, so its version is in the name of the digest of the functions. So is that of
 # the digest itself, which must be raised whenever what goes into it changes.
-_VALUES, _FUNCTIONS = "values", f"functions in JAX {jax.__version__}, digest 2"
+_VALUES, _FUNCTIONS = "values", f"functions in JAX {jax.__version__}, digest 3"
 _DERIVED = re.compile(r"values|\w+ in JAX .*")
 
 

@@ -81,8 +81,8 @@ def _run(options: argparse.Namespace) -> int:
     config = read_config(options.config, options.set)
     with (
         jax.enable_x64(config.precision == "float64"),
-        persistent_cache(),
         plain_warnings(),
+        persistent_cache(),
         source_of(config.model, config.folder) as source,
     ):
         return execute(config, source, options.out, options.resume, options.overwrite)

@@ -76,7 +76,8 @@ def replica_streams(
     words = jax.random.key_data(key)
     if not is_tracing((words, branch)):
         words, branch = jax.device_get((words, branch))
-    xp, pairs = namespace(words), words.reshape(-1, 2)
+    xp = namespace(words)
+    pairs = xp.pad(words, (0, len(words) % 2)).reshape(-1, 2)
     root = functools.reduce(lambda stream, pair: substream(stream, *pair), pairs)
     replicas = xp.arange(num_replicas, dtype=np.uint32)
     return substream(root, replicas, branch + 0 * replicas).T

@@ -30,6 +30,11 @@ def atomic(path: Path) -> Iterator[IO[bytes]]:
         partial.unlink(missing_ok=True)
 
 
+def portable(name: str) -> str:
+    """An entry's name without backslashes, which `zipfile` rewrites on Windows."""
+    return name.replace("\\", "/")
+
+
 def write_archive(path: Path, header: dict[str, Any], arrays: dict[str, Any]) -> None:
     """An `.npz` file of `arrays`, with `header` as JSON text in the entry `header`."""
     # Not `np.savez`: before NumPy 2.2 it takes `allow_pickle` for one more array.

@@ -13,7 +13,7 @@ from jaxtyping import PyTree
 from .. import _checks
 from .deferred import Deferred
 from .estimate import Estimate
-from .files import read_archive, write_archive
+from .files import portable, read_archive, write_archive
 from .outcomes import RESULTS, name_of
 from .settings import Settings
 from .solution import Solution
@@ -103,6 +103,7 @@ def _encode(tree: PyTree, name: str, arrays: dict[str, np.ndarray]) -> Any:
         items = [_encode(item, f"{name}/{i}", arrays) for i, item in enumerate(tree)]
         return {type(tree).__name__: items}
     if jax.tree_util.all_leaves([tree]):
+        name = portable(name)
         while name in arrays:
             name += "_"
         arrays[name] = np.asarray(tree)
@@ -121,7 +122,7 @@ def _decode(node: Any, arrays: dict[str, np.ndarray]) -> PyTree:
         case None | int():
             return node
         case {"array": name}:
-            return arrays[name][()]
+            return arrays[name if name in arrays else portable(name)][()]
         case {"dict": pairs}:
             return {key: _decode(child, arrays) for key, child in pairs}
         case {"list": items}:

@@ -38,19 +38,21 @@ class Snapshot(eqx.Module):
         floats and arrays in `data` as JAX arrays."""
         arrays, rest = eqx.partition(_checks.dynamic(data), eqx.is_array)
         shapes, given = jax.tree.map(_unsharded, arrays), jax.tree.leaves(arrays)
+        precision = jax.config.values["jax_default_matmul_precision"] or "highest"
 
-        def traced() -> tuple[Any, PyTree]:
-            return jax.make_jaxpr(
-                lambda arrays, *arguments: function(eqx.combine(arrays, rest), *arguments),
-                return_shape=True,
-            )(shapes, *example)
+        def traced() -> tuple[Any, PyTree, Form, list[Any]]:
+            # By default, accelerators round the factors of a product to a few digits.
+            with jax.default_matmul_precision(precision):
+                closed, output = jax.make_jaxpr(
+                    lambda arrays, *others: function(eqx.combine(arrays, rest), *others),
+                    return_shape=True,
+                )(shapes, *example)
+                return closed, output, *form_of(closed, given)
 
-        closed, output = traced()
-        form, numbers = form_of(closed, given)
+        closed, output, form, numbers = traced()
         if _may_be_stale(closed):
             with _UNCACHED(object()):
-                closed, output = traced()
-                fresh, numbers = form_of(closed, given)
+                _, output, fresh, numbers = traced()
             # A new trace has new callbacks, which alone are no reason to compile again.
             form = form if repr(fresh.key) == repr(form.key) else fresh
         types = tuple(leaf.dtype for leaf in jax.tree.leaves(example))
