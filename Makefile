@@ -1,11 +1,12 @@
 PYTHON ?= python3
+NEWER_PYTHON ?= $(PYTHON)
 VENV ?= .venv
 BIN := $(VENV)/bin
 # The notebooks need the environment's programs on the path.
 PYTEST := PATH="$(abspath $(BIN)):$$PATH" $(BIN)/pytest -n 2 --dist loadfile --no-loadscope-reorder
 MARKS ?= not slow
 
-.PHONY: demo test test-slow lint docs notebooks wheel benchmarks
+.PHONY: demo test test-slow lint docs notebooks wheel colab benchmarks
 
 demo: $(VENV)/.base
 	$(BIN)/jpos run configs/double_well.toml
@@ -29,6 +30,10 @@ notebooks: $(VENV)/.dev
 
 wheel: $(VENV)/.dev
 	bash .ci/check-install $(BIN)/python
+
+# Colab's Python is 3.12 or later.
+colab:
+	bash .ci/check-colab $(NEWER_PYTHON)
 
 benchmarks: $(VENV)/.test
 	for name in trusted cold speed startup gain fields events maps correlations gradients greeks robustness \

@@ -45,12 +45,16 @@ MULTILEVEL_LIMIT = 8.0
 def plain(name: str, share: float, seed: int) -> dict[str, Any]:
     workload, steps = CASES[name].workload, math.ceil(STEPS[name] * (1e-4 / share) ** 0.5)
     model, size, seconds, paths = workload.model, 2048, [], []
+
+    # Under `jit`, so that tracing is not charged again for each further ensemble.
+    @jax.jit
+    def samples(key: Any) -> Any:
+        sizes = {"num_steps": steps, "num_samples": size}
+        return workload.solve(key, method=jpos.Independent(), **sizes).samples
+
     for key in keys(5, seed):
         start = time.process_time()
-        solution = workload.solve(
-            key, method=jpos.Independent(), num_steps=steps, num_samples=size
-        )
-        paths.append(jax.block_until_ready(solution.samples))
+        paths.append(jax.block_until_ready(samples(key)))
         seconds.append(time.process_time() - start)
     measure = jax.vmap(jax.vmap(lambda x: flat(model.measure(workload.t1, x, model.args))))
     deviation = np.max(np.std(np.concatenate([measure(one)[0] for one in paths]), axis=0))

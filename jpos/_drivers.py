@@ -69,7 +69,7 @@ class Solve:
     def traced(self, progress: bool, throw: bool) -> Solution:
         """Run under `jit`, `grad` or `vmap`."""
         problem, key, mesh = self.problem, self.key, self.mesh
-        assembled = _whole(problem, key, self.num_replicas, progress, mesh)
+        assembled = _whole(problem, key, self.num_replicas, progress, throw, mesh)
         if throw:
             assembled = assembled._replace(solution=unless_failed(assembled.solution))
         solution = finish(assembled, self._settings)
@@ -112,6 +112,7 @@ def _whole(
     key: PRNGKeyArray,
     num_replicas: int,
     progress: bool,
+    throw: bool,
     mesh: Mesh | None,
 ) -> Assembled:
     def run(ensemble: Ensemble, given: tuple[Problem, Any], _: None) -> Carry:
@@ -123,7 +124,7 @@ def _whole(
         plan, streams = Plan.of(problem), replica_streams(key, num_replicas, problem.branch)
         specs = mesh and replica_specs(problem, mesh)
         runs = sharded(run, problem.num_samples, mesh, (problem, streams), specs=specs)
-        return assemble(plan, runs)
+        return assemble(plan, runs, throw)
 
 
 @program

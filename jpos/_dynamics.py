@@ -58,6 +58,15 @@ class Dynamics:
     def retracted(self, t: Time, x: State) -> State:
         return x if self.surface is None else self.surface.retracted(t, x)
 
+    def around(self, origin: State) -> Self:
+        """These dynamics for the state less `origin`."""
+        pull = 0 if self.linear is None else self.linear(origin)
+        return replace(
+            self,
+            drift=lambda t, x: self.drift(t, origin + x) + pull,
+            diffusion=self.diffusion.extended(lambda b: lambda t, x: b(t, origin + x)),
+        )
+
     def within(self, window: Window | None) -> Self:
         """These dynamics, with any time outside `window` moved to its nearer end."""
 

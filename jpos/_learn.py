@@ -190,7 +190,8 @@ def _learn(problem: Problem, key: PRNGKeyArray) -> LearnedObservables:
 
     _, fits = lax.scan(backward, last, (paths, indices), reverse=True)
     fits = jax.tree.map(lambda rest, end: jnp.concatenate([rest, end[None]]), fits, last)
-    return LearnedObservables(fits, problem.t0, problem.t1, dynamics.layout)
+    t0, t1 = map(problem.absolute, (problem.t0, problem.t1))
+    return LearnedObservables(fits, t0, t1, dynamics.layout)
 
 
 def _frame(values: Float[Array, "size samples"]) -> tuple[Array, Array]:

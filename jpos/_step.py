@@ -7,13 +7,15 @@ from typing import Any, NamedTuple, Self
 
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Array, PyTree
 
 from ._dynamics import Dynamics
 from ._ensemble.fusion import materialised
 from ._ensemble.random import Stream, normals, substream
 from ._ensemble.strata import Ranks, Selection
-from ._ensemble.sums import Ensemble, each
+from ._ensemble.sums import Ensemble, each, finite
+from ._projection.diagnostics import Diagnostics
 from ._schemes.base import AbstractScheme
 from ._state import Noise, Noises, State, States, Time
 from ._timeline import StepTimes
@@ -24,6 +26,8 @@ from ._tracing.batching import Batching
 START, NOISE, _METHOD = range(3)
 # Events have streams of their own, which no step's number reaches. So has a second run.
 EVENTS, DERIVATIVES = np.uint32(2**31), np.uint32(2**31 - 1)
+# The stream of the numbers that displace the thresholds of updates.
+DISPLACEMENTS = np.uint32(2**31 - 2)
 # The substreams of a step's stream.
 AUXILIARY, TARGETS = 0, 1
 
@@ -36,6 +40,14 @@ class Seeds(NamedTuple):
     points: Any = None
 
 
+class Taken(NamedTuple):
+    """The `ends` of a step, their `residue`, and how their projection went."""
+
+    ends: States
+    residue: States | None
+    diagnostics: Diagnostics
+
+
 @dataclass(frozen=True)
 class Step:
     """From `states`, in a run that ends at `t1`.
@@ -43,6 +55,7 @@ class Step:
     Attributes:
         each: Applies a function of the equation's coefficients to all trajectories.
         moving: If paths can stop, those for which the step counts.
+        residue: What rounding has left out of the `states` so far, if that is kept.
         ranks: An order in which neighbours are alike, if the noise is to follow one.
     """
 
@@ -56,6 +69,7 @@ class Step:
     states: States
     moving: Selection | None = None
     ranks: Ranks | None = None
+    residue: States | None = None
 
     @property
     def t(self) -> Time:
@@ -97,9 +111,31 @@ class Step:
 
     def take(self, noise: Noises) -> States:
         """The states that the scheme reaches with this noise."""
-        auxiliary = self.draw(normals, AUXILIARY, self.scheme.num_auxiliary(self.dynamics))
         one = functools.partial(self.scheme.step, self.dynamics, self.t, self.dt)
-        return self.retracted(self.each(one)(self.states, noise, auxiliary))
+        return self.retracted(self.each(one)(self.states, noise, self._auxiliary()))
+
+    def take_compensated(self, noise: Noises) -> tuple[States, States | None]:
+        """`take`, and the new residue. This is Kahan's summation: the scheme steps from the
+        residue, with the origin moved to the state, and what the state cannot hold of the
+        result is kept for the next step."""
+        if self.residue is None:
+            return self.take(noise), None
+        is_slow = self.scheme.slow_components(self.dynamics, self.dt)
+
+        def one(origin: State, *others: Array) -> State:
+            return self.scheme.step(self.dynamics.around(origin), self.t, self.dt, *others)
+
+        origins = jnp.where(is_slow[:, None], self.states, 0)
+        starts = jnp.where(is_slow[:, None], self.residue, self.states)
+        changes = materialised(self.each(one)(origins, starts, noise, self._auxiliary()))
+        ends = origins + changes
+        # Without the barrier, a compiler may cancel the origins.
+        held = lax.optimization_barrier(lax.stop_gradient(ends))
+        residue = lax.stop_gradient(changes - (held - origins))
+        return self.retracted(ends), finite(residue)
+
+    def _auxiliary(self) -> Noises:
+        return self.draw(normals, AUXILIARY, self.scheme.num_auxiliary(self.dynamics))
 
     def retracted(self, ends: States) -> States:
         """Put on the manifold, if there is one."""

@@ -79,13 +79,15 @@ class Action(NamedTuple):
 
 
 class Timeline(eqx.Module):
-    """Equal steps. At their end, actions do nothing."""
+    """Equal steps. At their end, actions do nothing. The functions get the time with any
+    `origin` added, and rounded accordingly."""
 
     t0: Time
     t1: Time
     ts: Float[Array, " times"]
     breakpoints: Float[Array, " breakpoints"] | None
     dates: Dates | None
+    origin: Time | None
     num_steps: Any
 
     @property
@@ -97,7 +99,11 @@ class Timeline(eqx.Module):
         """Times closer than this differ only by rounding, if counted from zero."""
         types = [leaf.dtype for leaf in jax.tree.leaves(self) if eqx.is_inexact_array(leaf)]
         eps = max(float(jnp.finfo(kind).eps) for kind in [dtype, *types])
-        size = abs(self.t0) + abs(self.t1)
+        size = (
+            abs(self.t0)
+            + abs(self.t1)
+            + (0 if self.origin is None else 2 * abs(self.origin))
+        )
         return constant(4 * eps * size).astype(dtype)
 
     @property
@@ -188,7 +194,7 @@ class Timeline(eqx.Module):
 
     def padded(self, ends: Any, num_steps: Any, usual_dt: Time) -> "Padded":
         """With other steps, whose `ends` are counted from `t0`."""
-        times = self.t0, self.t1, self.ts, self.breakpoints, self.dates
+        times = self.t0, self.t1, self.ts, self.breakpoints, self.dates, self.origin
         return Padded(*times, num_steps, ends, usual_dt)
 
     def _date(self, number: Count, dtype: Any) -> Time:

@@ -7,6 +7,10 @@ import jax
 
 from jpos import _programs
 
+# On older versions of JAX, this flag shortens compilation without slowing the code.
+QUICK_FLAGS = (
+    "--xla_cpu_use_fusion_emitters=false" if jax.__version_info__ < (0, 11) else ""
+)
 # JAX does not tell programs apart by how much they were optimized, so the tests do.
 _CACHES = {flag: collections.defaultdict(collections.OrderedDict) for flag in (False, True)}
 

@@ -19,12 +19,11 @@ jax.config.update("jax_numpy_rank_promotion", "raise")
 jax.config.update("jax_num_cpu_devices", 4)
 
 # Most of a test is tracing and compiling, which these and `little_optimization` halve. XLA
-# reads its flags once, so the notebooks and commands that tests start get the usual ones.
+# reads its flags once, so the commands that tests start get the usual ones.
 jax.config.update("jax_traceback_in_locations_limit", 0)
-if jax.__version_info__ < (0, 11):
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setenv("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false", prepend=" ")
-        jax.jit(lambda: 0)()
+with pytest.MonkeyPatch.context() as patch:
+    patch.setenv("XLA_FLAGS", compiling.QUICK_FLAGS, prepend=" ")
+    jax.jit(lambda: 0)()
 gc.freeze()
 gc.set_threshold(100_000, 50, 100)
 

@@ -10,6 +10,8 @@ import numpy as np
 import jpos
 
 KEY = jax.random.key(0)
+# What JAX raises for a failed check in a program: the second if that has run before.
+AT_RUN_TIME = RuntimeError, ValueError
 
 DOUBLE_WELL = jpos.SDE(lambda t, x, args: x - x**3, lambda t, x, args: 1.0)
 BROWNIAN = jpos.SDE(lambda t, x, args: 0.0, lambda t, x, args: 1.0)

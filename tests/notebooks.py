@@ -1,8 +1,10 @@
 """Run by `make notebooks`, through pytest so that each worker keeps to its own core."""
 
+import os
 import subprocess
 from pathlib import Path
 
+import compiling
 import pytest
 
 NOTEBOOKS = sorted(Path(__file__).parents[1].glob("notebooks/*.ipynb"))
@@ -10,4 +12,7 @@ NOTEBOOKS = sorted(Path(__file__).parents[1].glob("notebooks/*.ipynb"))
 
 @pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)
 def test_it_runs(path):
-    subprocess.run(["jupyter-execute", "--timeout=600", path], check=True)
+    """The first compiles exactly as it does for a user."""
+    flags = {} if path == NOTEBOOKS[0] else {"XLA_FLAGS": compiling.QUICK_FLAGS}
+    command = ["jupyter-execute", "--timeout=600", path]
+    subprocess.run(command, env=os.environ | flags, check=True)

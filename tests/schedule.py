@@ -10,8 +10,10 @@ TESTS = Path(__file__).parent
 DURATIONS = TESTS / "durations.json"
 # What jpos reads from a trace depends on JAX's primitives, which change between releases.
 READ_TRACES = [
+    "accuracy/test_unseen.py",
     "derivatives/test_missed.py",
     "derivatives/test_steps_and_kinks.py",
+    "derivatives/test_thresholds.py",
     "equation/test_analysis.py",
     "equation/test_batching.py",
     "equation/test_histogram.py",

@@ -3,16 +3,10 @@
 import itertools
 
 import pytest
-from generators import pairs, spellings
+from generators import orders, pairs, spellings
 
 SEED = 5
 ROWS = pairs.rows(SEED)
-
-
-def name(row):
-    return "-".join(
-        k if v is True else v for k, v in row.items() if v not in (False, "none")
-    )
 
 
 def test_the_rows_hold_every_pair():
@@ -34,13 +28,13 @@ REFUSED = [
 ]
 
 
-@pytest.mark.parametrize("row", REFUSED, ids=name)
+@pytest.mark.parametrize("row", REFUSED, ids=pairs.described)
 def test_a_pair_that_cannot_be_is_refused_by_name(row):
     assert pairs.check(row, SEED).verdict == "refused"
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("row", ROWS[:4], ids=name)
+@pytest.mark.parametrize("row", ROWS[:4], ids=pairs.described)
 def test_the_rows_with_the_most_pairs(row):
     outcome = pairs.check(row, SEED)
     assert outcome.verdict in ("right", "refused"), outcome
@@ -62,3 +56,17 @@ def test_the_rows_with_the_most_pairs(row):
 def test_a_spelling_changes_nothing(equation, spelling):
     assert spellings.miss(equation, SEED, spelling) <= 1
     assert bool(spellings.run(equation, SEED).doubts) == equation.startswith("jumpy")
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("features", "argument", "order"),
+    [
+        ({"linear": "matrix"}, "linear", "grad of vmap"),
+        ({"updates": True, "method": "Sobol"}, "updates", "grad of vmap"),
+        ({"graded": True, "method": "Sobol"}, "step_ts", "vmap of grad"),
+    ],
+)
+def test_grad_and_vmap_in_either_order(features, argument, order):
+    row = {name: levels[0] for name, levels in pairs.FEATURES.items()} | features
+    assert orders.miss(row, SEED, argument, order) < 1e-6

@@ -245,6 +245,12 @@ def ensemble_bias(shift: Measured, ratio: float) -> Part:
 # Tails.
 
 
+def missed(effect: Entries, num_paths: float) -> Entries:
+    """What an event with this `effect` may add to a mean. If N paths all missed it, its
+    chance is below 3 / N, at 95%."""
+    return 3 * effect / num_paths
+
+
 class Tail(NamedTuple):
     """How well samples of one size cover the tail of the measure.
 
@@ -266,9 +272,8 @@ class Tail(NamedTuple):
         xp = namespace(shares)
         effective = xp.where(varies, xp.maximum(size * shares, 1), 1)
         effective = xp.where(varies | (rare & (reach > 0)), effective, xp.inf)
-        # An event that N paths all missed has a chance below 3 / N, at 95%. A heavy tail
-        # has no such bound.
-        unseen = xp.where(rare, 3 * reach / size, xp.inf)
+        # A heavy tail has no bound.
+        unseen = xp.where(rare, missed(reach, size), xp.inf)
         return cls(effective, xp.where(effective < FEW_EFFECTIVE, unseen, 0))
 
     def widened(self, measured: Measured, num_samples: float) -> Measured:

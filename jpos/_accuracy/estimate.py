@@ -4,7 +4,6 @@ import contextlib
 import dataclasses
 from typing import Any
 
-import equinox as eqx
 import jax
 import numpy as np
 from jaxtyping import ArrayLike, PRNGKeyArray, PyTree
@@ -154,7 +153,7 @@ def estimate_problem(
     if min_steps is not None:
         given["min_steps"] = _checks.count("min_steps", min_steps)
     if keep_times:
-        given["ts"] = tuple(np.asarray(problem.ts).tolist())
+        given["ts"] = tuple(problem.absolute(np.asarray(problem.ts, float)).tolist())
     entropy = tuple(np.asarray(jax.random.key_data(key)).ravel().tolist())
 
     # Errors without a bound are infinite, and those of a run that blew up are NaN.
@@ -217,9 +216,4 @@ def _with_knots(problem: Problem, knots: Times) -> Problem:
     """They become its breakpoints, so that no step evaluates a coefficient across one."""
     room = max(_KNOT_CAPACITY, 1 << len(knots).bit_length()) - len(knots)
     padded = np.pad(knots, (0, room), constant_values=np.inf).astype(problem.t0.dtype)
-    return eqx.tree_at(
-        lambda problem: problem.sde.breakpoints,
-        problem,
-        jax.device_put(padded),
-        is_leaf=lambda node: node is None,
-    )
+    return problem.with_breakpoints(jax.device_put(padded))

@@ -17,7 +17,6 @@ import scipy.special
 from . import errors as account
 from .checks import Checks
 from .errors import Entries, Errors, Measured, Part, Richardson, Tail
-from .roughness import assured_order
 from .sampler import Kind, Sampler, Term
 from .schedule import Schedule
 from .tally import Tally
@@ -167,14 +166,14 @@ class Levels:
         unseen = tail.unseen if kind != Kind.small else np.zeros_like(tail.unseen)
         if kind == Kind.mean and (rare := self.checks.rare_jumps) is not None:
             unseen = unseen + rare.unseen(size * tally.count / number)
+        if kind == Kind.mean:
+            unseen = unseen + account.missed(tally.unflipped, size * tally.count)
         return Reading(tail.widened(tally.measured, number), tail, unseen)
 
     @functools.cached_property
     def order(self) -> float:
         """That of the step error which extrapolation leaves."""
-        return float(
-            self._last.usual_roughness(1).order(assured_order(self.sampler.problem))
-        )
+        return float(self._last.usual_roughness(1).order(self.sampler.problem))
 
     @property
     def _last(self) -> Tally:
@@ -187,6 +186,5 @@ class Levels:
     @functools.cached_property
     def _rounding(self) -> Entries:
         steps = self.schedule.num_steps(self.top)
-        return account.rounding_error(
-            self._last.magnitude, steps, self.sampler.outline.dtype
-        )
+        last, dtype = self._last, self.sampler.outline.dtype
+        return account.rounding_error(last.magnitude, steps, dtype) + last.grain

@@ -5,16 +5,21 @@ The coefficients are therefore evaluated at five evenly spaced points on the cho
 step. Their second differences, at single and at double spacing, fall by 16 or more in the
 mean square from the wider to the narrower if they are smooth, and by 2 at a jump. They do
 not fall at a feature that is narrower than the spacing. And a feature that is narrower than
-the chord makes them both rise and fall steeply.
+the chord makes them both rise and fall steeply. One that is too narrow for any of the
+points is found by the comparisons that make it.
 """
 
+import functools
 from dataclasses import replace
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from .._derivatives.signatures import outermost_changes
+from .._derivatives.switches import Point, as_points, switches_of
 from .._dynamics import Dynamics
 from .._ensemble.fusion import materialised
 from .._ensemble.scaling import reciprocal
@@ -38,7 +43,7 @@ _INSIDE = 1e-4
 GOLDEN = (5**0.5 - 1) / 2
 
 
-def assured_order(problem: Problem) -> int:
+def _assured_order(problem: Problem) -> int:
     """With smooth coefficients. The step error then has an expansion in powers of the step
     (Talay and Tubaro, 1990), but with events or stiff modes that may not hold yet."""
     return problem.order if resolves_motion(problem) and not problem.has_events else 1
@@ -69,11 +74,25 @@ class Roughness(NamedTuple):
         """In the drift, and in the diffusion."""
         return (self.narrow - _ROUNDING > _CONTINUOUS * self.wide).any(axis=1)
 
-    def order(self, most: float) -> Any:
-        """The weak order to expect of a scheme whose own is `most`. A kink or a pole that
-        shows beside the curvature leaves order 1, and a jump in the diffusion 1/2."""
-        has_kink = (self.narrow - _ROUNDING > _SMOOTH * self.wide).any()
-        return most - (most - 1) * has_kink - 0.5 * self.has_jump[1]
+    @property
+    def has_kink(self) -> Any:
+        """In the drift, and in the diffusion: a kink or a pole that shows beside the
+        curvature."""
+        return (self.narrow - _ROUNDING > _SMOOTH * self.wide).any(axis=1)
+
+    def may_stall(self, problem: Problem) -> Any:
+        """Whether the noise changes so much beside a wall that the step error may stay the
+        same over several grids, as it does where the noise vanishes there."""
+        is_large = (self.narrow[1] > _NEGLIGIBLE).any()
+        return self.has_kink[1] & is_large & bool(problem.sde.boundary)
+
+    def order(self, problem: Problem) -> Any:
+        """The weak order to expect. A kink leaves order 1. A jump in the diffusion leaves
+        1/2, and so does a kink in it beside a boundary, since a bridge takes the noise to
+        be constant."""
+        is_rough = (self.has_kink if problem.sde.boundary else self.has_jump)[1]
+        most = _assured_order(problem)
+        return most - (most - 1) * self.has_kink.any() - 0.5 * is_rough
 
 
 class Survey(NamedTuple):
@@ -102,8 +121,10 @@ class Survey(NamedTuple):
         grid: Timeline,
         position: Position,
         states: States,
+        has_steps: bool,
     ) -> "Survey":
-        """With the step that has led to these `states`."""
+        """With the step that has led to these `states`. If a coefficient `has_steps`, they
+        are searched for pulses."""
         probes = _probes(ensemble, states)
         dtype, dt, moves = (
             states.dtype,
@@ -127,12 +148,16 @@ class Survey(NamedTuple):
 
         f, rises = values[1:-1], jnp.diff(values, axis=0)
         rise, fall = jnp.max(rises, axis=0), -jnp.min(rises, axis=0)
+        peaks = jnp.maximum(jnp.minimum(rise, fall), 0)
+        if has_steps:
+            pulses = self._pulses(dynamics, grid.t0.astype(dtype), position, states)
+            peaks = jnp.maximum(peaks, pulses)
         narrow, wide, peak = probes.mean(
             jnp.stack(
                 [
                     jnp.mean(share(f[:-2] - 2 * f[1:-1] + f[2:]), axis=0),
                     share(f[0] - 2 * f[2] + f[4]),
-                    share(jnp.maximum(jnp.minimum(rise, fall), 0)),
+                    share(peaks),
                 ]
             )
         )
@@ -162,15 +187,41 @@ class Survey(NamedTuple):
         shares = jnp.concatenate(
             [0 * shares[:1] + _INSIDE, shares, 0 * shares[:1] + 1 - _INSIDE]
         )
-        signs = np.random.default_rng(0).choice([-1, 1], dynamics.num_noises).astype(dtype)
-
-        def increments(t: Time, x: State) -> Array:
-            by_noise = dynamics.diffusion.increment(t, dt, x)(jnp.asarray(signs))
-            return jnp.stack([dt * dynamics.drift(t, x), by_noise])
-
         points = (self.states[None] + shares * moves[None]).swapaxes(0, 1).reshape(dim, -1)
-        values = each(increments)(t0 + self.elapsed + shares.ravel() * dt, points)
+        values = each(functools.partial(_increments, dynamics, dt))(
+            t0 + self.elapsed + shares.ravel() * dt, points
+        )
         return jnp.moveaxis(materialised(values).reshape(2, dim, 7, count), 2, 0)
+
+    def _pulses(
+        self, dynamics: Dynamics, t0: Time, position: Position, states: States
+    ) -> Float[Array, "2 dim probes"]:
+        """What a pulse between two comparisons would add in the step, if it is so short
+        that the points on the chord may miss it."""
+        t, dt = t0 + self.elapsed, position.elapsed - self.elapsed
+        increments = functools.partial(_increments, dynamics, dt)
+        switches, arrays = switches_of(increments, t, states[:, 0])
+        if not switches.are_comparisons().any():
+            return jnp.zeros((2, *states.shape), states.dtype)
+
+        def pulse(start: Point, end: Point) -> Array:
+            every = np.ones_like(switches.are_steps())
+            first, last = outermost_changes(switches, arrays, every, start, end)
+            length = jnp.where(last - first < 1 / 8, jnp.maximum(last - first, 0), 0)
+            shares = first + length * np.array([-0.5, 0.5, 1.5], length.dtype)
+            points = start[None] + shares[:, None] * (end - start)[None]
+            before, inside, after = jax.vmap(increments)(points[:, 0], points[:, 1:])
+            excess = jnp.abs(inside - (before + after) / 2) - jnp.abs(after - before)
+            return finite(excess * jnp.stack([length, jnp.sqrt(length)])[:, None])
+
+        return each(pulse)(as_points(t, self.states), as_points(t + dt, states))
+
+
+def _increments(dynamics: Dynamics, dt: Time, t: Time, x: State) -> Float[Array, "2 dim"]:
+    """What the drift and the noise would add in a step from `x`."""
+    signs = np.random.default_rng(0).choice([-1, 1], dynamics.num_noises).astype(x.dtype)
+    by_noise = dynamics.diffusion.increment(t, dt, x)(jnp.asarray(signs))
+    return jnp.stack([dt * dynamics.drift(t, x), by_noise])
 
 
 def _probes(ensemble: Ensemble, states: States) -> Ensemble:

@@ -1,6 +1,7 @@
 """One ensemble's run along one grid, and what the errors need to know of it."""
 
 import dataclasses
+import functools
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
@@ -13,7 +14,7 @@ from jaxtyping import Array, Float, Inexact
 
 from .._ensemble.packing import joined, sliced
 from .._ensemble.random import substream, words
-from .._ensemble.sums import Ensemble
+from .._ensemble.sums import Ensemble, finite
 from .._loop.carry import Carry
 from .._loop.loop import Loop
 from .._loop.task import AbstractTask, Inputs
@@ -23,7 +24,9 @@ from .._plan.targets import following
 from .._problem.initial import resampled
 from .._state import States, Time
 from .._step import START, Seeds
+from .._tracing.jaxprs import can_trace
 from .roughness import Roughness, Survey
+from .unseen import unseen_effects
 
 # How much the ensemble is stretched, in turn, to find a measure that no path has reached.
 # The last factor is about 440, which takes a normal ensemble beyond any chance that counts.
@@ -42,6 +45,8 @@ class Summary(NamedTuple):
         centre: The mean of each coordinate.
         width: Its mean absolute deviation.
         by_group: The mean in each group of the paths, if they are grouped.
+        unflipped: The effect of a switch that no path has flipped, if there are switches.
+        grain: In float32, how much the rounding of the states can move the mean.
     """
 
     mean: Any
@@ -52,6 +57,8 @@ class Summary(NamedTuple):
     centre: Any
     width: Any
     by_group: Any = None
+    unflipped: Any = None
+    grain: Any = None
 
 
 class Run(NamedTuple):
@@ -123,8 +130,10 @@ class SummaryLoop(Loop):
             return carry._replace(watched=survey.extended(self.ensemble, states))
 
         def surveyed() -> Survey:
-            dynamics = self.plan.equation.dynamics
-            return survey.after(dynamics, self.ensemble, self.grid, carry.position, states)
+            equation, place = self.plan.equation, (self.grid, carry.position, states)
+            return survey.after(
+                equation.dynamics, self.ensemble, *place, equation.has_steps
+            )
 
         after = lax.cond(self.surveys, surveyed, lambda: survey)
         return carry._replace(watched=after.extended(self.ensemble, states))
@@ -163,7 +172,24 @@ class SummaryLoop(Loop):
             centre=centre,
             width=width,
             by_group=groups.mean(axis=-1).T if self.num_groups > 1 else None,
+            unflipped=unseen_effects(self.plan, self._entries, t, states, ensemble),
+            grain=self._grain(t, states),
         )
+
+    def _grain(self, t: Time, states: States) -> Float[Array, " entries"] | None:
+        """This counts for a measure that is a small difference of large numbers."""
+        weights = (
+            np.random.default_rng(0).uniform(1, 2, (len(states), 1)).astype(states.dtype)
+        )
+        weights[1::2] *= -1
+
+        def changes(states: States) -> Array:
+            errors = jnp.finfo(states.dtype).eps * weights * jnp.abs(states)
+            return jax.jvp(functools.partial(self._entries, t), (states,), (errors,))[1]
+
+        if states.dtype != np.float32 or not can_trace(changes, states):
+            return None
+        return self.ensemble.mean(finite(jnp.abs(changes(states))))
 
     def _spreads(self, *parts: Inexact[Array, "_ samples"]) -> Iterator[tuple[Array, ...]]:
         """For each part: its means, the absolute deviations from those, and their means.

@@ -30,6 +30,8 @@ class Tally(NamedTuple):
         shares: `spread / peak` of each ensemble.
         reach: The largest, not a sum.
         roughness: That of the coarser grid, and that of the finer.
+        unflipped: The largest, not a sum.
+        grain: The largest, not a sum.
     """
 
     count: Any = 0
@@ -43,6 +45,8 @@ class Tally(NamedTuple):
     rare: Any = 0
     reach: Any = 0
     roughness: tuple[Roughness, Roughness] = (Roughness(0, 0, 0, 0), Roughness(0, 0, 0, 0))
+    unflipped: Any = 0
+    grain: Any = 0
 
     def added(self, runs: Sequence[Run], num_groups: int) -> "Tally":
         """With one ensemble's `runs`: on a grid, any coarser one, and the first again."""
@@ -66,6 +70,10 @@ class Tally(NamedTuple):
             self.rare + own.rare,
             np.maximum(self.reach, own.reach),
             roughness,
+            self.unflipped
+            if own.unflipped is None
+            else np.maximum(self.unflipped, own.unflipped),
+            self.grain if own.grain is None else np.maximum(self.grain, own.grain),
         )
 
     def _with(self, rows: Any, new: np.ndarray) -> np.ndarray:

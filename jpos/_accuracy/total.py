@@ -28,7 +28,6 @@ from . import errors as account
 from .comparison import Comparison, Comparisons, Sizes
 from .errors import ByReplica, Entries, Errors, Measured, Part, Tail
 from .rare_jumps import RareJumps
-from .roughness import assured_order
 from .runs import like_measure
 
 # The solve's own spread gives its sampling error from so many replicas.
@@ -114,7 +113,9 @@ def _bound(
     is_unfelt &= (means == means[:1]).all(axis=0) & (found.other.summary.reach == 0).all(0)
     is_unfelt &= total <= 4 * _rounding(problem, outline, abs(means[0]))
     size = _largest_in_leaf(own.reach.max(axis=0), outline.packing.example)
-    unseen = xp.where(size > 0, 3 * size / (len(means) * problem.num_samples), xp.inf)
+    unseen = xp.where(
+        size > 0, account.missed(size, len(means) * problem.num_samples), xp.inf
+    )
     total += xp.where(is_unfelt, unseen, 0)
     return xp.where(xp.isnan(total), xp.inf, total).astype(means.real.dtype)
 
@@ -137,6 +138,7 @@ def _errors(
     count, ratio, num_replicas = len(own.mean), problem.num_samples / size, len(means)
     value, spread = means.mean(axis=0), own.spread.mean(axis=0)
     rounding = _rounding(problem, outline, abs(value) + spread)
+    rounding += 0 if own.grain is None else own.grain.max(axis=0)
 
     # With a bias, the tail counts in one of the solve's ensembles, and otherwise in all.
     # If it has a variance, the effective paths grow at least as the root of all paths.
@@ -154,6 +156,10 @@ def _errors(
     sampling = (mean if outline.is_biased and not has_own else widened).noise
 
     unseen, bias = tail.unseen, Part(*[0 * spread] * 3)
+    if own.unflipped is not None:
+        unseen += account.missed(
+            own.unflipped.max(axis=0), num_replicas * problem.num_samples
+        )
     if problem.sde.jumps:
         jumps = RareJumps.of(problem, found.states[0].T)
         jumps = jax.tree.map(namespace(means).asarray, jumps)
@@ -170,12 +176,14 @@ def _step_error(problem: Problem, found: Comparison) -> Part:
     xp, dtype = namespace(found.states), found.own.extent.dtype
     # Those that have not surveyed add nothing.
     roughness = jax.tree.map(lambda leaf: leaf.sum(axis=0), found.own.roughness)
-    order = roughness.order(assured_order(problem)).astype(dtype)
+    order = roughness.order(problem).astype(dtype)
     ratio = xp.where(found.is_finer, 0.5, 2).astype(dtype)[:, None, None]
     differences = found.other.summary.mean - found.own.summary.mean
     step = account.grid_error(_measured(differences / (ratio**order - 1)), order, ratio)
     mismatch = xp.median(account.mismatch_of(found.own, found.other), axis=0)
-    return account.unless_trusted(step, (mismatch <= 1) & ~roughness.is_unresolved)
+    # Two grids cannot tell an error that stalls from one that has gone.
+    is_long = roughness.is_unresolved | roughness.may_stall(problem)
+    return account.unless_trusted(step, (mismatch <= 1) & ~is_long)
 
 
 def _measured(rows: Any) -> Measured:

@@ -2,36 +2,33 @@
 keeps right on a step or an equality of the measure."""
 
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import Array, PyTree
 
-from .. import _checks
 from .._derivatives.flattening import has_kinks, has_steps
 from .._derivatives.switches import Explicit, Mask, Point, Switches
 from .._ensemble.closures import expose_closure
 from .._state import State, Time
-from .._tracing.derivatives import noticing_derivatives
+from .._tracing.derivatives import Refusal, tested
 from .probes import Probes
-from .thresholds import warn_if
 
 Function = Callable[[Time, State], PyTree]
 _Inputs = tuple[Probes, list[Array], Array]
 
 _EQUALITY = (
     "`measure` tests for equality, and the equation may put paths right on that value, as "
-    "`maximum` does. A derivative misses any change in their share. Write the test with "
-    "`<=` or `>`."
+    "`maximum` does. A derivative would miss any change in their share. Write the test "
+    "with `<=` or `>`."
 )
 _UNMOVED = (
     "Paths start right on a step of `measure`, and a kink in `drift` or `diffusion` may be "
-    "what keeps them there. A derivative misses any change in their share. Test a running "
-    "maximum instead, or take a difference of two solves."
+    "what keeps them there. A derivative would miss any change in their share. Test a "
+    "running maximum instead, or take a difference of two solves."
 )
 
 
@@ -42,34 +39,35 @@ def with_atoms_tested(
     is_kinkless: bool,
     probes: Probes,
     states: Array,
+    throw: bool,
 ) -> PyTree:
-    """`values`, whose derivatives warn of that if they vary `states`. The `maps` are those
-    of the updates and the jumps, whose atoms a derivative follows on a step."""
+    """`values`, whose derivatives are refused for that if they vary `states`. The `maps`
+    are those of the updates and the jumps, whose atoms a derivative follows on a step."""
     example = probes.times[0], probes.last[0]
     eqns = [eqn for own in maps for eqn in jax.make_jaxpr(own)(*example).eqns]
     makes_atoms = has_kinks(eqns) or has_steps(eqns) if maps else not is_kinkless
     if not makes_atoms:
         return values
     explicit, arrays = expose_closure(lambda at: measure(*at), example)
-    notice = functools.partial(_test, explicit, not maps)
-    return noticing_derivatives(notice, values, (probes, arrays, states))
+    test = functools.partial(_test, explicit, not maps)
+    return tested(test, throw, values, (probes, arrays, states))
 
 
 def _test(
     measure: Explicit, on_steps: bool, order: int, inputs: _Inputs, is_varied: Any
-) -> None:
+) -> Iterator[Refusal]:
     if order > 1 or not is_varied[2]:
         return
-    probes, arrays, _ = lax.stop_gradient(inputs)
+    probes, arrays, _ = inputs
     points = jnp.column_stack(probes.both())
     switches = Switches.of(measure, points[0], arrays, moving=[1])
     if switches.tests_equality:
-        _checks.warn(_EQUALITY)
+        raise ValueError(_EQUALITY)
     if on_steps and switches.are_steps().any():
         first, last = jnp.split(
             jax.vmap(functools.partial(_on, switches, arrays))(points), 2
         )
-        warn_if(jnp.any(first & last), _UNMOVED)
+        yield Refusal(jnp.any(first & last), _UNMOVED)
 
 
 def _on(switches: Switches, arrays: list[Array], point: Point) -> Mask:

@@ -101,7 +101,7 @@ def of_linear(plan: Plan, probes: Probes, dt: Time) -> dict[Doubt, Flag]:
 
 def of_precision(plan: Plan, probes: Probes, dt: Time) -> dict[Doubt, Flag]:
     problem, dynamics = plan.problem, plan.equation.dynamics
-    if dynamics.layout.dtype == jnp.float64:
+    if dynamics.layout.dtype == jnp.float64 or plan.compensates:
         return {}
     found = rounding.rounds_steps(dynamics, problem.measure, probes, dt)
     return {Doubt.steps_rounded: found}

@@ -1,9 +1,11 @@
-"""Whether a higher derivative misses a part of the measure: the second one where a step
-meets another switch at an angle, and the third at any switch."""
+"""Whether a derivative misses a part of the measure: a switch that cannot be followed, or
+for the second one a step that meets another switch at an angle, or for the third any
+switch.
+"""
 
 import functools
 import itertools
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
@@ -12,51 +14,54 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int, PyTree
 
-from .. import _checks
 from .._derivatives.crossing import MAX_FOLLOWED
 from .._derivatives.switches import Explicit, Holds, Point, Switches
 from .._ensemble.closures import expose_closure
 from .._state import State, Time
-from .._tracing.derivatives import noticing_derivatives
+from .._tracing.derivatives import Refusal, tested
 from .._types import Flag
-from .thresholds import warn_if
+from .thresholds import refuse_hidden
 
 Points = Float[Array, "probes point"]
 
 _CORNER = (
     "`measure` has a step with a corner, as in `(x > 0) & (y > 0)` or `maximum(x, y) > 0`. "
-    "A second derivative misses that corner. Take a difference of two first derivatives."
+    "A second derivative would miss that. Take a difference of two first derivatives."
 )
 _THIRD = (
-    "`measure` has a step or a kink, so a third derivative misses a part. Take a "
+    "`measure` has a step or a kink, so a third derivative would miss a part. Take a "
     "difference of two second derivatives."
 )
 
 
-def with_corners_tested(
-    values: PyTree, measure: Callable[[Time, State], PyTree], points: Points, states: Array
+def with_measure_tested(
+    values: PyTree,
+    measure: Callable[[Time, State], PyTree],
+    points: Points,
+    states: Array,
+    throw: bool,
 ) -> PyTree:
-    """`values`, whose derivatives warn of those if they vary the measure or `states`."""
+    """`values`, whose derivatives are refused for those if they vary the measure or the
+    `states`."""
     example = points[0, 0], points[0, 1:]
     explicit, arrays = expose_closure(lambda at: measure(*at), example)
-    notice = functools.partial(_test, explicit)
-    return noticing_derivatives(notice, values, (points, arrays, states))
+    test = functools.partial(_test, explicit)
+    return tested(test, throw, values, (points, arrays, states))
 
 
 def _test(
     measure: Explicit, order: int, inputs: tuple[Points, list[Array], Array], _: Any
-) -> None:
-    points, arrays, _ = lax.stop_gradient(inputs)
-    if order == 1:
-        return
+) -> Iterator[Refusal]:
+    points, arrays, _ = inputs
     switches = Switches.of(measure, points[0], arrays, moving=[1])
+    refuse_hidden("`measure`", switches, order)
     if order == 3 and switches.eqns:
-        _checks.warn(_THIRD)
+        raise ValueError(_THIRD)
     pairs = np.array(list(itertools.combinations(_some(switches.are_steps()), 2)))
     if order == 2 and len(pairs) and points.shape[1] > 2:
         meet = functools.partial(_meet, switches, arrays)
         found = lax.map(lambda pair: jax.vmap(meet, (0, None))(points, pair), pairs)
-        warn_if(jnp.any(found), _CORNER)
+        yield Refusal(jnp.any(found), _CORNER)
 
 
 def _some(chosen: np.ndarray) -> np.ndarray:
@@ -75,7 +80,8 @@ def _meet(
 
     def on(sides: Array) -> PyTree:
         held = jnp.zeros(len(gaps), bool).at[pair].set(True)
-        holds = Holds(held, gaps.at[pair].set(sides), results)
+        own = gaps.at[pair].set(sides)
+        holds = Holds(held, own, jnp.where(switches.are_comparisons(), own > 0, results))
         return switches.evaluate(point, arrays, holds).values
 
     def is_mixed(leaf: Array) -> Flag:

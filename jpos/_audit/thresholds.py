@@ -5,8 +5,8 @@ equations have as a guard, counts only if it lies between them, or in an update.
 """
 
 import functools
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -14,30 +14,38 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, PyTree
 
-from .. import _checks
 from .._derivatives.crossing import Crossing, cross, followed, rounding
 from .._derivatives.flattening import has_callbacks
-from .._derivatives.switches import Explicit, Point, Switches
+from .._derivatives.probing import MARGIN, scale_of
+from .._derivatives.switches import Point, Switches
 from .._ensemble.closures import expose_closure
-from .._ensemble.sums import finite, or_one
+from .._ensemble.sums import finite
 from .._state import State, Time
-from .._tracing.derivatives import noticing_derivatives
+from .._tracing.derivatives import Refusal, tested
 from .._types import Flag
 from .probes import Probes
 
 _JUMPS = (
-    "{0} {1} a jump at a threshold, as after `where` or `sign`. A derivative misses what "
-    "it changes about the time spent on each side, so it is wrong if paths reach the "
-    "threshold. Smooth it over more than a step, as with `tanh`, or take a difference of "
-    "two solves. If it jumps at a time, list that in `breakpoints`."
+    "{0} has a jump at a threshold, as after `where` or `sign`, and this derivative would "
+    "miss what it changes about the time spent on each side. Smooth the jump over more "
+    "than a step, as with `tanh`, or take a difference of two solves. If it jumps at a "
+    "time that is differentiated, list that time in `breakpoints`."
 )
 _BENDS = (
-    "{0} {1} a kink, as after `maximum` or `abs`. A second derivative misses its "
-    "curvature, so it is wrong if paths reach the kink. Smooth it, as with `softplus`, or "
-    "take a difference of two first derivatives."
+    "{0} has a kink or a jump, as after `maximum`, `abs` or `where`, and a second "
+    "derivative would miss its curvature. Smooth it, as with `softplus`, or take a "
+    "difference of two first derivatives."
 )
-# The sides of a threshold are compared at this share of the spread of its gap.
-_MARGIN = 1e-4
+_AT_RANDOM = (
+    "{0} compares a random number with something that is differentiated, and this "
+    "derivative would miss the change in the outcomes. Give each outcome `Jumps` of its "
+    "own, with its own `rate`, or take a difference of two solves."
+)
+_HIDDEN = (
+    "{0} may have a {1} in {2}, which jpos cannot follow, so a derivative could miss a "
+    "part. Write it with `where` or `maximum`, give it its derivative by `jax.custom_jvp`, "
+    "or take a difference of two solves."
+)
 # A smooth function changes its slope by a smaller share between those.
 _LEAST_BEND = 0.02
 
@@ -56,55 +64,62 @@ class Run(NamedTuple):
 _Inputs = tuple[list[Array], Run]
 
 
+class Subject(NamedTuple):
+    """A `function(t, x, *random)` with this `name`. Its first derivative `is_followed`
+    across these switches, if across any."""
+
+    name: str
+    function: Callable[..., PyTree]
+    random: tuple[Array, ...] = ()
+    is_followed: Callable[[Switches], Bool[np.ndarray, " switches"]] | None = None
+
+
 def with_thresholds_tested(
-    values: PyTree, name: str, function: Callable[..., PyTree], run: Run, *random: Array
+    values: PyTree, subject: Subject, run: Run, throw: bool
 ) -> PyTree:
-    """`values`, whose derivatives warn if they miss a part of `function(t, x, *random)`."""
-    example = run.probes.times[0], run.probes.last[0], *random
-    explicit, arrays = expose_closure(lambda at: function(*at), example)
+    """`values`, whose derivatives are refused if they miss a part of the `subject`."""
+    count, example = len(subject.random), (run.probes.times[0], run.probes.last[0])
+    explicit, arrays = expose_closure(
+        lambda at: subject.function(*at), (*example, *subject.random)
+    )
 
     def of_arrays(at: tuple[Time, State], arrays: list[Array]) -> PyTree:
-        return explicit((*at, *arrays[: len(random)]), arrays[len(random) :])
+        return explicit((*at, *arrays[:count]), arrays[count:])
 
-    def test(order: int, inputs: _Inputs, is_varied: _Inputs) -> None:
-        _test(order, name, of_arrays, len(random), lax.stop_gradient(inputs), is_varied)
+    test = functools.partial(_test, subject._replace(function=of_arrays, random=()), count)
+    return tested(test, throw, values, ([*subject.random, *arrays], run))
 
-    return noticing_derivatives(test, values, ([*random, *arrays], run))
+
+def refuse_hidden(name: str, switches: Switches, order: int) -> None:
+    if switches.hides_steps if order == 1 else switches.hides_kinks:
+        kind = "step" if order == 1 else "kink"
+        raise ValueError(_HIDDEN.format(name, kind, switches.hiding_place))
 
 
 def _test(
-    order: int,
-    name: str,
-    function: Explicit,
-    num_random: int,
-    inputs: _Inputs,
-    is_varied: _Inputs,
-) -> None:
+    subject: Subject, num_random: int, order: int, inputs: _Inputs, is_varied: _Inputs
+) -> Iterator[Refusal]:
     (arrays, run), (own, varies) = inputs, is_varied
     points, random = jnp.column_stack(run.probes.both()), range(2, 2 + num_random)
-    switches = Switches.of(function, points[0], arrays, moving=[0, 1, *random])
     flags = [any(jax.tree.leaves(varies.times)), varies.states, *own]
-    chosen = switches.depend_on([place for place, flag in enumerate(flags) if flag])
-    chosen &= switches.are_steps() if order == 1 else switches.depend_on([1, *random])
-    hides = switches.hides_steps if order == 1 else switches.hides_kinks
-    message = functools.partial((_JUMPS if order == 1 else _BENDS).format, name)
-    # Neither kind can be moved onto its threshold, to see what happens there.
-    if (hides and varies.states) or any(chosen & switches.depend_on(random)):
-        _checks.warn(message("may have"))
-    elif chosen.any():
-        found = _finds(order, switches, arrays, points, chosen, run)
-        warn_if(found, message("has"))
-
-
-def warn_if(flag: Flag, message: str) -> None:
-    """When the program runs."""
-
-    @_checks.on_host
-    def warn(flag: Any) -> None:
-        if flag:
-            _checks.warn(message)
-
-    jax.debug.callback(warn, flag)
+    switches = Switches.of(subject.function, points[0], arrays, moving=[0, 1, *random])
+    if varies.states:
+        refuse_hidden(subject.name, switches, order)
+    chosen = switches.depend_on(np.flatnonzero(flags).tolist())
+    chosen &= switches.are_steps() | (order > 1) & switches.depend_on([1, *random])
+    if order == 1 and subject.is_followed is not None:
+        chosen &= ~subject.is_followed(switches)
+    # A random number cannot be moved onto its threshold, to see what happens there.
+    if any(chosen & switches.depend_on(random)):
+        raise ValueError(_AT_RANDOM.format(subject.name))
+    if chosen.any():
+        # A step that ends at a breakpoint carries the derivative by that alone.
+        is_carried = varies.breakpoints or not any(own)
+        listed = run.breakpoints if is_carried else run.breakpoints[:0]
+        found = _finds(
+            order, switches, arrays, points, chosen, run._replace(breakpoints=listed)
+        )
+        yield Refusal(found, (_JUMPS if order == 1 else _BENDS).format(subject.name))
 
 
 def _finds(
@@ -116,8 +131,7 @@ def _finds(
     run: Run,
 ) -> Flag:
     gaps = finite(jax.vmap(lambda point: switches.gaps(point, arrays))(points))
-    sizes, spread = jnp.mean(jnp.abs(gaps), axis=0), jnp.ptp(points, axis=0)
-    scale = jnp.where(spread > 0, spread, or_one(jnp.abs(points[0])))
+    sizes, scale = jnp.mean(jnp.abs(gaps), axis=0), scale_of(points)
     in_time, is_time = jnp.asarray(~switches.depend_on([1])), np.arange(len(scale)) == 0
     goes_far = ~run.are_typical | (order == 1)
     # A callback may refuse a state that no path takes.
@@ -127,32 +141,20 @@ def _finds(
 
     def one(point: Point, index: Array) -> Flag:
         own = jnp.where((is_time == in_time[index]) & is_sought[index], scale, 0)
-        margin = rounding(switches, arrays, point)[index] + _MARGIN * sizes[index]
+        margin = rounding(switches, arrays, point)[index] + MARGIN * sizes[index]
         found = cross(switches, arrays, point, index, own, margin, 0 * sizes)
         t = found.point[0]
-        is_listed = jnp.any(jnp.abs(run.breakpoints - t) <= _MARGIN * (last - first))
+        is_listed = jnp.any(jnp.abs(run.breakpoints - t) <= MARGIN * (last - first))
         counts = ~in_time[index] | ((first < t) & (t < last) & ~is_listed)
-        return counts & (_jumps(found) if order == 1 else _bends(found))
+        return counts & (found.is_jump | (_bends(found) & ~in_time[index] & (order > 1)))
 
     indexes, _ = followed(chosen, jnp.arange(len(points), dtype=jnp.int32))
     return jnp.any(lax.map(lambda index: jax.vmap(one)(points, index), indexes))
 
 
-def _jumps(found: Crossing) -> Flag:
-    """By more than rounding or the slopes explain, as those of a root do."""
-
-    def explained(values: Array, slopes: Array) -> Array:
-        noise = 64 * jnp.finfo(values.dtype).eps * jnp.abs(values)
-        return jnp.sum(4 * found.margin * jnp.abs(slopes) + noise, axis=0)
-
-    return _exceeds(found.jumps, jax.tree.map(explained, found.values, found.slopes))
-
-
 def _bends(found: Crossing) -> Flag:
-    limits = jax.tree.map(lambda a: _LEAST_BEND * jnp.abs(a).sum(axis=0), found.slopes)
-    return _exceeds(found.bends, limits)
+    def exceeds(bend: Array, slopes: Array) -> Flag:
+        return jnp.any(jnp.abs(bend) > _LEAST_BEND * jnp.abs(slopes).sum(axis=0))
 
-
-def _exceeds(changes: PyTree, limits: PyTree) -> Flag:
-    flags = jax.tree.map(lambda a, b: jnp.any(jnp.abs(a) > b), changes, limits)
+    flags = jax.tree.map(exceeds, found.bends, found.slopes)
     return jnp.any(jnp.stack(jax.tree.leaves(flags)))

@@ -4,6 +4,7 @@ import contextlib
 import hashlib
 import os
 import platform
+import re
 import warnings
 from collections.abc import Iterator
 from pathlib import Path
@@ -12,7 +13,6 @@ from typing import Any
 import jax
 import numpy as np
 from jax.experimental.compilation_cache import compilation_cache
-
 
 # Beyond this, JAX removes the entries that were used longest ago.
 _MAX_BYTES = 2**30
@@ -32,21 +32,23 @@ def persistent_cache() -> Iterator[None]:
     }
     _configure(options)
     try:
-        with _emptied_if_damaged(folder):
+        with _without_damaged_entries(folder):
             yield
     finally:
         _configure({name: before[name] for name in options})
 
 
 @contextlib.contextmanager
-def _emptied_if_damaged(folder: str | None) -> Iterator[None]:
+def _without_damaged_entries(folder: str | None) -> Iterator[None]:
     """JAX warns of an entry that it cannot read, but never replaces it."""
     show = warnings.showwarning
 
     def on_warning(message: Warning | str, *place: Any) -> None:
         if folder is None or "persistent compilation cache" not in str(message):
             return show(message, *place)
-        for entry in Path(folder).glob("[!.]*"):
+        # The message names the program, with which the names of its entries begin.
+        name = re.search(r"entry for '(\w+)'", str(message))
+        for entry in Path(folder).glob(f"{name[1] if name else '[!.]'}*"):
             entry.unlink(missing_ok=True)
 
     with warnings.catch_warnings():

@@ -45,11 +45,34 @@ STEPS: dict[str, Callable[..., Branches]] = {
     "rem": _remainder,
     "atan2": _angle,
 }
+STAIRS = frozenset(("floor", "ceil", "round", "convert_element_type", "rem"))
 KINKS: dict[str, Callable[..., Branches]] = {
     "max": lambda a, b: Branches(a - b, a, b),
     "min": lambda a, b: Branches(a - b, b, a),
     "abs": lambda x: Branches(x, x, -x),
 }
+# The other primitives that are known. Equality and `is_finite` have no gap, and a call or a
+# loop is judged by what it holds.
+CONTINUOUS = frozenset((
+    "acos", "acosh", "add", "add_any", "asin", "asinh", "atan", "atanh", "bcoo_dot_general",
+    "bcoo_extract", "bcoo_todense", "bcsr_dot_general", "bessel_i0e", "bessel_i1e",
+    "broadcast_in_dim", "cbrt", "cholesky", "closed_call", "complex", "concatenate", "cond",
+    "conj", "conv_general_dilated", "copy", "cos", "cosh", "cumlogsumexp", "cumprod",
+    "cumsum", "custom_jvp_call", "custom_linear_solve", "custom_vjp_call", "debug_callback",
+    "debug_print", "device_put", "digamma", "div", "dot_general", "dynamic_slice",
+    "dynamic_update_slice", "eig", "eigh", "eq", "eq_to", "erf", "erf_inv", "erfc", "exp",
+    "exp2", "expm1", "fft", "gather", "hessenberg", "householder_product", "igamma",
+    "igammac", "imag", "integer_pow", "is_finite", "jit", "lgamma", "log", "log1p", "log2",
+    "logistic", "lu", "mul", "name", "ne", "neg", "optimization_barrier", "ormqr", "pad",
+    "polygamma", "pow", "pure_callback", "pvary", "qr", "random_gamma", "real", "reduce",
+    "reduce_prod", "reduce_sum", "reduce_window", "reduce_window_sum",
+    "regularized_incomplete_beta", "remat2", "reshape", "reshard", "rev", "rsqrt", "scan",
+    "scatter", "scatter-add", "scatter-max", "scatter-min", "scatter-mul", "scatter-sub",
+    "schur", "select_n", "sharding_constraint", "sin", "sinh", "slice", "split", "sqrt",
+    "square", "squeeze", "stack", "stage", "stop_gradient", "sub", "svd", "tan", "tanh",
+    "tile", "transpose", "triangular_solve", "tridiagonal", "tridiagonal_solve", "unstack",
+    "while", "zeta",
+))  # fmt: skip
 
 
 def is_on_reals(eqn: Any) -> bool:

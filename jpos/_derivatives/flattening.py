@@ -11,8 +11,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
-from .._tracing.jaxprs import bind, can_trace, carried, interpret, nested
-from .branches import KINKS, STEPS, is_on_reals
+from .._tracing.jaxprs import bind, can_trace, carried, expanded, interpret, nested
+from .branches import CONTINUOUS, KINKS, STEPS, is_on_reals
 
 # Those that are written out here, or that have no simple form.
 COMPOUND_STEPS = frozenset(("argmax", "argmin", "bitcast_convert_type"))
@@ -30,7 +30,18 @@ def flattened(function: Callable[..., Any], *example: Any) -> Any:
 
 
 def has_steps(eqns: Sequence[Any]) -> bool:
-    return _has(eqns, {*STEPS, *COMPOUND_STEPS})
+    return _has(eqns, {*STEPS, *COMPOUND_STEPS}) or bool(unknown_in(eqns))
+
+
+def unknown_in(eqns: Sequence[Any]) -> list[str]:
+    """The primitives that take floating-point numbers, and might hide a step."""
+    known = {*CONTINUOUS, *STEPS, *COMPOUND_STEPS, *KINKS, *COMPOUND_KINKS}
+    return [
+        eqn.primitive.name
+        for eqn in nested(eqns)
+        if eqn.primitive.name not in known
+        and any(jnp.issubdtype(atom.aval.dtype, jnp.inexact) for atom in eqn.invars)
+    ]
 
 
 def has_kinks(eqns: Sequence[Any]) -> bool:
@@ -57,6 +68,8 @@ def _rule(eqn: Any, inputs: list[Any]) -> Sequence[Any]:
     match name:
         case "jit":
             return _evaluate(params["jaxpr"], inputs)
+        case "call_hi_primitive" if not has_steps((inner := expanded(eqn)).eqns):
+            return _evaluate(inner, inputs)
         case "remat2":
             return _evaluate(core.ClosedJaxpr(params["jaxpr"], ()), inputs)
         # A step with a derivative of its own keeps it. A kink, as in `relu`, is opened.

@@ -14,6 +14,7 @@ from jax.ad_checkpoint import checkpoint_name
 from jaxtyping import Array
 
 from .._ensemble.closures import expose_closure
+from .._ensemble.loops import only_if
 from .._ensemble.scaling import LocationScale, reciprocal
 from .._ensemble.sums import Ensemble
 from .._projection.diagnostics import Diagnostics
@@ -51,8 +52,8 @@ class IfConditioned:
         is_open = self._is_conditioned(lax.stop_gradient(states), ensemble)
         explicit, arrays = expose_closure(lambda _: shifted(), ())
         # On both sides, so that in neither mode does a zero meet an infinite slope.
-        shift, diagnostics = explicit((), [_only_if(is_open, array) for array in arrays])
-        return _only_if(is_open, shift), diagnostics
+        shift, diagnostics = explicit((), [only_if(is_open, array) for array in arrays])
+        return only_if(is_open, shift), diagnostics
 
     def _is_conditioned(self, states: States, ensemble: Ensemble) -> Flag:
         frame = LocationScale.of(states, ensemble)
@@ -66,9 +67,3 @@ class IfConditioned:
             inflation *= jnp.sum(root**2, axis=0) * jnp.diagonal(covariance)
             inflation = jnp.where(jnp.diagonal(root) > 0, inflation, jnp.inf)
         return jnp.all(~varies | (inflation <= self.limit))
-
-
-def _only_if(is_open: Flag, array: Array) -> Array:
-    if not jnp.issubdtype(array.dtype, jnp.inexact):
-        return array
-    return jnp.where(is_open, array, lax.stop_gradient(array))

@@ -8,41 +8,33 @@ surface `g = 0`, and a kernel stands in for the delta function.
 
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from .. import _checks
 from .._ensemble.closures import expose_closure
 from .._ensemble.scaling import LocationScale
 from .._ensemble.sums import Ensemble, each
 from .._state import State, States, Time
 from .._tracing.derivatives import (
     derivatives_only,
-    noticing_derivatives,
     plus_curvature,
     plus_derivatives,
 )
-from .crossing import Crossing, cross, followed, rounding
+from .crossing import Crossing, cross, followed, rounding, valid_width
 from .kernel import Inflow, Kernels
-from .switches import Explicit, Gaps, Point, Switches
+from .switches import Explicit, Gaps, Point, Switches, as_points
 
 Packed = dict[str, Array]
 PerPath = Float[Array, " samples"]
 
-_HIDDEN = (
-    "`measure` has a {} that jpos cannot follow, as in a `while_loop`, a long `scan` or a "
-    "sort. Its part of the {} derivative is missing. Write it with `where` or `maximum`, "
-    "or take a difference of two solves."
-)
-
 
 class Scores(NamedTuple):
     """Zero, with the derivatives of the log probability of each path's `events`, and of its
-    stop at a `wall` alone."""
+    outcomes at a `wall` or a threshold alone."""
 
     events: PerPath
     wall: PerPath
@@ -64,27 +56,15 @@ def with_switches(
     measure: Callable[[Time, State], Packed],
     t: Time,
     states: States,
-    scores: Scores,
+    scores: Scores | None,
     inflow: Inflow,
     ensemble: Ensemble,
 ) -> Packed:
     """`mean`, which is that of `measure`, with those derivatives."""
     explicit, arrays = expose_closure(lambda at: measure(*at), (t, states[:, 0]))
-    notice = functools.partial(_warn_of_hidden, explicit)
-    mean = noticing_derivatives(notice, mean, (t, states[:, 0], arrays))
     terms = functools.partial(_terms, explicit, ensemble)
+    scores = scores or Scores(*jnp.zeros((2, states.shape[1]), states.dtype))
     return plus_derivatives(terms, mean, (t, states, arrays, scores, inflow))
-
-
-def _warn_of_hidden(
-    measure: Explicit, order: int, inputs: tuple[Time, State, list[Array]], _: Any
-) -> None:
-    t, x, arrays = lax.stop_gradient(inputs)
-    switches = Switches.of(measure, jnp.append(t, x), arrays, moving=[1])
-    if order == 1 and switches.hides_steps:
-        _checks.warn(_HIDDEN.format("step", "first"))
-    if order == 2 and switches.hides_kinks:
-        _checks.warn(_HIDDEN.format("kink", "second"))
 
 
 def _terms(
@@ -93,7 +73,7 @@ def _terms(
     inputs: tuple[Time, States, list[Array], Scores, Inflow],
 ) -> Packed:
     t, states, arrays, scores, inflow = inputs
-    points = jnp.concatenate([jnp.broadcast_to(t, states[:1].shape), states])
+    points = as_points(t, states)
     example = jax.eval_shape(measure, (t, states[:, 0]), arrays)
     total = jax.tree.map(jnp.zeros_like, example)
     switches = Switches.of(measure, points[:, 0], arrays, moving=[1])
@@ -113,6 +93,11 @@ def _terms(
         indexes, weights = turn
         gap, kernel = _of_each(gaps, indexes), kernels.taken(indexes)
         is_near = (jnp.abs(gap) < kernel.width) & (weights > 0)
+        found = _crossings(switches, own, indexes, is_near)
+        if switches.are_piecewise().any():
+            valid = each(functools.partial(valid_width, switches, arrays))
+            kernel = kernel._replace(width=valid(found, indexes, kernel.width))
+            is_near &= jnp.abs(gap) < kernel.width
         gap, weights = (jnp.where(is_near, a, 0).astype(gap.dtype) for a in (gap, weights))
         zeros = jax.tree.map(lambda a: jnp.zeros((*a.shape, len(gap)), a.dtype), example)
         curvature = functools.partial(_curvature, switches)
@@ -124,9 +109,7 @@ def _terms(
             smoothing = jnp.where(kernel.has_atom, 0, step - (gap > 0))
             change = lax.stop_gradient(smoothing) * scores.wall
             change += derivatives_only(step) * jnp.exp(scores.events)
-            jumps = each(lambda crossing: crossing.jumps)(
-                _crossings(switches, own, indexes, is_near)
-            )
+            jumps = each(lambda crossing: crossing.jumps)(found)
             terms = jax.tree.map(lambda a, b: a + _times(b, weights * change), terms, jumps)
         return jax.tree.map(
             lambda a, b: a + ensemble.mean(b).astype(a.dtype), total, terms

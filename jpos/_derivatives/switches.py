@@ -15,6 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, PyTree
 
+from .._ensemble.closures import expose_closure
 from .._tracing.derivatives import derivatives_only
 from .._tracing.jaxprs import (
     bind,
@@ -24,8 +25,8 @@ from .._tracing.jaxprs import (
     leading_to,
     variables,
 )
-from .branches import STEPS, branches_of, is_on_reals, is_switch
-from .flattening import flattened, has_kinks, has_steps
+from .branches import STAIRS, STEPS, branches_of, is_on_reals, is_switch
+from .flattening import flattened, has_kinks, has_steps, unknown_in
 
 # The time, and then the state.
 Point = Float[Array, " point"]
@@ -48,7 +49,8 @@ class Evaluated(NamedTuple):
 
 
 class Holds(NamedTuple):
-    """The switches that are `held`, and the gaps and results that they are held at."""
+    """The switches that are `held`, and the gaps and results that they are held at. A
+    comparison takes its result, and any other switch the branch for its gap."""
 
     held: Mask
     gaps: Gaps
@@ -98,6 +100,13 @@ class Switches:
         return has_steps(self.hidden) or any(used & set(eqn.outvars[1:]) for eqn in sorts)
 
     @property
+    def hiding_place(self) -> str:
+        """Where a switch may lie that cannot be followed, in words."""
+        unknown = unknown_in(self.hidden)
+        usual = "a `while_loop`, a `scan` of over 32 steps, a sort or a bitcast"
+        return f"the primitive `{unknown[0]}`" if unknown else usual
+
+    @property
     def hides_kinks(self) -> bool:
         return has_kinks(self.hidden)
 
@@ -107,6 +116,19 @@ class Switches:
 
     def are_steps(self) -> Bool[np.ndarray, " switches"]:
         return self._by_entry(list(map(_is_step, self.eqns))) | self.are_compared_kinks()
+
+    def are_comparisons(self) -> Bool[np.ndarray, " switches"]:
+        return self._by_entry([eqn.outvars[0].aval.dtype == bool for eqn in self.eqns])
+
+    def are_stairs(self) -> Bool[np.ndarray, " switches"]:
+        """These flip again whenever their gap has changed by one."""
+        return self._by_entry([eqn.primitive.name in STAIRS for eqn in self.eqns])
+
+    def are_piecewise(self) -> Bool[np.ndarray, " switches"]:
+        """These have a gap that depends on the outcome of a comparison."""
+        results = {e.outvars[0] for e in self.eqns if e.outvars[0].aval.dtype == bool}
+        reached = downstream(results, self.closed.jaxpr.eqns)
+        return self._by_entry([bool(reached & variables(e.invars)) for e in self.eqns])
 
     def are_compared_kinks(self) -> Bool[np.ndarray, " switches"]:
         """These count as steps, since a comparison follows, as in `maximum(x, 0) > 0`."""
@@ -120,7 +142,21 @@ class Switches:
         return self._by_entry([eqn.outvars[0] in reached for eqn in self.eqns])
 
     def evaluate(
-        self, point: Point, arrays: list[Array], holds: Holds | None = None
+        self,
+        point: Point,
+        arrays: list[Array],
+        holds: Holds | None = None,
+        offsets: Gaps | None = None,
+    ) -> Evaluated:
+        """With some switches held, or else with `offsets` added to their gaps."""
+        return self._traced_once(point, arrays, holds, offsets)
+
+    @functools.cached_property
+    def _traced_once(self) -> Callable[..., Evaluated]:
+        return jax.jit(lambda *given: self._evaluate(*given))
+
+    def _evaluate(
+        self, point: Point, arrays: list[Array], holds: Holds | None, offsets: Gaps | None
     ) -> Evaluated:
         own, rows = {eqn.outvars[0] for eqn in self.eqns}, []
 
@@ -132,12 +168,17 @@ class Switches:
             first = sum(len(gaps) for gaps, *_ in rows)
             share = (1 + 1.0 * (results[0] == above) - (results[0] == below)) / 2
             rows.append([a.ravel().astype(point.dtype) for a in (gap, results[0], share)])
+            if offsets is not None:
+                offset = offsets[first : first + gap.size].reshape(gap.shape)
+                displaced = jnp.where(gap + offset > 0, above, below)
+                return [jnp.where(offset == 0, results[0], displaced)]
             if holds is None:
                 return results
             held, side, old = (
                 a[first : first + gap.size].reshape(gap.shape) for a in holds
             )
-            branch = jnp.where(side > 0, above, below)
+            is_comparison = results[0].dtype == bool
+            branch = old != 0 if is_comparison else jnp.where(side > 0, above, below)
             # A comparison would see that the branch has gone a little beyond its kink.
             if eqn.outvars[0] in self._compared and not _is_step(eqn):
                 branch = old.astype(branch.dtype) + derivatives_only(branch)
@@ -168,6 +209,19 @@ class Switches:
             return jax.jvp(lambda point: self.evaluate(point, arrays), (point,), (slope,))
 
         return can_trace(both, point, arrays)
+
+
+def as_points(t: Array, states: Float[Array, "dim paths"]) -> Float[Array, "point paths"]:
+    return jnp.concatenate([jnp.broadcast_to(t, states[:1].shape), states])
+
+
+def switches_of(
+    function: Callable[[Any, Any], PyTree], t: Any, x: Any
+) -> tuple[Switches, list[Array]]:
+    """The switches of `function(t, x)` that the state moves, and the arrays that it reads.
+    `t` and `x` may be only shapes."""
+    explicit, arrays = expose_closure(lambda at: function(*at), (t, x))
+    return Switches.of(explicit, jnp.zeros(1 + x.size, x.dtype), arrays, moving=[1]), arrays
 
 
 def _is_step(eqn: Any) -> bool:

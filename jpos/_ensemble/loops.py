@@ -54,6 +54,13 @@ def on_few(
     return applied
 
 
+def only_if(flag: Bool[Array, ""], array: Array) -> Array:
+    """`array`, whose derivatives pass only if `flag` is set."""
+    if not jnp.issubdtype(jnp.result_type(array), jnp.inexact):
+        return array
+    return jnp.where(flag, array, lax.stop_gradient(array))
+
+
 def repeat(
     goes_on: Callable[[Carry], Array],
     body: Callable[[Carry], Carry],
@@ -79,12 +86,13 @@ def _repeat(goes_on: Any, iterate: Any, most: int, constants: Any, first: Carry)
 def _repeat_jvp(goes_on: Any, iterate: Any, most: int, primals: Any, tangents: Any) -> Any:
     def scans(inputs: Any) -> Any:
         constants, first = inputs
-        return while_loop(
-            goes_on,
-            lambda carry: iterate(carry, constants),
-            first,
-            max_steps=most,
-            kind="bounded",
-        )
+
+        def body(carry: Any) -> Any:
+            # Under `vmap`, a loop that has ended goes on with the others, perhaps where its
+            # derivatives are not finite. Reverse mode would multiply those by zero.
+            given = carry, constants
+            return iterate(*jax.tree.map(functools.partial(only_if, goes_on(carry)), given))
+
+        return while_loop(goes_on, body, first, max_steps=most, kind="bounded")
 
     return jvp_of_varied(scans, primals, tangents)

@@ -17,6 +17,7 @@ from .._ensemble.random import Stream, own_words, pick, to_normal, to_uniform
 from .._ensemble.scaling import length, reciprocal
 from .._ensemble.sums import column_sums, finite, or_one
 from .._state import State, Time
+from .._tracing.derivatives import held
 from .._tracing.rounding import rounding
 from .._types import Flag, Scalar
 from . import bridge
@@ -27,17 +28,22 @@ Entries = Float[Array, " entries"]
 
 # The noise is probed at most this many of its standard deviations from the path.
 _MAX_PROBE = 2
+# The part of a bend that is left out, in standard deviations of the noise.
+_LEAST_BEND = 0.2
 
 
 class Approach(NamedTuple):
     """For each entry of the distance: its values at both ends of a step, the chance that it
-    touched zero, the size of its noise, and the likeliest move that adds as much to it."""
+    touched zero, the size of its noise, and the likeliest move that adds as much to it. The
+    drift takes it below its chord by `bend * s * (1 - s)` after the share `s` of the
+    step."""
 
     before: Entries
     after: Entries
     chance: Entries
     width: Entries
     way: Float[Array, "entries dim"]
+    bend: Entries
 
 
 @dataclass(frozen=True)
@@ -78,18 +84,25 @@ class Region(Domain):
         (old, new), approach = passage, self.approach(dynamics, interval, passage)
         first, second, third = own_words(stream, 3)
         met = pick(approach.chance, to_uniform(first, old.dtype))
-        before, after, chance, width, way = (chosen(met, values) for values in approach)
+        before, after, chance, width, way, bend = (
+            chosen(met, values) for values in approach
+        )
         # The boundary itself may have leapt past the path, at a breakpoint.
         is_passed = ~jnp.all(approach.before > 0)
         before = jnp.where(is_passed, 1, before)
         normal, uniform = to_normal(second), to_uniform(third, old.dtype)
         share = bridge.touching_time(before, after, width, normal, uniform)
+        dips = (after > 0) & (bridge.clearance(before, after, bend) == 0)
+        unit = reciprocal(before + jnp.abs(after) + bend)
+        terms = (unit * term for term in (before, after - before - bend, bend))
+        share = jnp.where(dips, lax.stop_gradient(bridge.first_zero(*terms)), share)
         left = finite((before + share * (after - before)) * reciprocal(width))
+        by_drift = interval.dt * jnp.abs(dynamics.whole_drift(interval.start, old))
         point, lands = land(
             towards(self.gaps, approach, met),
             interval.at(share),
             old + share * (new - old) - left * way,
-            scale=jnp.abs(new - old) + jnp.abs(way),
+            scale=jnp.abs(new - old) + jnp.abs(way) + jnp.where(dips, by_drift, 0),
             wanted=~is_passed,
             surface=dynamics.surface,
         )
@@ -121,10 +134,29 @@ class Region(Domain):
         noise = functools.partial(self._noise, dynamics, interval, (old + new) / 2)
         entries = jnp.eye(len(before), dtype=old.dtype)
         width, way = jax.vmap(noise)(entries, (before + after) / 2)
-        chance = bridge.touching_chance(before, after, width)
+        bend = held(lambda: self._bend(dynamics, interval, passage, width))
+        share = lax.stop_gradient(bridge.clearance(before, after, bend))
+        chance = bridge.touching_chance(share * before, share * after, width)
         # The boundary must not hide a step that blew up.
         chance = jnp.where(jnp.all(jnp.isfinite(new)), chance, 0)
-        return Approach(before, after, chance, width, way)
+        return Approach(before, after, chance, width, way, bend)
+
+    def _bend(
+        self, dynamics: Dynamics, interval: Interval, passage: Passage, width: Entries
+    ) -> Entries:
+        """From the rates at which the drift changes the distance at both ends of a step. A
+        bend that is small beside the noise is left out, since the noise itself causes
+        it."""
+
+        def rate(t: Time, x: State) -> Entries:
+            return jax.jvp(
+                self.gaps, (t, x), (jnp.ones_like(t), dynamics.whole_drift(t, x))
+            )[1]
+
+        first, last = rate(interval.start, passage.old), rate(interval.end, passage.new)
+        return jnp.maximum(
+            finite(interval.dt * (last - first) / 2) - _LEAST_BEND * width, 0
+        )
 
     def _noise(
         self, dynamics: Dynamics, interval: Interval, x: State, entry: Entries, gap: Array

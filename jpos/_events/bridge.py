@@ -9,6 +9,7 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from .._ensemble.scaling import length
+from .._ensemble.sums import finite
 from .._tracing.derivatives import derivatives_only
 
 Values = Float[Array, "*shape"]
@@ -24,6 +25,20 @@ def touching_chance(before: Values, after: Values, width: Values) -> Values:
     before, after, width = (jnp.where(is_near, part, 1) for part in (before, after, width))
     exponent = (2 * (before / width) * (after / width)).astype(jnp.float32)
     return jnp.where(is_near, jnp.exp(-exponent), ~is_inside).astype(before.dtype)
+
+
+def clearance(before: Values, after: Values, bend: Values) -> Values:
+    """The factor that turns both ends into those of a tangent to the parabola with this
+    `bend`, where the path most likely touches the wall. It is zero if the parabola does."""
+    square = (jnp.sqrt(jnp.abs(before)) + jnp.sqrt(jnp.abs(after))) ** 2
+    return jnp.where(bend > 0, jnp.maximum(1 - bend / square, 0), 1)
+
+
+def first_zero(c: Values, b: Values, a: Values) -> Values:
+    """That of `c + b s + a s**2` above 0 and up to 1, without cancellation."""
+    root = jnp.sqrt(jnp.maximum(b * b - 4 * a * c, 0))
+    zero = jnp.where(b > 0, (b + root) / (-2 * a), 2 * c / (root - b))
+    return jnp.clip(finite(zero), jnp.finfo(zero.dtype).eps, 1)
 
 
 def depth(before: Values, after: Values, width: Values, exponential: Values) -> Values:

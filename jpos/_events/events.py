@@ -21,7 +21,7 @@ from .domain import Domain, Interval, Passage
 from .gillespie import Gillespie
 from .history import Fault, History
 from .ranking import Ranking
-from .steering import steered
+from .steering import at_walls, steered
 from .stopping import with_stops
 
 # From the scheme's ends, and the words for the boundary and the score of the noise, to
@@ -126,7 +126,7 @@ class Events:
         """The same noise, and the score that pays for any change of its derivatives."""
         if self.domain is None or not self.weighs_stops:
             return noise, None
-        return steered(self.domain, step, noise)
+        return steered(at_walls(self.domain, step), step, noise)
 
     def moved(
         self, t: Time, old: States, new: States, history: Any

@@ -78,7 +78,7 @@ class Touching:
         interval, dtype = step.last(rest), rest.dtype
         noisy = self.region.approach(self.dynamics, interval, passage)
         approach = self._with_quiet_walls(noisy, interval, rest, passage)
-        before, after, chances, width, _ = approach
+        before, after, chances, width, *_ = approach
         sizes = 1, len(chances), len(chances), len(chances), self.dynamics.num_noises
         bits = jnp.split(own_words(stream, sum(sizes)), np.cumsum(sizes[:-1]))
         level, levels, uniform = (to_uniform(part, dtype) for part in bits[:3])
@@ -108,7 +108,7 @@ class Touching:
             interval.at(share),
             passage,
         )
-        before, after, _, width, way = (chosen(met, values) for values in approach)
+        before, after, _, width, way, _ = (chosen(met, values) for values in approach)
         aside = dynamics.diffusion.increment(t, share * (1 - share) * interval.dt, old)(
             noise
         )
@@ -136,23 +136,25 @@ class Touching:
         """Without noise, a distance follows a parabola, whose first slope the drift gives.
         A path can then leave a wall and return within a step. Such an entry becomes a line
         with the same zero."""
-        before, after, chance, width, way = approach
+        before, after, chance, width, way, bend = approach
         contact = self.contact(interval.start, passage.old)
         slope, change = contact.rate * interval.dt, after - before
         leaves, size = contact.leaves & ~self.absorb, jnp.abs(slope) + jnp.abs(change)
         # As in a whole step, since a short one has hardly any drift beside its noise.
         is_quiet = width * jnp.sqrt(rest) <= _QUIET * size
         is_quiet &= ((before > 0) | leaves) & jnp.all(jnp.isfinite(passage.new))
-        meets = jnp.where(leaves, change < -contact.margin, after <= 0)
+        dips = (bridge.clearance(before, after, bend) == 0) & (slope < 0)
+        meets = jnp.where(leaves, change < -contact.margin, (after <= 0) | dips)
         size += jnp.abs(before)
         terms = jnp.maximum(before, 0), slope, change - slope
-        zero = _first_zero(*(term * reciprocal(size) for term in terms))
+        zero = bridge.first_zero(*(term * reciprocal(size) for term in terms))
         return Approach(
             jnp.where(is_quiet, zero * size, before),
             jnp.where(is_quiet, (zero - 1) * size, after),
             jnp.where(is_quiet, meets, chance),
             jnp.where(is_quiet, 0, width),
             way,
+            bend,
         )
 
 
@@ -165,10 +167,3 @@ def _outcomes(chances: Entries, level: Scalar, levels: Entries) -> Walls:
     none_before = jnp.cumprod(jnp.append(1, 1 - chances[:-1]))
     is_reached = level < jnp.cumsum(chances * none_before)
     return first_of(is_reached) | (is_reached & (levels < chances))
-
-
-def _first_zero(c: Entries, b: Entries, a: Entries) -> Entries:
-    """That of `c + b s + a s**2` above 0 and up to 1, without cancellation."""
-    root = jnp.sqrt(jnp.maximum(b * b - 4 * a * c, 0))
-    zero = jnp.where(b > 0, (b + root) / (-2 * a), 2 * c / (root - b))
-    return jnp.clip(finite(zero), jnp.finfo(zero.dtype).eps, 1)

@@ -14,8 +14,8 @@ from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, PyTree
 
 from .._derivatives.measure import Scores
-from .._ensemble.sums import Ensemble
-from .._state import States
+from .._derivatives.updates import Cells
+from .._ensemble.sums import Ensemble, add
 from .._tracing.derivatives import derivatives_only
 from .history import History
 
@@ -26,20 +26,21 @@ _UNWEIGHTED = (
 )
 
 
-def scores_of(history: History | None, states: States) -> Scores:
-    zero = jnp.zeros(states.shape[1], states.dtype)
-    wall = zero if history is None or history.score is None else history.score
-    jumps = zero if history is None or history.pending is None else history.pending.score
-    return Scores(jumps + wall, wall)
+def scores_of(history: History | None, cells: Cells | None) -> Scores | None:
+    """`None` if the paths have no weights."""
+    walls = [] if cells is None else [cells.score]
+    walls += [] if history is None or history.score is None else [history.score]
+    jumps = [] if history is None or history.pending is None else [history.pending.score]
+    if not (parts := walls + jumps):
+        return None
+    return Scores(add(parts), add(walls or [jnp.zeros_like(parts[0])]))
 
 
-def weighted_mean(
-    values: PyTree, history: History | None, states: States, ensemble: Ensemble
-) -> PyTree:
+def weighted_mean(values: PyTree, scores: Scores | None, ensemble: Ensemble) -> PyTree:
     means = jax.tree.map(ensemble.mean, values)
-    if history is None or (history.pending is None and history.score is None):
+    if scores is None:
         return means
-    weights = jnp.exp(scores_of(history, states).events)
+    weights = jnp.exp(scores.events)
     excess = weights / ensemble.mean(weights) - 1
 
     def weighted(leaf: Array, mean: Array) -> Array:

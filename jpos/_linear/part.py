@@ -7,6 +7,7 @@ from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
+from jax import lax
 from jaxtyping import Array, Float, PyTree
 
 from .. import _checks
@@ -80,6 +81,29 @@ class LinearPart:
 
     def as_matrix(self) -> Float[Array, "dim dim"]:
         return jax.jacfwd(self)(jnp.zeros(self.layout.size, self.layout.dtype))
+
+    def own_rates(self) -> tuple[Float[Array, " dim"], Float[Array, " dim"]]:
+        """How fast each component grows by itself, and how fast it turns. They have no
+        derivative, and there must be no grid."""
+
+        def rates(
+            block: LeafOperator, shape: Sequence[int], is_complex: bool
+        ) -> list[Array]:
+            own = values = lax.stop_gradient(block.values)
+            turn = jnp.abs(values.imag)
+            if block.is_matrix:
+                # Two components turn into each other if their couplings have opposite
+                # signs.
+                squares = jnp.maximum(-(values * values.T).real, 0).sum(axis=1)
+                own, turn = (
+                    jnp.diagonal(values).reshape(shape),
+                    jnp.sqrt(squares).reshape(shape),
+                )
+            return [lax.complex(a, a) if is_complex else a for a in (own.real, turn)]
+
+        layout = self.layout
+        growth, turn = zip(*self.map(rates, layout.shapes, layout.is_complex), strict=True)
+        return layout.flatten(growth), layout.flatten(turn)
 
     def __call__(self, x: Float[Array, " dim"]) -> Float[Array, " dim"]:
         values = [block.values for block in self.blocks]

@@ -4,6 +4,7 @@ from typing import Any, NamedTuple
 
 from jaxtyping import Array, Bool, Int
 
+from .._derivatives.updates import Cells
 from .._events.history import History
 from .._methods.choices import Choices
 from .._projection.diagnostics import Diagnostics
@@ -24,8 +25,8 @@ class Carry(NamedTuple):
     """All that is needed to continue a run. Checkpoints store it under these names.
 
     `start` and `diagnostics` are the `Diagnostics` of the start and of all steps, if they
-    are kept. `memory` is that of the noise source, and `watched` is for a subclass of
-    `Loop`.
+    are kept. `watched` is for a subclass of `Loop`. `Paths` describes the fields that
+    belong to the paths.
     """
 
     elapsed: Time
@@ -42,6 +43,8 @@ class Carry(NamedTuple):
     watched: Any = None
     choices: Choices | None = None
     num_updated: Int[Array, ""] | None = None
+    residue: States | None = None
+    cells: Cells | None = None
 
     @property
     def position(self) -> Position:

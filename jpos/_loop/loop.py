@@ -13,6 +13,7 @@ from jaxtyping import Array
 
 from .._derivatives.kernel import Inflow
 from .._derivatives.measure import with_switches
+from .._derivatives.updates import Cells
 from .._ensemble.sums import Ensemble, each
 from .._events.weights import scores_of, weighted_mean
 from .._methods.choices import Choices
@@ -73,6 +74,8 @@ class Loop:
             memory=plan.source.first_memory(seeds),
             choices=Choices.none() if has_choices(plan.projection) else None,
             num_updated=problem.timeline.num_updates_before(last_update, dtype),
+            residue=jnp.zeros_like(states) if plan.compensates else None,
+            cells=Cells.whole(states) if any(plan.softening.updates) else None,
         )
         records = jax.tree.map(
             lambda leaf: jnp.zeros(problem.ts.shape + leaf.shape, leaf.dtype),
@@ -111,9 +114,9 @@ class Loop:
     def record(self, t: Time, carry: Carry) -> Any:
         """What is kept at a save time."""
         values = self._packed_values(t, carry.states)
-        mean = weighted_mean(values, carry.history, carry.states, self.ensemble)
+        scores = scores_of(carry.history, carry.cells)
+        mean = weighted_mean(values, scores, self.ensemble)
         if self.plan.follows_switches:
-            scores = scores_of(carry.history, carry.states)
             own = t, carry.states, scores, self._inflow(carry), self.ensemble
             mean = with_switches(mean, self.plan.packed_measure, *own)
         paths = carry.states if self.plan.problem.save_paths else None
@@ -128,7 +131,7 @@ class Loop:
     def _act(self, carry: Carry) -> Carry:
         grid = self.grid
         action, position = grid.next(carry.position)
-        old = Paths(carry.states, carry.history, carry.memory)
+        old = Paths(*(getattr(carry, name) for name in Paths._fields))
         nothing = Diagnostics.none(carry.elapsed.dtype)
 
         # Inside the `cond`, the recomputation fuses with the backward pass.
@@ -139,7 +142,7 @@ class Loop:
         paths, found = lax.cond(action.moves, move, lambda: (old, nothing))
         if grid.dates is not None:
             date = (values[carry.num_updated] for values in grid.dates)
-            update = functools.partial(updated, self.plan, *date)
+            update = functools.partial(updated, self.plan, self.ensemble, self.seeds, *date)
             paths = lax.cond(action.updates, _recomputed(update), lambda same: same, paths)
         carry = carry._replace(**position._asdict(), **paths._asdict())
         if carry.choices is not None:

@@ -94,4 +94,5 @@ def replica_specs(problem: Problem, mesh: Mesh) -> Carry:
         records=Record(whole, whole, paths),
         history=history if problem.has_events else None,
         memory=states,
+        residue=states,
     )

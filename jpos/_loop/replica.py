@@ -1,5 +1,6 @@
 """The replicas of a solve inside of a trace, where they can be differentiated."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -14,10 +15,11 @@ from .._ensemble.sums import Ensemble
 from .._plan.derivatives import Differentiable, differentiable
 from .._plan.plan import Plan
 from .._step import DERIVATIVES
-from .._tracing.derivatives import with_derivatives_of
+from .._tracing.derivatives import derivatives_only
 from .carry import Carry
 from .loop import Loop
 from .progress import BAR
+from .thresholds import probe_points
 
 Report = Callable[[Array], None]
 
@@ -57,11 +59,18 @@ def _run_replica(
         return loop.run(loop.begin(index), grid.max_actions, report)
 
     carry = run(plans.plan, stream, report)
-    if (other := plans.other) is None:
+    if plans.other is None:
         return carry
     # With independent noise, a product of a mean and its derivative has no bias.
-    mean = with_derivatives_of(
-        lambda: run(other, substream(stream, DERIVATIVES)).records.mean, carry.records.mean
+    own = substream(stream, DERIVATIVES) if plans.is_independent else stream
+    probes = functools.partial(probe_points, plans.plan, ensemble, carry.states)
+    other = run(plans.softened(probes), own).records.mean
+    # XLA drops that run unless it is differentiated. Inside of a derivative rule, `vmap`
+    # would turn its branches into a form that reverse mode cannot transpose.
+    mean = jax.tree.map(
+        lambda value, again: lax.stop_gradient(value) + derivatives_only(again),
+        carry.records.mean,
+        other,
     )
     return carry._replace(records=carry.records._replace(mean=mean))
 

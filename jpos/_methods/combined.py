@@ -10,10 +10,9 @@ from .._derivatives.gates import Gate, Shifted, opened
 from .._ensemble.fusion import materialised
 from .._ensemble.sums import each
 from .._observables.basis import Basis
-from .._projection.diagnostics import Diagnostics
 from .._projection.shift import project
-from .._state import Noise, Noises, State, States
-from .._step import Step
+from .._state import Noise, Noises, State
+from .._step import Step, Taken
 from .targets import TargetRule
 
 
@@ -27,9 +26,9 @@ class ShiftEnds:
     keeps_response: bool
     gate: Gate = opened
 
-    def __call__(self, step: Step, noise: Noises) -> tuple[States, Diagnostics]:
+    def __call__(self, step: Step, noise: Noises) -> Taken:
         dynamics, ensemble, basis = step.dynamics, step.ensemble, self.basis
-        proposal = materialised(step.take(noise))
+        proposal, residue = materialised(step.take_compensated(noise))
         kept = each(step.response)(step.states) if self.keeps_response else None
 
         def moved(shift: Noise, data: tuple) -> State:
@@ -52,4 +51,5 @@ class ShiftEnds:
             )
 
         shift, diagnostics = self.gate(projected, proposal, ensemble)
-        return step.retracted(each(moved)(shift, (proposal, kept))), diagnostics
+        ends = step.retracted(each(moved)(shift, (proposal, kept)))
+        return Taken(ends, residue, diagnostics)

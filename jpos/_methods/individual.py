@@ -16,13 +16,12 @@ from .._derivatives.gates import Gate, Shifted, opened
 from .._ensemble.sums import MAX_ROWS, Rows, each
 from .._observables.base import Features
 from .._observables.basis import Basis
-from .._projection.diagnostics import Diagnostics
 from .._projection.screening import Targets
 from .._projection.shift import project
 from .._projection.spaces import Linear, Monomials, Space, Vector
 from .._safeguards import Safeguards
-from .._state import Noise, Noises, State, States
-from .._step import Step
+from .._state import Noise, Noises, State
+from .._step import Step, Taken
 from .._tracing.derivatives import along
 
 _Increment = Callable[[State, Noise], State]
@@ -33,7 +32,7 @@ class ShiftNoise:
     basis: Basis
     gate: Gate = opened
 
-    def __call__(self, step: Step, noise: Noises) -> tuple[States, Diagnostics]:
+    def __call__(self, step: Step, noise: Noises) -> Taken:
         dynamics, ensemble, basis = step.dynamics, step.ensemble, self.basis
 
         def increment(x: State, noise: Noise) -> State:
@@ -61,7 +60,7 @@ class ShiftNoise:
             )
 
         shift, diagnostics = self.gate(projected, widened, ensemble)
-        return step.take(noise + shift), diagnostics
+        return Taken(*step.take_compensated(noise + shift), diagnostics)
 
 
 class _Terms(NamedTuple):

@@ -2,6 +2,7 @@
 
 import functools
 import math
+from collections.abc import Callable
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -12,32 +13,64 @@ from jax import lax
 from .. import _safeguards
 from .._analysis.structure import Structure
 from .._derivatives.gates import Gate, IfConditioned, closed
+from .._derivatives.probing import Jumping, Points
+from .._derivatives.switches import switches_of
 from .._events.domain import Domain
 from .._events.events import Events
 from .._noise.sobol import haar
 from .._noise.transform import Gated, Wide
 from .._start import Start
-from .._state import as_arrays
+from .._state import StateFunction, as_arrays
 from .._tracing.derivatives import flat_where_undefined
 from .._tracing.trace import trace
 from .boundary import beyond
 from .constraints import is_constrained, takes_sobol_points
 from .facts import Facts
-from .plan import Plan, sobol_paths
+from .plan import Plan, Softening, sobol_paths
 from .scheme import grid_of
 from .targets import gated, unprojected
 
 
 class Differentiable(NamedTuple):
     """The `plan` of the values. Its means take their derivatives from a run of `other`, if
-    there is one."""
+    there is one. That run has the same noise unless it `is_independent`. It softens the
+    thresholds of those functions that `have_steps`: the drift, and then each update."""
 
     plan: Plan
     other: Plan | None = None
+    is_independent: bool = False
+    have_steps: tuple[bool, ...] = ()
+
+    def softened(self, points: Callable[[], Points]) -> Plan:
+        """`other`, which knows where the functions jump from these `points` of a run."""
+        assert self.other is not None
+        if not any(self.have_steps):
+            return self.other
+        pairs, probes = zip(_maps(self.plan), self.have_steps, strict=True), points()
+        drift, *updates = (Jumping.of(own, probes) if has else None for own, has in pairs)
+        return replace(self.other, softening=Softening(drift, tuple(updates)))
 
 
 def differentiable(plan: Plan) -> Differentiable:
     """The values are those of `plan`."""
+    equation = plan.equation
+    is_timed = equation.uses_time and not equation.is_kinkless
+    plans = _apart_from_thresholds(replace(plan, follows_times=is_timed))
+    are_smooth = [equation.is_kinkless, *(Structure.of(u).smooth for u in equation.updates)]
+    have_steps = tuple(
+        not is_smooth and switches_of(own, *plan.layout.example())[0].are_steps().any()
+        for own, is_smooth in zip(_maps(plan), are_smooth, strict=True)
+    )
+    other = plans.other or (plans.plan if any(have_steps) else None)
+    return plans._replace(other=other, have_steps=have_steps)
+
+
+def _maps(plan: Plan) -> list[StateFunction]:
+    equation = plan.equation
+    return [equation.dynamics.drift, *(update.function for update in equation.updates)]
+
+
+def _apart_from_thresholds(plan: Plan) -> Differentiable:
     problem = plan.problem
     facts = Facts(problem, plan.equation, plan.dynamics, plan.measure)
     plan = replace(plan, follows_switches=not facts.measured.smooth)
@@ -53,9 +86,8 @@ def differentiable(plan: Plan) -> Differentiable:
         return Differentiable(_behind(_gate(facts), replace(plan, transforms=linear)))
     # Held fixed, dense constraints cost much and leave most of a derivative's error.
     takes_other = plan.projection is not unprojected and takes_sobol_points(problem)
-    return Differentiable(
-        _behind(closed, plan), _other(facts, plan) if takes_other else None
-    )
+    other = _other(facts, plan) if takes_other else None
+    return Differentiable(_behind(closed, plan), other, is_independent=takes_other)
 
 
 def _with_weighted_stops(plan: Plan, events: Events, domain: Domain) -> Plan:

@@ -11,6 +11,7 @@ from jaxtyping import Array
 from .._analysis.mixing import separated
 from .._analysis.reach import is_local
 from .._analysis.structure import Structure
+from .._derivatives.flattening import has_steps
 from .._diffusion.additive import Additive, Constant
 from .._diffusion.base import Coefficients, Diffusion
 from .._diffusion.dense import Dense, LocalDense, SharedDense, SingleNoise
@@ -90,6 +91,11 @@ class Equation(NamedTuple):
     @property
     def is_kinkless(self) -> bool:
         return self.drift.kinkless and self.diffusion.kinkless
+
+    @property
+    def has_steps(self) -> bool:
+        """Whether the drift or the diffusion holds a comparison or the like."""
+        return any(has_steps(own.closed.eqns) for own in self.traces)
 
     @property
     def uses_time(self) -> bool:

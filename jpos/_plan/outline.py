@@ -6,7 +6,6 @@ from typing import Self
 
 import numpy as np
 
-from .._analysis.structure import Structure
 from .._ensemble.packing import Packing
 from .._noise.shared import Subintervals
 from .._noise.sobol import Coordinates, FromPoints
@@ -54,7 +53,7 @@ class Outline:
             uses_time=uses_time(problem, plan.equation),
             is_biased=plan.is_biased,
             can_stop=bool(domain and domain.stops) or problem.has_stopped_paths,
-            measure_switches=not Structure.of(plan.measure).smooth,
+            measure_switches=plan.measure_switches,
             equation_switches=has_maps or not plan.equation.is_kinkless,
             cost=Cost.of(plan),
             description=Description.of(plan),

@@ -3,10 +3,12 @@
 import functools
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from typing import Self
+from typing import NamedTuple, Self
 
 from jaxtyping import Array, PyTree
 
+from .._analysis.structure import Structure
+from .._derivatives.probing import Jumping
 from .._dynamics import Dynamics
 from .._ensemble.packing import Packing
 from .._ensemble.sums import each
@@ -35,10 +37,25 @@ from .targets import Projection, projection_for, unprojected
 Shared = Callable[[int], Subintervals]
 
 
+class Softening(NamedTuple):
+    """Where the `drift` jumps, and where each of the `updates` does, if they have steps."""
+
+    drift: Jumping | None = None
+    updates: tuple[Jumping | None, ...] = ()
+
+
+_SHARP = Softening()
+
+
 @dataclass(frozen=True)
 class Plan:
-    """For a `problem`. `dynamics` is its `equation` as the `scheme` sees it. If it
-    `follows_switches`, derivatives see the measure's steps and kinks."""
+    """For a `problem`. `dynamics` is its `equation` as the `scheme` sees it.
+
+    Attributes:
+        follows_switches: Whether derivatives see the measure's steps and kinks.
+        follows_times: Whether they see the times at which the drift jumps.
+        softening: The thresholds in the state that they see. That changes the paths.
+    """
 
     problem: Problem
     equation: Equation
@@ -52,6 +69,8 @@ class Plan:
     projection: Projection
     events: Events | NoEvents
     follows_switches: bool = False
+    follows_times: bool = False
+    softening: Softening = _SHARP
 
     @classmethod
     def of(cls, problem: Problem, shared: Shared | None = None) -> Self:
@@ -89,6 +108,16 @@ class Plan:
         are."""
         is_projected = self.projection is not unprojected
         return self.start.moves or bool(self.transforms) or is_projected
+
+    @property
+    def measure_switches(self) -> bool:
+        """Whether the measure may have a step or a kink."""
+        return not Structure.of(self.measure).smooth
+
+    @property
+    def compensates(self) -> bool:
+        """Whether steps are added up by compensated summation."""
+        return self.layout.dtype == "float32" and self.scheme.can_compensate
 
     @property
     def packing(self) -> Packing:

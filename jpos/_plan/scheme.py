@@ -11,7 +11,7 @@ from .._ensemble.sums import MAX_UNROLLED_STATE, each
 from .._linear.part import LinearPart
 from .._problem.problem import Problem
 from .._schemes.base import AbstractScheme
-from .._schemes.covariance import ByFactors, ByRoot, ExactAtOrigin
+from .._schemes.covariance import ByFactors, ByRoot, ByRootWithAverage, ExactAtOrigin
 from .._schemes.euler import Euler
 from .._schemes.exponential import Exponential, ExponentialEuler
 from .._schemes.weak_order2 import WeakOrder2
@@ -31,7 +31,8 @@ def fitted(problem: Problem, equation: Equation) -> tuple[AbstractScheme, Dynami
     if (linear := dynamics.linear) is None or scheme.is_implicit:
         return scheme, dynamics
     (kind,) = (new for old, new in _WITH_LINEAR_PART.items() if isinstance(scheme, old))
-    passage = _passage(linear, equation, keeps_noises=problem.sde.boundary is not None)
+    averages = _averages(problem, equation, linear)
+    passage = _passage(linear, equation, problem.sde.boundary is not None, averages)
     layout = dynamics.layout
     is_constant = equation.is_additive and not equation.diffusion.uses_time
     if not passage.uses_weights:
@@ -40,10 +41,22 @@ def fitted(problem: Problem, equation: Equation) -> tuple[AbstractScheme, Dynami
         redrawn = Constant.of(Dense(layout, layout.size, lambda t, x: []))
         dynamics = replace(dynamics, diffusion=redrawn)
     mode_noise = diffusion.noise_layout if linear.has_grid else None
-    return kind(passage, is_constant or not equation.uses_time, mode_noise), dynamics
+    is_steady = is_constant or not equation.uses_time
+    return kind(passage, is_steady, mode_noise, averages), dynamics
 
 
-def _passage(linear: LinearPart, equation: Equation, keeps_noises: bool) -> ByFactors:
+def _averages(problem: Problem, equation: Equation, linear: LinearPart) -> bool:
+    """Whether the drift of one component may depend on a faster one. Beside a boundary all
+    are slow, and the drift of a field acts on all its modes alike."""
+    has_one_rate = sum(block.values.size for block in linear.blocks) == 1
+    is_corrected = problem.sde.calculus == "stratonovich" and not equation.is_additive
+    may_differ = not (has_one_rate or linear.has_grid or problem.sde.boundary)
+    return may_differ and (equation.drift.uses_state or is_corrected)
+
+
+def _passage(
+    linear: LinearPart, equation: Equation, keeps_noises: bool, averages: bool
+) -> ByFactors:
     """A boundary needs the equation's own diffusion, so then the step `keeps_noises`."""
     diffusion, layout = equation.dynamics.diffusion, linear.layout
     noise = diffusion.noise_layout
@@ -56,7 +69,7 @@ def _passage(linear: LinearPart, equation: Equation, keeps_noises: bool) -> ByFa
     if linear.has_grid or not (linear.has_matrix or layout.size <= _MAX_DENSE):
         return ByFactors(linear, diffusion, is_exact=False)
     if equation.is_additive and not keeps_noises:
-        return ByRoot(linear, diffusion, is_exact=True)
+        return (ByRootWithAverage if averages else ByRoot)(linear, diffusion, is_exact=True)
     return ExactAtOrigin(linear, diffusion, is_exact=False)
 
 

@@ -21,23 +21,23 @@ from .._methods.targets import (
 from .._observables.basis import Basis
 from .._problem.methods import Combined, Extrapolable
 from .._projection.diagnostics import Diagnostics
-from .._state import Noises, States
-from .._step import Step
+from .._state import Noises
+from .._step import Step, Taken
 from .._timeline import Timeline
 from .._tracing.jaxprs import can_trace, nested
 from .facts import Facts
 from .scheme import resolves_motion
 
 # From a step and its noise to the states at its end.
-Projection = Callable[[Step, Noises], tuple[States, Diagnostics]]
+Projection = Callable[[Step, Noises], Taken]
 
 # The generator takes about 15 ms to compile for each noise and each operation in the
 # coefficients. The defaults do without it beyond so many.
 _MAX_EXPANDED = 256
 
 
-def unprojected(step: Step, noise: Noises) -> tuple[States, Diagnostics]:
-    return step.take(noise), Diagnostics.none(step.states.dtype)
+def unprojected(step: Step, noise: Noises) -> Taken:
+    return Taken(*step.take_compensated(noise), Diagnostics.none(step.states.dtype))
 
 
 def projection_for(facts: Facts, basis: Basis) -> Projection:

@@ -15,7 +15,9 @@ from .._timeline import steps_are_valid, times_are_valid
 from .histogram import sharp_histograms
 from .initial import AbstractDistribution, Samples, layout_of, leading_axis
 from .methods import AbstractMethod, Combined
+from .origin import origin_for, sde_since, since, with_origin
 from .problem import Problem
+from .pulses import with_pulses
 from .sde import SDE
 from .snapshots import (
     distribution_snapshot,
@@ -56,11 +58,18 @@ def make_problem(
     _checks.function("measure", measure)
     _checks.instance("initial", initial, AbstractDistribution, "jpos.Point(x0)")
     num_samples = 1 if num_samples is None else check_initial(initial, num_samples)
+    _checks.interval(t0, t1)
+    given = t0, t1
+    others = ts, step_ts, sde.breakpoints, [update.times for update in sde.updates]
+    initial = distribution_snapshot(gathered(initial))
+    if origin := origin_for(t0, t1, others, layout_of(initial).dtype):
+        ts, step_ts = (None if own is None else _checks.array(own) for own in (ts, step_ts))
+        t0, t1, ts, step_ts = (since(origin, own) for own in (t0, t1, ts, step_ts))
+        sde = sde_since(origin, sde)
     start, end = _checks.interval(t0, t1)
     num_steps, edges = _steps(num_steps, step_ts, t0, t1)
     splits = ts, sde.breakpoints, *(update.times for update in sde.updates)
     splits_steps = any(times is not None for times in splits)
-    initial = distribution_snapshot(gathered(initial))
     sde, layout = sde_snapshot(sde, layout_of(initial), args)
     with sharp_histograms():
         measure = snapshot_of("measure", measure, layout, args)
@@ -84,7 +93,9 @@ def make_problem(
         splits_steps=splits_steps,
         times_vary=splits_steps and _checks.is_traced((t0, t1, step_ts, splits)),
     )
-    return gathered(problem)
+    return with_pulses(
+        gathered(with_origin(problem, origin, *given) if origin else problem)
+    )
 
 
 def check_initial(initial: Any, num_samples: Any) -> int:

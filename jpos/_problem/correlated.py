@@ -24,8 +24,8 @@ class MultivariateNormal(AbstractTransformed):
 
     The matrix has a row and a column for each real coordinate of `mean`: leaf by leaf,
     each flattened, and real parts before imaginary ones. One number will do as the `mean`
-    of a vector. Derivatives by a singular `covariance` hold for changes that keep its
-    rank, and `solve` warns of that.
+    of a vector. `solve` refuses a derivative by a singular `covariance`, which would miss
+    any change of its rank.
     """
 
     mean: PyTree[Array]

@@ -1,16 +1,20 @@
 """The checked arguments that define one ensemble."""
 
-from typing import Any
+import dataclasses
+from typing import Any, Self
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, UInt32
 
+from .._host import namespace
 from .._schemes.base import AbstractScheme
 from .._state import Layout, StateFunction, Time
 from .._timeline import Graded, Timeline
+from .._tracing.snapshot import Snapshot
 from .initial import AbstractDistribution, Ensembles, Samples
 from .methods import AbstractMethod
 from .sde import SDE
@@ -42,6 +46,25 @@ class Problem(eqx.Module):
     splits_steps: bool = eqx.field(static=True)
     # Whether a derivative may be asked for by a time that coincides with a save time.
     times_vary: bool = eqx.field(static=True)
+    # If the run starts late, all its times are counted from this one.
+    origin: Time | None = None
+
+    @property
+    def reads_time(self) -> bool:
+        nodes = jax.tree.leaves(self, is_leaf=lambda node: isinstance(node, Snapshot))
+        return any(node.reads_time for node in nodes if isinstance(node, Snapshot))
+
+    def absolute(self, times: Any) -> Any:
+        """The user's own times, rounded to their type."""
+        return (
+            times if self.origin is None else times + namespace(times).asarray(self.origin)
+        )
+
+    def with_breakpoints(self, times: Any) -> Self:
+        sde = eqx.tree_at(
+            lambda own: own.breakpoints, self.sde, times, is_leaf=lambda node: node is None
+        )
+        return dataclasses.replace(self, sde=sde, splits_steps=True)
 
     @property
     def breakpoints(self) -> Float[Array, " breakpoints"] | None:
@@ -54,7 +77,8 @@ class Problem(eqx.Module):
     @property
     def timeline(self) -> Timeline:
         dates = dates_of(self.sde.updates)
-        times = self.t0, self.t1, self.ts, self.breakpoints, dates, self.num_steps
+        origin = self.origin if self.origin is not None and self.reads_time else None
+        times = self.t0, self.t1, self.ts, self.breakpoints, dates, origin, self.num_steps
         return Timeline(*times) if self.step_ts is None else Graded(*times, self.step_ts)
 
     @property
@@ -87,6 +111,6 @@ class Problem(eqx.Module):
             return self.initial.branch
         if isinstance(self.initial, Samples):
             # The bits are inverted and halved, to stay clear of 0, 1, 2 and so on.
-            time = lax.stop_gradient(self.t0).astype(jnp.float32)
+            time = lax.stop_gradient(self.absolute(self.t0)).astype(jnp.float32)
             return ~lax.bitcast_convert_type(time, jnp.uint32) >> 1
         return np.zeros((), np.uint32)

@@ -51,12 +51,14 @@ class _Review(NamedTuple):
     outline: Outline
 
 
-def assemble(plan: Plan, runs: Carry) -> Assembled:
-    """Combine traced runs, which are stacked along a leading axis of replicas."""
+def assemble(plan: Plan, runs: Carry, throw: bool = False) -> Assembled:
+    """Combine traced runs, which are stacked along a leading axis of replicas. A derivative
+    that proves wrong as it runs is NaN, unless it is to `throw`."""
     probes, *others = _evidence(runs)
-    samples, paths = _unweighted(plan, runs)
-    records = runs.records._replace(mean=guarded(runs.records.mean, plan, probes))
-    runs = runs._replace(states=samples, records=records._replace(states=paths))
+    own = runs.records.mean, _unweighted(plan, runs)
+    mean, (samples, paths) = guarded(*own, plan, probes, throw)
+    records = runs.records._replace(mean=mean, states=paths)
+    runs = runs._replace(states=samples, records=records)
     return _combined(plan.problem, runs, _review(plan, probes, *others))
 
 
@@ -143,7 +145,7 @@ def _combined(problem: Problem, runs: Carry, review: _Review) -> Assembled:
         "distance": (worst.distance / problem.num_steps).astype(worst.distance.dtype),
         "iterations_so_far": so_far.num_iterations,
         "unmatched_so_far": so_far.unmatched,
-        "failed_at": constant(failed_at),
+        "failed_at": constant(problem.absolute(failed_at).astype(failed_at.dtype)),
         "doubts": review.doubts,
     }
     if runs.history is not None and review.outline.can_stop:
@@ -152,7 +154,7 @@ def _combined(problem: Problem, runs: Carry, review: _Review) -> Assembled:
         stats["last_update"] = review.last_update
     has_spread, later = len(runs.states) > 1, Settings((), {})
     solution = Solution(
-        ts=ts,
+        ts=problem.absolute(ts),
         mean=unpack(mean),
         stderr=unpack(jax.tree.map(standard_error, records.mean)) if has_spread else None,
         replica_means=unpack(jax.tree.map(lambda a: a.swapaxes(0, 1), records.mean)),

@@ -46,7 +46,7 @@ class Beginning(NamedTuple):
                     "it out."
                 )
         settings = earlier._settings.arrays
-        t0 = settings["t1"] if self.t0 is None else self.t0
+        t0 = earlier._settings.absolute(settings["t1"]) if self.t0 is None else self.t0
         never_ran = earlier.result == RESULTS.invalid_times
         if _checks.is_traced(never_ran):
             t0 = jnp.where(never_ran, jnp.inf, t0)
@@ -68,8 +68,10 @@ def _last_update(earlier: Solution, t0: Any) -> Any:
     """That of the earlier run, unless the new one sets the clock to another time."""
     if (last := earlier.stats.get("last_update")) is None:
         return None
-    is_seam = _coincide(t0, jnp.asarray(earlier._settings.arrays["t1"]))
-    return jnp.where(is_seam, jnp.asarray(last), -jnp.inf)
+    settings = earlier._settings
+    last, end = settings.absolute(last), settings.absolute(settings.arrays["t1"])
+    xp = jnp if _checks.is_traced((last, end, t0)) else np
+    return xp.where(_coincide(t0, xp.asarray(end)), last, -np.inf)
 
 
 def warn_of_seam(problem: Problem) -> None:

@@ -56,7 +56,7 @@ class Estimate(eqx.Module):
         divided further until its step error is within the tolerance without extrapolation.
         A jump of the coefficients that all paths meet at one time can still leave more.
         """
-        return self._settings.arrays.get("step_ts")
+        return self._settings.absolute(self._settings.arrays.get("step_ts"))
 
     @property
     def settings(self) -> dict[str, Any]:

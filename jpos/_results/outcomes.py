@@ -13,6 +13,7 @@ from .. import _checks
 from .._events.events import MAX_LINEAR_CHANGE
 from .._events.gillespie import MAX_JUMPS
 from .._events.resetting import MAX_RESETS
+from .._problem.pulses import MAX_TRACED_PULSES
 
 
 class RESULTS(eqx.Enumeration):
@@ -27,7 +28,8 @@ class RESULTS(eqx.Enumeration):
     )
     invalid_times = (
         "`t1` must be later than `t0`, and all of `ts` between them. Any `step_ts` must "
-        "increase from `t0` to `t1`."
+        "increase from `t0` to `t1`. Under `jit`, a function of `sde` may have at most "
+        f"{MAX_TRACED_PULSES} very short pulses whose ends are not in `breakpoints`."
     )
     not_converged = (
         "The `targets` were not met. Check that some distribution has them, or use more "

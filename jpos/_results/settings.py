@@ -7,11 +7,14 @@ import jax
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
+from .._checks import is_traced
 from .._observables.argument import as_list
 from .._observables.base import AbstractObservables
 from .._problem.problem import Problem
 
-_ARRAYS = ("t0", "t1", "key", "branch", "step_ts")
+_ARRAYS = ("t0", "t1", "key", "branch", "step_ts", "origin")
+# In the arrays, these are counted from any origin.
+_TIMES = ("t0", "t1", "step_ts")
 
 
 class Settings(eqx.Module):
@@ -36,7 +39,7 @@ class Settings(eqx.Module):
             "key_type": str(jax.random.key_impl(key)),
         }
         arrays = (problem.t0, problem.t1, jax.random.key_data(key), problem.branch)
-        named = zip(_ARRAYS, (*arrays, problem.step_ts), strict=True)
+        named = zip(_ARRAYS, (*arrays, problem.step_ts, problem.origin), strict=True)
         given = {name: array for name, array in named if array is not None}
         return cls(tuple((fixed | others).items()), given)
 
@@ -44,14 +47,31 @@ class Settings(eqx.Module):
     def restored(cls, values: dict[str, Any]) -> "Settings":
         """The inverse of `as_dict`."""
         arrays = {name: np.asarray(values[name]) for name in _ARRAYS if name in values}
+        arrays |= {
+            name: arrays[name] - values.get("origin", 0)
+            for name in _TIMES
+            if name in values
+        }
         return cls(tuple(item for item in values.items() if item[0] not in arrays), arrays)
 
     def extended(self, **more: Any) -> "Settings":
         return Settings(self.fixed + tuple(more.items()), self.arrays)
 
+    def absolute(self, times: Any) -> Any:
+        """The user's own times. Outside of a trace, they keep all their digits."""
+        if times is None or (origin := self.arrays.get("origin")) is None:
+            return times
+        if is_traced((times, origin)):
+            return times + origin
+        return np.asarray(times, np.float64) + float(origin)
+
     def as_dict(self) -> dict[str, Any]:
-        arrays = {name: np.asarray(value).tolist() for name, value in self.arrays.items()}
-        return dict(self.fixed) | arrays
+        arrays = self.arrays | {
+            name: self.absolute(self.arrays[name]) for name in _TIMES if name in self.arrays
+        }
+        return dict(self.fixed) | {
+            name: np.asarray(a).tolist() for name, a in arrays.items()
+        }
 
 
 def _names(observables: Any) -> str:

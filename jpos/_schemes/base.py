@@ -1,11 +1,12 @@
 """What a scheme must provide."""
 
 import abc
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import equinox as eqx
 import jax.numpy as jnp
-from jaxtyping import Array, Float, PyTree
+import numpy as np
+from jaxtyping import Array, Bool, Float, PyTree
 
 from .._dynamics import Dynamics
 from .._state import Noise, State, States, Time
@@ -28,6 +29,15 @@ class AbstractScheme(eqx.Module):
     order: ClassVar[int]
     is_implicit: ClassVar[bool] = False
     num_flow_steps: ClassVar[int] = 1
+
+    @property
+    def can_compensate(self) -> bool:
+        """Whether it can step from a small offset to a state, so that no digit is lost."""
+        return not self.is_implicit
+
+    def slow_components(self, dynamics: Dynamics, dt: Time) -> Bool[Any, " dim"]:
+        """The components for which that is more precise."""
+        return np.ones(dynamics.layout.size, bool)
 
     def check(self, dynamics: Dynamics) -> None:
         """Raise if this scheme cannot take the steps of this equation."""

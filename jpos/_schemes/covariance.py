@@ -65,10 +65,13 @@ class Origin(NamedTuple):
 
 class Covariance(NamedTuple):
     """For one step. A `root` turns the noises into the whole increment. Without one, the
-    increment is exact for a path that has the diffusion of the `origin`."""
+    increment is exact for a path that has the diffusion of the `origin`. `average` turns
+    the noises and `dim` more numbers into what they add to the state's average over the
+    step."""
 
     root: Real | None = None
     origin: Origin | None = None
+    average: Float[Array, "dim columns"] | None = None
 
 
 # A step's increment from its coefficients and its noise, with a factor for each mode.
@@ -109,6 +112,28 @@ class ByRoot(ByFactors):
     def covariance(self, increment: Increment, t: Time, dt: Time) -> Covariance:
         spread = self.diffusion.as_matrix(self._at_origin(t + dt / 2))
         return Covariance(jnp.sqrt(dt) * exact_root(dt * self.linear.as_matrix(), spread))
+
+
+class ByRootWithAverage(ByRoot):
+    """The root also gives the state's average over the step, with the exact joint law."""
+
+    @property
+    def num_auxiliary(self) -> int:
+        return self.diffusion.layout.size
+
+    def covariance(self, increment: Increment, t: Time, dt: Time) -> Covariance:
+        spread, z = (
+            self.diffusion.as_matrix(self._at_origin(t + dt / 2)),
+            self.linear.as_matrix(),
+        )
+        size = len(z)
+        with_integral = jnp.pad(
+            jnp.vstack([dt * z, jnp.eye(size, dtype=z.dtype)]), ((0, 0), (0, size))
+        )
+        root = jnp.sqrt(dt) * exact_root(
+            with_integral, jnp.pad(spread, ((0, size), (0, 0)))
+        )
+        return Covariance(root[:size, :size], average=root[size:])
 
 
 class ExactAtOrigin(ByFactors):

@@ -18,7 +18,7 @@ from typing import ClassVar, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from .._diffusion.base import Coefficients, Stages
 from .._dynamics import Dynamics
@@ -28,10 +28,11 @@ from .._linear.modes import Amplitudes
 from .._linear.part import LeafOperator, LinearPart, Modal
 from .._state import Layout, Noise, State, Time
 from .._types import Scalar
+from .averaging import Averaging
 from .base import AbstractScheme
 from .covariance import ByFactors, Covariance, is_flat
 from .rotation import Unrotated, unrotated
-from .weights import Weights, flowed, weights_of
+from .weights import Weights, flowed, phi, weights_of
 
 
 class _Propagator(NamedTuple):
@@ -41,6 +42,7 @@ class _Propagator(NamedTuple):
     dt: Time
     weights: list[Weights]
     covariance: Covariance
+    averaging: Averaging | None
 
 
 class Exponential(AbstractScheme):
@@ -50,11 +52,13 @@ class Exponential(AbstractScheme):
         passage: How the noise passes through the linear part.
         is_steady: Whether all steps of one length give it the same covariance.
         mode_noise: The layout of the noise if it belongs to a grid's modes, not its points.
+        averages: Whether the drift sees fast modes by their average over the step.
     """
 
     passage: ByFactors
     is_steady: bool
     mode_noise: Layout | None
+    averages: bool
     propagator: _Propagator | None = None
 
     order: ClassVar[int] = 2
@@ -62,6 +66,14 @@ class Exponential(AbstractScheme):
     @property
     def linear(self) -> LinearPart:
         return self.passage.linear
+
+    @property
+    def can_compensate(self) -> bool:
+        return not (self.linear.has_grid or self.linear.has_complex_rates)
+
+    def slow_components(self, dynamics: Dynamics, dt: Time) -> Bool[Array, " dim"]:
+        """A fast mode forgets its rounding, and may decay by many digits in one step."""
+        return dt * jnp.abs(self.linear.own_rates()[0]) < 0.1
 
     def prepared(self, dynamics: Dynamics, t: Time, dt: Time) -> "Exponential":
         def with_covariance(known: _Propagator) -> _Propagator:
@@ -75,7 +87,9 @@ class Exponential(AbstractScheme):
             weights = self.linear.map(
                 lambda b: weights_of(b, dt, self.passage.uses_weights)
             )
-            bare = _Propagator(t, dt, weights, Covariance())
+            is_exact = not self.passage.uses_weights
+            averaging = Averaging.of(self.linear, dt, is_exact) if self.averages else None
+            bare = _Propagator(t, dt, weights, Covariance(), averaging)
             return with_covariance(bare) if self.is_steady else bare
 
         if (known := self.propagator) is None:
@@ -101,22 +115,42 @@ class Exponential(AbstractScheme):
         auxiliary: Float[Array, " auxiliary"],
     ) -> State:
         forward, inverse = self.linear.forward, self.linear.inverse
-        diffusion, start = dynamics.diffusion, forward(x)
+        diffusion, start, first = dynamics.diffusion, forward(x), x
         still = self._unrotated(dynamics, t, dt, start)
         if self.linear.has_complex_rates:
             start = self._rotated(_less(start, still.start))
             x = inverse(_sum(start, still.start))
-        drift = dynamics.drift(t, x)
-        by_drift = self._times("drift", _less(forward(drift), still.first))
-        predictor = _sum(self._times("decay", start), by_drift)
         b = self.response(dynamics, t, dt, x)
-        at_end = diffusion.at_end(t, dt, inverse(_sum(predictor, still.predicted)))
+        by_noise = self._by_noise(dynamics, b, noise)
         areas, others = jnp.split(auxiliary, [super().num_auxiliary(dynamics)])
+
+        def predicted(drift: State) -> Modal:
+            by_drift = self._times("drift", _less(forward(drift), still.first))
+            return _sum(self._times("decay", start), by_drift)
+
+        def with_averages(
+            t: Time, x: State, value: State, drift: State, end: State
+        ) -> State:
+            """For the `value` of the drift at one end `x` of the step, which the `drift` is
+            predicted to take to `end`."""
+            if (averaging := self._prepared.averaging) is None:
+                return value
+            average = self._average(dynamics, first, drift, b, noise, others)
+            at = functools.partial(dynamics.drift, t)
+            return value + averaging.correction(at, x, value, average, end - first)
+
+        drift = dynamics.drift(t, x)
+        if self.averages:
+            guess = inverse(_sum(predicted(drift), by_noise, still.predicted))
+            drift = with_averages(t, x, drift, drift, guess)
+        predictor = predicted(drift)
+        at_end = self._at_end(dynamics, t, dt, inverse(_sum(predictor, still.predicted)))
         exact, end_exact = self._made_exact(dynamics, b, at_end, noise, others)
-        end = _sum(predictor, self._by_noise(dynamics, b, noise), exact)
+        end = _sum(predictor, by_noise, exact)
         if self.order == 1:
             return inverse(_sum(self._rotated(end), still.predicted))
-        change = dynamics.drift(t + dt, inverse(_sum(end, still.predicted))) - drift
+        y = inverse(_sum(end, still.predicted))
+        change = with_averages(t + dt, y, dynamics.drift(t + dt, y), drift, y) - drift
         change = _less(_sum(forward(change), still.first), still.last)
         end = _sum(end, self._times("drift_change", change), end_exact)
         stages = Stages(b, at_end, self._on_points(noise), areas)
@@ -164,6 +198,42 @@ class Exponential(AbstractScheme):
             return linear.forward(dynamics.drift(t, linear.inverse(amplitudes)))
 
         return unrotated(linear, self._prepared.weights, drift, (t, t + dt), start)
+
+    def _at_end(
+        self, dynamics: Dynamics, t: Time, dt: Time, predictor: State
+    ) -> Callable[[State | float], Coefficients]:
+        """The diffusion's end stage. Its terms of second order integrate what the noise has
+        moved so far in the step, of which a fast component keeps the share `2 phi2(z)`."""
+        at_end = dynamics.diffusion.at_end(t, dt, predictor)
+        if self.linear.has_grid:
+            return at_end
+        z = jnp.minimum(dt * self.linear.own_rates()[0], 0)
+        # The step multiplies those terms by the decay that all components have in common.
+        kept = 2 * phi(z - jnp.max(z))[2]
+        return lambda shift: at_end(kept * shift)
+
+    def _average(
+        self,
+        dynamics: Dynamics,
+        x: State,
+        drift: State,
+        b: Coefficients,
+        noise: Noise,
+        others: Float[Array, " others"],
+    ) -> State:
+        """The state's average over the step from `x`, with a constant `drift`."""
+        linear, (_, dt, weights, covariance, _) = self.linear, self._prepared
+
+        def times(name: str, amplitudes: Modal) -> State:
+            factors = [getattr(own.unsplit or own, name) for own in weights]
+            return linear.inverse(linear.map(LeafOperator.times, factors, amplitudes))
+
+        if covariance.average is None:
+            by_noise = times("noise_mean", self._applied(dynamics, b, noise))
+        else:
+            by_noise = matmul(covariance.average, jnp.concatenate([noise, others]))
+        by_start = times("drift", linear.forward(x)) / dt
+        return by_start + times("drift_change", linear.forward(drift)) + by_noise
 
     def _by_noise(self, dynamics: Dynamics, b: Coefficients, noise: Noise) -> Modal:
         """What the noise adds, before the second half of the rotation."""

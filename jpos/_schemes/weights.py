@@ -31,6 +31,8 @@ class Weights(NamedTuple):
         drift_change: What multiplies the drift's change over the step.
         noise: What multiplies a constant diffusion, times the Wiener increment.
         noise_change: What multiplies that product's change over the step.
+        noise_mean: What multiplies the first product in the state's average over the step.
+            It is `(noise - 1) / z`, by the integral of the equation.
         half_rotation: Half of the rotation, if that is split off and done before and after.
         unsplit: The weights with that rotation left in.
         slowness: Near one for a mode whose rotation the step resolves, and else near zero.
@@ -42,6 +44,7 @@ class Weights(NamedTuple):
     drift_change: Array
     noise: Array
     noise_change: Array
+    noise_mean: Array
     half_rotation: Array | None = None
     unsplit: "Weights | None" = None
     slowness: Any = None
@@ -75,7 +78,7 @@ def flowed(
     if block.is_matrix:
         end = affine_flow(dt * block.values, share, amplitudes.ravel(), dt * drift.ravel())
         return end.reshape(amplitudes.shape)
-    decay, first, _ = _phi(share * dt * block.values)
+    decay, first, _ = phi(share * dt * block.values)
     return decay * amplitudes + share * dt * first * drift
 
 
@@ -85,11 +88,12 @@ def _of_matrix(z: Matrix, dt: Time, weighs_noise: bool) -> Weights:
     # this one, a constant diffusion gives slow and very fast modes their variance too.
     noise_change = square_root(second / 2) if weighs_noise else second
     noise = decay + noise_change - matmul(decay, noise_change)
-    return Weights(decay, dt * first, dt * second, noise, noise_change)
+    noise_mean = first - matmul(first, noise_change)
+    return Weights(decay, dt * first, dt * second, noise, noise_change, noise_mean)
 
 
 def _of_rates(z: Exponents, block: LeafOperator, dt: Time) -> Weights:
-    decay, first, second = _phi(z)
+    decay, first, second = phi(z)
     noise, noise_change = _of_noise(z.real)
     if jnp.iscomplexobj(z):
         noise *= jnp.exp(0.5j * z.imag)
@@ -97,10 +101,12 @@ def _of_rates(z: Exponents, block: LeafOperator, dt: Time) -> Weights:
     # modes are driven by noise, and equal weights for both ends of the step give their
     # variance the right response to the drift.
     drift_change = first / 2 if block.modes.points else second
-    return Weights(decay, dt * first, dt * drift_change, noise, noise_change)
+    is_near = jnp.abs(z) < 1e-3
+    noise_mean = jnp.where(is_near, 0.5, (noise - 1) / jnp.where(is_near, 1, z))
+    return Weights(decay, dt * first, dt * drift_change, noise, noise_change, noise_mean)
 
 
-def _phi(z: Exponents) -> tuple[Exponents, Exponents, Exponents]:
+def phi(z: Exponents) -> tuple[Exponents, Exponents, Exponents]:
     """`exp(z)`, `(exp(z) - 1) / z` and `(exp(z) - 1 - z) / z**2`."""
     is_near = jnp.abs(z) < _NEAR
     near, far = jnp.where(is_near, z, 0), jnp.where(is_near, 1, z)
@@ -113,7 +119,7 @@ def _of_noise(z: Exponents) -> tuple[Exponents, Exponents]:
     """The first makes a constant diffusion exact. The second then makes one exact that is
     proportional to the mode: it is `(noise - decay) / (1 - decay)`, without
     cancellation."""
-    decay, first, _ = _phi(z)
-    _, variance, second = _phi(2 * z)
+    decay, first, _ = phi(z)
+    _, variance, second = phi(2 * z)
     noise = jnp.sqrt(variance)
     return noise, 2 * (variance - second) / (first * (noise + decay))

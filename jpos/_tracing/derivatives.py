@@ -1,9 +1,10 @@
 """Derivatives: along a direction, without a value, left out, borrowed or refused."""
 
 import functools
-from collections.abc import Callable
-from typing import Any, NoReturn, TypeVar
+from collections.abc import Callable, Iterable
+from typing import Any, NamedTuple, NoReturn, TypeVar
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax.custom_derivatives import SymbolicZero
@@ -11,6 +12,7 @@ from jaxtyping import Array, PyTree
 
 from .._ensemble.closures import expose_closure, jvp_of_varied
 from .._promotion import standard_promotion
+from .._types import Flag
 
 T = TypeVar("T")
 
@@ -112,27 +114,51 @@ def _plus_derivatives_jvp(function: Any, primals: Any, tangents: Any) -> Any:
     return plus_derivatives_by(function, *primals), jax.tree.map(total, values, *terms)
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(0, 3))
-def noticing_derivatives(
-    notice: Callable[[int, PyTree, PyTree[bool]], None],
-    values: T,
-    inputs: PyTree,
-    order: int = 1,
-) -> T:
-    """`values`. Where a derivative of up to third order is traced, so is `notice`, with
-    that order, `inputs` and which are varied. It must close over no traced array."""
-    return values
+class Refusal(NamedTuple):
+    """A derivative is wrong if this `applies`, for the reason in the `message`."""
+
+    applies: Flag
+    message: str
 
 
-@functools.partial(noticing_derivatives.defjvp, symbolic_zeros=True)
+# From the order of a derivative, its inputs and which of those are varied.
+Test = Callable[[int, PyTree, PyTree[bool]], Iterable[Refusal]]
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1, 4))
+def tested(test: Test, throw: bool, values: T, inputs: PyTree, order: int = 1) -> T:
+    """`values`. Where a derivative of up to third order is traced, so is `test`, which must
+    close over no traced array. It may raise at once. If instead one of its refusals applies
+    when the program runs, the derivative raises then, or is NaN unless it is to `throw`."""
+    return batched_like(inputs, values)
+
+
+@functools.partial(tested.defjvp, symbolic_zeros=True)
 @standard_promotion
-def _noticing_jvp(notice: Any, order: int, primals: Any, tangents: Any) -> Any:
-    (values, inputs), is_varied = primals, _are_varied(tangents[1])
-    if any(jax.tree.leaves(is_varied)):
-        notice(order, inputs, is_varied)
-    if order < 3:
-        values = noticing_derivatives(notice, values, inputs, order + 1)
-    return values, tangents[0]
+def _tested_jvp(test: Test, throw: bool, order: int, primals: Any, tangents: Any) -> Any:
+    (values, inputs), (own, changes) = primals, tangents
+    varied = [c for c in jax.tree.leaves(changes) if not isinstance(c, SymbolicZero)]
+    fixed, is_varied = jax.lax.stop_gradient(inputs), _are_varied(changes)
+    refusals = list(test(order, fixed, is_varied)) if varied else []
+    values = tested(test, throw, values, inputs, order)
+    if not varied:
+        return values, own
+    spoiled = 0.0
+    for applies, message in refusals:
+        applies = eqx.error_if(applies, applies, message) if throw else applies
+        spoiled += jnp.where(applies, jnp.nan, 0)
+    # This zero takes the next test into the derivative of the derivative.
+    later = tested(test, throw, jnp.zeros(()), inputs, order + 1) if order < 3 else 0.0
+
+    def total(value: Array, change: Any) -> Array:
+        if not isinstance(change, SymbolicZero):
+            return (change * (1 + spoiled + later)).astype(value.dtype)
+        # Autodiff takes this derivative for zero, so it is tied to the inputs instead.
+        tie = sum(jnp.sum(part).real for part in varied)
+        tie = jnp.where(jnp.isnan(spoiled), spoiled * tie, 0) + later * tie
+        return jnp.broadcast_to(tie, value.shape).astype(value.dtype)
+
+    return values, jax.tree.map(total, values, own)
 
 
 def _are_varied(tangents: PyTree) -> PyTree[bool]:

@@ -18,7 +18,7 @@ import numpy as np
 from jax import lax
 
 from .fingerprints import content, fingerprint
-from .jaxprs import bind, carried, variables
+from .jaxprs import bind, carried, expanded, variables
 
 # Values are referred to by their places, which are numbered in the order of the trace.
 Places = tuple[int, ...]
@@ -55,6 +55,10 @@ class Form:
     constants: dict[int, Any] = field(compare=False)
     slots: Places = field(compare=False)
     held: frozenset[int] = field(compare=False)
+
+    def reads(self, argument: int) -> bool:
+        place = self.body.parameters[argument]
+        return place in self.body.results or any(place in used for used in _uses(self.body))
 
     def __call__(self, arguments: Sequence[Any], numbers: Sequence[Any]) -> list[Any]:
         known = dict(self.constants)
@@ -172,9 +176,7 @@ def _called_trace(eqn: Any) -> Any:
         jnp.issubdtype(var.aval.dtype, jnp.inexact) for var in eqn.outvars
     ):
         return None
-    (primitive,) = eqn.params.values()
-    shapes = [jax.ShapeDtypeStruct(var.aval.shape, var.aval.dtype) for var in eqn.invars]
-    return jax.make_jaxpr(primitive.expand)(*primitive.in_tree.unflatten(shapes))
+    return expanded(eqn)
 
 
 def _inner_traces(eqn: Any) -> Sequence[Any]:

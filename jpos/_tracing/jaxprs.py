@@ -73,6 +73,13 @@ def carried(eqn: Any, body: Any) -> slice:
     return slice(end - num_whole(eqn.outvars, body.outvars), end)
 
 
+def expanded(eqn: Any) -> Any:
+    """The trace that a high-level primitive of newer versions of JAX stands for."""
+    (primitive,) = eqn.params.values()
+    shapes = [jax.ShapeDtypeStruct(var.aval.shape, var.aval.dtype) for var in eqn.invars]
+    return jax.make_jaxpr(primitive.expand)(*primitive.in_tree.unflatten(shapes))
+
+
 def varying(jaxpr: Any) -> set[Any]:
     """The arguments, and the variables between them and the outputs."""
     paths = (between(jaxpr, argument) or [] for argument in range(len(jaxpr.invars)))

@@ -25,12 +25,14 @@ class Snapshot(eqx.Module):
     The numbers are the leaves of this pytree, wherever they came from: `args`, a closure, a
     global, an attribute or the source. So a program that is compiled for one snapshot
     serves all others of its form, and a later edit of the function's data changes neither.
+    Any `offset` is added to the first argument, which is then a time.
     """
 
     numbers: list[Any]
     form: Form = eqx.field(static=True)
     types: tuple[Any, ...] = eqx.field(static=True)
     structure: Any = eqx.field(static=True)
+    offset: Any = None
 
     @classmethod
     def of(cls, function: Callable[..., PyTree], data: PyTree, *example: PyTree) -> Self:
@@ -58,9 +60,16 @@ class Snapshot(eqx.Module):
         types = tuple(leaf.dtype for leaf in jax.tree.leaves(example))
         return cls(numbers, form, types, jax.tree.structure(output))
 
+    @property
+    def reads_time(self) -> bool:
+        """Whether the first argument is a real number that the function uses."""
+        return self.types[0].kind == "f" and self.form.reads(0)
+
     def __call__(self, *arguments: PyTree) -> PyTree:
         pairs = zip(jax.tree.leaves(arguments), self.types, strict=True)
         leaves = [a if a.dtype == dtype else a.astype(dtype) for a, dtype in pairs]
+        if self.offset is not None:
+            leaves[0] += self.offset
         return self.structure.unflatten(map(jnp.asarray, self.form(leaves, self.numbers)))
 
 

@@ -231,3 +231,25 @@ def test_a_boundary_that_lowers_the_order():
             model.sde, model.initial, args=model.args, measure=square, tol=1e-3, key=key
         )
         assert_holds(found, model.exact(1.0)["x^2"], 1e-3)
+
+
+FIXATION = jpos.SDE(
+    lambda t, x, args: 0.05 * x * (1 - x),
+    lambda t, x, args: jnp.sqrt(jnp.maximum(x * (1 - x), 0) / 200),
+    boundary=jpos.Absorbing(lambda t, x, args: jnp.stack([x, 1 - x])),
+)
+
+
+@pytest.mark.slow
+@pytest.mark.long_running
+def test_a_step_error_that_stalls_where_the_noise_vanishes_at_a_wall():
+    """Grids of 100 to 400 steps agree on 0.086. The value is Kimura's."""
+    exact, settings = np.expm1(-0.1) / np.expm1(-20), {"t1": 600, "key": KEY}
+    settings |= {"measure": lambda t, x, args: x}
+    for num_steps in (200, 400, 600, 1600):
+        sizes = {"num_steps": num_steps, "num_samples": 4096, "num_replicas": 4}
+        found = jpos.solve(FIXATION, jpos.Point(0.005), **sizes, **settings)
+        assert abs(found.mean[-1] - exact) <= found.total_error[-1]
+    assert found.total_error[-1] < 0.02
+    found = jpos.estimate(FIXATION, jpos.Point(0.005), tol=0.012, **settings)
+    assert abs(found.value - exact) <= found.error

@@ -1,4 +1,5 @@
 import csv
+import functools
 import os
 import re
 import subprocess
@@ -113,7 +114,7 @@ def test_a_drift_that_jax_cannot_trace_is_named_with_its_line(
     assert re.search(f"mine.py, line 4: .*`drift`.*{remedy}", capsys.readouterr().err)
 
 
-def test_a_second_process_compiles_nothing_and_ascii_is_enough(tmp_path):
+def test_a_second_process_compiles_nothing_even_after_damage_and_ascii_is_enough(tmp_path):
     write_model(tmp_path)
     command = [
         sys.executable,
@@ -125,10 +126,23 @@ def test_a_second_process_compiles_nothing_and_ascii_is_enough(tmp_path):
     environment = os.environ | {"XDG_CACHE_HOME": str(tmp_path), "JAX_LOG_COMPILES": "1"}
     environment |= {"LC_ALL": "C", "PYTHONCOERCECLOCALE": "0", "PYTHONUTF8": "0"}
     environment = {k: v for k, v in environment.items() if k != "JAX_COMPILATION_CACHE_DIR"}
-    first, second = (
-        subprocess.run(command, env=environment, capture_output=True, check=True)
-        for _ in range(2)
+    launch = functools.partial(
+        subprocess.run, command, env=environment, capture_output=True, check=True
     )
+    first = launch()
+    max(tmp_path.glob("jpos/*/*-cache"), key=os.path.getsize).write_bytes(b"cut")
+    assert b"Error reading" not in launch().stderr
+    second = launch()
     assert b"caf\\xe9" in first.stdout
     assert b"+/-" in first.stdout
     assert second.stderr.count(b"cache hit") == second.stderr.count(b"Finished XLA") > 0
+
+
+def test_the_files_are_written_if_the_reader_of_the_output_has_left(tmp_path):
+    write_model(tmp_path)
+    command = [sys.executable, "-m", "jpos", "run", write(tmp_path, OWN), "--out", tmp_path]
+    reader, writer = os.pipe()
+    os.close(reader)
+    with os.fdopen(writer) as pipe:
+        subprocess.run(command, stdout=pipe, stderr=pipe, check=True)
+    assert_close(jpos.load(tmp_path / "result.npz").mean[-1], 0.75**4, rtol=1e-6)

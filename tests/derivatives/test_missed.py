@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import assert_close, solve, square
+from helpers import AT_RUN_TIME, assert_close, solve, square
 from jax import lax
 
 import jpos
@@ -24,36 +24,52 @@ def slope(sde, p, start=0.0, by=jax.grad, **settings):
     return jax.block_until_ready(by(mean)(p))
 
 
+SWITCHED = jpos.SDE(one, lambda t, x, p: jnp.where(x > p, 1, 2))
+
+
+def test_a_threshold_in_the_diffusion_is_refused():
+    with pytest.raises(RuntimeError, match=r"`diffusion` has a jump.*`tanh`"):
+        slope(SWITCHED, 0.45)
+
+
+@pytest.mark.parametrize("by", [jax.grad, jax.jacfwd])
+def test_without_throw_it_is_nan_and_needs_no_callback(by):
+    def mean(p):
+        return solve(SWITCHED, jpos.Point(0.0), args=p, throw=False, **SMALL).mean.sum()
+
+    lowered = jax.jit(by(mean)).lower(0.45)
+    assert "callback" not in lowered.as_text()
+    assert np.isnan(lowered.compile()(0.45))
+
+
+def test_a_threshold_on_a_mark_is_refused():
+    jumps = jpos.Jumps(one, lambda t, x, p, u: 1.0 * (u < p), jpos.Uniform(0, 1))
+    with pytest.raises(ValueError, match="`change` compares a random number"):
+        slope(jpos.SDE(one, one, jumps=jumps), 0.45)
+
+
 @pytest.mark.slow
-@pytest.mark.parametrize(
-    ("name", "sde"),
-    [
-        ("`drift`", jpos.SDE(lambda t, x, p: p - jnp.sign(x), one)),
-        ("`drift`", jpos.SDE(lambda t, x, p: jnp.where(t < p, 1, 0), one)),
-        ("`diffusion`", jpos.SDE(one, lambda t, x, p: jnp.where(x > p, 1, 2))),
-        (
-            "`drift`",
-            jpos.SDE(one, lambda t, x, p: p + jnp.abs(x), calculus="stratonovich"),
-        ),
-        (
-            "`change`",
-            jpos.SDE(
-                one,
-                one,
-                jumps=jpos.Jumps(one, lambda t, x, p, u: 1.0 * (u < p), jpos.Uniform(0, 1)),
-            ),
-        ),
-    ],
-    ids=["friction", "switch", "diffusion", "stratonovich", "mark"],
-)
-def test_a_threshold_is_warned_of(name, sde):
-    with pytest.warns(RuntimeWarning, match=f"{name} (has|may have) a jump"):
-        slope(sde, 0.45)
+def test_a_switch_of_the_diffusion_is_followed_only_by_a_breakpoint_that_moves_with_it():
+    def variance(p, listed):
+        sde = jpos.SDE(
+            still, lambda t, x, p: jnp.where(t < p, 2.0, 1), breakpoints=listed(p)
+        )
+        settings = SMALL | {
+            "method": jpos.Sobol(),
+            "measure": square,
+            "num_samples": 4096,
+            "num_steps": 1,
+        }
+        return solve(sde, jpos.Point(0.0), args=p, **settings).mean[-1]
+
+    assert_close(jax.jacfwd(variance)(0.45, lambda p: p[None]), 3.0, rtol=0.05)
+    with pytest.raises(RuntimeError, match="`breakpoints`"):
+        jax.block_until_ready(jax.jacfwd(variance)(0.45, lambda p: [0.45]))
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("name", ["drift", "level", "t1"])
-def test_a_rate_with_a_threshold_is_warned_of(name):
+def test_a_rate_with_a_threshold_is_refused(name):
     counter = jpos.Jumps(
         lambda t, x, p: jnp.where(x[0] > p["level"], 3, 1),
         lambda t, x, p, mark: jnp.array([0, 1]),
@@ -65,7 +81,7 @@ def test_a_rate_with_a_threshold_is_warned_of(name):
         p = {"drift": 0.3, "level": 0.5, "t1": 1.0} | {name: value}
         return solve(sde, jpos.Point([0.0, 0]), args=p, t1=p["t1"], **SMALL).mean[-1, 1]
 
-    with pytest.warns(RuntimeWarning, match="`rate` has a jump"):
+    with pytest.raises(RuntimeError, match="`rate` has a jump"):
         jax.block_until_ready(jax.jit(jax.jacfwd(count))(0.5))
 
 
@@ -84,14 +100,14 @@ def test_a_continuous_choice_and_a_fixed_time_are_not(float64):
 
 
 @pytest.mark.slow
-def test_a_second_derivative_warns_of_a_kink_that_paths_reach():
+def test_a_second_derivative_refuses_a_kink_that_paths_reach():
     sde = jpos.SDE(lambda t, x, p: -p * jnp.abs(x), one)
     slope(sde, 1.0)
     slope(sde, 1.0, start=50.0, by=jax.hessian)
-    with pytest.warns(RuntimeWarning, match="`drift` has a kink"):
+    with pytest.raises(RuntimeError, match="`drift` has a kink"):
         slope(sde, 1.0, by=lambda f: jax.grad(jax.grad(f)))
     walled = jpos.SDE(lambda t, x, p: -p, one, boundary=jpos.Reflecting(0, np.inf))
-    with pytest.warns(RuntimeWarning, match="`Reflecting`, a second"):
+    with pytest.raises(ValueError, match="`Reflecting`, a second"):
         slope(walled, 1.0, by=lambda f: lambda p: jax.eval_shape(jax.hessian(f), p))
 
 
@@ -105,9 +121,9 @@ def test_a_second_derivative_warns_of_a_kink_that_paths_reach():
     ],
     ids=["scatter", "pooling", "running maximum", "cliquet"],
 )
-def test_and_of_one_that_an_update_leaves_all_paths_beside(apply):
+def test_and_one_that_an_update_leaves_all_paths_beside(apply):
     sde = jpos.SDE(lambda t, x, p: p, one, updates=jpos.Update([0.5, 1.0], apply))
-    with pytest.warns(RuntimeWarning, match="update (has|may have) a kink"):
+    with pytest.raises(AT_RUN_TIME, match=r"update (has|may have) a kink"):
         slope(sde, 1.0, start=[0.0, 0], by=lambda f: jax.jacfwd(jax.jacfwd(f)))
 
 
@@ -118,7 +134,7 @@ def test_an_equality_that_an_update_may_meet():
         slope(sde, 1.0, by=by, measure=lambda t, x, p: x == 0)
 
     traced(lambda t, x, p: x + 1)
-    with pytest.warns(RuntimeWarning, match="tests for equality"):
+    with pytest.raises(ValueError, match="tests for equality"):
         traced(lambda t, x, p: jnp.maximum(x, 0))
 
 
@@ -132,7 +148,7 @@ def test_a_step_on_which_a_kink_of_the_drift_keeps_paths():
         return jnp.stack([x[0] > 0, x[1] > 0.1, jnp.maximum(x[0] - 1, 0) > 0])
 
     slope(sde, 0.2, [0.0, 0], jax.jacfwd, measure=others)
-    with pytest.warns(RuntimeWarning, match="start right on a step"):
+    with pytest.raises(RuntimeError, match="start right on a step"):
         slope(sde, 0.2, [0.0, 0], jax.jacfwd, measure=lambda t, x, p: x[1] > 0)
 
 
@@ -173,14 +189,14 @@ def test_a_parameter_that_makes_a_root_or_a_rate_zero(sde):
 
 
 @pytest.mark.slow
-def test_a_singular_covariance_is_warned_of():
+def test_a_singular_covariance_is_refused():
     @jax.grad
     def by_variance(variance):
         start = jpos.MultivariateNormal(0.0, jnp.ones((2, 2)) + variance * jnp.eye(2))
         return solve(jpos.SDE(still, still), start, measure=square, **SMALL).mean.sum()
 
     assert_close(by_variance(1.0), 2.0, rtol=0.3)
-    with pytest.warns(RuntimeWarning, match="`covariance` is singular"):
+    with pytest.raises(AT_RUN_TIME, match="`covariance` is singular"):
         jax.block_until_ready(by_variance(0.0))
 
 
@@ -202,5 +218,5 @@ def test_a_wall_that_no_noise_leads_to():
         lambda t, x, p: jnp.array([0.0, 1]),
         boundary=jpos.Absorbing(lambda t, x, p: 0.5 - x[0]),
     )
-    with pytest.warns(RuntimeWarning, match="No noise leads to a wall"):
-        assert np.isfinite(slope(sde, 0.5, start=[0.0, 0]))
+    with pytest.raises(RuntimeError, match="No noise leads to a wall"):
+        slope(sde, 0.5, start=[0.0, 0])

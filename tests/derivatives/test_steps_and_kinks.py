@@ -3,6 +3,7 @@
 import functools
 
 import jax
+import jax.extend.core
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -111,6 +112,31 @@ def test_every_spelling_of_a_step():
     assert_close(by_level, -norm.pdf(0.5), rtol=5e-3)
 
 
+@pytest.mark.parametrize(
+    "edges",
+    [np.linspace(-1, 1, 5), np.array([1.0, 0]), np.array([-2, -0.5, -0.45, 0, 0.03, 1.5])],
+    ids=["even", "descending", "uneven"],
+)
+def test_every_edge_of_a_table_counts_once(edges):
+    def measure(t, x, args):
+        return jnp.stack([jnp.digitize(x, edges), jnp.floor(2 * x), 2 * x % 1])
+
+    found = jax.jacfwd(lambda mean: of_normal(measure, mean, num_samples=2**14))(0.0)
+    exact = np.sign(edges[-1] - edges[0]) * norm.pdf(edges).sum()
+    assert_close(found, jnp.array([exact, 2, 0]), atol=0.02)
+
+
+def test_a_primitive_that_is_not_known_is_refused():
+    stairs = jax.extend.core.Primitive("stairs")
+    stairs.def_abstract_eval(lambda x: x)
+    jax.interpreters.batching.defvectorized(stairs)
+    jax.interpreters.ad.defjvp(stairs, lambda tangent, x: 0 * tangent)
+    mean = functools.partial(of_normal, lambda t, x, args: stairs.bind(x))
+    jax.eval_shape(mean, 0.0)
+    with pytest.raises(ValueError, match="step in the primitive `stairs`"):
+        jax.eval_shape(jax.grad(mean), 0.0)
+
+
 def test_a_step_of_a_gap_that_has_a_kink_there():
     def above(mean):
         return of_normal(lambda t, x, _: jnp.maximum(x - 0.7, (x - 0.7) / 2) > 0, mean)
@@ -211,7 +237,7 @@ def test_a_derivative_that_the_user_gave_a_step_stays():
     assert_close(jax.jacfwd(lambda mean: of_normal(measure, mean))(0.0), 0.25, rtol=1e-12)
 
 
-def test_what_cannot_be_followed_is_warned_of():
+def test_what_cannot_be_followed_is_refused():
     def count(t, x, args):
         return lax.while_loop(lambda n: n < x, lambda n: n + 1, 0.0)
 
@@ -219,16 +245,16 @@ def test_what_cannot_be_followed_is_warned_of():
         return jnp.sort(x)[1]
 
     for measure in (count, lambda t, x, args: jnp.copysign(1, x)):
-        with pytest.warns(RuntimeWarning, match="`measure` has a step"):
+        with pytest.raises(ValueError, match="`measure` may have a step"):
             jax.eval_shape(jax.jacfwd(functools.partial(of_normal, measure)), 0.0)
     slope = jax.grad(lambda mean: of_normal(middle, jnp.full(3, mean)))
     jax.eval_shape(slope, 0.0)
-    with pytest.warns(RuntimeWarning, match="`measure` has a kink"):
+    with pytest.raises(ValueError, match="`measure` may have a kink"):
         jax.eval_shape(jax.grad(slope), 0.0)
 
 
 @pytest.mark.slow
-def test_corners_and_third_derivatives_are_warned_of():
+def test_corners_and_third_derivatives_are_refused():
     def curvature(measure):
         def mean(start):
             return of_normal(lambda t, x, args: measure(*x), start, num_samples=2**14)
@@ -236,11 +262,11 @@ def test_corners_and_third_derivatives_are_warned_of():
         return jax.block_until_ready(jax.jacfwd(jax.jacfwd(mean))(jnp.zeros(2)))
 
     for measure in (lambda x, y: (x > 0) & (y > 0), lambda x, y: jnp.maximum(x, y) > 0):
-        with pytest.warns(RuntimeWarning, match="a step with a corner"):
+        with pytest.raises(RuntimeError, match="a step with a corner"):
             curvature(measure)
     found = curvature(lambda x, y: 1.0 * (x > 1) + ((y > -1) & (y < 1)))
     assert_close(found, norm.pdf(1) * jnp.diag(jnp.array([1, -2])), atol=0.01)
-    with pytest.warns(RuntimeWarning, match="third derivative"):
+    with pytest.raises(ValueError, match="third derivative"):
         mean = functools.partial(of_normal, lambda t, x, args: jnp.abs(x))
         jax.eval_shape(jax.jacfwd(jax.jacfwd(jax.jacfwd(mean))), 0.0)
 

@@ -259,3 +259,27 @@ def test_stopped_paths_leave_the_noise_of_the_others_alone():
     # Each free component has the mean of the time for which it has moved.
     alive = scipy.integrate.quad(lambda t: 2 * PHI(0.3 / t**0.5) - 1, 0, 1)[0]
     assert_close(np.mean(solution.mean[-1, 1:]), alive, rtol=0.03)
+
+
+@pytest.mark.parametrize("kind", ["Absorbing", "Resetting"])
+def test_a_dip_within_a_step_that_has_little_noise(kind):
+    """The height is `4 (t - 0.525)**2 - depth`, and the last component is a clock."""
+
+    def height(t, x, args):
+        return x[0]
+
+    def far_away(t, x, args):
+        return jnp.stack([9.0, 0, x[2] - 1])
+
+    sde = jpos.SDE(
+        lambda t, x, args: jnp.stack([x[1], 8.0, 1.0]),
+        lambda t, x, args: jnp.array([0, 1e-3, 0]),
+        boundary=jpos.Absorbing(height)
+        if kind == "Absorbing"
+        else jpos.Resetting(height, far_away),
+    )
+    clock = 0.525 - 0.002**0.5 / 2 if kind == "Absorbing" else 0
+    for depth, expected in [(0.002, clock), (-0.002, 1)]:
+        start = jpos.Point([4 * 0.525**2 - depth, -4.2, 0])
+        found = solve(sde, start, num_steps=20, num_samples=256, method=jpos.Independent())
+        assert_close(found.mean[-1, 2], expected, atol=1e-3)

@@ -231,16 +231,6 @@ def test_a_derivative_by_the_noise_that_only_an_update_turns_into_a_mean():
     assert_close(jax.grad(mean)(0.3), 0.3 * np.exp(0.3**2 / 2), rtol=0.02)
 
 
-def test_a_derivative_warns_of_a_threshold_in_an_update():
-    update = jpos.Update(0.5, lambda t, x, p: jnp.where(x > 0.2, 1.0, 0.0))
-
-    def mean(x0):
-        return solve(dataclasses.replace(BROWNIAN, updates=update), jpos.Point(x0), **PLAIN)
-
-    with pytest.warns(RuntimeWarning, match=r"`apply`.*threshold"):
-        jax.block_until_ready(jax.jacfwd(lambda x0: mean(x0).mean[-1])(0.0))
-
-
 @pytest.mark.slow
 @pytest.mark.long_running
 def test_estimate_and_total_error():

@@ -64,6 +64,12 @@ def pairs_in(row):
     return set(itertools.combinations(row.items(), 2))
 
 
+def described(row):
+    return ", ".join(
+        k if v is True else v for k, v in row.items() if v not in (False, "none")
+    )
+
+
 def is_refused(row):
     return any(pair.items() <= row.items() for pair in REFUSED)
 

@@ -1,5 +1,8 @@
 import collections
+import dataclasses
 import json
+import os
+import types
 from pathlib import Path
 
 import jax
@@ -104,3 +107,12 @@ def test_bad_files_get_clear_errors(solution, tmp_path):
         np.savez(path, **content)
         with pytest.raises(ValueError, match=message):
             jpos.load(path)
+
+
+def test_a_key_with_a_backslash_survives_windows(solution, tmp_path, monkeypatch):
+    """There `zipfile` turns the backslashes in a name into slashes."""
+    mean = {r"$\langle x\rangle$": np.ones(2), "$/langle x/rangle$": np.zeros(2)}
+    with monkeypatch.context() as patch:
+        patch.setattr("zipfile.os", types.SimpleNamespace(**vars(os) | {"sep": "\\"}))
+        jpos.save(tmp_path / "a.npz", dataclasses.replace(solution, mean=mean))
+        assert_close(jpos.load(tmp_path / "a.npz").mean, mean)

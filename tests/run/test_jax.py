@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import DOUBLE_WELL, KEY, QUICK, START, assert_close, solve
+from helpers import BROWNIAN, DOUBLE_WELL, KEY, QUICK, START, assert_close, solve
 
 import jpos
 
@@ -160,3 +160,31 @@ print(value.item())
 def test_its_callbacks_return_while_the_caller_fills_the_queue():
     command = [sys.executable, "-c", QUEUED]
     assert subprocess.check_output(command, text=True, timeout=120) == "100.0\n"
+
+
+@pytest.mark.parametrize("impl", ["rbg", "philox2x32"])
+def test_keys_of_other_generators(impl):
+    settings = {"method": jpos.Independent(), "measure": lambda t, x, args: x**2}
+    first, second = (
+        solve(
+            BROWNIAN, jpos.Point(0.0), key=jax.random.key(seed, impl=impl), **settings
+        ).mean
+        for seed in (0, 1)
+    )
+    assert first != second
+    assert_close(np.array([first, second]), 1, atol=0.15)
+
+
+@pytest.mark.parametrize("chosen", [None, "default"])
+def test_the_products_of_a_user_have_full_precision_unless_another_was_chosen(chosen):
+    matrix = np.arange(49.0).reshape(7, 7)
+    sde = jpos.SDE(lambda t, x, args: matrix @ x, lambda t, x, args: 1.0)
+
+    def mean(start):
+        return solve(sde, jpos.Point(start), method=jpos.Independent(), throw=False).mean
+
+    with jax.enable_x64(False), jax.default_matmul_precision(chosen):
+        traced = jax.jit(jax.jacrev(mean)).trace(jnp.ones(7))
+        text = traced.lower(lowering_platforms=("cuda",)).as_text()
+    products = [line for line in text.splitlines() if "dot_general" in line]
+    assert {"HIGHEST" in line for line in products} == {chosen is None}

@@ -79,14 +79,24 @@ def test_a_coupling_off_resonance_is_right_or_doubted():
         assert abs(found - exact) > 0.1
 
 
-@pytest.mark.parametrize("power", [1, 2])
-def test_a_transient_that_feeds_a_slow_component_is_doubted(power):
+def feeding(power):
+    """The equation, and the slow component's value at the time one."""
     sde = jpos.SDE(
         lambda t, x, p: jnp.array([0, 1e3]) * x[0] ** power,
         nothing,
         linear=np.array([-1e3, -1]),
     )
-    exact = 1e3 / (1e3 * power - 1) / np.e
+    return sde, 1e3 / (1e3 * power - 1) / np.e
+
+
+def test_a_transient_that_feeds_a_slow_component_is_followed_if_it_does_so_linearly():
+    sde, exact = feeding(1)
+    found = solve(sde, jpos.Point([1.0, 0.0]), num_steps=20, **PLAIN)
+    assert_close(found.mean[-1, 1], exact, rtol=0.03)
+
+
+def test_and_is_doubted_otherwise():
+    sde, exact = feeding(2)
     with pytest.raises(RuntimeError, match=r"the start.*excites.*more steps") as caught:
         solve(sde, jpos.Point([1.0, 0.0]), num_steps=20, **PLAIN)
     found = caught.value.result
