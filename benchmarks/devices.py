@@ -6,7 +6,7 @@ from unittest import mock
 import jax
 
 import jpos
-from jpos._ensemble.sums import Ensemble
+from jpos._base.ensemble import Ensemble
 
 # This must precede the first array, which the workloads make.
 jax.config.update("jax_num_cpu_devices", 2)

@@ -7,7 +7,7 @@ from typing import Any
 
 from matplotlib.figure import Figure
 
-from jpos._drawing import label_two_decades
+from jpos._io.drawing import label_two_decades
 
 IMAGES = Path(__file__).parents[1] / "docs" / "images"
 

@@ -5,30 +5,28 @@ optimized sampling for stochastic equations", arXiv:1502.07186.
 """
 
 from . import models, plot
-from ._accuracy.estimate import estimate
-from ._accuracy.sizes import optimal_sizes
-from ._learn import learn_observables
-from ._linear.grid import Grid
-from ._observables.moments import Moments
-from ._observables.spectral import Spectral
+from ._api.estimate import estimate
+from ._api.learn import learn_observables
+from ._api.results.estimate import Estimate
+from ._api.results.solution import Solution
+from ._api.results.statistics import cumulants
+from ._api.solve import solve
+from ._api.static import Matched, match, sample
+from ._error.sizes import optimal_sizes
+from ._io.storage import load, save
 from ._problem.boundaries import Absorbing, Reflecting, Resetting
 from ._problem.correlated import MultivariateNormal
+from ._problem.grid import Grid
 from ._problem.histogram import Histogram
 from ._problem.initial import AbstractDistribution, Normal, Point, Samples, Uniform
 from ._problem.jumps import Jumps
-from ._problem.methods import Combined, Independent, Individual, Sobol
+from ._problem.observables import Moments, Spectral
 from ._problem.sde import SDE
 from ._problem.updates import Update
-from ._results.cumulants import cumulants
-from ._results.estimate import Estimate
-from ._results.outcomes import RESULTS
-from ._results.solution import Solution
-from ._results.storage import load, save
-from ._schemes.euler import Euler
-from ._schemes.implicit import Implicit
-from ._schemes.weak_order2 import WeakOrder2
-from ._solve import solve
-from ._static import Matched, match, sample
+from ._run.outcomes import RESULTS
+from ._sampling.methods import Combined, Independent, Individual, Sobol
+from ._step.schemes.explicit import Euler, WeakOrder2
+from ._step.schemes.implicit import Implicit
 
 __all__ = [
     "RESULTS",

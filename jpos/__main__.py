@@ -1,5 +1,5 @@
 """`python -m jpos`."""
 
-from ._cli.main import main
+from ._io.cli.main import main
 
 raise SystemExit(main())

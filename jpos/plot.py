@@ -13,10 +13,10 @@ import jax
 import numpy as np
 from jaxtyping import PyTree
 
-from ._drawing import label_two_decades, verbatim
-from ._results import text
-from ._results.estimate import Estimate
-from ._results.solution import Solution, refuse_batch
+from ._api.results import text
+from ._api.results.estimate import Estimate
+from ._api.results.solution import Solution, refuse_batch
+from ._io.drawing import label_two_decades, verbatim
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

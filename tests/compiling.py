@@ -5,7 +5,7 @@ import contextlib
 
 import jax
 
-from jpos import _programs
+from jpos._base import programs
 
 # On older versions of JAX, this flag shortens compilation without slowing the code.
 QUICK_FLAGS = (
@@ -17,7 +17,7 @@ _CACHES = {flag: collections.defaultdict(collections.OrderedDict) for flag in (F
 
 def optimize(flag):
     jax.config.update("jax_disable_most_optimizations", not flag)
-    _programs._PROGRAMS = _CACHES[flag]
+    programs._PROGRAMS = _CACHES[flag]
 
 
 def forget():

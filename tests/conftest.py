@@ -66,7 +66,7 @@ def as_on_a_gpu(monkeypatch):
 def unhurried_first_round(monkeypatch):
     """Whether `estimate` finds a first value after `max_seconds` must not depend on the
     speed of the machine, nor on the optimization that the next fixture switches off."""
-    monkeypatch.setattr("jpos._accuracy.goal._GRACE_SECONDS", math.inf)
+    monkeypatch.setattr("jpos._error.search.goal._GRACE_SECONDS", math.inf)
 
 
 @pytest.fixture(autouse=True)

@@ -4,8 +4,8 @@ from pathlib import Path
 import pytest
 
 import jpos
-from jpos._cli.main import main
-from jpos._cli.model import BUILT_IN
+from jpos._io.cli.main import main
+from jpos._io.cli.model import BUILT_IN
 
 ROOT = Path(__file__).parents[1]
 EXAMPLES = {

@@ -8,7 +8,7 @@ from helpers import assert_close, solve_model
 from matplotlib.figure import Figure
 
 import jpos
-from jpos._drawing import label_two_decades
+from jpos._io.drawing import label_two_decades
 
 MODEL = jpos.models.kubo_oscillator(omega=2.0)
 

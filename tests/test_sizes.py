@@ -47,7 +47,7 @@ def field(points):
     ],
 )
 def test_the_argument_and_the_memory_are_named(message, call, monkeypatch, caplog):
-    monkeypatch.setattr("jpos._memory.host_capacity", lambda: 16e9)
+    monkeypatch.setattr("jpos._base.memory.host_capacity", lambda: 16e9)
     with (
         jax.log_compiles(),
         pytest.raises(ValueError, match=message + ".*the limit here is 16.0"),

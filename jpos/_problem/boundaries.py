@@ -7,8 +7,8 @@ import jax
 import numpy as np
 from jaxtyping import PyTree
 
-from .. import _checks
-from .._state import UserFunction, is_numbers
+from jpos._base import checks
+from jpos._base.state import UserFunction, is_numbers
 
 
 class AbstractBoundary(eqx.Module):
@@ -33,8 +33,8 @@ class Absorbing(AbstractBoundary):
     start_outside: Literal["error", "stop"] = eqx.field(static=True, default="error")
 
     def __check_init__(self) -> None:
-        _checks.function("distance", self.distance)
-        _checks.choice("start_outside", self.start_outside, ("error", "stop"))
+        checks.function("distance", self.distance)
+        checks.choice("start_outside", self.start_outside, ("error", "stop"))
 
 
 class Resetting(AbstractBoundary):
@@ -52,8 +52,8 @@ class Resetting(AbstractBoundary):
     apply: UserFunction
 
     def __check_init__(self) -> None:
-        _checks.function("distance", self.distance)
-        _checks.function("apply", self.apply)
+        checks.function("distance", self.distance)
+        checks.function("apply", self.apply)
 
 
 class Reflecting(AbstractBoundary):
@@ -83,13 +83,13 @@ class Reflecting(AbstractBoundary):
 def as_boundaries(boundary: Any) -> tuple[AbstractBoundary, ...]:
     example = "jpos.Absorbing(distance)`, `jpos.Resetting(distance, apply)` or `jpos."
     example += "Reflecting(low, high)"
-    return _checks.several("boundary", boundary, AbstractBoundary, example)
+    return checks.several("boundary", boundary, AbstractBoundary, example)
 
 
 def _bounds(name: str, value: Any) -> PyTree:
-    tree = jax.tree.map(_checks.array, value, is_leaf=lambda v: v is None or is_numbers(v))
+    tree = jax.tree.map(checks.array, value, is_leaf=lambda v: v is None or is_numbers(v))
     for leaf in jax.tree.leaves(tree):
-        if leaf.dtype.kind != "f" or not (_checks.is_traced(leaf) or np.all(leaf == leaf)):
+        if leaf.dtype.kind != "f" or not (checks.is_traced(leaf) or np.all(leaf == leaf)):
             raise ValueError(
                 f"`{name}` must hold real numbers, with `inf` or `-inf` for no wall, but "
                 f"is {value!r}. Walls cannot move."
@@ -105,4 +105,4 @@ def _broadcast(low: PyTree, high: PyTree) -> tuple[PyTree, PyTree]:
 
 def _is_empty(low: Any, high: Any) -> bool:
     np.broadcast_shapes(low.shape, high.shape)
-    return not _checks.is_traced((low, high)) and bool(np.any(low >= high))
+    return not checks.is_traced((low, high)) and bool(np.any(low >= high))

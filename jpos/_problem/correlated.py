@@ -8,9 +8,10 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, PyTree
 
-from .. import _checks
-from .._ensemble.sums import matmul, or_one, safe_sqrt
-from .._state import Layout, real_dtype
+from jpos._base import checks
+from jpos._base.ensemble import matmul, or_one, safe_sqrt
+from jpos._base.state import Layout, real_dtype
+
 from .initial import AbstractTransformed, Normal, Transform, normal_rule, parameter
 
 Matrix = Float[Array, "dim dim"]
@@ -45,7 +46,7 @@ class MultivariateNormal(AbstractTransformed):
                 f"{matrix.shape}. For independent components, use `Normal(mean, std)`."
             )
         self.mean, self.covariance = mean, matrix.reshape(size, size)
-        if not _checks.is_traced(covariance):
+        if not checks.is_traced(covariance):
             with jax.ensure_compile_time_eval():
                 is_valid = _is_covariance(_as_matrix(covariance).reshape(size, size))
             if not is_valid:

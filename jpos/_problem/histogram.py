@@ -12,8 +12,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, PyTree
 
-from .. import _checks
-from .._state import UserFunction, as_arrays
+from jpos._base import checks
+from jpos._base.state import UserFunction, as_arrays
 
 # For derivatives, an edge is a logistic curve whose scale is this share of a bin.
 _BLUR = 1 / 8
@@ -38,19 +38,19 @@ class Histogram(eqx.Module):
     of: UserFunction | None
 
     def __init__(self, edges: Any, of: UserFunction | None = None):
-        array = _checks.array(edges)
-        is_list = _checks.is_real_vector(array) and array.size > 1
-        if not is_list or not (_checks.is_traced(array) or _increase(array)):
+        array = checks.array(edges)
+        is_list = checks.is_real_vector(array) and array.size > 1
+        if not is_list or not (checks.is_traced(array) or _increase(array)):
             raise ValueError(
                 "`edges` must be two or more finite, increasing numbers, such as "
                 f"`jnp.linspace(-3, 3, 31)`, not {edges!r}."
             )
         if of is not None:
-            _checks.function("of", of)
+            checks.function("of", of)
         self.edges, self.of = array, of
 
     def __call__(self, t: Any, x: PyTree, args: PyTree) -> Float[Array, " bins"]:
-        chosen = x if self.of is None else _checks.call("of", self.of, t, x, args)
+        chosen = x if self.of is None else checks.call("of", self.of, t, x, args)
         value = _one_number(chosen)
         edges = jnp.asarray(self.edges, value.dtype)
         widths = jnp.diff(edges)

@@ -13,9 +13,9 @@ import numpy as np
 import scipy.special
 from jaxtyping import Array, Bool, Float, PRNGKeyArray, PyTree, UInt32
 
-from .. import _checks
-from .._host import constant, namespace
-from .._state import Layout, as_arrays, real_dtype
+from jpos._base import checks
+from jpos._base.host import constant, namespace
+from jpos._base.state import Layout, as_arrays, real_dtype
 
 # From standard normal numbers to the real coordinates of a state.
 Transform = Callable[[Float[Array, " latent"]], Float[Array, " dim"]]
@@ -285,7 +285,7 @@ def _is_square_beside(matrix: PyTree, vector: PyTree) -> bool:
 
 
 def _is_negative(tree: PyTree) -> bool:
-    return not _checks.is_traced(tree) and any(
+    return not checks.is_traced(tree) and any(
         np.any(np.real(leaf) < 0) or np.any(np.imag(leaf) < 0)
         for leaf in map(np.asarray, jax.tree.leaves(tree))
     )

@@ -5,8 +5,9 @@ from typing import Any
 
 import equinox as eqx
 
-from .. import _checks
-from .._state import UserFunction
+from jpos._base import checks
+from jpos._base.state import UserFunction
+
 from .initial import AbstractDistribution
 
 CHANGE_ARGUMENTS = "t, x, args, mark"
@@ -30,11 +31,11 @@ class Jumps(eqx.Module):
     marks: AbstractDistribution | None = None
 
     def __check_init__(self) -> None:
-        _checks.function("rate", self.rate)
-        _checks.function("change", self.change, CHANGE_ARGUMENTS)
+        checks.function("rate", self.rate)
+        checks.function("change", self.change, CHANGE_ARGUMENTS)
         if self.marks is not None:
-            _checks.instance("marks", self.marks, AbstractDistribution, "jpos.Normal(0, 1)")
+            checks.instance("marks", self.marks, AbstractDistribution, "jpos.Normal(0, 1)")
 
 
 def as_jumps(jumps: Any) -> tuple[Jumps, ...]:
-    return _checks.several("jumps", jumps, Jumps, "jpos.Jumps(rate, change)")
+    return checks.several("jumps", jumps, Jumps, "jpos.Jumps(rate, change)")

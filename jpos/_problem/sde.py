@@ -4,19 +4,20 @@ from typing import Any, Literal
 
 import equinox as eqx
 
-from .. import _checks
-from .._linear.part import as_operators
-from .._state import UserFunction
+from jpos._base import checks
+from jpos._base.state import UserFunction
+
 from .boundaries import AbstractBoundary, as_boundaries
 from .jumps import as_jumps
+from .linear import as_operators
 from .updates import as_updates
 
 
 def _as_times(breakpoints: Any) -> Any:
     if breakpoints is None:
         return None
-    times = _checks.array(breakpoints)
-    if not (_checks.is_real_vector(times) and _checks.may_be_finite(times)):
+    times = checks.array(breakpoints)
+    if not (checks.is_real_vector(times) and checks.may_be_finite(times)):
         raise ValueError(
             "`breakpoints` must be a list or 1-D array of finite times, such as `[0.5]`, "
             f"not {breakpoints!r}."
@@ -83,9 +84,9 @@ class SDE(eqx.Module):
         return self.boundary is not None or bool(self.jumps)
 
     def __check_init__(self) -> None:
-        _checks.function("drift", self.drift)
-        _checks.function("diffusion", self.diffusion)
-        _checks.choice("noise", self.noise, ("diagonal", "scalar", "matrix", "complex"))
-        _checks.choice("calculus", self.calculus, ("ito", "stratonovich"))
+        checks.function("drift", self.drift)
+        checks.function("diffusion", self.diffusion)
+        checks.choice("noise", self.noise, ("diagonal", "scalar", "matrix", "complex"))
+        checks.choice("calculus", self.calculus, ("ito", "stratonovich"))
         if self.manifold is not None:
-            _checks.function("manifold", self.manifold)
+            checks.function("manifold", self.manifold)

@@ -4,10 +4,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
-from .. import _checks
-from .._state import Layout, State, StateFunction, Time, as_arrays
-from .._tracing.jaxprs import can_trace
-from .._tracing.trace import Traced, trace
+from jpos._base import checks
+from jpos._base.state import Layout, State, StateFunction, Time, as_arrays
+from jpos._trace.interpreter import can_trace
+from jpos._trace.trace import Traced, trace
 
 
 def like_state(
@@ -69,7 +69,7 @@ def level_function(name: str, function: StateFunction, layout: Layout) -> Traced
 
     def flat(t: Time, x: State) -> Array:
         value = function(t, x)
-        return _checks.real_output(name, value, max_ndim=1).astype(layout.dtype).reshape(-1)
+        return checks.real_output(name, value, max_ndim=1).astype(layout.dtype).reshape(-1)
 
     traced = trace(flat, *layout.example())
     if not can_trace(jax.jacrev(traced.function, (0, 1)), *layout.example()):

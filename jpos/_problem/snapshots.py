@@ -11,15 +11,15 @@ import equinox as eqx
 import jax
 from jaxtyping import Array, PRNGKeyArray, PyTree
 
-from .. import _checks
-from .._linear.part import layout_with
-from .._observables.argument import as_list
-from .._observables.base import AbstractObservables
-from .._state import Layout, State, Time, as_arrays
-from .._tracing.snapshot import Snapshot
+from jpos._base import checks
+from jpos._base.state import Layout, State, Time, as_arrays
+from jpos._trace.snapshot import Snapshot
+
 from .boundaries import Absorbing, Resetting
 from .initial import AbstractDistribution, AbstractTransformed, Ensembles, Point, Samples
 from .jumps import CHANGE_ARGUMENTS, Jumps
+from .linear import layout_with
+from .observables import AbstractObservables, as_list
 from .sde import SDE
 from .shapes import like_state
 from .updates import Update
@@ -34,7 +34,7 @@ def snapshot_of(
     def flat(data: PyTree, t: Time, x: State, *mark: PyTree) -> PyTree:
         function, args = data
         state = layout.unflatten(x)
-        value = _checks.call(name, function, t, state, args, *mark, arguments=arguments)
+        value = checks.call(name, function, t, state, args, *mark, arguments=arguments)
         return as_arrays(value)
 
     return Snapshot.of(flat, (function, args), *layout.example(), *mark)

@@ -7,9 +7,10 @@ import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 
-from .. import _checks
-from .._state import StateFunction, UserFunction
-from .._timeline import Dates
+from jpos._base import checks
+from jpos._base.state import StateFunction, UserFunction
+
+from .timeline import Dates
 
 
 class Update(eqx.Module):
@@ -28,19 +29,19 @@ class Update(eqx.Module):
     apply: UserFunction
 
     def __init__(self, times: Any, apply: UserFunction):
-        array = _checks.array(times)
+        array = checks.array(times)
         array = array[None] if array.ndim == 0 else array
-        if not (_checks.is_real_vector(array) and _checks.may_be_finite(array)):
+        if not (checks.is_real_vector(array) and checks.may_be_finite(array)):
             raise ValueError(
                 "`times` of `Update` must be a finite time, or a list or 1-D array of "
                 f"these, such as `[0.5]`, not {times!r}."
             )
-        _checks.function("apply", apply)
+        checks.function("apply", apply)
         self.times, self.apply = array, apply
 
 
 def as_updates(updates: Any) -> tuple[Update, ...]:
-    items = _checks.several("updates", updates, Update, "jpos.Update(times, apply)")
+    items = checks.several("updates", updates, Update, "jpos.Update(times, apply)")
     return tuple(item for item in items if item.times.size)
 
 

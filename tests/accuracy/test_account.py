@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 from helpers import assert_close
 
-from jpos._accuracy.allocation import Demand, allocated
-from jpos._accuracy.errors import Errors, Measured, Part, Richardson, ensemble_bias
-from jpos._accuracy.schedule import Schedule
+from jpos._error.account import Errors, Measured, Part, Richardson, ensemble_bias
+from jpos._error.search.allocation import Demand, allocated
+from jpos._error.search.schedule import Schedule
 
 COUNTS = np.array([11, 23, 47])
 

@@ -9,8 +9,8 @@ import scipy.special
 from helpers import BROWNIAN, KEY, assert_close, square
 
 import jpos
-from jpos._accuracy.knots import find_knots
-from jpos._problem.arguments import make_problem
+from jpos._error.search.knots import find_knots
+from jpos._run.setup.arguments import make_problem
 
 pytestmark = pytest.mark.slow
 
@@ -149,7 +149,7 @@ def test_a_high_moment_without_a_bound_says_that_the_time_ran_out(sigma, tol):
 
 @pytest.mark.long_running
 def test_a_tail_beyond_reach_is_unreliable(monkeypatch, tmp_path):
-    monkeypatch.setattr("jpos._accuracy.search.MAX_SAMPLES_FOR_TAIL", 2**16)
+    monkeypatch.setattr("jpos._error.search.search.MAX_SAMPLES_FOR_TAIL", 2**16)
     # The tolerance is a tenth of the true value, and thousands of times any sample's mean.
     with pytest.raises(RuntimeError, match="a few paths carry the measure") as caught:
         lognormal(2.2, 0.0, 4.0, tol=0.1 * np.exp(6 * 2.2**2))

@@ -10,7 +10,7 @@ from helpers import BROWNIAN, DOUBLE_WELL, KEY, START, W1, assert_close, keys, r
 
 import jpos
 from jpos import models
-from jpos._accuracy.goal import _GRACE_SECONDS
+from jpos._error.search.goal import _GRACE_SECONDS
 
 
 def estimate(sde=DOUBLE_WELL, initial=START, **settings):
@@ -176,9 +176,9 @@ def test_a_true_blow_up_is_reported():
 def test_the_time_limit_holds_while_paths_blow_up(monkeypatch, capsys):
     # This clock counts blocks of steps, so that the test does not depend on the machine.
     clock = itertools.count(step=0.1)
-    monkeypatch.setattr("jpos._accuracy.goal._GRACE_SECONDS", _GRACE_SECONDS)
+    monkeypatch.setattr("jpos._error.search.goal._GRACE_SECONDS", _GRACE_SECONDS)
     monkeypatch.setattr(
-        "jpos._accuracy.goal.time", types.SimpleNamespace(monotonic=lambda: next(clock))
+        "jpos._error.search.goal.time", types.SimpleNamespace(monotonic=lambda: next(clock))
     )
     sde = jpos.SDE(lambda t, x, args: -1e200 * x, lambda t, x, args: 0.1)
     settings = {"tol": 1.0, "max_seconds": 2, "progress": True}
@@ -238,7 +238,7 @@ def test_each_reason_for_a_missing_bound_is_the_true_one(linear, monkeypatch):
     assert found.result == jpos.RESULTS.max_seconds_reached
     assert "chaotic" not in found.settings["reason"]
 
-    monkeypatch.setattr("jpos._accuracy.search.MAX_STEPS", 1)
+    monkeypatch.setattr("jpos._error.search.search.MAX_STEPS", 1)
     with pytest.raises(RuntimeError, match="do not agree on where the paths go") as caught:
         estimate(sde, **settings)
     found = caught.value.result

@@ -41,7 +41,7 @@ def test_slow_patches_are_resolved_or_else_named(monkeypatch):
     exact = 200 * weights / (18 + np.sum(weights) - 2 * np.pi * 0.4**2)
     assert_holds(slow_patches(tol=25), exact)
 
-    monkeypatch.setattr("jpos._accuracy.search.MAX_STEPS", 1)
+    monkeypatch.setattr("jpos._error.search.search.MAX_STEPS", 1)
     with pytest.raises(RuntimeError, match="jump over a narrow feature") as caught:
         slow_patches(tol=25)
     found = caught.value.result

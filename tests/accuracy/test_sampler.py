@@ -8,12 +8,12 @@ import pytest
 from helpers import BROWNIAN, KEY, assert_close
 
 import jpos
-from jpos._accuracy.goal import Deadline
-from jpos._accuracy.methods import Methods
-from jpos._accuracy.sampler import Context, Kind, Term
-from jpos._accuracy.schedule import Schedule
-from jpos._plan.outline import outline_of
-from jpos._problem.arguments import make_problem
+from jpos._error.search.goal import Deadline
+from jpos._error.search.methods import Methods
+from jpos._error.search.sampler import Context, Kind, Term
+from jpos._error.search.schedule import Schedule
+from jpos._run.plan.outline import outline_of
+from jpos._run.setup.arguments import make_problem
 
 # A Brownian motion, and its integral.
 INTEGRATED = jpos.SDE(

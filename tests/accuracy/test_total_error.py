@@ -8,7 +8,7 @@ import scipy.special
 from helpers import DOUBLE_WELL, KEY, QUICK, START, W1, assert_close, keys, rms, square
 
 import jpos
-from jpos._results.text import with_error
+from jpos._api.results.text import with_error
 
 DECAY = jpos.SDE(lambda t, x, rate: -rate * x, lambda t, x, rate: 1.0)
 PLAIN = {"method": jpos.Independent(), "scheme": jpos.Euler()}
@@ -198,7 +198,7 @@ def test_it_is_not_even_traced_if_it_is_not_read(transform, monkeypatch):
     def function(read):
         return transform(lambda rate: read(solve(args=rate, **PLAIN))[-1])
 
-    monkeypatch.setattr("jpos._drivers.traced_total_error", refuse)
+    monkeypatch.setattr("jpos._api.drivers.traced_total_error", refuse)
     rate = jnp.ones(2) if transform is jax.vmap else 1.0
     value = (exact(1, 1.01) - exact(1, 0.99)) / 0.02
     value = value if transform is jax.grad else exact(1)

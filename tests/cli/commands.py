@@ -2,7 +2,7 @@
 
 import csv
 
-from jpos._cli.main import main
+from jpos._io.cli.main import main
 
 CONFIG = """\
 name = "=1+1"

@@ -1,6 +1,6 @@
 import pytest
 
-from jpos._cli.checkpoint import Checkpoint
+from jpos._io.cli.checkpoint import Checkpoint
 
 
 @pytest.fixture
@@ -9,7 +9,7 @@ def interrupt_after(monkeypatch):
     put, names = Checkpoint.put, []
 
     def arm(count):
-        monkeypatch.setattr("jpos._loop.kernel.BLOCK_SECONDS", 0)
+        monkeypatch.setattr("jpos._run.loop.kernel.BLOCK_SECONDS", 0)
 
         def counting(self, name, tree):
             put(self, name, tree)

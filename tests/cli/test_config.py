@@ -4,9 +4,9 @@ from pathlib import Path
 import pytest
 from commands import CONFIG, write, write_model
 
-from jpos._cli.config import read_config
-from jpos._cli.main import main
-from jpos._cli.model import BUILT_IN, source_of
+from jpos._io.cli.config import read_config
+from jpos._io.cli.main import main
+from jpos._io.cli.model import BUILT_IN, source_of
 
 
 def model_of(config):

@@ -14,9 +14,9 @@ from commands import CONFIG, OWN, run, write, write_model
 from helpers import assert_close
 
 import jpos
-from jpos._accuracy.tally import Tally
-from jpos._cli.checkpoint import Checkpoint
-from jpos._cli.main import main
+from jpos._error.search.tally import Tally
+from jpos._io.cli.checkpoint import Checkpoint
+from jpos._io.cli.main import main
 
 LONG = CONFIG.replace("1e2", "1e4")
 READ = "RATE = float(pathlib.Path(__file__).with_name('rate.txt').read_text())"

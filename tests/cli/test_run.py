@@ -12,7 +12,7 @@ from commands import CONFIG, OWN, rows_of, run, write, write_model
 from helpers import QUICK, assert_close, solve_model
 
 import jpos
-from jpos._cli.main import main
+from jpos._io.cli.main import main
 
 
 @pytest.mark.slow

@@ -5,11 +5,11 @@ import pytest
 import scipy.stats
 from helpers import KEY
 
-from jpos._ensemble import sobol, strata
-from jpos._ensemble.loops import on_few
-from jpos._ensemble.random import replica_streams
-from jpos._ensemble.ranks import ranked
-from jpos._ensemble.sums import Ensemble
+from jpos._base.ensemble import Ensemble
+from jpos._base.loops import on_few
+from jpos._base.random import sobol, strata
+from jpos._base.random.ranks import ranked
+from jpos._base.random.streams import replica_streams
 
 STREAMS = replica_streams(KEY, 4000)
 

@@ -2,7 +2,7 @@ import jax
 import numpy as np
 import pytest
 
-from jpos._ensemble.sums import Ensemble
+from jpos._base.ensemble import Ensemble
 
 
 @pytest.mark.parametrize("num_devices", [1, 3, 4])

@@ -9,13 +9,13 @@ import pytest
 from helpers import assert_close
 
 import jpos
-from jpos._analysis.indexes import indexes_of
-from jpos._analysis.structure import Structure
-from jpos._diffusion.scaled_rows import ScaledRows
-from jpos._plan.equation import Equation
+from jpos._base.state import Layout
 from jpos._problem.snapshots import sde_snapshot, snapshot_of
-from jpos._state import Layout
-from jpos._tracing.trace import trace
+from jpos._run.plan.equation import Equation
+from jpos._step.diffusion.kinds import ScaledRows
+from jpos._trace.structure.degrees import Structure
+from jpos._trace.structure.indexes import indexes_of
+from jpos._trace.trace import trace
 
 X = jnp.array([0.3, -1.0, 2.0, 0.5, 0.9])
 LAYOUT, MIXING = Layout.of(X, X.dtype), np.tri(5) + 1

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from helpers import assert_close
 
-from jpos._tracing.batching import each_in_place
+from jpos._trace.batching import each_in_place
 
 RANDOM = np.random.default_rng(0)
 STATES, MATRIX = jnp.asarray(RANDOM.normal(size=(6, 5))), RANDOM.normal(size=(6, 6))

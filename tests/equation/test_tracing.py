@@ -3,8 +3,8 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from jpos._analysis.structure import Structure
-from jpos._tracing.trace import trace
+from jpos._trace.structure.degrees import Structure
+from jpos._trace.trace import trace
 
 X = jnp.array([0.3, 1.7])
 

@@ -6,7 +6,7 @@ import scipy.linalg
 from helpers import KEY, assert_close, last, over_keys, rms, solve, solve_model
 
 import jpos
-from jpos._tracing.jaxprs import nested
+from jpos._trace.interpreter import nested
 
 WAVES = {"dirichlet": np.sin, "neumann": np.cos}
 

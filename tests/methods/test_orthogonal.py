@@ -3,7 +3,7 @@ import jax.numpy as jnp
 import numpy as np
 from helpers import assert_close
 
-from jpos._projection.orthogonal import inverse_root
+from jpos._base.linalg import inverse_root
 
 ROWS = np.random.default_rng(0).normal(size=(3, 7, 12)) * np.logspace(-4, 4, 7)[:, None]
 GRAMS = ROWS @ ROWS.transpose(0, 2, 1)

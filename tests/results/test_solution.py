@@ -8,7 +8,7 @@ import pytest
 from helpers import BROWNIAN, assert_close, solve
 
 import jpos
-from jpos._results.text import with_error
+from jpos._api.results.text import with_error
 
 PLAIN = {"method": jpos.Independent(), "num_steps": 2, "ts": [1.0, 0.5]}
 

@@ -10,8 +10,8 @@ from compiling import compilations, forget
 from helpers import DOUBLE_WELL, QUICK, START, assert_close, solve
 
 import jpos
-from jpos._loop import kernel, shared_grid
-from jpos._loop.progress import BAR
+from jpos._run.loop import kernel
+from jpos._run.loop.monitor import BAR
 
 PLAIN = {"method": jpos.Independent(), "scheme": jpos.Euler()}
 SOBOL = {"method": jpos.Sobol(), "num_samples": 256}

@@ -13,7 +13,6 @@ from compiling import compilations, forget
 from helpers import KEY, QUICK, assert_close, keys, solve, square
 
 import jpos
-from jpos import _programs
 
 PLAIN = {"method": jpos.Independent(), "scheme": jpos.Euler()}
 SIGMA = 1.0

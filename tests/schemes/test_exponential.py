@@ -7,7 +7,7 @@ import scipy.linalg
 from helpers import KEY, assert_close, last, solve, square
 
 import jpos
-from jpos._schemes.matrices import covariance_root, phi_matrices
+from jpos._step.schemes.matrices import covariance_root, phi_matrices
 
 
 def nothing(t, x, args):

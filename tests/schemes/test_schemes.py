@@ -11,10 +11,10 @@ import scipy.special
 from helpers import solve
 
 import jpos
-from jpos._plan.equation import Equation
-from jpos._plan.scheme import fitted as fit
+from jpos._base.state import Layout
 from jpos._problem.snapshots import sde_snapshot
-from jpos._state import Layout
+from jpos._run.plan.equation import Equation
+from jpos._run.plan.scheme import fitted as fit
 
 
 def drift(t, x, args):

@@ -1,1 +1,0 @@
-"""`estimate`: measuring the three errors, and choosing sizes that meet a tolerance."""

@@ -1,1 +1,0 @@
-"""What a trace shows of a function's structure. Only the plan reads it."""

@@ -1,0 +1,133 @@
+"""From a finished search to an `Estimate`."""
+
+import dataclasses
+import math
+from typing import Any
+
+import jax
+import numpy as np
+
+from jpos._api.results.estimate import Estimate
+from jpos._api.results.settings import Settings
+from jpos._api.results.text import as_leaf
+from jpos._error.account import unless_trusted
+from jpos._error.runs import like_measure
+from jpos._error.search.levels import Job, Levels
+from jpos._error.search.reasons import outcome, without_value
+from jpos._error.search.sampler import Kind, Sampler
+from jpos._error.search.schedule import divisions
+from jpos._error.search.search import Search
+from jpos._run.outcomes import RESULTS
+from jpos._run.plan.constraints import is_constrained
+from jpos._run.plan.description import as_lines
+from jpos._run.plan.outline import Outline
+from jpos._run.setup.problem import Problem
+from jpos._sampling.methods import Independent
+
+
+def report(search: Search, levels: Levels, key: Any, given: dict[str, Any]) -> Estimate:
+    """From the `levels` of the last round. `given` are the settings to record."""
+    problem = search.methods.problem
+    if reason := search.checks.doubt or search.checks.precision(_mean_step(levels)):
+        errors = levels.errors._replace(step=unless_trusted(levels.errors.step, False))
+        result = RESULTS.unreliable
+    else:
+        errors, (result, reason) = levels.errors, outcome(search, levels)
+
+    sampler = levels.sampler
+    # A run records from early to late.
+    order = np.argsort(np.argsort(np.asarray(problem.ts))) if "ts" in given else 0
+    parts = errors.value, errors.total, *errors.parts
+    value, error, sampling, step, bias = (
+        like_measure(part[order], sampler.outline.packing.example) for part in parts
+    )
+    count = divisions(levels.top)
+    if result == RESULTS.successful:
+        # `solve` does not extrapolate, so it may need more steps.
+        excess = np.max(2 * levels.correction / search.goal.reachable(errors))
+        count = math.ceil(count * max(excess, 1) ** (1 / problem.order))
+    step_ts = _absolute(sampler.schedule.divided(count), problem)
+    num_replicas, num_samples = _sizes(levels)
+    problem = dataclasses.replace(problem, method=sampler.method, step_ts=step_ts)
+    return Estimate(
+        *(value, error, sampling, step, bias),
+        num_steps=len(step_ts) - 1,
+        num_samples=num_samples,
+        num_replicas=num_replicas,
+        result=result,
+        _settings=_settings(problem, key, given, reason),
+        _plan=as_leaf(_described(search, levels)),
+    )
+
+
+def report_nothing(
+    problem: Problem,
+    outline: Outline,
+    search: Search | None,
+    key: Any,
+    given: dict[str, Any],
+) -> Estimate:
+    """An estimate that is NaN, because no round was finished and finite."""
+    (result, reason), example = without_value(search, problem), outline.packing.example
+    size = sum(leaf.size for leaf in jax.tree.leaves(example))
+    shape = (len(problem.ts), size) if "ts" in given else (size,)
+    return Estimate(
+        *(like_measure(np.full(shape, np.nan), example) for _ in range(5)),
+        num_steps=0,
+        num_samples=0,
+        num_replicas=0,
+        result=result,
+        _settings=_settings(problem, key, given, reason),
+        _plan=as_leaf(as_lines(outline.description.parts)),
+    )
+
+
+def _settings(problem: Problem, key: Any, given: dict[str, Any], reason: Any) -> Settings:
+    return Settings.of(problem, key, **given, **({"reason": reason} if reason else {}))
+
+
+def _mean_step(levels: Levels) -> float:
+    schedule = levels.schedule
+    return schedule.edges[-1] / schedule.num_steps(levels.top)
+
+
+def _absolute(grid: np.ndarray, problem: Any) -> np.ndarray:
+    """Times that increase from `t0` to `t1` in their precision."""
+    t0, t1 = np.asarray(problem.t0), np.asarray(problem.t1)
+    return np.unique(np.append(np.minimum((t0 + grid[:-1]).astype(t0.dtype), t1), t1))
+
+
+def _sizes(levels: Levels) -> tuple[int, int]:
+    """The replicas of the mean, and the samples of each."""
+    tally, size = levels.tallies[levels.jobs[0]], levels.sampler.size
+    replicas = tally.count if is_constrained(levels.sampler.method) else len(tally.value)
+    return int(replicas), int(tally.count * size // replicas)
+
+
+def _described(search: Search, levels: Levels) -> str:
+    sampler, schedule = levels.sampler, levels.schedule
+    words = dict(sampler.outline.description.parts)
+
+    def name(sampler: Sampler) -> str:
+        size = f" with ensembles of {sampler.size:,}" * is_constrained(sampler.method)
+        return type(sampler.method).__name__ + size
+
+    def paths(job: Job) -> str:
+        steps = " against ".join(f"{schedule.num_steps(n):,}" for n in job.term.levels)
+        other = f" ({type(job.sampler.method).__name__})" * (job.sampler is not sampler)
+        return f"{levels.tallies[job].count * job.sampler.size:,} on {steps}{other}"
+
+    others = [name(other) for other in search.samplers if other is not sampler]
+    method = name(sampler) + f"; also tried: {', '.join(others)}" * bool(others)
+    terms = [job for job in levels.jobs if job.term.kind != Kind.small]
+    is_graded = len(schedule.clock.times) > 2
+    words["Steps"] = (
+        words["Steps"]
+        + f", in {len(schedule.fixed) - 1} pieces" * (len(schedule.fixed) > 2)
+        + ", graded where the coefficients change fast" * is_graded
+    )
+    if isinstance(sampler.method, Independent):
+        words["Noise"] = "pseudo-random"
+    return as_lines(
+        {"Method": method, **words, "Paths on steps": "; ".join(map(paths, terms))}
+    )

@@ -1,0 +1,101 @@
+"""A `Solution` as the start of another run."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jpos._base import checks
+from jpos._problem.initial import Ensembles, Samples
+from jpos._run.outcomes import RESULTS
+from jpos._run.setup.problem import Problem
+
+from .solution import Solution, refuse_batch
+
+
+class Beginning(NamedTuple):
+    """The arguments of `solve` that an earlier solution can supply."""
+
+    initial: Any
+    t0: Any
+    num_samples: Any
+    num_replicas: Any
+
+    def completed(self) -> "Beginning":
+        """With defaults in place of `None`, and ensembles in place of a solution."""
+        if isinstance(self.initial, Solution):
+            return self._continued(self.initial)
+        if self.num_samples is None:
+            raise TypeError(
+                "`solve` needs `num_samples`, the size of an ensemble, such as 4096. Only "
+                "an earlier `Solution` as `initial` brings its own."
+            )
+        return self._replace(
+            t0=0.0 if self.t0 is None else self.t0,
+            num_replicas=1 if self.num_replicas is None else self.num_replicas,
+        )
+
+    def _continued(self, earlier: Solution) -> "Beginning":
+        refuse_batch("initial", earlier)
+        shape = np.shape(jax.tree.leaves(earlier.samples)[0])
+        for name, size in zip(("num_replicas", "num_samples"), shape, strict=False):
+            given = getattr(self, name)
+            if given is not None and checks.count(name, given) != size:
+                raise ValueError(
+                    f"`{name}` is {given}, but the solution to continue has {size}. Leave "
+                    "it out."
+                )
+        settings = earlier._settings.arrays
+        t0 = earlier._settings.absolute(settings["t1"]) if self.t0 is None else self.t0
+        never_ran = earlier.result == RESULTS.invalid_times
+        if checks.is_traced(never_ran):
+            t0 = jnp.where(never_ran, jnp.inf, t0)
+        elif never_ran:
+            raise ValueError(f"`initial` cannot be continued: {RESULTS[earlier.result]}")
+        # Files of version 1 name no branch, and used the first.
+        branch = jnp.asarray(settings.get("branch", 0), jnp.uint32) + 1
+        samples = jax.tree.map(jnp.asarray, earlier.samples)
+        stops = earlier.stats.get("stopped", ())
+        stops = jnp.asarray(stops) if np.shape(stops) == shape[:2] else None
+        knows_stops = "boundary" in dict(earlier._settings.fixed)
+        ensembles = Ensembles(
+            samples, branch, stops, knows_stops, _last_update(earlier, t0)
+        )
+        return Beginning(ensembles, t0, shape[1], shape[0])
+
+
+def _last_update(earlier: Solution, t0: Any) -> Any:
+    """That of the earlier run, unless the new one sets the clock to another time."""
+    if (last := earlier.stats.get("last_update")) is None:
+        return None
+    settings = earlier._settings
+    last, end = settings.absolute(last), settings.absolute(settings.arrays["t1"])
+    xp = jnp if checks.is_traced((last, end, t0)) else np
+    return xp.where(_coincide(t0, xp.asarray(end)), last, -np.inf)
+
+
+def warn_of_seam(problem: Problem) -> None:
+    """`Samples` at a later time than zero are likely to come from a run that ended then."""
+    times = [update.times for update in problem.sde.updates]
+    if not isinstance(problem.initial, Samples) or checks.is_traced((times, problem.t0)):
+        return
+    t0 = float(problem.t0)
+    if t0 and any(np.any(_coincide(np.asarray(own), t0)) for own in times):
+        checks.warn(
+            "An update falls on `t0`, and is made. If `initial` comes from a run that has "
+            "made it, pass that `Solution` itself, or leave this time out of `updates`."
+        )
+
+
+def _coincide(time: Any, other: Any) -> Any:
+    # One of two runs may have been in float32.
+    return abs(time - other) <= 4 * np.finfo(np.float32).eps * abs(other)
+
+
+def refuse_solution(initial: Any, caller: str) -> None:
+    if isinstance(initial, Solution):
+        raise TypeError(
+            f"`{caller}` makes ensembles of its own, so `initial` cannot be a `Solution`. "
+            "Start from that solution's own `initial` and `t0`, or continue with `solve`."
+        )

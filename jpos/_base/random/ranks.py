@@ -1,0 +1,78 @@
+"""An order of the trajectories in which neighbours are alike in a few numbers."""
+
+import functools
+import operator
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float, Int, UInt32
+
+from jpos._base.ensemble import Ensemble
+from jpos._base.scaling import squeezed
+from jpos._base.xla import materialised
+
+from .strata import Ranks, Selection, placed
+
+# The most numbers that one order can follow to any purpose.
+MAX_KEYS = 4
+_MAX_BITS = 24
+# In mean absolute deviations: where the squeeze that makes a key about uniform bends.
+_BEND = 2.0
+
+
+def ranked(
+    keys: Float[Array, "keys samples"], moving: Selection, ensemble: Ensemble
+) -> Ranks:
+    """The `moving` trajectories along a Z-shaped curve through the keys, then the rest."""
+    # A CPU sorts one array five times as fast as two, so the index goes in the low bits.
+    dtype = jax.dtypes.canonicalize_dtype(jnp.uint64)
+    index_bits = (ensemble.size - 1).bit_length()
+    bits = min(_MAX_BITS, jnp.iinfo(dtype).bits - index_bits - 1)
+    codes = jnp.where(moving, _codes(keys, moving, ensemble, bits), np.uint32(2**bits))
+    packed = (codes.astype(dtype) << index_bits) | ensemble.indices().astype(dtype)
+    order = (lax.sort(ensemble.whole(packed)) & (2**index_bits - 1)).astype(jnp.uint32)
+    return ensemble.own(placed(lax.iota(jnp.uint32, len(order)), order))
+
+
+def _codes(
+    keys: Float[Array, "keys samples"], moving: Selection, ensemble: Ensemble, bits: int
+) -> UInt32[Array, " samples"]:
+    """The digits of the keys in turn. One that is the same for all, such as a clock, is
+    left out."""
+    if not len(keys):
+        return jnp.zeros(moving.shape, jnp.uint32)
+    keys = materialised(lax.stop_gradient(keys))
+    counts = moving[None] & jnp.isfinite(keys)
+    share, total = ensemble.means([counts.astype(keys.dtype), jnp.where(counts, keys, 0)])
+    share = jnp.maximum(share, 1 / ensemble.size)
+    centre = total / share
+    deviations = jnp.where(counts, keys - centre[:, None], 0)
+    spread = ensemble.means([jnp.abs(deviations)])[0] / share
+    varies = spread > 64 * jnp.finfo(keys.dtype).eps * jnp.abs(centre)
+
+    z = (deviations * jnp.where(varies, 1 / spread, 0)[:, None]).astype(jnp.float32)
+    stride = jnp.maximum(jnp.sum(varies, dtype=jnp.uint32), 1)
+    levels = (np.uint32(1) << (bits // stride)).astype(jnp.float32)
+    digits = jnp.clip((1 + squeezed(z, _BEND)) / 2 * levels, 0, levels - 1)
+    digits = materialised(jnp.where(varies[:, None], digits.astype(jnp.int32), 0))
+    digits = digits.astype(jnp.uint32)
+    if len(keys) == 1:
+        return digits[0]
+    shifts = stride - jnp.maximum(jnp.cumsum(varies, dtype=jnp.uint32), 1)
+    return functools.reduce(
+        operator.or_, materialised(_spaced(digits, stride) << shifts[:, None])
+    )
+
+
+def _spaced(digits: Array, stride: Int[Array, ""]) -> Array:
+    """With bit `n` moved to `n * stride`, in runs of bits that are halved each time."""
+    for run in (8, 4, 2, 1):
+        masks = [
+            sum(1 << (n // run * run * apart + n % run) for n in range(_MAX_BITS // apart))
+            for apart in range(1, MAX_KEYS + 1)
+        ]
+        mask = jnp.array(masks, jnp.uint32)[stride - 1]
+        digits = (digits | (digits << (run * (stride - 1)))) & mask
+    return digits

@@ -1,1 +1,0 @@
-"""Arrays of trajectories: their sums, their random numbers and their place in memory."""

@@ -1,0 +1,95 @@
+"""Whether a derivative misses a part of the measure: a switch that cannot be followed, or
+for the second one a step that meets another switch at an angle, or for the third any
+switch.
+"""
+
+import functools
+import itertools
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float, Int, PyTree
+
+from jpos._base.closures import expose_closure
+from jpos._base.state import State, Time
+from jpos._base.types import Flag
+from jpos._trace.autodiff import Refusal, tested
+from jpos._trace.switches.crossing import MAX_FOLLOWED
+from jpos._trace.switches.switches import Explicit, Holds, Point, Switches
+
+from .thresholds import refuse_hidden
+
+Points = Float[Array, "probes point"]
+
+_CORNER = (
+    "`measure` has a step with a corner, as in `(x > 0) & (y > 0)` or `maximum(x, y) > 0`. "
+    "A second derivative would miss that. Take a difference of two first derivatives."
+)
+_THIRD = (
+    "`measure` has a step or a kink, so a third derivative would miss a part. Take a "
+    "difference of two second derivatives."
+)
+
+
+def with_measure_tested(
+    values: PyTree,
+    measure: Callable[[Time, State], PyTree],
+    points: Points,
+    states: Array,
+    throw: bool,
+) -> PyTree:
+    """`values`, whose derivatives are refused for those if they vary the measure or the
+    `states`."""
+    example = points[0, 0], points[0, 1:]
+    explicit, arrays = expose_closure(lambda at: measure(*at), example)
+    test = functools.partial(_test, explicit)
+    return tested(test, throw, values, (points, arrays, states))
+
+
+def _test(
+    measure: Explicit, order: int, inputs: tuple[Points, list[Array], Array], _: Any
+) -> Iterator[Refusal]:
+    points, arrays, _ = inputs
+    switches = Switches.of(measure, points[0], arrays, moving=[1])
+    refuse_hidden("`measure`", switches, order)
+    if order == 3 and switches.eqns:
+        raise ValueError(_THIRD)
+    pairs = np.array(list(itertools.combinations(_some(switches.are_steps()), 2)))
+    if order == 2 and len(pairs) and points.shape[1] > 2:
+        meet = functools.partial(_meet, switches, arrays)
+        found = lax.map(lambda pair: jax.vmap(meet, (0, None))(points, pair), pairs)
+        yield Refusal(jnp.any(found), _CORNER)
+
+
+def _some(chosen: np.ndarray) -> np.ndarray:
+    return np.random.RandomState(0).permutation(np.flatnonzero(chosen))[: MAX_FOLLOWED // 4]
+
+
+def _meet(
+    switches: Switches, arrays: list[Array], point: Point, pair: Int[Array, "2"]
+) -> Flag:
+    """Whether the two are not parallel, and the effect of one depends on the other."""
+    tolerance = jnp.finfo(point.dtype).eps ** 0.5
+    _, gaps, results, _ = switches.evaluate(point, arrays)
+    slopes = jax.jacrev(lambda point: switches.gaps(point, arrays)[pair])(point)[:, 1:]
+    products = slopes[0][:, None] * slopes[1][None]
+    is_angled = jnp.any(jnp.abs(products - products.T) > tolerance * jnp.abs(products))
+
+    def on(sides: Array) -> PyTree:
+        held = jnp.zeros(len(gaps), bool).at[pair].set(True)
+        own = gaps.at[pair].set(sides)
+        holds = Holds(held, own, jnp.where(switches.are_comparisons(), own > 0, results))
+        return switches.evaluate(point, arrays, holds).values
+
+    def is_mixed(leaf: Array) -> Flag:
+        mixed = leaf[0] - leaf[1] - leaf[2] + leaf[3]
+        return jnp.any(jnp.abs(mixed) > tolerance * jnp.sum(jnp.abs(leaf), axis=0))
+
+    corners = jax.vmap(on)(jnp.array([[1, 1], [1, -1], [-1, 1], [-1, -1]], gaps.dtype))
+    flags = [*map(is_mixed, jax.tree.leaves(corners))]
+    flags.append(jnp.any(jnp.asarray(switches.are_compared_kinks())[pair]))
+    return is_angled & jnp.any(jnp.stack(flags))

@@ -1,0 +1,117 @@
+"""Which tests a derivative calls for. Nothing of them is compiled without one."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, PyTree
+
+from jpos._base.types import Flag
+from jpos._problem.correlated import MultivariateNormal, is_singular
+from jpos._run.plan.plan import Plan
+from jpos._step.events.domain import Domain
+from jpos._step.thresholds.updates import are_displaced
+from jpos._trace.autodiff import Refusal, tested
+from jpos._trace.switches.switches import Switches
+
+from .atoms import with_atoms_tested
+from .corners import with_measure_tested
+from .probes import Probes, ProbeStates
+from .roots import with_roots_tested
+from .thresholds import Run, Subject, with_thresholds_tested
+
+_WALL_WITHOUT_NOISE = (
+    "No noise leads to a wall of `Absorbing`, so a derivative would miss the paths that "
+    "only just reach it. Give the components in `distance` some noise, or take a "
+    "difference of two solves."
+)
+_BOUNCES = (
+    "With `Reflecting`, a second derivative would miss the change in which paths meet a "
+    "wall. Take a difference of two first derivatives."
+)
+_SINGULAR = (
+    "The start's `covariance` is singular, so a derivative would miss any change that "
+    "raises its rank. Add a small multiple of the identity."
+)
+
+
+def guarded(
+    means: PyTree, samples: PyTree, plan: Plan, states: ProbeStates, throw: bool
+) -> tuple[PyTree, PyTree]:
+    """The `means` and the `samples` of a run that ended at `states`, among others. Their
+    derivatives are refused, or infinite, where they would miss a discontinuity."""
+    problem, equation, events = plan.problem, plan.equation, plan.events
+    probes, breakpoints = Probes.of(problem, plan.layout, states), problem.breakpoints
+    listed = jnp.zeros(0) if breakpoints is None else breakpoints
+    run = Run(states, (problem.t0, problem.t1), probes, listed, jnp.array(True))
+    both, traces, subjects = (means, samples), [*equation.traces, *equation.updates], []
+    if not equation.is_kinkless:
+        subjects.append(Subject("`diffusion`", equation.dynamics.diffusion))
+    maps = [update.function for update in equation.updates]
+    if events.jumps is not None:
+        channels = events.jumps.channels
+        words = jnp.zeros(channels.num_words, jnp.uint32)
+        subjects.append(Subject("A `rate`", channels.rates))
+        subjects.append(Subject("A `change`", channels.changes, (words,)))
+        traces.append(channels.traced_rates)
+        maps.append(lambda t, x: channels.changes(t, x, words))
+    for subject in subjects:
+        both = with_thresholds_tested(both, subject, run, throw)
+    if isinstance(start := problem.initial, MultivariateNormal):
+        both = tested(_singular, throw, both, start.covariance)
+    if events.domain is not None and events.domain.pushes:
+        both = tested(_bounces, throw, both, states)
+    means, samples = both
+
+    # The means follow these thresholds in a run of their own, but the samples do not. To
+    # raise for those would also refuse the means.
+    if not equation.is_kinkless:
+        drift = Subject("`drift`", equation.dynamics.drift, (), Switches.are_steps)
+        means = with_thresholds_tested(means, drift, run, throw)
+        drift = drift._replace(is_followed=lambda switches: ~switches.depend_on([1]))
+        samples = with_thresholds_tested(samples, drift, run, False)
+    # An update can leave every path on one side of its kink, as a running maximum does.
+    after = run._replace(are_typical=jnp.array(False))
+    for update in equation.updates:
+        apply = Subject("The `apply` of an update", update.function, (), are_displaced)
+        means = with_thresholds_tested(means, apply, after, throw)
+        samples = with_thresholds_tested(
+            samples, apply._replace(is_followed=None), after, False
+        )
+    points = jnp.column_stack([probes.times, probes.last])
+    means = with_measure_tested(means, plan.packed_measure, points, states, throw)
+    means = with_atoms_tested(
+        means, plan.packed_measure, maps, equation.is_kinkless, probes, states, throw
+    )
+    if events.domain is not None and events.domain.stops:
+        is_quiet = _has_quiet_wall(plan, events.domain, probes)
+        means = tested(_quiet_wall, throw, means, (states, is_quiet))
+    for traced in traces:
+        means = with_roots_tested(means, traced, probes)
+    return means, samples
+
+
+def _has_quiet_wall(plan: Plan, domain: Domain, probes: Probes) -> Flag:
+    """Counts do not come just short of a wall, so theirs needs no noise."""
+    times, states = probes.both()
+    slopes = jax.vmap(jax.jacrev(domain.gaps, 1))(times, states)
+    has_noise = probes.has_noise(plan.dynamics)
+    moves, is_count = jnp.any(slopes != 0, axis=0), jnp.all(states % 1 == 0, axis=0)
+    is_quiet = ~jnp.any(moves & has_noise[None], 1) & jnp.any(moves & ~is_count[None], 1)
+    return lax.stop_gradient(jnp.any(is_quiet))
+
+
+def _quiet_wall(order: int, inputs: tuple[Array, Flag], _: Any) -> Iterator[Refusal]:
+    yield Refusal(inputs[1], _WALL_WITHOUT_NOISE)
+
+
+def _singular(order: int, covariance: Array, _: Any) -> Iterator[Refusal]:
+    yield Refusal(is_singular(covariance), _SINGULAR)
+
+
+def _bounces(order: int, states: Array, _: Any) -> list[Refusal]:
+    if order == 2:
+        raise ValueError(_BOUNCES)
+    return []

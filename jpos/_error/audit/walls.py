@@ -1,0 +1,33 @@
+"""What a reflecting wall cannot do."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Bool
+
+from jpos._base.state import State, Time
+from jpos._base.types import Flag
+from jpos._step.dynamics import Dynamics
+
+from .probes import Probes
+
+
+def holds_inertia(dynamics: Dynamics, probes: Probes, pushed: Bool[Array, " dim"]) -> Flag:
+    """Whether a wall has `pushed` a component without noise whose drift depends on
+    others."""
+    # Any two components differ in a binary digit, so one of these masks tells them apart.
+    index = np.arange(dynamics.layout.size)
+    digits = index[None] >> np.arange(int(index[-1]).bit_length())[:, None] & 1
+    masks = np.concatenate([digits == 0, digits == 1])
+
+    def driven(t: Time, first: State, last: State) -> Bool[Array, " dim"]:
+        own, other = dynamics.drift(t, last), jnp.where(first == last, 0.99 * last, first)
+        mixed = jax.vmap(lambda mask: dynamics.drift(t, jnp.where(mask, other, last)))(
+            masks
+        )
+        rounding = 64 * jnp.finfo(own.dtype).eps * jnp.abs(own)
+        return jnp.any((jnp.abs(mixed - own[None]) > rounding[None]) & ~masks, axis=0)
+
+    is_driven = jnp.any(lax.map(lambda row: driven(*row), probes), axis=0)
+    return jnp.any(pushed & is_driven & ~probes.has_noise(dynamics))

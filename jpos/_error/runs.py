@@ -1,0 +1,224 @@
+"""One ensemble's run along one grid, and what the errors need to know of it."""
+
+import dataclasses
+import functools
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float, Inexact
+
+from jpos._base.ensemble import Ensemble, finite
+from jpos._base.random.streams import substream, words
+from jpos._base.state import States, Time
+from jpos._base.xla import joined, sliced
+from jpos._problem.initial import resampled
+from jpos._run.loop.carry import Carry
+from jpos._run.loop.loop import Loop
+from jpos._run.loop.task import AbstractTask, Inputs
+from jpos._run.plan.plan import Plan
+from jpos._run.plan.targets import following
+from jpos._sampling.dense.choices import Choices
+from jpos._step.step import START, Seeds
+from jpos._trace.interpreter import can_trace
+
+from .roughness import Roughness, Survey
+from .unseen import unseen_effects
+
+# How much the ensemble is stretched, in turn, to find a measure that no path has reached.
+# The last factor is about 440, which takes a normal ensemble beyond any chance that counts.
+_STRETCHES = 1.5 ** np.arange(16)
+
+
+class Summary(NamedTuple):
+    """An ensemble at a save time. The first five fields are by entry of the measure.
+
+    Attributes:
+        mean: The mean.
+        spread: The mean absolute deviation from it.
+        peak: The largest deviation.
+        rare: Whether most paths have one and the same value, as for a rare event.
+        reach: If so, the size of a deviation from that value, seen or not.
+        centre: The mean of each coordinate.
+        width: Its mean absolute deviation.
+        by_group: The mean in each group of the paths, if they are grouped.
+        unflipped: The effect of a switch that no path has flipped, if there are switches.
+        grain: In float32, how much the rounding of the states can move the mean.
+    """
+
+    mean: Any
+    spread: Any
+    peak: Any
+    rare: Any
+    reach: Any
+    centre: Any
+    width: Any
+    by_group: Any = None
+    unflipped: Any = None
+    grain: Any = None
+
+
+class Run(NamedTuple):
+    """A `summary` for each save time, from early to late, and the `roughness` of the steps.
+    `extent` is the largest absolute value that each coordinate of one path has had."""
+
+    summary: Summary
+    roughness: Roughness
+    extent: Any
+
+    @classmethod
+    def of(cls, carry: Carry) -> "Run":
+        """From the last carry of a `SummaryLoop`."""
+        return cls(carry.records, carry.watched.roughness, carry.watched.extent)
+
+
+class Summaries(AbstractTask):
+    """Ensembles on grids that share a Brownian path, for `estimate` and the total error.
+
+    Attributes:
+        num_probes: At most so many paths measure the roughness.
+        num_groups: The mean is also taken in so many groups of the paths.
+        choices: The targets of the solve that these ensembles are to follow.
+    """
+
+    num_probes: int = eqx.field(static=True)
+    num_groups: int = eqx.field(static=True, default=1)
+    choices: Choices | None = None
+
+    def plan(self, inputs: Inputs) -> Plan:
+        problem, grid = self.problem, inputs.grid
+        assert grid is not None
+
+        def rows() -> Array:
+            stream = substream(inputs.stream, 0, START)
+            return words(stream, jnp.arange(self.size, dtype=jnp.uint32), 1)[0]
+
+        problem = dataclasses.replace(problem, initial=resampled(problem.initial, rows))
+        plan = Plan.of(problem, lambda _: grid.subintervals)
+        projection = following(plan.projection, self.choices, problem.timeline)
+        return dataclasses.replace(plan, projection=projection)
+
+    def loop(self, plan: Plan, ensemble: Ensemble, seeds: Seeds, inputs: Inputs) -> Loop:
+        assert inputs.grid is not None
+        grid = self.problem.timeline.padded(*inputs.grid.steps, inputs.grid.usual_dt)
+        probes = self.num_probes, inputs.surveys
+        return SummaryLoop(plan, ensemble, seeds, grid, *probes, self.num_groups)
+
+
+@dataclasses.dataclass(frozen=True)
+class SummaryLoop(Loop):
+    """The first `num_probes` paths measure the roughness, if it `surveys`."""
+
+    num_probes: int
+    surveys: Any
+    num_groups: int
+
+    def begin(self, replica: Any = 0) -> Carry:
+        """What no error needs is dropped, so that it is not compiled."""
+        return super().begin(replica)._replace(start=None, diagnostics=None, choices=None)
+
+    def watch(self, t: Time, carry: Carry) -> Carry:
+        states, survey = carry.states[:, : self.num_probes], carry.watched
+        if survey is None:
+            survey = Survey.of(carry.elapsed, states)
+            if self.plan.dynamics.surface is not None:
+                # A start off the manifold is not finite, and must not pass for a blow-up.
+                carry = super().watch(t, carry)
+            return carry._replace(watched=survey.extended(self.ensemble, states))
+
+        def surveyed() -> Survey:
+            equation, place = self.plan.equation, (self.grid, carry.position, states)
+            return survey.after(
+                equation.dynamics, self.ensemble, *place, equation.has_steps
+            )
+
+        after = lax.cond(self.surveys, surveyed, lambda: survey)
+        return carry._replace(watched=after.extended(self.ensemble, states))
+
+    def record(self, t: Time, carry: Carry) -> Summary:
+        ensemble, states = self.ensemble, carry.states
+        values = self._entries(t, states)
+        (mean, deviations, spread), (centre, _, width) = self._spreads(values, states)
+        peak, least = ensemble.max(jnp.stack([deviations, -deviations]))
+        least, offsets = -least[:, None], states - centre[:, None]
+        rare = ensemble.mean((deviations == least).astype(jnp.float32)) > 0.5
+
+        def stretched(reach: Array, factor: Array) -> tuple[Float[Array, " entries"], None]:
+            # The first stretch that finds a deviation gives its size. If the states have a
+            # variance, the chance of going that far falls at least as the square.
+            moved = self._entries(t, states + (factor - 1) * offsets)
+            far = jnp.abs(jnp.abs(moved - mean[:, None]) - least)
+            found = ensemble.max(jnp.where(jnp.isfinite(far), far, 0)) / factor**2
+            return jnp.where(reach > 0, reach, found.astype(reach.dtype)), None
+
+        nothing, factors = (
+            jnp.zeros_like(least[:, 0]),
+            jnp.asarray(_STRETCHES, states.dtype),
+        )
+        groups = values.reshape(len(values), self.num_groups, -1)
+        return Summary(
+            mean=mean,
+            spread=spread,
+            peak=peak,
+            rare=rare,
+            reach=lax.cond(
+                jnp.any(rare),
+                lambda: lax.scan(stretched, nothing, factors)[0],
+                lambda: nothing,
+            ),
+            centre=centre,
+            width=width,
+            by_group=groups.mean(axis=-1).T if self.num_groups > 1 else None,
+            unflipped=unseen_effects(self.plan, self._entries, t, states, ensemble),
+            grain=self._grain(t, states),
+        )
+
+    def _grain(self, t: Time, states: States) -> Float[Array, " entries"] | None:
+        """This counts for a measure that is a small difference of large numbers."""
+        weights = (
+            np.random.default_rng(0).uniform(1, 2, (len(states), 1)).astype(states.dtype)
+        )
+        weights[1::2] *= -1
+
+        def changes(states: States) -> Array:
+            errors = jnp.finfo(states.dtype).eps * weights * jnp.abs(states)
+            return jax.jvp(functools.partial(self._entries, t), (states,), (errors,))[1]
+
+        if states.dtype != np.float32 or not can_trace(changes, states):
+            return None
+        return self.ensemble.mean(finite(jnp.abs(changes(states))))
+
+    def _spreads(self, *parts: Inexact[Array, "_ samples"]) -> Iterator[tuple[Array, ...]]:
+        """For each part: its means, the absolute deviations from those, and their means.
+        A sum takes long to compile, so the parts share theirs."""
+        rows = jnp.concatenate(parts)
+        means = self.ensemble.mean(rows)
+        deviations = jnp.abs(rows - means[:, None])
+        spreads, first = self.ensemble.mean(deviations), 0
+        for part in parts:
+            own, real = slice(first, first := first + len(part)), part.real.dtype
+            mean = means[own] if jnp.iscomplexobj(part) else means[own].real
+            yield (
+                mean.astype(part.dtype),
+                *(a[own].astype(real) for a in (deviations, spreads)),
+            )
+
+    def _entries(self, t: Time, states: States) -> Inexact[Array, "entries samples"]:
+        leaves = jax.tree.leaves(self.plan.values(t, states))
+        return joined([leaf.reshape(-1, states.shape[1]) for leaf in leaves])
+
+
+def like_measure(entries: Any, like: Any) -> Any:
+    """From entries on the last axis to the pytree of the measure, which is `like` this."""
+    leaves, structure = jax.tree.flatten(like)
+    parts = sliced(entries, [leaf.size for leaf in leaves])
+    return structure.unflatten(
+        (part if leaf.dtype.kind == "c" else part.real).reshape(
+            entries.shape[:-1] + leaf.shape
+        )[()]
+        for part, leaf in zip(parts, leaves, strict=True)
+    )

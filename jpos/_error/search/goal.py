@@ -1,0 +1,69 @@
+"""What `estimate` is asked for, how far its errors are from that, and its time limit."""
+
+import math
+import time
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from jpos._error.account import Entries, Errors, Flags
+from jpos._run.loop.kernel import BLOCK_SECONDS
+
+# Until there is a first value, the work may run this much longer than the time allows. So
+# a limit that is shorter than the compilation still gives a value for a small problem.
+_GRACE_SECONDS = 2.0
+
+
+class OutOfTime(Exception):
+    """Ends the work in hand when `max_seconds` has passed."""
+
+
+class Deadline:
+    """The time limit. It reports as progress the larger of the share of the time that has
+    passed, and the share of the work that is thought to be `done`."""
+
+    def __init__(self, max_seconds: float, report: Callable[[float], None]):
+        self._start = self._checked = time.monotonic()
+        self._max_seconds, self._report = max_seconds, report
+        self._grace, self.done = _GRACE_SECONDS, 0.0
+
+    @property
+    def seconds_left(self) -> float:
+        return self._start + self._max_seconds - time.monotonic()
+
+    def end_grace(self) -> None:
+        self._grace = 0.0
+
+    def check(self, _: float = 0.0) -> None:
+        """Called between blocks of work. Raises `OutOfTime` once that must end."""
+        now, left = time.monotonic(), self.seconds_left
+        self._report(max(self.done, (now - self._start) / self._max_seconds))
+        # A longer gap than a block was spent on compiling.
+        running, self._checked = min(now - self._checked, BLOCK_SECONDS), now
+        if left < 0:
+            self._grace -= running
+            if self._grace <= 0:
+                raise OutOfTime
+
+
+class Goal(NamedTuple):
+    tol: float
+    rtol: float
+
+    def tolerance(self, errors: Errors) -> Entries:
+        return self.tol + self.rtol * np.abs(errors.value)
+
+    def reachable(self, errors: Errors) -> Entries:
+        """The tolerance, or as near to it as rounding allows."""
+        least = np.maximum(8 * errors.rounding, np.finfo(float).tiny)
+        return np.maximum(self.tolerance(errors), least)
+
+    def hopeless(self, errors: Errors) -> Flags:
+        tolerance = self.tolerance(errors)
+        return (errors.total > tolerance) & (tolerance < 8 * errors.rounding)
+
+    def shortfall(self, errors: Errors) -> float:
+        """The largest error in units of its reachable tolerance."""
+        worst = float(np.max(errors.total / self.reachable(errors)))
+        return math.inf if math.isnan(worst) else worst

@@ -1,0 +1,119 @@
+"""A sequence of ever finer grids, graded where the coefficients change fast.
+
+The time is cut into *units* at the knots and save times. The grid of each *level* divides
+every unit into 1, 2, 5, 11, 23, ... steps. Neighbours among these numbers have no common
+factor, so their grids share no point inside a unit and cannot round a switch the same way.
+The steps of a unit are equal on the schedule's `clock`, which runs faster where they
+should be shorter.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+
+from jpos._error.roughness import NUM_BINS
+
+from .knots import Times
+
+# A grid is graded anew if some step does this many times its share of the change.
+_UNEVEN = 2.5
+# In a grid of so many steps, each is at most about twice as long as its neighbours.
+_GROWTH = 16
+
+
+def divisions(level: int) -> int:
+    """The steps in one unit."""
+    return max(1, (3 << level) // 2 - 1)
+
+
+class Clock(NamedTuple):
+    """A piecewise linear map from `times` to `readings`."""
+
+    times: Times
+    readings: Times
+
+    def read(self, times: Times) -> Times:
+        return np.interp(times, *self)
+
+    def time_at(self, readings: Times) -> Times:
+        return np.interp(readings, self.readings, self.times)
+
+
+class Schedule(NamedTuple):
+    """`fixed` are the knots and the save times, and `edges` those of the units. All times
+    are counted from `t0`.
+
+    All paths may meet a jump of the coefficients at one time, which grids can round alike
+    by chance. If the schedule `jitters`, each ensemble shifts its grids, and that becomes
+    noise.
+    """
+
+    fixed: Times
+    clock: Clock
+    edges: Times
+    jitters: bool = False
+
+    @classmethod
+    def of(cls, points: Times, duration: float, rounding: float) -> "Schedule":
+        """Through all `points`, but for those that differ only by `rounding`."""
+        points = np.unique(np.clip(np.append(points, [0, duration]), 0, duration))
+        points = points[np.diff(points, prepend=-np.inf) > rounding / 2]
+        fixed = np.append(points[: max(1, len(points) - 1)], duration)
+        return cls._on(fixed, Clock(fixed[[0, -1]], fixed[[0, -1]]))
+
+    @classmethod
+    def _on(cls, fixed: Times, clock: Clock) -> "Schedule":
+        # Long pieces are divided, so that short ones do not get all the steps.
+        lengths = np.diff(clock.read(fixed))
+        counts = np.ceil(0.99 * lengths / lengths.mean()).astype(int)
+        return cls(fixed, clock, _divided(fixed, np.maximum(counts, 1), clock))
+
+    def num_steps(self, level: int) -> int:
+        return (len(self.edges) - 1) * divisions(level)
+
+    def grid(self, level: int, shift: float = 0) -> Times:
+        return self.divided(divisions(level), shift)
+
+    def divided(self, count: int, shift: float = 0) -> Times:
+        """With `count` steps in each unit, whose inner ends `shift` by this share of a
+        step."""
+        return _divided(self.edges, np.full(len(self.edges) - 1, count), self.clock, shift)
+
+    def longest(self, level: int) -> float:
+        return float(np.max(np.diff(self.grid(level))))
+
+    def level_for(self, num_steps: float) -> int:
+        """The least with no step longer than one of `num_steps` equal ones."""
+        level = 0
+        while self.longest(level) * num_steps > self.edges[-1] * (1 + 1e-9):
+            level += 1
+        return level
+
+    def graded(self, level: int, change: Float[np.ndarray, " bins"]) -> "Schedule | None":
+        """One that evens out the `change` in the steps of this level, if that is uneven.
+        Half of its steps still follow the time alone, so it is nowhere much coarser."""
+        grid, count = self.grid(level), self.num_steps(level)
+        bins = np.arange(min(count, NUM_BINS) + 1)
+        times = grid[-(-bins * count // bins[-1])]
+        shares = change[: bins[-1]] / max(change.sum(), math.ulp(0))
+        shares = (shares + np.diff(times) / times[-1]) / 2
+        if not np.max(shares) > _UNEVEN * np.mean(shares):
+            return None
+        # A short gap between crowded steps would hold none, on any of the grids.
+        middles = (times[1:] + times[:-1]) / 2
+        lengths = np.diff(times) / shares + _GROWTH * np.abs(middles[:, None] - middles)
+        shares = np.diff(times) / lengths.min(axis=1)
+        clock = Clock(times, np.append(0, np.cumsum(shares)))
+        return self._on(self.fixed, clock)._replace(jitters=self.jitters)
+
+
+def _divided(edges: Times, counts: np.ndarray, clock: Clock, shift: float = 0) -> Times:
+    piece = np.repeat(np.arange(len(counts)), counts)
+    within = np.arange(len(piece)) - (np.cumsum(counts) - counts)[piece]
+    readings = clock.read(edges)
+    inner = clock.time_at(
+        readings[piece] + np.diff(readings)[piece] * (within + shift) / counts[piece]
+    )
+    return np.append(np.where(within == 0, edges[piece], inner), edges[-1])

@@ -1,0 +1,106 @@
+"""Running one case, with its progress kept in a checkpoint."""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+from jaxtyping import PyTree
+
+from jpos._api.drivers import Solve
+from jpos._api.estimate import estimate_problem
+from jpos._api.results.estimate import Estimate
+from jpos._api.results.solution import Solution
+from jpos._base.xla import Packing
+from jpos._run.loop.carry import Carry, Record
+from jpos._run.loop.monitor import BAR, Monitor
+from jpos._run.outcomes import name_of
+from jpos._run.setup.problem import Problem
+from jpos._sampling.methods import Independent
+
+from .checkpoint import Checkpoint
+from .config import Config
+
+# The share of the progress bar that the given method takes, before plain Monte Carlo.
+_POS_DONE = 0.85
+
+
+class Outcome(NamedTuple):
+    """A result. If sizes were given, also plain Monte Carlo's with the same sizes, unless
+    that blew up."""
+
+    result: Solution | Estimate
+    plain: Solution | None = None
+
+
+def run_case(
+    config: Config, problem: Problem, checkpoint: Checkpoint, prefix: str, progress: bool
+) -> Outcome:
+    """The names of the case's entries in the `checkpoint` begin with `prefix`."""
+    solver, key = config.solver, jax.random.key(config.seed)
+    store, observables = _CaseStore(checkpoint, prefix, problem), solver.get("observables")
+    if config.asks_for_accuracy:
+        found = estimate_problem(
+            problem,
+            key,
+            *map(solver.get, ("tol", "rtol", "max_seconds", "min_steps")),
+            progress=progress,
+            method=solver.get("method"),
+            observables=observables,
+            store=store,
+        )
+        return Outcome(found)
+    call = Solve(problem, key, solver["num_replicas"], observables, config.total_error)
+    with BAR.shown(progress) as report:
+        monitor = Monitor(report, store)
+        plain = solution = call.in_blocks(monitor.part(0, _POS_DONE), "pos")
+        if not (has_failed(solution) or isinstance(problem.method, Independent)):
+            other = dataclasses.replace(problem, method=Independent())
+            call = dataclasses.replace(call, problem=other)
+            plain = call.in_blocks(monitor.part(_POS_DONE, 1), "plain")
+    return Outcome(solution, None if has_failed(plain) else plain)
+
+
+def has_failed(solution: Solution) -> bool:
+    """A solution that is only in doubt is still reported, beside its reason."""
+    return name_of(solution.result) not in ("successful", "unreliable")
+
+
+@dataclasses.dataclass(frozen=True)
+class _CaseStore:
+    """A checkpoint holds each leaf of a replica's means under its own name, where a run
+    packs them into a few vectors."""
+
+    checkpoint: Checkpoint
+    prefix: str
+    problem: Problem
+
+    def get(self, name: str, fresh: PyTree) -> PyTree:
+        stored = self.checkpoint.get(
+            self.prefix + name, self._changed(fresh, self._unpacked)
+        )
+        return self._changed(stored, self._packed)
+
+    def put(self, name: str, tree: PyTree) -> None:
+        self.checkpoint.put(self.prefix + name, self._changed(tree, self._unpacked))
+
+    @staticmethod
+    def _changed(tree: PyTree, change: Callable[[PyTree], PyTree]) -> PyTree:
+        if not (isinstance(tree, Carry) and isinstance(tree.records, Record)):
+            return tree
+        return tree._replace(records=tree.records._replace(mean=change(tree.records.mean)))
+
+    def _unpacked(self, vectors: dict[str, Any]) -> PyTree:
+        return self._packing.unpack(vectors)
+
+    def _packed(self, means: PyTree) -> dict[str, Any]:
+        return jax.vmap(self._packing.pack)(self._packing.cast(means))
+
+    @functools.cached_property
+    def _packing(self) -> Packing:
+        layout = self.problem.layout
+        return Packing.of(
+            eqx.filter_eval_shape(self.problem.measure, *layout.example()), layout.dtype
+        )

@@ -1,1 +1,0 @@
-"""One ensemble's way from the first time to the last."""

@@ -1,1 +1,0 @@
-"""The paper's methods: a step's targets, and what is moved to meet them."""

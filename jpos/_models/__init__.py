@@ -1,1 +1,0 @@
-"""The equations of `jpos.models` by field, each beside its known values."""

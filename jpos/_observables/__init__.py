@@ -1,1 +1,0 @@
-"""Observables: what is constrained. Every family is a set of monomials of features."""

@@ -1,1 +1,0 @@
-"""Every choice of how a problem is solved."""

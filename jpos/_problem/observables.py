@@ -1,0 +1,177 @@
+"""What a family of observables must provide.
+
+Polynomial moments.
+
+A bounded basis.
+
+The `observables` argument as a whole.
+"""
+
+import abc
+import itertools
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import equinox as eqx
+import numpy as np
+
+from jpos._base import checks
+from jpos._base.ensemble import Ensemble, Rows
+from jpos._base.state import Layout, State, States, Time, UserFunction
+
+Features = Callable[[State], Rows]
+
+# The Gram matrix of this many constraints already costs thousands of plain steps.
+MAX_CONSTRAINTS = 400
+
+
+@dataclass(frozen=True)
+class Block:
+    """The monomials of degree 1 to `degree` in `size` features of the state.
+
+    Attributes:
+        features: Gives the features at a time, and may adapt them to the states.
+        bounded: Whether each feature is first squeezed into (-1, 1).
+        affine: Whether the features are affine in the state, which saves work.
+        expandable: Whether the features are smooth and ignore the time, so that Itô's
+            formula can be trusted on them.
+        total: Whether the features are known to be defined for every state.
+        output: The layout that a user's function returns; `None` for the coordinates.
+    """
+
+    features: Callable[[Time, States, Ensemble], Features]
+    size: int
+    degree: int = 1
+    bounded: bool = False
+    affine: bool = False
+    expandable: bool = True
+    total: bool = True
+    output: Layout | None = None
+
+    @property
+    def count(self) -> int:
+        return num_monomials(self.size, self.degree)
+
+    @property
+    def is_moments(self) -> bool:
+        return self.features is coordinates and not self.bounded
+
+    def exponents(self) -> np.ndarray:
+        """One row for each monomial, in graded lexicographic order."""
+        return np.array(
+            [
+                np.bincount(factors, minlength=self.size)
+                for degree in range(1, self.degree + 1)
+                for factors in itertools.combinations_with_replacement(
+                    range(self.size), degree
+                )
+            ]
+        )
+
+
+class AbstractObservables(eqx.Module):
+    """A family of observables."""
+
+    @abc.abstractmethod
+    def block(self, layout: Layout) -> Block:
+        """The family's constraints for states with this layout."""
+
+    def wide_degree(self, layout: Layout) -> int:
+        """The degree of the wide constraints that stand in for the block; zero if none."""
+        return 0
+
+
+def coordinates(t: Time, states: States, ensemble: Ensemble) -> Features:
+    """The features that are the real coordinates themselves."""
+    return lambda x: x
+
+
+def num_monomials(size: int, degree: int) -> int:
+    return math.comb(size + degree, degree) - 1
+
+
+def highest_degree(size: int, budget: float, limit: int) -> int:
+    """The highest degree up to `limit` with at most `budget` monomials, or 0."""
+    return sum(num_monomials(size, degree) <= budget for degree in range(1, limit + 1))
+
+
+def check_count(family: str, size: int, degree: int) -> None:
+    count = num_monomials(size, degree)
+    if count > MAX_CONSTRAINTS:
+        best = highest_degree(size, MAX_CONSTRAINTS, min(degree, MAX_CONSTRAINTS))
+        remedy = f"Lower `degree` to {best}, pass" if best else "No `degree` fits: pass"
+        raise ValueError(
+            f"`{family}(degree={degree})` in {size} real dimensions has {count:,} "
+            f"constraints; the limit is {MAX_CONSTRAINTS}. {remedy} a function that "
+            "returns the observables that matter, or leave `observables=None`."
+        )
+
+
+# Even the means alone then cost a hundred plain steps as dense constraints.
+_MAX_DENSE_DIM = 64
+
+
+class Moments(AbstractObservables):
+    """All monomials of the real coordinates, of total degree 1 to `degree`.
+
+    They are in graded lexicographic order: `x, y, x**2, x*y, y**2, ...`. A complex
+    array counts as its real parts, then its imaginary parts.
+
+    In `solve`, degree 1 beyond 64 coordinates and degree 2 beyond 26 are
+    [wide constraints](method.md#many-dimensions), which have no limit on their number.
+    """
+
+    degree: int = eqx.field(static=True)
+
+    def __init__(self, degree: int):
+        self.degree = checks.count("degree", degree)
+
+    def block(self, layout: Layout) -> Block:
+        check_count("Moments", layout.size, self.degree)
+        return Block(coordinates, layout.size, self.degree, affine=True)
+
+    def wide_degree(self, layout: Layout) -> int:
+        count = num_monomials(layout.size, self.degree)
+        is_large = count > MAX_CONSTRAINTS or layout.size > _MAX_DENSE_DIM
+        return self.degree if is_large and self.degree <= 2 else 0
+
+
+class Spectral(AbstractObservables):
+    """Polynomials of total degree up to `degree` in `u / sqrt(1 + u**2)`.
+
+    Here `u` is each real coordinate, centred and scaled by the ensemble at each step.
+    Being bounded, these functions do not depend on the far tail that a finite ensemble
+    lacks, so the error keeps falling at degrees where `Moments` fails.
+    """
+
+    degree: int = eqx.field(static=True)
+
+    def __init__(self, degree: int):
+        self.degree = checks.count("degree", degree)
+
+    def block(self, layout: Layout) -> Block:
+        check_count("Spectral", layout.size, self.degree)
+        return Block(coordinates, layout.size, self.degree, bounded=True)
+
+
+Observables = (
+    AbstractObservables | UserFunction | Sequence[AbstractObservables | UserFunction]
+)
+
+
+def as_list(observables: Any) -> list[Any]:
+    """The families and functions in an `observables` argument."""
+    is_list = isinstance(observables, list | tuple)
+    items = list(observables) if is_list else [observables]
+    if not items or not all(
+        isinstance(item, AbstractObservables)
+        or (callable(item) and not isinstance(item, type))
+        for item in items
+    ):
+        raise TypeError(
+            "`observables` must be `jpos.Moments(degree)`, `jpos.Spectral(degree)`, a "
+            f"function or a non-empty list of these, not {observables!r}."
+        )
+    return items

@@ -1,1 +1,0 @@
-"""Projections: moving an ensemble until its means meet their targets."""

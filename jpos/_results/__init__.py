@@ -1,1 +1,0 @@
-"""What comes back: outcomes, results, their text and their files."""

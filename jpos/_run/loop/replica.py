@@ -1,0 +1,89 @@
+"""The replicas of a solve inside of a trace, where they can be differentiated."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, UInt32
+
+from jpos._base import checks
+from jpos._base.ensemble import Ensemble
+from jpos._base.random.streams import Stream, substream
+from jpos._run.plan.derivatives import Differentiable, differentiable
+from jpos._run.plan.plan import Plan
+from jpos._step.step import DERIVATIVES
+from jpos._trace.autodiff import derivatives_only
+
+from .carry import Carry
+from .loop import Loop
+from .monitor import BAR
+from .thresholds import probe_points
+
+Report = Callable[[Array], None]
+
+
+def run_replicas(
+    plan: Plan, ensemble: Ensemble, streams: UInt32[Array, "replicas 2"], progress: bool
+) -> Carry:
+    """The finished runs, along a leading axis."""
+    plans, count = differentiable(plan), len(streams)
+    # A CPU is fastest with one ensemble in its cache; an accelerator wants them all.
+    together = jax.default_backend() != "cpu"
+
+    def replica(stream: Stream, index: Any) -> Carry:
+        place = (0, 1) if together else (index, count)
+        report = _reporter(ensemble, *place) if progress else None
+        return _run_replica(plans, ensemble, stream, index, report)
+
+    if count == 1:
+        return jax.tree.map(lambda leaf: leaf[None], replica(streams[0], 0))
+    if together:
+        return jax.vmap(replica)(streams, jnp.arange(count))
+    # Without the checkpoint, reverse mode would hold the states of all replicas.
+    one = jax.checkpoint(lambda pair: replica(*pair), prevent_cse=False)
+    return lax.map(one, (streams, jnp.arange(count)))
+
+
+def _run_replica(
+    plans: Differentiable,
+    ensemble: Ensemble,
+    stream: Stream,
+    index: Any,
+    report: Report | None,
+) -> Carry:
+    def run(plan: Plan, stream: Stream, report: Report | None = None) -> Carry:
+        grid = plan.problem.timeline
+        loop = Loop(plan, ensemble, plan.source.seeds(stream, ensemble), grid)
+        return loop.run(loop.begin(index), grid.max_actions, report)
+
+    carry = run(plans.plan, stream, report)
+    if plans.other is None:
+        return carry
+    # With independent noise, a product of a mean and its derivative has no bias.
+    own = substream(stream, DERIVATIVES) if plans.is_independent else stream
+    probes = functools.partial(probe_points, plans.plan, ensemble, carry.states)
+    other = run(plans.softened(probes), own).records.mean
+    # XLA drops that run unless it is differentiated. Inside of a derivative rule, `vmap`
+    # would turn its branches into a form that reverse mode cannot transpose.
+    mean = jax.tree.map(
+        lambda value, again: lax.stop_gradient(value) + derivatives_only(again),
+        carry.records.mean,
+        other,
+    )
+    return carry._replace(records=carry.records._replace(mean=mean))
+
+
+def _reporter(ensemble: Ensemble, index: Any, count: int) -> Report:
+    """Shows the progress of replica `index` of `count`, from the first device only."""
+
+    @checks.on_host
+    def show(fraction: Any, first_trajectory: Any) -> None:
+        if first_trajectory == 0:
+            BAR.report(fraction)
+
+    return lambda fraction: jax.debug.callback(
+        show, (index + fraction) / count, ensemble.indices()[0]
+    )

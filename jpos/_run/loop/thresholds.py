@@ -1,0 +1,73 @@
+"""What a step does for the derivatives through thresholds in the drift and in updates."""
+
+from dataclasses import replace
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from jpos._base.ensemble import Ensemble, finite
+from jpos._base.state import Noises, States, as_arrays
+from jpos._run.plan.plan import Plan
+from jpos._step.events.steering import at_dates, steered
+from jpos._step.step import Step
+from jpos._step.thresholds.drift import smoothed, with_switching_times
+from jpos._step.thresholds.probing import Points
+from jpos._step.thresholds.updates import Cells, thresholds_of
+from jpos._trace.autodiff import derivatives_only
+
+_NUM_PROBES = 32
+
+
+def steered_to_dates(
+    plan: Plan, step: Step, noise: Noises, cells: Cells
+) -> tuple[Noises, Cells]:
+    """The same noise, whose derivatives keep each path's distance from the thresholds of
+    the coming updates. That leaves little for the cells, whose score is noisier."""
+    dates, t = plan.problem.timeline.dates, step.t
+    assert dates is not None
+    for number, jumping in enumerate(plan.softening.updates):
+        if jumping is None:
+            continue
+        times = dates.times.astype(t.dtype)
+        is_ahead = (dates.owners == number) & (times > t + step.dt / 2)
+        is_ahead &= times < step.t1 + step.dt / 2
+        first = jnp.min(jnp.where(is_ahead, times, step.t1))
+        last = jnp.max(jnp.where(is_ahead, times, t))
+        found = thresholds_of(
+            plan.equation.updates[number].function, first, step.states, jumping
+        )
+        if found is not None:
+            found = found._replace(jumps=found.jumps & jnp.any(is_ahead))
+            shifted, score = steered(at_dates(found, (first, last), step), step, noise)
+            noise += derivatives_only(shifted)
+            cells = cells._replace(steering=cells.steering + score)
+    return noise, cells
+
+
+def with_drift_thresholds(plan: Plan, step: Step) -> Step:
+    dynamics, problem, own = plan.dynamics, plan.problem, plan.equation.dynamics.drift
+    if (jumping := plan.softening.drift) is not None:
+        dynamics = replace(dynamics, drift=smoothed(dynamics, own, jumping, step.dt))
+    if plan.follows_times:
+        # A switch often lies on a point of the grid, which rounding must not count twice.
+        nudge = problem.timeline.rounding(step.dt.dtype)
+        ends = jnp.stack([step.t, step.t + step.dt]) + nudge
+        dynamics = with_switching_times(dynamics, own, ends)
+    return replace(step, dynamics=dynamics.within(step.times.window))
+
+
+def probe_points(plan: Plan, ensemble: Ensemble, last: States) -> Points:
+    """Times across a run, with fresh starts and with a few of its `last` states. They are
+    the same on any mesh."""
+    problem, layout = plan.problem, plan.layout
+    keys = jax.random.split(jax.random.key(0), _NUM_PROBES)
+    first = jax.vmap(lambda key: layout.flatten(as_arrays(problem.initial.sample(key))))(
+        keys
+    )
+    places = np.arange(_NUM_PROBES, dtype=np.uint32) % ensemble.size
+    chosen = (places[:, None] == ensemble.indices()[None]).astype(last.dtype)
+    last = ensemble.size * ensemble.outer(chosen, finite(lax.stop_gradient(last)))
+    times = jnp.linspace(problem.t0, problem.t1, _NUM_PROBES, dtype=last.dtype)
+    return jnp.column_stack([jnp.tile(times, 2), jnp.concatenate([first, last])])

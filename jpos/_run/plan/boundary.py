@@ -1,0 +1,87 @@
+"""The domain that a list of boundaries leaves, and the equation beyond it."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from jaxtyping import Array
+
+from jpos._base.state import Layout, State, Time
+from jpos._base.xla import joined
+from jpos._problem.boundaries import Absorbing, Reflecting, Resetting
+from jpos._problem.initial import Ensembles
+from jpos._problem.shapes import level_function, state_map
+from jpos._run.setup.problem import Problem
+from jpos._step.dynamics import Dynamics
+from jpos._step.events.absorbing import Region
+from jpos._step.events.domain import Domain
+from jpos._step.events.enclosed import Enclosed
+from jpos._step.events.reflecting import Box
+from jpos._step.events.resetting import Reset, ResettingRegion
+from jpos._trace.structure.degrees import Structure
+from jpos._trace.trace import trace
+
+
+def domain_of(problem: Problem, dynamics: Dynamics) -> Domain | None:
+    boundaries = problem.sde._boundaries
+    boxes = [own for own in boundaries if isinstance(own, Reflecting)]
+    walls = [own for own in boundaries if isinstance(own, Absorbing | Resetting)]
+    box = Box.of(boxes, dynamics.layout) if boxes else None
+    region = _region(walls, box or Domain(), problem, dynamics) if walls else None
+    return Enclosed(box, region) if box and region else box or region
+
+
+def _region(
+    walls: Sequence[Any],
+    box: Domain,
+    problem: Problem,
+    dynamics: Dynamics,
+) -> Region:
+    """For `Absorbing` and `Resetting` walls, whose functions are snapshots."""
+    layout = dynamics.layout
+    parts = [level_function("distance", wall.distance, layout) for wall in walls]
+    owners = np.repeat(np.arange(len(walls)), [part.output.size for part in parts])
+
+    def distance(t: Time, x: State) -> Array:
+        return joined([part.function(t, x) for part in parts])
+
+    is_lenient = [isinstance(w, Absorbing) and w.start_outside == "stop" for w in walls]
+    lenient = np.array(is_lenient)[owners]
+    maps = [
+        Reset(owners == number, state_map(walls[number].apply, layout).function)
+        for number, wall in enumerate(walls)
+        if isinstance(wall, Resetting)
+    ]
+    if not maps:
+        return Region(distance, lenient)
+    return ResettingRegion(distance, lenient, maps, dynamics, problem.scheme, box)
+
+
+def beyond(domain: Domain, problem: Problem, dynamics: Dynamics) -> Dynamics:
+    """The equation with coefficients that a scheme can evaluate outside of the domain."""
+    if problem.scheme.is_implicit:
+        raise ValueError(
+            "`boundary` cannot go with `Implicit`: crossings are found only in steps that "
+            "resolve all motion. Leave `scheme` out, and take shorter steps."
+        )
+    if domain.pushes and dynamics.surface is not None:
+        raise ValueError(
+            "`boundary=Reflecting(...)` cannot go with `manifold`: its walls push along "
+            "the axes, and so off the surface. Put a steep repulsive force into `drift` "
+            "instead."
+        )
+    initial = problem.initial
+    lacks_stops = isinstance(initial, Ensembles) and not initial.knows_stops
+    if lacks_stops and depends_on_time(domain.gaps, dynamics.layout):
+        raise ValueError(
+            "`initial` was saved by a release that did not record which paths have "
+            "stopped, and its samples do not tell if `distance` depends on the time. "
+            "Solve from the start again."
+        )
+    diffusion = dynamics.diffusion.extended(domain.extended)
+    return replace(dynamics, drift=domain.extended(dynamics.drift), diffusion=diffusion)
+
+
+def depends_on_time(function: Callable[[Time, State], Array], layout: Layout) -> bool:
+    return Structure.of(trace(function, *layout.example())).uses_time

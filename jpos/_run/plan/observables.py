@@ -1,0 +1,88 @@
+"""Dense constraints: those that the user names, and the defaults."""
+
+import functools
+from dataclasses import replace
+from typing import Any
+
+from jpos._base.state import Layout
+from jpos._problem.observables import (
+    MAX_CONSTRAINTS,
+    AbstractObservables,
+    Block,
+    coordinates,
+    highest_degree,
+)
+from jpos._sampling import safeguards
+from jpos._sampling.dense.undefined import zero_where_undefined
+from jpos._trace.structure.degrees import Structure
+from jpos._trace.trace import Traced, trace
+
+from .facts import FEW_COORDINATES, Facts
+
+
+def default_blocks(facts: Facts, budget: int) -> list[Block]:
+    """At most `budget` constraints that suit the dimension, size, dtype and measure."""
+    layout, num_samples = facts.layout, facts.num_samples
+    dim, budget = layout.size, min(budget, safeguards.affordable(num_samples, named=False))
+    bounded_degree = safeguards.bounded_degree(num_samples, layout.dtype)
+    measured = zero_where_undefined(function_block(facts.measure, layout))
+    usable = measured.expandable and facts.measured.uses_state
+    blocks: list[Block] = []
+
+    def add(block: Block, limit: int) -> None:
+        left = budget - sum(block.count for block in blocks)
+        if degree := highest_degree(block.size, left, limit):
+            blocks.append(replace(block, degree=degree))
+
+    moments = Block(coordinates, dim, affine=True)
+    if dim == 1:
+        # The two moments cover the tails, and make linear equations exact.
+        add(moments, 2)
+        add(Block(coordinates, dim, bounded=True), bounded_degree)
+    elif dim <= FEW_COORDINATES:
+        if usable and measured.size == 1:
+            add(moments, 2)
+            add(replace(measured, bounded=True), bounded_degree)
+        else:
+            add(moments, 6 - dim)
+    elif usable:
+        add(measured, 1)
+    return blocks
+
+
+def function_block(traced: Traced, layout: Layout) -> Block:
+    output, structure = Layout.of(traced.output, layout.dtype), Structure.of(traced)
+
+    def features(t: Any, x: Any) -> Any:
+        return output.flatten(traced.function(t, x))
+
+    return Block(
+        lambda t, states, ensemble: functools.partial(features, t),
+        output.size,
+        expandable=structure.smooth and not structure.uses_time,
+        total=structure.total,
+        output=output,
+    )
+
+
+def make_blocks(observables: list[Any], layout: Layout) -> list[Block]:
+    blocks = []
+    for item in observables:
+        if isinstance(item, AbstractObservables):
+            blocks.append(item.block(layout))
+            continue
+        traced = trace(item, *layout.example())
+        shapes = Layout.of(traced.output, layout.dtype).shapes
+        if not shapes or any(len(shape) > 1 or 0 in shape for shape in shapes):
+            raise ValueError(
+                "A function in `observables` must return a scalar or a 1-D array, but "
+                f"returned the shapes {shapes}. Flatten it with `ravel()`."
+            )
+        blocks.append(function_block(traced, layout))
+    count = sum(block.count for block in blocks)
+    if count > MAX_CONSTRAINTS:
+        raise ValueError(
+            f"`observables` has {count} constraints; the limit is {MAX_CONSTRAINTS}. "
+            "Lower a `degree`, or keep the functions that bear on what you measure."
+        )
+    return blocks

@@ -1,0 +1,71 @@
+"""What the code around a program needs to know of its plan."""
+
+import functools
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+
+from jpos._base.programs import program
+from jpos._base.xla import Packing
+from jpos._run.setup.problem import Problem
+from jpos._sampling.sources.shared import Subintervals
+from jpos._sampling.sources.sobol import Coordinates, FromPoints
+
+from .cost import Cost
+from .description import Description
+from .events import uses_time
+from .plan import Plan
+
+
+@dataclass(frozen=True)
+class Outline:
+    """The facts of a plan that hold no array, and do not depend on the number of steps.
+
+    Attributes:
+        can_stop: Whether paths can stop at a boundary, or have done so earlier.
+        measure_switches: Whether the measure may have a step or a kink.
+        equation_switches: Whether an event, an update or a coefficient may have one.
+        coordinates: What the point of a path holds, if the noise comes from points.
+    """
+
+    size: int
+    num_noises: int
+    dtype: np.dtype
+    packing: Packing
+    uses_time: bool
+    is_biased: bool
+    can_stop: bool
+    measure_switches: bool
+    equation_switches: bool
+    cost: Cost
+    description: Description
+    coordinates: Coordinates | None
+
+    @classmethod
+    def of(cls, plan: Plan) -> Self:
+        problem, domain, source = plan.problem, plan.events.domain, plan.source
+        has_maps = problem.has_events or bool(problem.sde.updates)
+        return cls(
+            size=plan.layout.size,
+            num_noises=plan.dynamics.num_noises,
+            dtype=plan.layout.dtype,
+            packing=plan.packing,
+            uses_time=uses_time(problem, plan.equation),
+            is_biased=plan.is_biased,
+            can_stop=bool(domain and domain.stops) or problem.has_stopped_paths,
+            measure_switches=plan.measure_switches,
+            equation_switches=has_maps or not plan.equation.is_kinkless,
+            cost=Cost.of(plan),
+            description=Description.of(plan),
+            coordinates=source.coordinates if isinstance(source, FromPoints) else None,
+        )
+
+
+# Outside of a trace, JAX would compile each operation on the equation's constants.
+@program
+def outline_of(problem: Problem, shares_noise: bool = False) -> Outline:
+    """If it `shares_noise`, the plan is that of a run on one of several grids."""
+    one_step = np.arange(2.0)
+    shared = functools.partial(Subintervals.of, one_step, one_step, 1)
+    return Outline.of(Plan.of(problem, shared if shares_noise else None))

@@ -1,0 +1,170 @@
+"""The plan: which part does each job of a run."""
+
+import functools
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from typing import NamedTuple, Self
+
+from jaxtyping import Array, PyTree
+
+from jpos._base.ensemble import each
+from jpos._base.state import Layout, State, States, Time
+from jpos._base.xla import Packing
+from jpos._problem.initial import AbstractTransformed, layout_of
+from jpos._run.setup.problem import Problem
+from jpos._sampling.methods import Sobol
+from jpos._sampling.sources.base import NoiseSource, Ranked
+from jpos._sampling.sources.shared import MAX_SHARED_BLOCKS, SharedPaths, Subintervals
+from jpos._sampling.sources.sobol import MAX_BLOCKS, Coordinates, SobolPaths
+from jpos._sampling.start import Start
+from jpos._sampling.wide.transform import NoiseTransform
+from jpos._step.dynamics import Dynamics
+from jpos._step.events.events import Events, NoEvents
+from jpos._step.schemes.base import AbstractScheme
+from jpos._step.thresholds.probing import Jumping
+from jpos._trace.batching import Batching
+from jpos._trace.structure.degrees import Structure
+from jpos._trace.trace import Traced, trace
+
+from .boundary import beyond
+from .constraints import Chosen, constraints_for
+from .equation import Equation, equation_of
+from .events import events_of
+from .facts import Facts
+from .scheme import batching_for, fitted
+from .targets import Projection, projection_for, unprojected
+
+# Gives the subintervals for at most so many blocks.
+Shared = Callable[[int], Subintervals]
+
+
+class Softening(NamedTuple):
+    """Where the `drift` jumps, and where each of the `updates` does, if they have steps."""
+
+    drift: Jumping | None = None
+    updates: tuple[Jumping | None, ...] = ()
+
+
+_SHARP = Softening()
+
+
+@dataclass(frozen=True)
+class Plan:
+    """For a `problem`. `dynamics` is its `equation` as the `scheme` sees it.
+
+    Attributes:
+        follows_switches: Whether derivatives see the measure's steps and kinks.
+        follows_times: Whether they see the times at which the drift jumps.
+        softening: The thresholds in the state that they see. That changes the paths.
+    """
+
+    problem: Problem
+    equation: Equation
+    dynamics: Dynamics
+    scheme: AbstractScheme
+    each: Batching
+    measure: Traced
+    start: Start
+    source: NoiseSource
+    transforms: Sequence[NoiseTransform]
+    projection: Projection
+    events: Events | NoEvents
+    follows_switches: bool = False
+    follows_times: bool = False
+    softening: Softening = _SHARP
+
+    @classmethod
+    def of(cls, problem: Problem, shared: Shared | None = None) -> Self:
+        """With `shared`, for one of several grids that are to share their noise."""
+        equation = equation_of(problem)
+        dynamics, layout = equation.dynamics, equation.dynamics.layout
+        events = events_of(problem, dynamics)
+        if events is not None and events.domain is not None:
+            dynamics = beyond(events.domain, problem, dynamics)
+        scheme, dynamics = fitted(problem, equation._replace(dynamics=dynamics))
+        measure = trace(problem.measure, *layout.example())
+        facts = Facts(problem, equation, dynamics, measure)
+        chosen = constraints_for(facts, events)
+        return cls(
+            problem,
+            equation,
+            dynamics,
+            scheme,
+            batching_for(dynamics),
+            measure,
+            chosen.start,
+            _source(facts, events, chosen, shared),
+            chosen.transforms,
+            projection_for(facts, chosen.dense),
+            NoEvents() if events is None else replace(events, ranking=chosen.ranking),
+        )
+
+    @property
+    def layout(self) -> Layout:
+        return self.dynamics.layout
+
+    @property
+    def is_biased(self) -> bool:
+        """Whether constraints change the law of a path, by less the more paths there
+        are."""
+        is_projected = self.projection is not unprojected
+        return self.start.moves or bool(self.transforms) or is_projected
+
+    @property
+    def measure_switches(self) -> bool:
+        """Whether the measure may have a step or a kink."""
+        return not Structure.of(self.measure).smooth
+
+    @property
+    def compensates(self) -> bool:
+        """Whether steps are added up by compensated summation."""
+        return self.layout.dtype == "float32" and self.scheme.can_compensate
+
+    @property
+    def packing(self) -> Packing:
+        """How a run holds the values of the measure."""
+        return Packing.of(self.measure.output, self.layout.dtype)
+
+    def packed_measure(self, t: Time, x: State) -> dict[str, Array]:
+        return self.packing.pack(self.packing.cast(self.measure.function(t, x)))
+
+    def values(self, t: Time, states: States) -> PyTree:
+        """The measure on each trajectory, as floating-point numbers."""
+        return self.packing.cast(each(functools.partial(self.measure.function, t))(states))
+
+
+def _source(
+    facts: Facts, events: Events | None, chosen: Chosen, shared: Shared | None
+) -> NoiseSource:
+    problem, dtype = facts.problem, chosen.dtype
+    is_sobol = isinstance(problem.method, Sobol) or chosen.on_sobol_points
+    if shared is not None and chosen.ranking is None:
+        coordinates = _coordinates(facts, events).with_blocks(MAX_SHARED_BLOCKS * is_sobol)
+        subintervals = shared(coordinates.num_blocks)
+        return SharedPaths(dtype, coordinates, _wall_words(events), subintervals)
+    if is_sobol:
+        return sobol_paths(facts, events)
+    if events is None:
+        return NoiseSource(dtype)
+    can_stop = events.domain is not None and events.domain.stops
+    balances_start = chosen.ranking is not None and not chosen.start.moves
+    return Ranked(dtype, _wall_words(events), can_stop, balances_start)
+
+
+def sobol_paths(facts: Facts, events: Events | None = None) -> SobolPaths:
+    coordinates = _coordinates(facts, events).with_blocks(MAX_BLOCKS)
+    grid = facts.problem.timeline, facts.problem.splits_steps
+    return SobolPaths(facts.layout.dtype, coordinates, _wall_words(events), *grid)
+
+
+def _coordinates(facts: Facts, events: Events | None) -> Coordinates:
+    initial, jumps = facts.problem.initial, events and events.jumps
+    return Coordinates(
+        num_latent=layout_of(initial).size * isinstance(initial, AbstractTransformed),
+        num_noises=facts.dynamics.num_noises,
+        num_jump_words=1 + jumps.channels.num_words if jumps else 0,
+    )
+
+
+def _wall_words(events: Events | None) -> int:
+    return events.domain.num_words if events and events.domain else 0

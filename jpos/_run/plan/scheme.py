@@ -1,0 +1,95 @@
+"""The scheme that takes the steps, and how it is applied to all trajectories."""
+
+from dataclasses import replace
+
+import jax
+
+from jpos._base.ensemble import MAX_UNROLLED_STATE, each
+from jpos._problem.linear import LinearPart
+from jpos._run.setup.problem import Problem
+from jpos._step.diffusion.kinds import Constant, Dense
+from jpos._step.dynamics import Dynamics
+from jpos._step.schemes.base import AbstractScheme
+from jpos._step.schemes.covariance import (
+    ByFactors,
+    ByRoot,
+    ByRootWithAverage,
+    ExactAtOrigin,
+)
+from jpos._step.schemes.explicit import Euler, WeakOrder2
+from jpos._step.schemes.exponential import Exponential, ExponentialEuler
+from jpos._trace.batching import Batching, each_in_place, each_in_rows
+
+from .equation import Equation
+
+_WITH_LINEAR_PART = {Euler: ExponentialEuler, WeakOrder2: Exponential}
+# Up to this many real components, rates cost little enough when treated as a matrix.
+_MAX_DENSE = 64
+
+
+def fitted(problem: Problem, equation: Equation) -> tuple[AbstractScheme, Dynamics]:
+    """The scheme for this equation, and the equation with the noises that it draws."""
+    scheme = problem.scheme
+    dynamics, diffusion = equation.dynamics, equation.dynamics.diffusion
+    scheme.check(dynamics)
+    if (linear := dynamics.linear) is None or scheme.is_implicit:
+        return scheme, dynamics
+    (kind,) = (new for old, new in _WITH_LINEAR_PART.items() if isinstance(scheme, old))
+    averages = _averages(problem, equation, linear)
+    passage = _passage(linear, equation, problem.sde.boundary is not None, averages)
+    layout = dynamics.layout
+    is_constant = equation.is_additive and not equation.diffusion.uses_time
+    if not passage.uses_weights:
+        # The linear part spreads each Wiener process over all components, and the root of
+        # the covariance holds the diffusion.
+        redrawn = Constant.of(Dense(layout, layout.size, lambda t, x: []))
+        dynamics = replace(dynamics, diffusion=redrawn)
+    mode_noise = diffusion.noise_layout if linear.has_grid else None
+    is_steady = is_constant or not equation.uses_time
+    return kind(passage, is_steady, mode_noise, averages), dynamics
+
+
+def _averages(problem: Problem, equation: Equation, linear: LinearPart) -> bool:
+    """Whether the drift of one component may depend on a faster one. Beside a boundary all
+    are slow, and the drift of a field acts on all its modes alike."""
+    has_one_rate = sum(block.values.size for block in linear.blocks) == 1
+    is_corrected = problem.sde.calculus == "stratonovich" and not equation.is_additive
+    may_differ = not (has_one_rate or linear.has_grid or problem.sde.boundary)
+    return may_differ and (equation.drift.uses_state or is_corrected)
+
+
+def _passage(
+    linear: LinearPart, equation: Equation, keeps_noises: bool, averages: bool
+) -> ByFactors:
+    """A boundary needs the equation's own diffusion, so then the step `keeps_noises`."""
+    diffusion, layout = equation.dynamics.diffusion, linear.layout
+    noise = diffusion.noise_layout
+    is_own = noise is not None and (all(noise.is_complex) or not linear.has_complex_rates)
+    if is_own and not linear.has_matrix:
+        # On a grid, the modes have noises of their own only if all points have the same.
+        leaves = jax.eval_shape(diffusion.coefficients, *layout.example())
+        is_uneven = linear.has_grid and any(leaf.ndim for leaf in leaves)
+        return ByFactors(linear, diffusion, is_exact=not is_uneven)
+    if linear.has_grid or not (linear.has_matrix or layout.size <= _MAX_DENSE):
+        return ByFactors(linear, diffusion, is_exact=False)
+    if equation.is_additive and not keeps_noises:
+        return (ByRootWithAverage if averages else ByRoot)(linear, diffusion, is_exact=True)
+    return ExactAtOrigin(linear, diffusion, is_exact=False)
+
+
+def resolves_motion(problem: Problem) -> bool:
+    """Whether a step follows the drift and the diffusion so closely that an expansion of
+    those can stand in for it. No stiff scheme does."""
+    return problem.sde.linear is None and not problem.scheme.is_implicit
+
+
+def grid_of(dynamics: Dynamics) -> LinearPart | None:
+    """The linear part, if it acts on the modes of a grid."""
+    linear = dynamics.linear
+    return linear if linear is not None and linear.has_grid else None
+
+
+def batching_for(dynamics: Dynamics) -> Batching:
+    if grid_of(dynamics) is not None:
+        return each_in_rows
+    return each_in_place if dynamics.layout.size > MAX_UNROLLED_STATE else each

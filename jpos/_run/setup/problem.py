@@ -1,0 +1,116 @@
+"""The checked arguments that define one ensemble."""
+
+import dataclasses
+from typing import Any, Self
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float, UInt32
+
+from jpos._base.host import namespace
+from jpos._base.state import Layout, StateFunction, Time
+from jpos._problem.initial import AbstractDistribution, Ensembles, Samples
+from jpos._problem.sde import SDE
+from jpos._problem.timeline import Graded, Timeline
+from jpos._problem.updates import dates_of
+from jpos._sampling.methods import AbstractMethod
+from jpos._step.schemes.base import AbstractScheme
+from jpos._trace.snapshot import Snapshot
+
+
+class Problem(eqx.Module):
+    """What `solve` was given, but for the key and the number of replicas. Each function in
+    it is a snapshot, for states with this `layout`.
+
+    `num_steps` is a Python integer where reverse mode needs that, and otherwise an array.
+    """
+
+    sde: SDE
+    initial: AbstractDistribution
+    observables: list[Any] | None
+    method: AbstractMethod
+    scheme: AbstractScheme
+    measure: StateFunction
+    t0: Time
+    t1: Time
+    ts: Float[Array, " times"]
+    step_ts: Float[Array, " edges"] | None
+    num_steps: Any
+    layout: Layout = eqx.field(static=True)
+    num_samples: int = eqx.field(static=True)
+    save_paths: bool = eqx.field(static=True)
+    # Whether a save time, a breakpoint or an update may lie inside a step.
+    splits_steps: bool = eqx.field(static=True)
+    # Whether a derivative may be asked for by a time that coincides with a save time.
+    times_vary: bool = eqx.field(static=True)
+    # If the run starts late, all its times are counted from this one.
+    origin: Time | None = None
+
+    @property
+    def reads_time(self) -> bool:
+        nodes = jax.tree.leaves(self, is_leaf=lambda node: isinstance(node, Snapshot))
+        return any(node.reads_time for node in nodes if isinstance(node, Snapshot))
+
+    def absolute(self, times: Any) -> Any:
+        """The user's own times, rounded to their type."""
+        return (
+            times if self.origin is None else times + namespace(times).asarray(self.origin)
+        )
+
+    def with_breakpoints(self, times: Any) -> Self:
+        sde = eqx.tree_at(
+            lambda own: own.breakpoints, self.sde, times, is_leaf=lambda node: node is None
+        )
+        return dataclasses.replace(self, sde=sde, splits_steps=True)
+
+    @property
+    def breakpoints(self) -> Float[Array, " breakpoints"] | None:
+        """Those that were given, and the times of the updates."""
+        if not self.sde.updates:
+            return self.sde.breakpoints
+        parts = self.sde.breakpoints, *(update.times for update in self.sde.updates)
+        return jnp.concatenate([times for times in parts if times is not None])
+
+    @property
+    def timeline(self) -> Timeline:
+        dates = dates_of(self.sde.updates)
+        origin = self.origin if self.origin is not None and self.reads_time else None
+        times = self.t0, self.t1, self.ts, self.breakpoints, dates, origin, self.num_steps
+        return Timeline(*times) if self.step_ts is None else Graded(*times, self.step_ts)
+
+    @property
+    def num_stops(self) -> int:
+        """At most how many actions a run takes besides one for each step. The times must
+        not be traced."""
+        given = () if self.sde.breakpoints is None else self.sde.breakpoints
+        num_breaks = np.count_nonzero(np.asarray(given) < float(self.t1))
+        return len(self.ts) + int(num_breaks) + sum(len(u.times) for u in self.sde.updates)
+
+    @property
+    def has_stopped_paths(self) -> bool:
+        """Whether it continues a run in which paths could stop."""
+        return isinstance(self.initial, Ensembles) and self.initial.stops is not None
+
+    @property
+    def has_events(self) -> bool:
+        return self.sde._has_events or self.has_stopped_paths
+
+    @property
+    def order(self) -> int:
+        """The weak order that can be counted on."""
+        return self.scheme.order if self.sde.boundary is None else 1
+
+    @property
+    def branch(self) -> UInt32[Any, ""]:
+        """Which of a key's independent sequences of noise to use. States that may have
+        come from a run with the same key must not meet its noise again."""
+        if isinstance(self.initial, Ensembles):
+            return self.initial.branch
+        if isinstance(self.initial, Samples):
+            # The bits are inverted and halved, to stay clear of 0, 1, 2 and so on.
+            time = lax.stop_gradient(self.absolute(self.t0)).astype(jnp.float32)
+            return ~lax.bitcast_convert_type(time, jnp.uint32) >> 1
+        return np.zeros((), np.uint32)

@@ -1,0 +1,132 @@
+"""Targets from Itô's formula: the means of `o + dt L o + dt**2 / 2 L L o`."""
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array
+
+from jpos._base.ensemble import Rows, each, where
+from jpos._base.random.streams import signs
+from jpos._base.state import Noise, State, States, Time
+from jpos._base.types import Flag, Vector
+from jpos._problem.observables import Features
+from jpos._sampling import safeguards
+from jpos._sampling.projection.spaces import Linear
+from jpos._sampling.safeguards import Mask
+from jpos._step.dynamics import Dynamics
+from jpos._step.step import TARGETS, Step
+from jpos._trace.autodiff import along
+
+from .basis import Constraints
+from .operators import (
+    Operator,
+    compose,
+    diffusive_part,
+    first_order,
+    half,
+    plus,
+    resolved,
+    shifted_means,
+    total,
+)
+
+# A kink that none of so many paths crosses in a step adds little to any target.
+_NUM_TESTED = 1024
+
+
+def generator_targets(
+    step: Step, constraints: Constraints, proposal: States
+) -> tuple[Vector, Mask]:
+    """The targets, and which constraints are gentle enough to have been expanded."""
+    features, space, ensemble = constraints.features, constraints.space, step.ensemble
+    linear = isinstance(space, Linear)
+    probes = step.draw(signs, TARGETS, step.dynamics.num_noises)
+    change, higher = each(lambda *rows: _expansion(step, features, linear, *rows))(
+        step.states, probes
+    )
+    z = each(features)(step.states)
+    return (
+        shifted_means(space, z, change, higher, ensemble),
+        resolved(space, z, each(features)(proposal), change, ensemble),
+    )
+
+
+def is_smooth_step(step: Step, proposal: States) -> Flag:
+    """Whether the coefficients change along the paths' steps as their first two derivatives
+    at the ends say. That is Hermite's rule, which is exact up to the fourth degree.
+
+    Over half of each move, its relative error is eight times smaller for a smooth function,
+    and as large for a kink.
+    """
+    dynamics, (t, dt) = step.dynamics, lax.stop_gradient((step.t, step.dt))
+
+    def sizes(old: State, new: State) -> tuple[Array, Array, Array]:
+        def coefficients(s: Array) -> Array:
+            at = t + s * dt, old + s * (new - old) / 2
+            parts = [dynamics.drift(*at), *dynamics.diffusion(*at)]
+            return jnp.concatenate([part.ravel() for part in parts])
+
+        zero, one = jnp.zeros_like(dt), jnp.ones_like(dt)
+        first, last = coefficients(zero), coefficients(one)
+        (slope, bend), (end_slope, end_bend) = (
+            along(coefficients, s, one) for s in (zero, one)
+        )
+        miss = last - first - (slope + end_slope) / 2 + (end_bend - bend) / 12
+        return jnp.abs(miss), jnp.abs(bend), jnp.abs(first)
+
+    places, exist = step.ensemble.spaced(_NUM_TESTED)
+    ends = (lax.stop_gradient(states[:, places]) for states in (step.states, proposal))
+    found = lax.stop_gradient(each(sizes)(*ends))
+    return safeguards.is_smooth(*(step.ensemble.mean(where(exist, f, 0)) for f in found))
+
+
+def _generator(
+    dynamics: Dynamics, features: Features, linear: bool, t: Time, dt: Time, x: State
+) -> tuple[Rows, Operator]:
+    """The first-order and, unless `linear`, the second-order coefficients of `dt L`."""
+    by_noise = dynamics.diffusion.increment(t, dt, x)
+    bend, spread = diffusive_part(dynamics, features, linear, x, by_noise)
+    return plus(jax.jvp(features, (x,), (dt * dynamics.drift(t, x),))[1], bend), spread
+
+
+def _expansion(
+    step: Step, features: Features, linear: bool, x: State, random_probe: Noise
+) -> tuple[Rows, Operator]:
+    """The first-order and the higher coefficients of the expansion, for one state."""
+    dynamics, t, dt = step.dynamics, step.t, step.dt
+    drift, spread = _generator(dynamics, features, linear, t, dt, x)
+    if step.scheme.order == 1:
+        return drift, spread
+
+    # With many noises, one probe with random signs replaces the sum over them. It is
+    # unbiased, and its noise is of order dt**2.
+    few = dynamics.num_noises <= safeguards.FEW_NOISES
+    share = 1 / dynamics.num_noises if few else 1
+    by_drift, increment = dt * dynamics.drift(t, x), dynamics.diffusion.increment(t, dt, x)
+
+    def probe(noise: Noise) -> tuple[Rows, Operator]:
+        """This probe's part of what `L` adds by acting on the coefficients."""
+        by_noise = increment(noise)
+
+        def on_curve(s: Array) -> tuple[Rows, Operator]:
+            # At zero, half the second derivative along this curve is `dt L`.
+            state = x + s * by_noise + (s * s * share) * by_drift
+            return _generator(dynamics, features, linear, t + s * s * share * dt, dt, state)
+
+        zero = jnp.zeros((), x.dtype)
+        (d_drift, d_spread), second = along(on_curve, zero, zero + 1)
+        l_drift, l_spread = half(second)
+        if linear:
+            return l_drift, {}
+        slope = first_order(jax.jvp(features, (x,), (by_noise,))[1])
+        cross = compose(first_order(d_drift) | d_spread, slope)
+        return l_drift, total(cross, l_spread)
+
+    extra_drift, extra = (
+        dynamics.diffusion.sum_over_noises(probe) if few else probe(random_probe)
+    )
+    first = plus(drift, half(extra_drift))
+    if linear:
+        return first, {}
+    generator = first_order(drift) | spread
+    return first, total(spread, half(total(extra, compose(generator, generator))))

@@ -1,0 +1,109 @@
+"""A damped quasi-Newton iteration that gives up constraints rather than fail."""
+
+import functools
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Float, Int
+
+from jpos._base.linalg import norm, times
+from jpos._base.types import Matrix, Vector
+from jpos._sampling.safeguards import MAX_MOVE, Mask, after_failure
+
+# An attempt ends after this many iterations, or this many that made things worse.
+_MAX_ITERATIONS = 30
+_MAX_REJECTIONS = 5
+
+
+class Root(NamedTuple):
+    """Where the `active` constraints hold, and the residuals of all of them there."""
+
+    position: Vector
+    active: Mask
+    residual: Vector
+    num_iterations: Int[Array, ""]
+
+
+class _Iterate(NamedTuple):
+    # The position, its residual and its whitened residual: as one array, they are
+    # updated by one kernel, which shortens compilation.
+    point: Float[Array, "3 constraints"]
+    inverse: Matrix
+    rejections: Int[Array, ""]
+    damping: Float[Array, ""]
+    iterations: Int[Array, ""]
+    done: Bool[Array, ""]
+
+
+def find_root(
+    function: Callable[[Vector], Vector],
+    acceptable: Callable[[Vector], Bool[Array, ""]],
+    residual: Vector,
+    whitening: Matrix,
+    active: Mask,
+    tolerance: Float[Array, ""],
+    stall_tolerance: float,
+) -> Root:
+    """Solve `whitening @ function(position) = 0` by Broyden's method, from zero.
+
+    The whitened Jacobian is the identity at zero, where `function` equals `residual`.
+    If an attempt finds no `acceptable` root, some constraints are dropped for the next,
+    down to none. Rounding may stop progress early: that is success below
+    `stall_tolerance`.
+    """
+
+    def point_at(position: Vector, residual: Vector, active: Mask) -> Array:
+        whitened = jnp.where(active, times(whitening, jnp.where(active, residual, 0)), 0)
+        return jnp.stack([position, residual, whitened])
+
+    def iterate(active: Mask, old: _Iterate) -> _Iterate:
+        step = -old.damping * times(old.inverse, old.point[2])
+        position = old.point[0] + step
+        trial = point_at(position, function(position), active)
+        (move, _, size), (_, _, old_size) = norm(jnp.stack([trial, old.point]))
+        better = (size < old_size) & (move <= MAX_MOVE)
+        stalled = (old_size <= stall_tolerance) & ~(size < 0.9 * old_size)
+        change = trial[2] - old.point[2]
+        return _Iterate(
+            point=jnp.where(better, trial, old.point),
+            inverse=_broyden(old.inverse, step, change, size < 2 * old_size),
+            rejections=old.rejections + ~better,
+            damping=jnp.where(better, jnp.minimum(1, 2 * old.damping), old.damping / 2),
+            iterations=old.iterations + 1,
+            done=(better & (size <= tolerance)) | stalled,
+        )
+
+    def hopeful(state: _Iterate) -> Array:
+        tired = (state.iterations >= _MAX_ITERATIONS) | (
+            state.rejections >= _MAX_REJECTIONS
+        )
+        return ~(state.done | tired)
+
+    def attempt(carry: tuple[Root, Array]) -> tuple[Root, Array]:
+        _, active, _, total = carry[0]
+        first = _Iterate(
+            point=point_at(jnp.zeros_like(residual), residual, active),
+            inverse=jnp.eye(len(residual), dtype=residual.dtype),
+            rejections=zero,
+            damping=jnp.ones((), residual.dtype),
+            iterations=zero,
+            done=~jnp.any(active),
+        )
+        last = lax.while_loop(hopeful, functools.partial(iterate, active), first)
+        found = (last.done & acceptable(last.point[0])) | ~jnp.any(active)
+        kept = jnp.where(found, active, after_failure(active))
+        return Root(last.point[0], kept, last.point[1], total + last.iterations), found
+
+    zero = jnp.zeros((), jnp.int32)
+    start = (Root(jnp.zeros_like(residual), active, residual, zero), jnp.array(False))
+    return lax.while_loop(lambda carry: ~carry[1], attempt, start)[0]
+
+
+def _broyden(inverse: Matrix, step: Vector, change: Vector, trusted: Array) -> Matrix:
+    """The rank-one update of the inverse Jacobian that explains the last step."""
+    row = times(inverse.T, step)
+    overlap = jnp.sum(row * change)
+    update = jnp.outer(step - times(inverse, change), row / overlap)
+    return jnp.where(trusted & (overlap != 0), inverse + update, inverse)

@@ -1,0 +1,99 @@
+"""The sums that decide which constraints a projection attempts, and on which targets."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Int
+
+from jpos._base.diagnostics import Verdict, Verdicts
+from jpos._base.ensemble import Ensemble, Rows
+from jpos._base.linalg import diagonal_of, norm, times, whiten
+from jpos._base.types import Flag, Matrix, Vector
+from jpos._sampling.safeguards import Safeguards
+
+from .spaces import Slopes, Space
+
+
+class Targets(NamedTuple):
+    """The means to meet: `preferred` if it is harmless within `allowance`, else `safe`."""
+
+    safe: Vector
+    preferred: Vector | None = None
+    allowance: float = 0.0
+
+    def chosen(self, prefer: Flag) -> Vector:
+        if self.preferred is None:
+            return self.safe
+        return jnp.where(prefer, self.preferred, self.safe)
+
+
+class Screened(NamedTuple):
+    """The residuals before any move, and orthonormal directions for the kept ones."""
+
+    residual: Vector
+    whitening: Matrix
+    verdicts: Verdicts
+    prefer: Flag
+    rounding: Float[Array, ""]
+
+
+def screen(
+    space: Space,
+    z: Rows,
+    slopes: Slopes,
+    targets: Targets,
+    safeguards: Safeguards,
+    ensemble: Ensemble,
+) -> Screened:
+    means, gram = space.means(z, ensemble), space.gram(z, slopes, ensemble)
+    residual, diagonal = means - targets.safe, diagonal_of(gram)
+    size = ensemble.num_distinct(gram.dtype)
+
+    shared = True
+    if safeguards.fragile is not None:
+        fourth = ensemble.means(jax.tree.map(jnp.square, space.square_slopes(z, slopes)))
+        shared = ~safeguards.fragile | is_shared(diagonal, fourth, size)
+    is_affordable = jnp.arange(len(means)) < affordable(size, named=True)
+    doubts = _first_failed(
+        (is_affordable & jnp.isfinite(residual), Verdict.degenerate),
+        (shared, Verdict.tail),
+        (safeguards.resolved, Verdict.sharp),
+    )
+
+    covariance = jnp.zeros_like(gram)
+    if safeguards.max_rate is not None or targets.preferred is not None:
+        products = space.products(z, ensemble) - jnp.outer(means, means)
+        covariance = jnp.where(jnp.isfinite(products), products, 0)
+
+    def variance(weights: Vector) -> Array:
+        return jnp.sum(weights * times(covariance, weights))
+
+    def judge(row: Vector) -> Int[Array, ""]:
+        move, rate = jnp.sum(row * jnp.where(row != 0, residual, 0)), safeguards.max_rate
+        return _first_failed(
+            (rate is None or is_slow(variance(row), rate), Verdict.sharp),
+            (is_near(move, size, safeguards.systematic_move), Verdict.distant),
+        )
+
+    whitening, verdicts = whiten(gram, doubts, judge)
+    kept, prefer = verdicts == Verdict.kept, jnp.array(False)
+    if targets.preferred is not None:
+        move = times(whitening, jnp.where(kept, targets.preferred - targets.safe, 0))
+        spread = variance(times(whitening.T, move))
+        prefer = is_harmless(spread, size, targets.allowance)
+        prefer &= ~jnp.all(jnp.isnan(targets.preferred))
+
+    chosen = targets.chosen(prefer)
+    magnitude = jnp.where(kept, jnp.abs(chosen) + jnp.sqrt(diagonal), 0)
+    # Whitening amplifies rounding in ill-conditioned directions.
+    rounding = jnp.finfo(gram.dtype).eps * norm(times(jnp.abs(whitening), magnitude))
+    return Screened(means - chosen, whitening, verdicts, prefer, rounding)
+
+
+def _first_failed(*checks: tuple[Array | bool, Verdict]) -> Int[Array, "*shape"]:
+    """The verdict of the first check that did not pass."""
+    verdicts = jnp.int32(Verdict.kept)
+    for passed, verdict in reversed(checks):
+        verdicts = verdicts if passed is True else jnp.where(passed, verdicts, int(verdict))
+    return verdicts

@@ -1,0 +1,233 @@
+"""Brownian paths whose coarse shape comes from Sobol points.
+
+The steps are grouped into at most 64 blocks, so memory does not grow with their number. The
+first coordinates of a path's point are the start's, and the next are the principal
+components of its standardised increments `z` over the blocks. Those are cosines:
+
+    z_b = sqrt(2 / K) sum_k cos(pi (b + 1/2) (k + 1/2) / K) normal_k.
+
+Within a block the path is a Brownian bridge. A step that takes the share `p` of the time
+that is left, with a pseudo-random normal number `e`, has
+
+    noise = sqrt(p) z + sqrt(1 - p) e,   and leaves   z' = sqrt(1 - p) z - sqrt(p) e.
+
+Both maps are orthogonal, so on any grid each path has exactly the law of a plain one.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float
+
+from jpos._base.ensemble import Ensemble, matmul, or_one
+from jpos._base.random.sobol import Words, sobol_rows
+from jpos._base.random.streams import Stream, substream, to_normal, words
+from jpos._base.state import Noises
+from jpos._base.xla import materialised
+from jpos._problem.timeline import Timeline
+from jpos._step.step import START, Seeds, Step
+
+from .base import EVENT_NOISE, Draw, NoiseSource
+
+# The cosines cost a product for each pair of blocks, and each coordinate memory.
+MAX_BLOCKS, _MAX_COORDINATES = 64, 256
+# Beyond this many coordinates, the first ones come again in another order.
+_GROUP = 1024
+# So many of each path's jumps are decided by its point, and later ones at random.
+_NUM_JUMPS = 4
+
+
+class Points(NamedTuple):
+    """The normal numbers of the `start` and of the `blocks`, and the words for `jumps`."""
+
+    start: Noises
+    blocks: Float[Array, "blocks noises samples"]
+    jumps: Words
+
+
+@dataclass(frozen=True)
+class Coordinates:
+    """What a point holds: `num_latent` numbers behind the start, the noises of `num_blocks`
+    blocks, and `num_jump_words` for each of the first jumps."""
+
+    num_latent: int
+    num_noises: int
+    num_jump_words: int
+    num_blocks: int = 0
+
+    @property
+    def size(self) -> int:
+        return self.num_latent + self.num_blocks * self.num_noises + self._for_jumps
+
+    def with_blocks(self, most: int) -> Self:
+        """With as many blocks as the noises leave room for, up to `most`."""
+        room = max(_MAX_COORDINATES // self.num_noises, 1)
+        return replace(self, num_blocks=min(most, room))
+
+    def blocks_for(self, num_steps: Any) -> tuple[Any, Any]:
+        """The steps in a block, and the number of blocks that `num_steps` then fill."""
+        length = -(-num_steps // self.num_blocks)
+        return length, -(-num_steps // length)
+
+    def sobol(
+        self,
+        stream: Stream,
+        indices: Array,
+        limit: int,
+        cosines: Array,
+        count: Any = None,
+        used: Any = None,
+    ) -> Points:
+        """The points with these `indices`, which are below `limit`. With a traced `count`,
+        only so many components are drawn. `used` is as for `sobol_rows`."""
+        dtype, chunk = cosines.dtype, self.num_noises
+        size = self.size if count is None else self.size + -self.size % chunk
+        rows = sobol_rows(stream, indices, size, limit, _GROUP, used)
+        if count is None:
+            points = self._points(materialised(rows(0, size)), dtype)
+        else:
+
+            def with_next(k: Array, normal: Array) -> Array:
+                drawn = to_normal(materialised(rows(k * chunk, chunk)))
+                return lax.dynamic_update_slice_in_dim(normal, drawn, k * chunk, 0)
+
+            normal = jnp.zeros((size, len(indices)), jnp.float32)
+            num_chunks = size // chunk - (self.num_blocks - count)
+            normal = lax.fori_loop(0, num_chunks, with_next, normal)[: self.size]
+            coarse, _, fine = self._split(normal)
+            jumps = rows(len(coarse), self._for_jumps)
+            points = self._assembled(jnp.concatenate([coarse, fine]), jumps, dtype)
+        # Not in float32, where the product's rounding would show the number of devices.
+        blocks = matmul(cosines, points.blocks.reshape(self.num_blocks, -1))
+        return points._replace(blocks=blocks.reshape(points.blocks.shape))
+
+    def pseudo_random(self, stream: Stream, indices: Array, dtype: Any) -> Points:
+        return self._points(words(substream(stream, 0, START), indices, self.size), dtype)
+
+    def from_host(self, generator: np.random.Generator, size: int, dtype: Any) -> Points:
+        """Pseudo-random points that need no compiling. Their blocks must go unused."""
+        start = generator.standard_normal((self.num_latent, size), np.float32)
+        blocks = np.zeros((self.num_blocks, self.num_noises, size), dtype)
+        jumps = generator.integers(2**32, size=(self._for_jumps, size), dtype=np.uint32)
+        return Points(*jax.device_put((start, blocks, jumps)))
+
+    def _points(self, drawn: Words, dtype: Any) -> Points:
+        coarse, jumps, fine = self._split(drawn)
+        normal = to_normal(jnp.concatenate([coarse, fine]) if len(jumps) else drawn)
+        return self._assembled(materialised(normal), jumps, dtype)
+
+    def _split(self, rows: Array) -> Sequence[Array]:
+        # The jumps matter about as much as the first component, and more than the others.
+        first = self.num_latent + self.num_noises * min(self.num_blocks, 1)
+        return jnp.split(rows, [first, first + self._for_jumps])
+
+    def _assembled(self, normal: Array, jumps: Words, dtype: Any) -> Points:
+        start, blocks = jnp.split(normal, [self.num_latent])
+        shape = self.num_blocks, self.num_noises, normal.shape[1]
+        return Points(start, blocks.reshape(shape).astype(dtype), jumps)
+
+    @property
+    def _for_jumps(self) -> int:
+        return _NUM_JUMPS * self.num_jump_words
+
+
+def cosines(count: Any, size: int | None = None, xp: Any = np) -> Float[Array, "size size"]:
+    """The principal components of `count` blocks, padded with zeros to any `size`. `xp` is
+    NumPy, or `jax.numpy` if `count` is traced."""
+    middles = xp.arange(size or count) + 0.5
+    rows, columns = middles[:, None], middles[None]
+    waves = xp.sqrt(2 / count) * xp.cos(xp.pi * rows * columns / count)
+    return xp.where((rows < count) & (columns < count), waves, 0)
+
+
+def haar(count: int) -> Float[np.ndarray, "count count"]:
+    """The components of Lévy's construction: the sum of all blocks, and then the
+    difference between the halves of each interval, longest first."""
+    columns, intervals = [np.ones(count)], [np.arange(count)]
+    for interval in intervals:
+        if len(interval) > 1:
+            first, second = np.array_split(interval, 2)
+            columns.append(np.zeros(count))
+            columns[-1][first], columns[-1][second] = len(second), -len(first)
+            intervals += [first, second]
+    return np.transpose(columns) / np.linalg.norm(columns, axis=1)
+
+
+def bridged(z: Noises, fresh: Noises, own: Array, rest: Array) -> tuple[Noises, Noises]:
+    """The noise and `z'`, from the weights `sqrt(p)` and `sqrt(1 - p)`."""
+    return own * z + rest * fresh, rest * z - own * fresh
+
+
+@dataclass(frozen=True)
+class FromPoints(NoiseSource):
+    """A source whose seeds hold a point for each path."""
+
+    coordinates: Coordinates
+    num_wall_words: int
+
+    def latent(self, seeds: Seeds, ensemble: Ensemble, size: int, dtype: Any) -> Noises:
+        return seeds.points.start.astype(dtype)
+
+    def _wall_words(self, step: Step) -> Words:
+        stream, indices = step.event_stream(EVENT_NOISE), step.ensemble.indices()
+        return words(stream, indices, self.num_wall_words)
+
+
+@dataclass(frozen=True)
+class SobolPaths(FromPoints):
+    """It compiles sooner if it knows that no save time or breakpoint `splits_steps`. The
+    `components` of so many blocks are the columns of an orthogonal matrix. They are the
+    cosines if the number of steps is traced."""
+
+    timeline: Timeline
+    splits_steps: bool
+    components: Callable[[int], Any] = cosines
+
+    @property
+    def block_length(self) -> Any:
+        return self.coordinates.blocks_for(self.timeline.num_steps)[0]
+
+    def seeds(self, stream: Stream, ensemble: Ensemble) -> Seeds:
+        own, where = self.coordinates, (stream, ensemble.indices(), ensemble.size)
+        count = own.blocks_for(self.timeline.num_steps)[1]
+        used = replace(own, num_blocks=count)
+        if isinstance(count, int):
+            waves = jnp.asarray(self.components(count), self.dtype)
+            return Seeds(stream, used.sobol(*where, waves))
+        waves = cosines(count.astype(self.dtype), own.num_blocks, jnp).astype(self.dtype)
+        return Seeds(stream, own.sobol(*where, waves, count, used.size))
+
+    def first_memory(self, seeds: Seeds) -> Noises | None:
+        """`z'`. A checkpoint that has none may resume with this, which it has not used."""
+        is_fixed = isinstance(self.block_length, int)
+        has_bridges = self.splits_steps or not is_fixed or self.block_length > 1
+        return seeds.points.blocks[0] if has_bridges else None
+
+    def draw(self, step: Step, memory: Noises | None) -> Draw:
+        if memory is None:
+            noise = step.seeds.points.blocks[step.times.number]
+        else:
+            noise, memory = self._bridged(step, memory)
+        return Draw(noise, self._wall_words(step), memory)
+
+    def _bridged(self, step: Step, memory: Noises) -> tuple[Noises, Noises]:
+        times, length = step.times, self.block_length
+        block, within = jnp.divmod(times.number, length)
+        is_first = (within == 0) & (times.part == 0)
+        z = jnp.where(is_first, step.seeds.points.blocks[block], memory)
+        end = jnp.minimum((block + 1) * length, self.timeline.num_steps)
+
+        def part() -> tuple[Noises, Noises]:
+            left = self.timeline.edge(end, step.dt.dtype) - times.elapsed
+            # Any share gives the right law, so derivatives can hold it fixed. They then do
+            # not depend on later noise, which the weights at a wall rely on.
+            share = lax.stop_gradient(jnp.clip(step.dt / or_one(left), 0, 1))
+            fresh = self._normals(step, times.number, times.part)
+            return bridged(z, fresh, jnp.sqrt(share), jnp.sqrt(1 - share))
+
+        return lax.cond(times.arrives & (times.number + 1 == end), lambda: (z, z), part)

@@ -1,0 +1,158 @@
+"""The one combination of the noises that moves an index of the measure.
+
+With `fit` the least-squares fit on powers of the index, that combination `e` becomes in
+turn `e - fit(e**3 - 3 e) (e**2 - 1) / 6`, `e - fit(e)`, `e / sqrt(1 + fit(e**2 - 1))` and
+`e - fit(e)`.
+
+An index of the measure as it will be at the end of the run, seen from the present.
+
+The drift matters here: noise reaches the running integral `A` of `S` only through it, and
+what it moves is `A + (t1 - t) S`.
+"""
+
+import functools
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float
+
+from jpos._base.ensemble import dot, finite, matmul, safe_sqrt, where
+from jpos._base.scaling import Values, normalised, reciprocal, squeezed, standardised
+from jpos._base.state import Noises, State, States, Time
+from jpos._base.types import Scalar
+from jpos._base.xla import materialised
+from jpos._problem.observables import Block
+from jpos._sampling import safeguards
+from jpos._sampling.dense.undefined import zero_where_undefined
+from jpos._step.step import Step
+
+from .fit import Fit
+from .transform import Stage
+
+# In mean absolute deviations. An early bend lets few powers resolve a kink in the bulk.
+_BEND, _AMPLITUDE_BEND = 1.3, 4.0
+
+ValueAndSlope = tuple[Float[Array, " samples"], States]
+
+
+@dataclass(frozen=True)
+class Aimed(Stage):
+    """Removes the terms of first to third order in the noise from every polynomial in
+    the squeezed index, up to `powers` terms. These follow a kink or a step closely."""
+
+    index: Callable[[Step], ValueAndSlope]
+    powers: int
+
+    def __call__(self, step: Step, z: States, noise: Noises) -> tuple[Noises, Values]:
+        ensemble = step.ensemble
+        value, slope = self.index(step)
+        # Derivatives can overflow where values do not, as in float32 and SI units.
+        value = finite(value)
+        slope = finite(step.each(step.pull)(step.states, slope))
+        slope = materialised(slope if step.moving is None else where(step.moving, slope, 0))
+        size = jnp.sum(ensemble.mean(jnp.abs(slope)))
+        slope = materialised((slope * reciprocal(size)).astype(z.dtype))
+        length = materialised(safe_sqrt(dot(slope, slope)))
+        u = squeezed(standardised(value, ensemble), _BEND).astype(z.dtype)
+        u, amplitude = materialised((u, normalised(length, ensemble)))
+        linear = Fit.of(u, [(amplitude, self.powers)], ensemble)
+
+        # The lower orders matter more, so they come later. Rescaling gives back the
+        # variance that the first order takes, which is why that is removed twice.
+        own = drawn = materialised(dot(slope, noise) * reciprocal(length))
+        if self.powers > 2:
+            weight = squeezed(amplitude, _AMPLITUDE_BEND) ** 2
+            # A fit of the same size as the other shares its compiled kernels.
+            quadratic = Fit.of(u, [(weight, self.powers)], ensemble).first(self.powers - 2)
+            if self.powers > 5:
+                skew = quadratic.first(self.powers - 5)(own * (own**2 - 3))
+                own = materialised(own - safeguards.limited(skew) * (own**2 - 1) / 6)
+            own = materialised(own - linear(own))
+            own = materialised(
+                own * lax.rsqrt(1 + safeguards.limited(quadratic(own**2 - 1)))
+            )
+        own = own - linear(own)
+        shift = materialised((own - drawn) * reciprocal(length))
+        return materialised(noise + slope * shift[None]), linear.trust
+
+
+Matrix = Float[Array, "size size"]
+Index = Callable[[Time, State], Scalar]
+# The index of each trajectory, up to a constant, and its gradient.
+
+_SQUARINGS, _NUM_STEPS = 12, 32
+# The linear flow is followed until it has grown or shrunk by about this factor.
+_MAX_CHANGE = 30
+
+
+def by_matrices(index: Index, is_linear: bool, step: Step) -> ValueAndSlope:
+    """For an index of degree up to 2, by the flow of the drift linearised at the mean."""
+    function = functools.partial(index, step.t1)
+    drift = functools.partial(step.dynamics.drift, step.t)
+    centre = step.ensemble.mean(step.states)
+    rates = jnp.column_stack([jax.jacfwd(drift)(centre), drift(centre)])
+    flow = _flow(jnp.pad(rates, [(0, 1), (0, 0)]) * _time_left(step))
+    linear, end = flow[:-1, :-1], centre + flow[:-1, -1]
+    deviations = step.states - centre[:, None]
+    first, slope = _linear(matmul(jax.grad(function)(end), linear), step.states)
+    if is_linear:
+        return first, slope
+    hessian = matmul(linear.T, matmul(jax.hessian(function)(end), linear))
+    change = matmul(hessian, deviations)
+    return first + dot(change, deviations) / 2, slope + change
+
+
+def by_steps(index: Index, step: Step) -> ValueAndSlope:
+    """For a linear index, at a cost that is linear in the dimension. Steps longer than the
+    scheme's might be unstable, so this may not see all the way to the end."""
+    centre = step.ensemble.mean(step.states)
+    pull = jax.vjp(functools.partial(step.dynamics.drift, step.t), centre)[1]
+    dt = jnp.minimum(_time_left(step) / _NUM_STEPS, step.dt)
+
+    def back(_: Array, gradient: State) -> State:
+        (rate,) = pull(gradient)
+        return gradient + dt * finite(rate)
+
+    final = jax.grad(index, 1)(step.t1, centre)
+    return _linear(lax.fori_loop(0, _NUM_STEPS, back, final), step.states)
+
+
+def _time_left(step: Step) -> Time:
+    return step.t1 - step.t - step.dt / 2
+
+
+def _linear(gradient: State, states: States) -> ValueAndSlope:
+    return matmul(gradient, states), jnp.broadcast_to(gradient[:, None], states.shape)
+
+
+def as_it_is(index: Index, is_total: bool, step: Step) -> ValueAndSlope:
+    """Without looking ahead. Unless it `is_total`, the index may be undefined somewhere."""
+    pair = jax.value_and_grad(functools.partial(index, step.t1))
+    if is_total:
+        return step.each(pair)(step.states)
+
+    def both(x: Array) -> Array:
+        value, slope = pair(x)
+        return jnp.concatenate([slope, value[None]])
+
+    block = Block(lambda *_: both, len(step.states) + 1, total=False)
+    guarded = zero_where_undefined(block).features(step.t1, step.states, step.ensemble)
+    rows = jnp.asarray(step.each(guarded)(step.states))
+    return rows[-1], rows[:-1]
+
+
+def _flow(exponent: Matrix) -> Matrix:
+    """Its exponential, or that of a fraction of it if more would not be believable."""
+    small = finite(exponent) / 2**_SQUARINGS
+    first = jnp.eye(len(small), dtype=small.dtype) + small + matmul(small, small) / 2
+
+    def square(_: Array, flow: Matrix) -> Matrix:
+        # This size does not depend on the units of the components.
+        size = jnp.sum(jnp.abs(flow * flow.T)[:-1, :-1])
+        goes_on = (size > 1 / _MAX_CHANGE) & (size < _MAX_CHANGE * len(flow))
+        return jnp.where(goes_on, matmul(flow, flow), flow)
+
+    return lax.fori_loop(0, _SQUARINGS, square, first)

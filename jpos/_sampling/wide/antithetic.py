@@ -1,0 +1,94 @@
+"""Antithetic pairs, where they cancel what the joint stage leaves.
+
+That stage removes the terms of first and second order in the noise. Pairs cancel all odd
+orders and double the variance of the even ones, so they pay if the third order leads.
+"""
+
+import functools
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Bool, Float, PyTree
+
+from jpos._base.diagnostics import Diagnostics
+from jpos._base.ensemble import Ensemble, each
+from jpos._base.scaling import LocationScale, reciprocal
+from jpos._base.state import Layout, Noises, State, States, Time
+from jpos._base.xla import materialised
+from jpos._sampling import safeguards
+from jpos._step.dynamics import Dynamics
+from jpos._step.step import Step
+from jpos._trace.trace import Traced
+
+# Functions are probed in fixed directions from the mean, at these multiples of the spread.
+_NUM_DIRECTIONS, _REACHES = 8, (1, -1, 0.5, -0.5)
+Probed = Float[Array, "entries probes"]
+
+
+@dataclass(frozen=True)
+class Antithetic:
+    """For a `measure` of degree up to 2, at `t1`."""
+
+    measure: Traced
+    t1: Time
+
+    def __call__(self, step: Step, noise: Noises) -> tuple[Noises, Diagnostics]:
+        paired = self.paired(noise, step.dynamics, step.t, step.states, step.ensemble)
+        return paired, Diagnostics.none(step.states.dtype)
+
+    def paired(
+        self,
+        normals: Noises,
+        dynamics: Dynamics,
+        t: Time,
+        states: States,
+        ensemble: Ensemble,
+    ) -> Noises:
+        """If that pays, every second trajectory takes the opposite of its neighbour's.
+
+        Only the states decide, so either way each trajectory's noise stays normal.
+        """
+
+        def antithetic() -> Noises:
+            is_second = (ensemble.indices() % 2 == 1)[None]
+            return jnp.where(is_second, -ensemble.preceding(normals), normals)
+
+        frame = LocationScale.of(states, ensemble)
+        return lax.cond(self._pay(dynamics, t, frame), antithetic, lambda: normals)
+
+    def _pay(self, dynamics: Dynamics, t: Time, frame: LocationScale) -> Bool[Array, ""]:
+        # Once these are in memory, the start and the step share their compiled kernels.
+        t, (centre, spread) = materialised(lax.stop_gradient((t, frame)))
+        drift, time_left = functools.partial(dynamics.drift, t), self.t1 - t
+        moves = time_left * _probed(drift, centre, spread)
+        _, square, cube = _orders(moves * reciprocal(spread + jnp.ptp(moves, 1))[:, None])
+        # Pairs cannot be formed late, so this foresees a drive that breaks a symmetry.
+        end = centre + time_left * drift(centre)
+        measure = functools.partial(self.measure.function, self.t1)
+        slope, curvature, _ = _orders(_probed(measure, end, spread))
+        return safeguards.favours_pairs(slope, curvature, square, cube)
+
+
+def _probed(function: Callable[[State], PyTree], centre: State, spread: State) -> Probed:
+    def flat(x: State) -> Array:
+        value = function(x)
+        return Layout.of(value, x.dtype).flatten(value)
+
+    directions = np.random.RandomState(0).normal(size=(len(centre), 1, _NUM_DIRECTIONS))
+    offsets = (directions * np.array(_REACHES)[:, None]).reshape(len(centre), -1)
+    return each(flat)(centre[:, None] + spread[:, None] * offsets.astype(centre.dtype))
+
+
+def _orders(values: Probed) -> Float[Array, "3"]:
+    """The variances of the terms of first to third order, in one unit. Those that are
+    only rounding are zero."""
+    values = lax.stop_gradient(values)
+    far, back, near, behind = jnp.split(values * reciprocal(jnp.max(jnp.abs(values))), 4, 1)
+    even, odd = (far + back) / 2, (far - back) / 2
+    third = 4 / 3 * (odd - near + behind)
+    terms = jnp.stack([odd - third, even - jnp.mean(even, axis=1, keepdims=True), third])
+    variances = jnp.mean(terms**2, axis=(1, 2))
+    return jnp.where(variances < (16 * jnp.finfo(values.dtype).eps) ** 2, 0, variances)

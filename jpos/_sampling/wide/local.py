@@ -1,0 +1,92 @@
+"""Each noise on its own, at a cost that is linear in the dimension.
+
+With `fit` the least-squares fit on the features and `h` a path's leverage, the noise `e`
+is scaled by about `sqrt(1 - fit(e**2 - 1))`, and then becomes `(e - fit(e)) / sqrt(1 - h)`.
+"""
+
+import functools
+from dataclasses import dataclass
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from jpos._base.ensemble import finite
+from jpos._base.scaling import Values, centred, normalised, squeezed, standardised
+from jpos._base.state import Noises, States
+from jpos._base.xla import materialised
+from jpos._sampling import safeguards
+from jpos._step.step import Step
+
+from .fit import Fit
+from .transform import Stage
+
+# In mean absolute deviations. Weights bend later, so that they stay nearly linear.
+_BEND, _WEIGHT_BEND = 2.8, 6.0
+
+
+@dataclass(frozen=True)
+class Local(Stage):
+    """Makes each noise orthogonal to powers of the component that it moves, and to some
+    of those times that component's drift.
+
+    Attributes:
+        powers: How many powers, from the zeroth.
+        alone: Whether `Joint` is missing.
+        uses_driven: Whether the components that this one drives, such as the position of a
+            momentum, are a feature too.
+    """
+
+    powers: int
+    alone: bool
+    uses_driven: bool
+
+    def __call__(self, step: Step, z: States, noise: Noises) -> tuple[Noises, Values]:
+        ensemble = step.ensemble
+        families: list[tuple[Values | float, int]] = [(1.0, self.powers)]
+        drift = functools.partial(step.dynamics.drift, step.t)
+
+        def weight(values: States) -> Values:
+            own = _own(step, standardised(materialised(values), ensemble).astype(z.dtype))
+            return materialised(squeezed(own, _WEIGHT_BEND))
+
+        if self.powers > 1:
+            families.append((weight(step.each(drift)(step.states)), self.powers // 2))
+            if self.uses_driven:
+                pull = jax.vjp(drift, ensemble.mean(step.states))[1]
+                driven = step.each(lambda slope: pull(slope)[0])(
+                    z.astype(step.states.dtype)
+                )
+                families.append((weight(finite(driven)), 1))
+        fit = Fit.of(materialised(squeezed(_own(step, z), _BEND)), families, ensemble)
+        noise = orthogonal(noise, fit, self.powers - 1)
+        return centred(noise, ensemble) if self.alone else noise, fit.trust
+
+
+def orthogonal(noise: Noises, fit: Fit, num_for_square: int) -> Noises:
+    """Independent noise made orthogonal to the features, and its square to the first few.
+
+    Both take from the noise of a trajectory in proportion to its leverage. What they take
+    is given back, or the bias would outgrow the sampling error of a mean over many sites.
+    """
+    if num_for_square:
+        first, square = fit.first(num_for_square), noise * noise
+        # The second term restores the variance, and the kurtosis to first order.
+        excess = first(square - 1) - first.trust * first.leverage * (square + 1) / 2
+        noise = materialised(
+            noise * jnp.sqrt(1 - jnp.minimum(excess, safeguards.MAX_EXCESS))
+        )
+    lost = fit.leverage * fit.trust * (2 - fit.trust)
+    return materialised((noise - fit(noise)) * lax.rsqrt(1 - lost))
+
+
+def _own(step: Step, z: States) -> Noises:
+    """For each noise, the combination of the rows of `z` that it moves on average."""
+    dynamics, ensemble = step.dynamics, step.ensemble
+    if dynamics.diffusion.noise_layout is not None and dynamics.num_noises == len(z):
+        return z
+    response = jax.tree.map(ensemble.mean, step.each(step.response)(step.states))
+    increment = functools.partial(step.scheme.increment, dynamics, response)
+    pull = functools.partial(dynamics.diffusion.transposed, increment)
+    pulled = step.each(pull)(z.astype(step.states.dtype))
+    return normalised(pulled, ensemble).astype(z.dtype)

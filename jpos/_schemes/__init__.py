@@ -1,1 +1,0 @@
-"""Schemes: how one trajectory takes one step."""

@@ -1,0 +1,83 @@
+"""Jumps as functions of the flat state."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, Self
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, PyTree
+
+from jpos._base import checks
+from jpos._base.ensemble import add
+from jpos._base.random.streams import pick, to_normal, to_uniform
+from jpos._base.state import Layout, State, Time, as_arrays
+from jpos._base.types import Bits
+from jpos._problem.initial import AbstractDistribution, AbstractTransformed
+from jpos._problem.shapes import as_state
+from jpos._trace.autodiff import derivatives_only
+from jpos._trace.trace import Traced, trace
+
+Rates = Float[Array, " channels"]
+
+
+@dataclass(frozen=True)
+class Channels:
+    """All kinds of jump together. One is decided by `num_words` random words: the first
+    picks the kind, if there are several, and the others make its mark."""
+
+    layout: Layout
+    jumps: Sequence[Any]
+    traced_rates: Traced
+
+    @classmethod
+    def of(cls, jumps: Sequence[Any], layout: Layout) -> Self:
+        def rates(t: Time, x: State) -> list[tuple[Array, Array]]:
+            values = (jump.rate(t, x) for jump in jumps)
+            checked = (checks.real_output("rate", value, max_ndim=0) for value in values)
+            return [(rate, jnp.sqrt(rate)) for rate in checked]
+
+        return cls(layout, jumps, trace(rates, *layout.example()))
+
+    @property
+    def num_words(self) -> int:
+        return (len(self.jumps) > 1) + max(_num_words(jump.marks) for jump in self.jumps)
+
+    def rates(self, t: Time, x: State) -> Rates:
+        # Where a parameter makes a rate zero, no path shows what more of it would do. The
+        # derivative of the traced root is infinite there, so that none passes for right.
+        pairs = self.traced_rates.function(t, x)
+        rates = [rate + 0 * derivatives_only(root) for rate, root in pairs]
+        return jnp.stack(rates).astype(self.layout.dtype)
+
+    def pick(self, rates: Rates, words: Bits) -> Bool[Array, " channels"]:
+        """Which kind of jump it is."""
+        return pick(rates, to_uniform(words[0], rates.dtype) if len(words) else rates[0])
+
+    def changes(self, t: Time, x: State, words: Bits) -> list[State]:
+        """What each kind would add to `x`."""
+        words = words[len(self.jumps) > 1 :]
+        values = (jump.change(t, x, _mark(jump.marks, words)) for jump in self.jumps)
+        return [as_state("change", value, self.layout) for value in values]
+
+    def jump(
+        self, t: Time, x: State, picked: Bool[Array, " channels"], words: Bits
+    ) -> State:
+        pairs = zip(picked, self.changes(t, x, words), strict=True)
+        return x + add(jnp.where(is_picked, change, 0) for is_picked, change in pairs)
+
+
+def _num_words(marks: AbstractDistribution | None) -> int:
+    if isinstance(marks, AbstractTransformed):
+        return marks._layout().size
+    return 0 if marks is None else 2
+
+
+def _mark(marks: AbstractDistribution | None, words: Bits) -> PyTree:
+    if isinstance(marks, AbstractTransformed):
+        layout = marks._layout()
+        latent = to_normal(words[: layout.size]).astype(layout.dtype)
+        return layout.unflatten(marks._transform()(latent))
+    if marks is None:
+        return None
+    return as_arrays(marks.sample(jax.random.wrap_key_data(words[:2], impl="threefry2x32")))

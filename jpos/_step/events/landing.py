@@ -1,0 +1,85 @@
+"""From a point near a boundary to one on it, whose distance is surely not above zero."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Int
+
+from jpos._base.ensemble import dot
+from jpos._base.scaling import length, way_to_zero
+from jpos._base.state import State, Time
+from jpos._base.types import Flag, Scalar
+from jpos._step.dynamics import AbstractSurface
+from jpos._trace.autodiff import derivatives_only, held
+from jpos._trace.rounding import rounding
+
+_MAX_ITERATIONS = 32
+
+
+class _Iterate(NamedTuple):
+    x: State
+    value: Scalar
+    slope: State
+    is_near: Flag
+    overshoot: Scalar
+    num_done: Int[Array, ""]
+
+    @property
+    def has_landed(self) -> Flag:
+        return self.is_near & (self.value <= 0)
+
+
+def land(
+    distance: Callable[[Time, State], Scalar],
+    t: Time,
+    x: State,
+    scale: State,
+    wanted: Flag,
+    surface: AbstractSurface | None,
+) -> tuple[State, Flag]:
+    """The point by Newton's method, if it is `wanted`, and whether it was found.
+
+    Each component moves in proportion to its `scale`, so that units do not matter and one
+    that is at rest stays as it is. Derivatives move the point along the wall. It lies
+    on the `surface` too, if there is one.
+    """
+    last = held(lambda: _iterated(distance, t, x, scale, wanted))
+    point = jnp.where(last.has_landed, last.x, x)
+    point = lax.stop_gradient(point) + derivatives_only(x)
+    way = lax.stop_gradient(way_to_zero(last.slope, scale))
+    point -= derivatives_only(distance(t, point)) * way
+    if surface is None:
+        return point, last.has_landed
+    by_move = 8 * jnp.finfo(x.dtype).eps * length(last.slope) * length(scale)
+    margin = held(lambda: 2 * rounding(distance, t, point) + by_move)
+    on_both = surface.cut(lambda t, x: distance(t, x) + margin).retracted(t, point)
+    lands = last.has_landed & jnp.all(jnp.isfinite(on_both))
+    return jnp.where(lands, on_both, point), lands
+
+
+def _iterated(
+    distance: Callable[[Time, State], Scalar], t: Time, x: State, scale: State, wanted: Flag
+) -> _Iterate:
+    evaluate, eps = jax.value_and_grad(distance, 1), float(jnp.finfo(x.dtype).eps)
+
+    def iterate(old: _Iterate) -> _Iterate:
+        reach, way = dot(jnp.abs(old.slope), scale), way_to_zero(old.slope, scale)
+        x = old.x - jnp.clip(old.overshoot * old.value, -4 * reach, 4 * reach) * way
+        # A wall at zero is met exactly, where a root or a power may be taken.
+        x = jnp.where(jnp.abs(x) <= 4 * eps * jnp.abs(old.x), 0, x)
+        margin = rounding(distance, t, x)
+        x -= margin * way
+        # From so near, one step leaves only rounding. If that is on the wrong side, the
+        # next steps go further.
+        is_near = jnp.abs(old.value) <= eps**0.5 * reach + 4 * margin
+        overshoot = jnp.where(is_near, 2 * old.overshoot, 1)
+        return _Iterate(x, *evaluate(t, x), is_near, overshoot, old.num_done + 1)
+
+    return lax.while_loop(
+        lambda state: wanted & ~state.has_landed & (state.num_done < _MAX_ITERATIONS),
+        iterate,
+        _Iterate(x, *evaluate(t, x), jnp.array(False), jnp.ones_like(t), jnp.int32(0)),
+    )

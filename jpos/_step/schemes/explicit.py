@@ -1,0 +1,74 @@
+"""The Euler-Maruyama scheme: `x + a(t, x) dt + b(t, x) dW` (Maruyama, 1955).
+
+A derivative-free scheme of weak order 2, after Platen (Kloeden and Platen, 1992).
+
+    y = x + a(t, x) dt + b(t, x) dW
+    x' = x + (a(t, x) + a(t + dt, y)) dt / 2 + (b(t, x) dW + E) / 2
+
+`E` is the diffusion's end stage, around the predictor `x + a(t, x) dt`.
+"""
+
+from typing import ClassVar
+
+from jaxtyping import Array, Float
+
+from jpos._base.ensemble import MAX_UNROLLED_STATE
+from jpos._base.state import Noise, State, Time
+from jpos._base.xla import materialised
+from jpos._step.diffusion.base import Stages
+from jpos._step.dynamics import Dynamics
+
+from .base import AbstractScheme
+
+
+class Euler(AbstractScheme):
+    """The Euler-Maruyama scheme, as in the paper: weak order 1.
+
+    The equation's `linear` part, and additive noise through it, are propagated exactly.
+    """
+
+    order: ClassVar[int] = 1
+
+    def step(
+        self,
+        dynamics: Dynamics,
+        t: Time,
+        dt: Time,
+        x: State,
+        noise: Noise,
+        auxiliary: Float[Array, " auxiliary"],
+    ) -> State:
+        return x + (
+            dt * dynamics.drift(t, x) + dynamics.diffusion.increment(t, dt, x)(noise)
+        )
+
+
+class WeakOrder2(AbstractScheme):
+    """An explicit scheme of weak order 2 for every kind of noise, commuting or not.
+
+    It is a variant of Platen's scheme, and Heun's method if the diffusion does not
+    depend on the state. Otherwise a step evaluates the diffusion `2 k + 2` times for
+    `k` Wiener processes, or at most 6 times if each row of the diffusion depends only on
+    its own component. It takes no derivatives, so `sqrt(x)` is harmless at zero. The
+    equation's `linear` part, and additive noise through it, are propagated exactly.
+    """
+
+    order: ClassVar[int] = 2
+
+    def step(
+        self,
+        dynamics: Dynamics,
+        t: Time,
+        dt: Time,
+        x: State,
+        noise: Noise,
+        auxiliary: Float[Array, " auxiliary"],
+    ) -> State:
+        diffusion, start = dynamics.diffusion, self.response(dynamics, t, dt, x)
+        by_drift, by_noise = dt * dynamics.drift(t, x), diffusion.apply(start, noise)
+        euler = x + by_drift + by_noise
+        # In a coupled drift, XLA would compute each entry anew for each of its uses.
+        euler = materialised(euler) if len(x) > MAX_UNROLLED_STATE else euler
+        end_drift = dt * dynamics.drift(t + dt, euler)
+        stages = Stages(start, diffusion.at_end(t, dt, x + by_drift), noise, auxiliary)
+        return x + (by_drift + end_drift + by_noise + diffusion.end_increment(stages)) / 2

@@ -1,0 +1,58 @@
+"""Which switches of a function make it jump, as far as a few of a run's states show.
+
+Many `where`s only join two pieces continuously, as in `leaky_relu` or `interp`. Autodiff is
+right for those, and to treat them as thresholds would only add noise and work.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float, Int, PyTree
+
+from jpos._base.ensemble import finite, or_one
+from jpos._base.state import State, Time
+from jpos._base.types import Flag
+from jpos._trace.switches.crossing import cross, rounding
+from jpos._trace.switches.switches import Gaps, Mask, Point, switches_of
+
+Points = Float[Array, "probes point"]
+
+# The sides of a threshold are compared at this share of the size of its gap.
+MARGIN = 1e-4
+
+
+def scale_of(points: Points) -> Point:
+    """The range of each coordinate, or its size if that is the same at all points."""
+    spread = jnp.ptp(points, axis=0)
+    return jnp.where(spread > 0, spread, or_one(jnp.abs(points[0])))
+
+
+class Jumping(NamedTuple):
+    """The `flags` mark the switches of `switches_of` at which a function jumps. `sizes` are
+    those of their gaps, and `scale` is that of a point, with zero for the time."""
+
+    flags: Mask
+    sizes: Gaps
+    scale: Point
+
+    @classmethod
+    def of(cls, function: Callable[[Time, State], PyTree], points: Points) -> Self:
+        """From each of the `points`, every threshold is sought, however far it lies."""
+        switches, arrays = switches_of(function, points[0, 0], points[0, 1:])
+        arrays, points = lax.stop_gradient((arrays, points))
+        gaps = finite(jax.vmap(lambda point: switches.gaps(point, arrays))(points))
+        sizes, scale = jnp.mean(jnp.abs(gaps), axis=0), scale_of(points).at[0].set(0)
+
+        def is_jump(point: Point, index: Int[Array, ""]) -> Flag:
+            margin = rounding(switches, arrays, point)[index] + MARGIN * sizes[index]
+            return cross(switches, arrays, point, index, scale, margin, 0 * sizes).is_jump
+
+        steps = np.flatnonzero(switches.are_steps()).astype(np.int32)
+        found = lax.map(lambda index: jax.vmap(is_jump, (0, None))(points, index), steps)
+        return cls(
+            jnp.zeros(len(sizes), bool).at[steps].set(found.any(axis=1)), sizes, scale
+        )

@@ -1,0 +1,89 @@
+"""Which entries of the state can reach each entry of a traced function's result.
+
+Each entry of the state gets a label, and each entry that is computed gets the highest
+label among those that it is computed from. An operation without a rule here mixes all.
+"""
+
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.extend.core as core
+import numpy as np
+
+from jpos._base.state import Layout
+from jpos._trace.interpreter import ELEMENTWISE, bind, constant, makers_of, variables
+from jpos._trace.trace import Traced
+
+from .degrees import CALLS
+
+_NONE = -np.inf
+
+# Operations that only move entries, and so move their labels alike.
+_MOVES = frozenset((
+    "broadcast_in_dim", "concatenate", "pad", "reshape", "rev", "slice", "split",
+    "squeeze", "stack", "tile", "transpose", "unstack",
+))  # fmt: skip
+
+
+def is_local(diffusion: Traced, layout: Layout, is_matrix: bool) -> bool:
+    """Whether each row of the diffusion depends on no component but its own."""
+    sites = layout.sites()
+    parts = zip(sites, layout.is_complex, strict=True)
+    flat = np.concatenate(
+        [np.tile(part.ravel(), 1 + is_complex) for part, is_complex in parts]
+    )
+    owners = [part[..., None] if is_matrix else part for part in sites]
+    return _depends_on_own(diffusion.closed.jaxpr, flat, owners)
+
+
+def _depends_on_own(jaxpr: Any, sites: np.ndarray, owners: Sequence[np.ndarray]) -> bool:
+    """Whether each entry of `f(t, x)` depends on no entry of `x` but those of its owner.
+
+    `sites` numbers the entries of `x`, and `owners` those of each output.
+    """
+    for sign in (1, -1):
+        labels = _labels(jaxpr, [np.array(_NONE), sign * sites.astype(np.float32)])
+        if any(np.any(a > sign * own) for a, own in zip(labels, owners, strict=True)):
+            return False
+    return True
+
+
+def _labels(jaxpr: Any, inputs: Sequence[np.ndarray]) -> list[np.ndarray]:
+    known = dict(zip(jaxpr.invars, inputs, strict=True))
+    makers = makers_of(jaxpr)
+
+    def read(atom: Any) -> np.ndarray:
+        label = known.get(atom, _NONE) if variables([atom]) else _NONE
+        return np.broadcast_to(np.float32(label), atom.aval.shape)
+
+    for eqn in jaxpr.eqns:
+        labels = list(map(read, eqn.invars))
+        if any(np.any(label > _NONE) for label in labels):
+            results = _rule(eqn, labels, functools.partial(constant, makers))
+            known |= zip(eqn.outvars, results, strict=True)
+    return list(map(read, jaxpr.outvars))
+
+
+def _rule(eqn: Any, labels: list[np.ndarray], known: Callable[[Any], Any]) -> Sequence:
+    name, params = eqn.primitive.name, eqn.params
+    # This is how `jnp.diag` fills a matrix.
+    if name == "select_n" and (which := known(eqn.invars[0])) is not None:
+        return [np.choose(np.asarray(which, int), labels[1:])]
+    if name in ELEMENTWISE:
+        return [functools.reduce(np.maximum, labels)]
+    if name in _MOVES:
+        with jax.ensure_compile_time_eval():
+            return list(map(np.asarray, bind(eqn, labels)))
+    if name in ("reduce_sum", "reduce_prod", "reduce_max", "reduce_min"):
+        return [labels[0].max(axis=params["axes"], initial=_NONE)]
+    if name == "dot_general" and not params["dimension_numbers"][1][0]:
+        pairs = zip(labels, params["dimension_numbers"][0], strict=True)
+        return [np.maximum.outer(*(a.max(axis=axes, initial=_NONE) for a, axes in pairs))]
+    if name in CALLS:
+        return _labels(next(iter(core.jaxprs_in_params(params))), labels)
+    if name == "cond" and not np.any(labels[0] > _NONE):
+        branches = [_labels(branch, labels[1:]) for branch in core.jaxprs_in_params(params)]
+        return [functools.reduce(np.maximum, each) for each in zip(*branches, strict=True)]
+    return [max(label.max(initial=_NONE) for label in labels)] * len(eqn.outvars)

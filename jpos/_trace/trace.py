@@ -1,0 +1,202 @@
+"""Trace a user's function once, and repair its derivatives."""
+
+import functools
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.core
+import jax.extend.core as core
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Inexact, PyTree
+
+from jpos._base.ensemble import add, safe_sqrt
+from jpos._base.promotion import standard_promotion
+from jpos._base.xla import materialised
+
+from .autodiff import batched_like
+from .interpreter import bind, interpret
+
+_MAX_UNROLLED_POWERS = 64
+
+
+class Traced(NamedTuple):
+    """A function `f(t, x)`, and its simplified trace `closed`, which holds no repairs."""
+
+    function: Callable[[Array, Array], PyTree]
+    output: PyTree[jax.ShapeDtypeStruct]
+    closed: Any
+
+
+def trace(function: Callable[[Array, Array], PyTree], t: Any, x: Any) -> Traced:
+    """Trace `function` at arguments shaped like `t` and `x`.
+
+    The result has the same values. Where the time or the state makes a root zero, it
+    has a zero derivative instead of an infinite one. `abs(z)**2` and constant whole
+    powers are polynomials.
+    """
+    raw, output = jax.make_jaxpr(function, return_shape=True)(t, x)
+
+    def rewritten(closed: Any, rewrite: "_Rewrite") -> Any:
+        def run(*args: Array) -> list[Any]:
+            nodes = _evaluate(closed, [_Node(arg, True) for arg in args], rewrite)
+            return [node.value for node in nodes]
+
+        return jax.make_jaxpr(run)(t, x)
+
+    simplified, tree = rewritten(raw, _simplified), jax.tree.structure(output)
+    evaluate = core.jaxpr_as_fun(rewritten(simplified, _repaired))
+    return Traced(lambda t, x: jax.tree.unflatten(tree, evaluate(t, x)), output, simplified)
+
+
+@jax.jit
+def safe_power(base: Array, exponent: Array) -> Array:
+    singular = (base == 0) & (exponent != jnp.round(exponent))
+    at_zero = jnp.where(jnp.real(exponent) > 0, 0.0, jnp.inf).astype(base.dtype)
+    return jnp.where(singular, at_zero, jnp.where(singular, 1, base) ** exponent)
+
+
+@functools.partial(jax.jit, static_argnums=1)
+def materialised_wave(
+    x: Inexact[Array, "*shape"], quarters: int
+) -> Inexact[Array, "*shape"]:
+    """`sin(x + quarters * pi / 2)`, which XLA takes for cheap and would compute anew for
+    each use. On a CPU it costs as much as the rest of a step."""
+    return _wave(x, quarters)
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(1,))
+def _wave(x: Array, quarters: int) -> Array:
+    value = materialised(jnp.cos(x) if quarters % 2 else jnp.sin(x))
+    return -value if quarters % 4 > 1 else value
+
+
+@_wave.defjvp
+def _wave_jvp(quarters: int, primals: Any, tangents: Any) -> tuple[Array, Array]:
+    return _wave(*primals, quarters), tangents[0] * _wave(*primals, quarters + 1)
+
+
+@jax.custom_jvp
+def _steep_at_zero(factor: Array, exponent: Array) -> Array:
+    """Zero, with an infinite derivative where that of `factor ** exponent` is infinite."""
+    zero = jnp.zeros_like(factor, shape=jnp.broadcast_shapes(factor.shape, exponent.shape))
+    return batched_like((factor, exponent), zero)
+
+
+@_steep_at_zero.defjvp
+@standard_promotion
+def _steep_at_zero_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    zero = _steep_at_zero(*primals)
+    factor, exponent, tangent = jnp.broadcast_arrays(*primals, tangents[0])
+    steep = (factor == 0) & (jnp.real(exponent) > 0) & (jnp.real(exponent) < 1)
+    return zero, jnp.where(steep, jnp.inf, zero) * tangent
+
+
+class _Node(NamedTuple):
+    """A value, whether it `varies` with the time or the state, and how it was made."""
+
+    value: Any
+    varies: bool = False
+    eqn: Any = None
+    inputs: Sequence["_Node"] = ()
+    place: int = 0
+
+    @property
+    def operation(self) -> str:
+        return self.eqn.primitive.name if self.eqn else ""
+
+    def constant(self) -> Any:
+        """The value, if no traced array has a part in it; otherwise `None`."""
+        if not isinstance(self.value, jax.core.Tracer):
+            return self.value
+        if self.varies or not self.eqn or self.eqn.effects:
+            return None
+        inputs = [node.constant() for node in self.inputs]
+        if any(value is None for value in inputs):
+            return None
+        with jax.ensure_compile_time_eval():
+            return bind(self.eqn, inputs)[self.place]
+
+    def parameters(self) -> Iterator["_Node"]:
+        """The factors of this product that are the same for all times and states, and that
+        may have a derivative."""
+        if not self.varies:
+            is_traced = isinstance(self.value, jax.core.Tracer)
+            yield from [self] if is_traced and self.operation != "stop_gradient" else []
+        elif self.operation in ("mul", "div", "neg"):
+            for node in self.inputs[: 2 if self.operation == "mul" else 1]:
+                yield from node.parameters()
+
+
+_Rewrite = Callable[[Any, Sequence[_Node]], Sequence[Any]]
+
+
+def _evaluate(closed: Any, args: Sequence[_Node], rewrite: _Rewrite) -> list[_Node]:
+    """Evaluate a jaxpr with nested `jit`s inlined, and each equation by `rewrite`."""
+
+    def rule(eqn: Any, inputs: list[_Node]) -> list[_Node]:
+        if eqn.primitive.name == "jit":
+            return _evaluate(eqn.params["jaxpr"], inputs, rewrite)
+        varies, values = any(node.varies for node in inputs), rewrite(eqn, inputs)
+        return [_Node(value, varies, eqn, inputs, i) for i, value in enumerate(values)]
+
+    return interpret(closed, args, _Node, rule)
+
+
+def _simplified(eqn: Any, inputs: Sequence[_Node]) -> Sequence[Any]:
+    """With products in place of constant whole powers."""
+    match eqn.primitive.name:
+        case "pow":
+            exponent = inputs[1].constant()
+        case "integer_pow":
+            exponent = eqn.params["y"]
+        case "square":
+            exponent = 2
+        case _:
+            exponent = None
+    if exponent is None or not _is_whole(known := np.asarray(exponent), eqn.outvars[0]):
+        return bind(eqn, [node.value for node in inputs])
+    base, shape = inputs[0], eqn.outvars[0].aval.shape
+    if base.operation == "abs" and np.all(known % 2 == 0):
+        z = base.inputs[0].value
+        square = z.real**2 + z.imag**2 if jnp.iscomplexobj(z) else z**2
+        return [_whole_powers(square, known // 2, shape)]
+    return [_whole_powers(jnp.asarray(base.value), known, shape)]
+
+
+def _repaired(eqn: Any, inputs: Sequence[_Node]) -> Sequence[Any]:
+    values = [node.value for node in inputs]
+    match eqn.primitive.name:
+        case "sqrt":
+            return [_root(safe_sqrt(*values), inputs[0], 0.5)]
+        case "pow":
+            return [_root(safe_power(*map(jnp.asarray, values)), inputs[0], values[1])]
+        case "sin" | "cos" as name if inputs[0].varies:
+            return [materialised_wave(*values, int(name == "cos"))]
+        case _:
+            return bind(eqn, values)
+
+
+def _root(value: Array, base: _Node, exponent: Any) -> Array:
+    """`value`, which is flat where `base` is zero, but not where a parameter made it so.
+
+    `sqrt(maximum(v, 0))` is truly flat for negative `v`. But `sqrt(2 * D)` is not flat
+    in `D` at zero, and to say so would be a wrong derivative.
+    """
+    steep = [_steep_at_zero(one.value, jnp.asarray(exponent)) for one in base.parameters()]
+    return add([value, *steep])
+
+
+def _is_whole(exponents: np.ndarray, result: Any) -> bool:
+    is_affordable = exponents.ndim == 0 or result.aval.size <= _MAX_UNROLLED_POWERS
+    return is_affordable and np.isrealobj(exponents) and not np.any(exponents % 1)
+
+
+def _whole_powers(base: Array, exponents: np.ndarray, shape: Sequence[int]) -> Array:
+    """`base ** exponents` by multiplication, tens of times faster than `pow`."""
+    if exponents.ndim == 0:
+        return base ** int(exponents)
+    bases = jnp.broadcast_to(base, shape).ravel()
+    whole = np.broadcast_to(exponents, shape).ravel()
+    return jnp.stack([bases[i] ** int(n) for i, n in enumerate(whole)]).reshape(shape)

@@ -1,1 +1,0 @@
-"""A user's functions as traces: repaired, differentiated and applied to all paths."""

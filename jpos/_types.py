@@ -1,8 +1,0 @@
-"""Names for the arrays that every part uses."""
-
-from jaxtyping import Array, Bool, Float, UInt32
-
-Flag = Bool[Array, ""]
-Scalar = Float[Array, ""]
-# One trajectory's random bits.
-Bits = UInt32[Array, " words"]
