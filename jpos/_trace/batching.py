@@ -16,7 +16,8 @@ from jaxtyping import Array, PyTree
 from jpos._base.ensemble import each
 from jpos._base.xla import materialised
 
-from .interpreter import ELEMENTWISE, bind, interpret, nested
+from .interpreter import bind, interpret, nested
+from .primitives import Property, has
 
 # From a function of one trajectory to one of all.
 Batching = Callable[[Callable[..., PyTree]], Callable[..., PyTree]]
@@ -84,7 +85,7 @@ def _evaluate(closed: Any, args: Sequence[_Value], count: int) -> list[_Value]:
 def _apply(eqn: Any, inputs: Sequence[_Value], count: int) -> Sequence[Array]:
     shape, first = eqn.outvars[0].aval.shape if eqn.outvars else (), inputs[0].array
     match eqn.primitive.name:
-        case name if name in ELEMENTWISE:
+        case _ if has(eqn, Property.elementwise):
             return bind(eqn, [value.spread(count, shape) for value in inputs])
         case "concatenate" | "stack":
             return bind(eqn, [value.spread(count) for value in inputs])

@@ -18,7 +18,7 @@ import numpy as np
 from jax import lax
 
 from .fingerprints import content, fingerprint
-from .interpreter import bind, carried, expanded, variables
+from .interpreter import bind, carried, expanded, walk
 
 # Values are referred to by their places, which are numbered in the order of the trace.
 Places = tuple[int, ...]
@@ -127,13 +127,12 @@ class _Reader:
         self, closed: Any, arguments: Places, operations: list[_Operation], is_call: bool
     ) -> Places:
         jaxpr = closed.jaxpr
-        known = dict(zip(jaxpr.invars, arguments, strict=True))
-        for var, value in zip(jaxpr.constvars, closed.consts, strict=True):
-            known[var] = self.number(value, var.aval)
+        pairs = zip(closed.consts, jaxpr.constvars, strict=True)
+        held = [self.number(value, var.aval) for value, var in pairs]
 
         def place_of(atom: Any, is_result: bool = False) -> int:
-            if variables([atom]):
-                return known[atom]
+            if isinstance(atom, int):
+                return atom
             # Whole numbers index and count, and a zero in a call is that of `jnp.diag` and
             # its like. The plan reads structure from both.
             is_real = jnp.issubdtype(atom.aval.dtype, jnp.inexact)
@@ -142,16 +141,18 @@ class _Reader:
             self.constants[place := next(self.places)] = atom.val
             return place
 
-        for eqn in jaxpr.eqns:
-            inputs = tuple(map(place_of, eqn.invars))
+        def rule(eqn: Any, atoms: list[Any]) -> Places:
+            inputs = tuple(map(place_of, atoms))
             if (called := _called_trace(eqn)) is not None:
-                outputs = self._read(called, inputs, operations, is_call=True)
-            else:
-                bodies = tuple(map(self.body, _inner_traces(eqn)))
-                outputs = self._new(len(eqn.outvars))
-                operations.append(_Operation(eqn, inputs, outputs, bodies))
-            known.update(zip(eqn.outvars, outputs, strict=True))
-        return tuple(place_of(atom, is_result=True) for atom in jaxpr.outvars)
+                return self._read(called, inputs, operations, is_call=True)
+            bodies = tuple(map(self.body, _inner_traces(eqn)))
+            outputs = self._new(len(eqn.outvars))
+            operations.append(_Operation(eqn, inputs, outputs, bodies))
+            return outputs
+
+        # A literal gets its place where it is used.
+        results = walk(jaxpr, [*held, *arguments], lambda literal: literal, rule)
+        return tuple(place_of(atom, is_result=True) for atom in results)
 
     def _new(self, count: int) -> Places:
         return tuple(itertools.islice(self.places, count))

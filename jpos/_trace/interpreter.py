@@ -7,15 +7,8 @@ import jax
 import jax.extend.core as core
 
 Value = TypeVar("Value")
-
-ELEMENTWISE = frozenset((
-    "abs", "acos", "add", "add_any", "and", "asin", "asinh", "atan", "atan2", "atanh",
-    "cbrt", "clamp", "complex", "conj", "convert_element_type", "copy", "cos", "cosh",
-    "div", "eq", "erf", "erfc", "exp", "exp2", "expm1", "ge", "gt", "imag", "integer_pow",
-    "is_finite", "le", "log", "log1p", "logistic", "lt", "max", "min", "mul", "ne", "neg",
-    "not", "or", "pow", "real", "round", "rsqrt", "select_n", "sign", "sin", "sinh",
-    "sqrt", "square", "stop_gradient", "sub", "tan", "tanh",
-))  # fmt: skip
+# From an equation and the values of its inputs to the values of its outputs.
+Rule = Callable[[Any, list[Value]], Sequence[Value]]
 
 
 def variables(atoms: Sequence[Any]) -> set[Any]:
@@ -95,18 +88,40 @@ def bind(eqn: Any, inputs: Sequence[Any]) -> Sequence[Any]:
 def interpret(
     closed: Any,
     args: Sequence[Value],
-    wrap: Callable[[Any], Value],
-    rule: Callable[[Any, list[Value]], Sequence[Value]],
+    wrap: Callable[[Any], Value] = lambda value: value,
+    rule: Rule[Value] = bind,
     targets: Sequence[Any] | None = None,
 ) -> list[Value]:
-    """The outputs of a trace whose constants are `wrap`ped and whose equations are
-    computed by `rule`. With `targets`, only what leads to those is computed."""
-    jaxpr = closed.jaxpr
-    values = dict(zip(jaxpr.constvars, map(wrap, closed.consts), strict=True))
-    values.update(zip(jaxpr.invars, args, strict=True))
+    """Evaluate a closed jaxpr, with `rule` in place of each equation's primitive.
+
+    `wrap` turns a constant or a literal into the kind of value that the rule works on. With
+    `targets`, the result holds those variables, and nothing else is computed.
+    """
+    inputs = [*map(wrap, closed.consts), *args]
+    return walk(closed.jaxpr, inputs, lambda literal: wrap(literal.val), rule, targets)
+
+
+def propagate(
+    jaxpr: Any, facts: Sequence[Value], of_constants: Value, rule: Rule[Value]
+) -> list[Value]:
+    """Carry a fact, such as a polynomial degree, from the arguments to the outputs."""
+    inputs = [of_constants] * len(jaxpr.constvars) + list(facts)
+    return walk(jaxpr, inputs, lambda _: of_constants, rule)
+
+
+def walk(
+    jaxpr: Any,
+    inputs: Sequence[Value],
+    of_literal: Callable[[Any], Value],
+    rule: Rule[Value],
+    targets: Sequence[Any] | None = None,
+) -> list[Value]:
+    """Apply `rule` to each equation in turn. `inputs` holds the values of the jaxpr's
+    constants, and then those of its arguments."""
+    values = dict(zip([*jaxpr.constvars, *jaxpr.invars], inputs, strict=True))
 
     def read(atom: Any) -> Value:
-        return values[atom] if variables([atom]) else wrap(atom.val)
+        return values[atom] if variables([atom]) else of_literal(atom)
 
     eqns = jaxpr.eqns if targets is None else leading_to(variables(targets), jaxpr.eqns)
     for eqn in eqns:
@@ -116,7 +131,7 @@ def interpret(
 
 def value_of(target: Any, closed: Any) -> Callable[..., Any]:
     """One variable as a function, without what follows it and may have no derivative."""
-    return lambda *args: interpret(closed, args, lambda value: value, bind, [target])[0]
+    return lambda *args: interpret(closed, args, targets=[target])[0]
 
 
 def constant(makers: dict[Any, Any], atom: Any) -> Any:

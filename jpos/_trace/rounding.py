@@ -36,7 +36,7 @@ def rounding(function: Callable[[Time, State], Values], t: Time, x: State) -> Va
         def rule(eqn: Any, inputs: list[Any]) -> list[Any]:
             return list(map(rounded, bind(eqn, inputs)))
 
-        return interpret(closed, [rounded(t), rounded(x)], lambda v: v, rule)[0], numbers
+        return interpret(closed, [rounded(t), rounded(x)], rule=rule)[0], numbers
 
     value, numbers = evaluate(None)
     _, pull, _ = jax.vjp(evaluate, list(map(jnp.zeros_like, numbers)), has_aux=True)

@@ -15,38 +15,25 @@ from typing import Any, NamedTuple
 import jax.extend.core as core
 import jax.numpy as jnp
 
-from jpos._trace.interpreter import between, carried, variables, varying
+from jpos._trace.interpreter import between, carried, propagate, variables, varying
+from jpos._trace.primitives import Property, has
 from jpos._trace.trace import Traced
 
-# Operations that are linear in all their floating-point inputs together. An index or a
-# condition that depends on the arguments has an infinite degree, and so has the result.
-LINEAR = frozenset((
-    "add", "add_any", "broadcast_in_dim", "complex", "concatenate", "conj",
-    "convert_element_type", "copy", "cumsum", "dynamic_slice", "dynamic_update_slice",
-    "fft", "gather", "imag", "neg", "pad", "real", "reduce_sum", "reduce_window_sum",
-    "reshape", "rev", "scatter", "scatter-add", "scatter-sub", "select_n", "slice", "split",
-    "squeeze", "stack", "sub", "tile", "transpose", "unstack",
-))  # fmt: skip
-# Those that are linear in each of two.
-PRODUCTS = frozenset(("conv_general_dilated", "dot_general", "mul"))
-CALLS = frozenset(("jit", "closed_call", "custom_jvp_call", "custom_vjp_call", "remat2"))
 # A loop whose degree still rises after so many iterations has none.
 _MAX_ITERATIONS = 4
 
 
 def degrees(jaxpr: Any, inputs: Sequence[float]) -> list[float]:
     """Those of the outputs, from those of the inputs."""
-    known = dict(zip(jaxpr.invars, inputs, strict=True))
 
-    def read(atom: Any) -> float:
-        return known.get(atom, 0) if variables([atom]) else 0
+    def rule(eqn: Any, given: list[float]) -> list[float]:
+        if not any(given):
+            return [0] * len(eqn.outvars)
+        # An index or a condition that depends on the arguments has no degree.
+        pairs = zip(eqn.outvars, _rule(eqn, given), strict=True)
+        return [n if all_inexact([var]) or not n else math.inf for var, n in pairs]
 
-    for eqn in jaxpr.eqns:
-        given = [read(atom) for atom in eqn.invars]
-        if any(given):
-            for var, degree in zip(eqn.outvars, _rule(eqn, given), strict=True):
-                known[var] = degree if all_inexact([var]) or not degree else math.inf
-    return list(map(read, jaxpr.outvars))
+    return propagate(jaxpr, inputs, 0, rule)
 
 
 def all_inexact(atoms: Sequence[Any]) -> bool:
@@ -57,11 +44,11 @@ def _rule(eqn: Any, inputs: list[float]) -> list[float]:
     name, params = eqn.primitive.name, eqn.params
     inner = list(core.jaxprs_in_params(params))
     match name:
-        case _ if name in LINEAR or name == "stop_gradient":
+        case _ if has(eqn, Property.linear) or name == "stop_gradient":
             degree = max(inputs)
-        case _ if name in PRODUCTS:
+        case _ if has(eqn, Property.bilinear):
             degree = sum(inputs)
-        case _ if name in CALLS:
+        case _ if has(eqn, Property.call):
             return degrees(inner[0], inputs)
         case "div" if not inputs[1]:
             degree = inputs[0]
@@ -94,19 +81,6 @@ def _of_loop(eqn: Any, body: Any, inputs: list[float]) -> list[float]:
     return [math.inf] * len(body.outvars)
 
 
-# Operations whose derivatives autodiff gets right everywhere. It misses the delta
-# function in the second derivative of `abs` or `max`, so whatever is not listed here
-# counts as having a kink.
-_SMOOTH = LINEAR | PRODUCTS | frozenset((
-    "atan", "cos", "cosh", "div", "erf", "erfc", "exp", "exp2", "expm1",
-    "integer_pow", "log", "log1p", "logistic", "reduce_prod", "sin", "sinh",
-    "square", "tanh",
-))  # fmt: skip
-
-# These are smooth except at zero.
-_ROOTS = ("sqrt", "pow")
-
-
 class Structure(NamedTuple):
     """What is known of a function `f(t, x)`.
 
@@ -135,14 +109,14 @@ class Structure(NamedTuple):
             uses_state=on_state is not None,
             smooth=all(map(is_smooth, state)),
             total=all(is_smooth(eqn) and not _has_poles(eqn, moving) for eqn in state),
-            kinkless=all(is_smooth(eqn) or eqn.primitive.name in _ROOTS for eqn in both),
+            kinkless=all(is_smooth(eqn) or has(eqn, Property.root) for eqn in both),
             degree=max(degrees(jaxpr, [0, 1]), default=0),
         )
 
 
 def is_smooth(eqn: Any) -> bool:
     """A choice counts as smooth: what makes its condition is not, if that varies at all."""
-    return eqn.primitive.name in _SMOOTH and all_inexact(eqn.outvars)
+    return has(eqn, Property.smooth) and all_inexact(eqn.outvars)
 
 
 def _has_poles(eqn: Any, moving: set[Any]) -> bool:

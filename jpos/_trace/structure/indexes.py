@@ -6,20 +6,35 @@ flat.
 """
 
 import functools
-from typing import Any
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
 from jpos._base.state import Layout
-from jpos._trace.interpreter import between, can_trace, value_of, variables
+from jpos._trace.interpreter import can_trace, propagate, value_of, variables
 from jpos._trace.trace import Traced, trace
 
 from .degrees import is_smooth
 
 # Each index costs about one plain step.
 MAX_INDEXES = 3
+
+
+class _Origin(NamedTuple):
+    """How a value depends on the state.
+
+    Attributes:
+        var: The first variable that holds this value, or `None` for a constant.
+        cut: The fewest variables that every path from the state to the value passes.
+        is_kinked: Whether one of those paths passes a kink or a step.
+    """
+
+    var: Any = None
+    cut: Sequence[Any] = ()
+    is_kinked: bool = False
 
 
 def indexes_of(measure: Traced, layout: Layout) -> list[Traced]:
@@ -46,27 +61,32 @@ def _narrowest_cut(jaxpr: Any) -> list[Any]:
     Of two cuts that are equally wide, the earlier is the simpler function. One that lies
     beyond a kink is taken only if the one before the kink is too wide.
     """
-    state = jaxpr.invars[1]
-    cuts, kinked, first = {state: [state]}, set(), {}
     # The same expression written twice, such as `x[0]`, must count once.
-    names: dict[Any, Any] = {}
+    first_of: dict[Any, Any] = {}
 
-    def joined(atoms: Any) -> list[Any]:
-        reached = [atom for atom in atoms if variables([atom]) and atom in cuts]
-        return list(dict.fromkeys(var for atom in reached for var in cuts[atom]))
-
-    for eqn in between(jaxpr, 1) or []:
-        inputs = [names.get(a, a) if variables([a]) else repr(a.val) for a in eqn.invars]
-        twin = first.setdefault((eqn.primitive, repr(eqn.params), *inputs), eqn)
-        names |= zip(eqn.outvars, twin.outvars, strict=True)
-        if not is_smooth(eqn) or kinked & variables(eqn.invars):
-            kinked.update(eqn.outvars)
-        earlier = joined(eqn.invars)
+    def rule(eqn: Any, inputs: list[_Origin]) -> list[_Origin]:
+        if not (earlier := _joined(inputs)):
+            return [_Origin(var) for var in eqn.outvars]
+        pairs = zip(eqn.invars, inputs, strict=True)
+        names = (
+            origin.var or (a if variables([a]) else repr(a.val)) for a, origin in pairs
+        )
+        first = first_of.setdefault((eqn.primitive, repr(eqn.params), *names), eqn)
+        is_kinked = not is_smooth(eqn) or any(origin.is_kinked for origin in inputs)
         width = sum(map(_width, earlier))
-        for var in eqn.outvars:
-            is_better = _width(var) < width and (var not in kinked or width > MAX_INDEXES)
-            cuts[var] = [names[var]] if is_better else earlier
-    return joined(jaxpr.outvars)
+        may_cut = not is_kinked or width > MAX_INDEXES
+        return [
+            _Origin(var, [var] if may_cut and _width(var) < width else earlier, is_kinked)
+            for var in first.outvars
+        ]
+
+    time, state = jaxpr.invars
+    arguments = [_Origin(time), _Origin(state, [state])]
+    return _joined(propagate(jaxpr, arguments, _Origin(), rule))
+
+
+def _joined(origins: Sequence[_Origin]) -> list[Any]:
+    return list(dict.fromkeys(var for origin in origins for var in origin.cut))
 
 
 def _width(var: Any) -> Any:

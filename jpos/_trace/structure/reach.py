@@ -13,18 +13,16 @@ import jax.extend.core as core
 import numpy as np
 
 from jpos._base.state import Layout
-from jpos._trace.interpreter import ELEMENTWISE, bind, constant, makers_of, variables
+from jpos._trace.interpreter import (
+    bind,
+    constant,
+    makers_of,
+    propagate,
+)
+from jpos._trace.primitives import Property, has
 from jpos._trace.trace import Traced
 
-from .degrees import CALLS
-
 _NONE = -np.inf
-
-# Operations that only move entries, and so move their labels alike.
-_MOVES = frozenset((
-    "broadcast_in_dim", "concatenate", "pad", "reshape", "rev", "slice", "split",
-    "squeeze", "stack", "tile", "transpose", "unstack",
-))  # fmt: skip
 
 
 def is_local(diffusion: Traced, layout: Layout, is_matrix: bool) -> bool:
@@ -51,19 +49,18 @@ def _depends_on_own(jaxpr: Any, sites: np.ndarray, owners: Sequence[np.ndarray])
 
 
 def _labels(jaxpr: Any, inputs: Sequence[np.ndarray]) -> list[np.ndarray]:
-    known = dict(zip(jaxpr.invars, inputs, strict=True))
-    makers = makers_of(jaxpr)
+    known = functools.partial(constant, makers_of(jaxpr))
 
-    def read(atom: Any) -> np.ndarray:
-        label = known.get(atom, _NONE) if variables([atom]) else _NONE
-        return np.broadcast_to(np.float32(label), atom.aval.shape)
+    def shaped(labels: Sequence[Any], atoms: Sequence[Any]) -> list[np.ndarray]:
+        pairs = zip(labels, atoms, strict=True)
+        return [np.broadcast_to(np.float32(label), a.aval.shape) for label, a in pairs]
 
-    for eqn in jaxpr.eqns:
-        labels = list(map(read, eqn.invars))
-        if any(np.any(label > _NONE) for label in labels):
-            results = _rule(eqn, labels, functools.partial(constant, makers))
-            known |= zip(eqn.outvars, results, strict=True)
-    return list(map(read, jaxpr.outvars))
+    def rule(eqn: Any, labels: list[Any]) -> Sequence[Any]:
+        if not any(np.any(label > _NONE) for label in labels):
+            return [_NONE] * len(eqn.outvars)
+        return _rule(eqn, shaped(labels, eqn.invars), known)
+
+    return shaped(propagate(jaxpr, inputs, _NONE, rule), jaxpr.outvars)
 
 
 def _rule(eqn: Any, labels: list[np.ndarray], known: Callable[[Any], Any]) -> Sequence:
@@ -71,9 +68,9 @@ def _rule(eqn: Any, labels: list[np.ndarray], known: Callable[[Any], Any]) -> Se
     # This is how `jnp.diag` fills a matrix.
     if name == "select_n" and (which := known(eqn.invars[0])) is not None:
         return [np.choose(np.asarray(which, int), labels[1:])]
-    if name in ELEMENTWISE:
+    if has(eqn, Property.elementwise):
         return [functools.reduce(np.maximum, labels)]
-    if name in _MOVES:
+    if has(eqn, Property.moves):
         with jax.ensure_compile_time_eval():
             return list(map(np.asarray, bind(eqn, labels)))
     if name in ("reduce_sum", "reduce_prod", "reduce_max", "reduce_min"):
@@ -81,7 +78,7 @@ def _rule(eqn: Any, labels: list[np.ndarray], known: Callable[[Any], Any]) -> Se
     if name == "dot_general" and not params["dimension_numbers"][1][0]:
         pairs = zip(labels, params["dimension_numbers"][0], strict=True)
         return [np.maximum.outer(*(a.max(axis=axes, initial=_NONE) for a, axes in pairs))]
-    if name in CALLS:
+    if has(eqn, Property.call):
         return _labels(next(iter(core.jaxprs_in_params(params))), labels)
     if name == "cond" and not np.any(labels[0] > _NONE):
         branches = [_labels(branch, labels[1:]) for branch in core.jaxprs_in_params(params)]

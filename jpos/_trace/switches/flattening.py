@@ -12,15 +12,10 @@ from jax import lax
 from jaxtyping import Array
 
 from jpos._trace.interpreter import bind, can_trace, carried, expanded, interpret, nested
+from jpos._trace.primitives import Property, has, is_known
 
-from .branches import CONTINUOUS, KINKS, STEPS, is_on_reals
+from .branches import is_on_reals
 
-# Those that are written out here, or that have no simple form.
-COMPOUND_STEPS = frozenset(("argmax", "argmin", "bitcast_convert_type"))
-COMPOUND_KINKS = frozenset((
-    "clamp", "cummax", "cummin", "reduce_max", "reduce_min", "reduce_window_max",
-    "reduce_window_min", "sort", "top_k",
-))  # fmt: skip
 # This is enough for a binary search in any table.
 _MAX_UNROLLED = 32
 
@@ -31,34 +26,33 @@ def flattened(function: Callable[..., Any], *example: Any) -> Any:
 
 
 def has_steps(eqns: Sequence[Any]) -> bool:
-    return _has(eqns, {*STEPS, *COMPOUND_STEPS}) or bool(unknown_in(eqns))
+    return _has(eqns, Property.step) or bool(unknown_in(eqns))
 
 
 def unknown_in(eqns: Sequence[Any]) -> list[str]:
     """The primitives that take floating-point numbers, and might hide a step."""
-    known = {*CONTINUOUS, *STEPS, *COMPOUND_STEPS, *KINKS, *COMPOUND_KINKS}
     return [
         eqn.primitive.name
         for eqn in nested(eqns)
-        if eqn.primitive.name not in known
+        if not is_known(eqn)
         and any(jnp.issubdtype(atom.aval.dtype, jnp.inexact) for atom in eqn.invars)
     ]
 
 
 def has_kinks(eqns: Sequence[Any]) -> bool:
-    return _has(eqns, {*KINKS, *COMPOUND_KINKS})
+    return _has(eqns, Property.kink)
 
 
 def has_callbacks(eqns: Sequence[Any]) -> bool:
     return any("callback" in eqn.primitive.name for eqn in nested(eqns))
 
 
-def _has(eqns: Sequence[Any], names: set[str]) -> bool:
-    return any(eqn.primitive.name in names and is_on_reals(eqn) for eqn in nested(eqns))
+def _has(eqns: Sequence[Any], wanted: Property) -> bool:
+    return any(has(eqn, wanted) and is_on_reals(eqn) for eqn in nested(eqns))
 
 
 def _evaluate(closed: Any, args: Sequence[Any]) -> list[Any]:
-    return interpret(closed, args, lambda value: value, _rule)
+    return interpret(closed, args, rule=_rule)
 
 
 def _rule(eqn: Any, inputs: list[Any]) -> Sequence[Any]:

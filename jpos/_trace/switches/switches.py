@@ -25,8 +25,9 @@ from jpos._trace.interpreter import (
     leading_to,
     variables,
 )
+from jpos._trace.primitives import Property, has
 
-from .branches import STAIRS, STEPS, branches_of, is_on_reals, is_switch
+from .branches import branches_of, is_on_reals, is_switch
 from .flattening import flattened, has_kinks, has_steps, unknown_in
 
 # The time, and then the state.
@@ -123,7 +124,7 @@ class Switches:
 
     def are_stairs(self) -> Bool[np.ndarray, " switches"]:
         """These flip again whenever their gap has changed by one."""
-        return self._by_entry([eqn.primitive.name in STAIRS for eqn in self.eqns])
+        return self._by_entry([has(eqn, Property.stairs) for eqn in self.eqns])
 
     def are_piecewise(self) -> Bool[np.ndarray, " switches"]:
         """These have a gap that depends on the outcome of a comparison."""
@@ -186,7 +187,7 @@ class Switches:
             return [jnp.where(held, branch, results[0])]
 
         args = [point[0], point[1:], *arrays]
-        outputs = map(jnp.asarray, interpret(self.closed, args, lambda value: value, rule))
+        outputs = map(jnp.asarray, interpret(self.closed, args, rule=rule))
         values = self.structure.unflatten(outputs)
         return Evaluated(values, *map(jnp.concatenate, zip(*rows, strict=True)))
 
@@ -226,7 +227,7 @@ def switches_of(
 
 
 def _is_step(eqn: Any) -> bool:
-    return eqn.primitive.name in STEPS and is_switch(eqn)
+    return has(eqn, Property.step) and is_switch(eqn)
 
 
 def _is_equality(eqn: Any) -> bool:
