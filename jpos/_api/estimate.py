@@ -175,8 +175,7 @@ def _plain_outline(problem: Problem, method: AbstractMethod | None) -> Outline:
     if problem.observables is not None:
         # They are checked even if they will not be needed.
         outline_of(problem, shares_noise=True)
-    plain = compiled_for(problem, Independent(), method)
-    return outline_of(dataclasses.replace(problem, method=plain), shares_noise=True)
+    return outline_of(compiled_for(problem, Independent(), method), shares_noise=True)
 
 
 def _prepared(methods: Methods, min_steps: int) -> tuple[Methods, Schedule, Checks]:

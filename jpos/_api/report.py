@@ -18,11 +18,9 @@ from jpos._error.search.sampler import Kind, Sampler
 from jpos._error.search.schedule import divisions
 from jpos._error.search.search import Search
 from jpos._run.outcomes import RESULTS
-from jpos._run.plan.constraints import is_constrained
 from jpos._run.plan.description import as_lines
 from jpos._run.plan.outline import Outline
 from jpos._run.setup.problem import Problem
-from jpos._sampling.methods import Independent
 
 
 def report(search: Search, levels: Levels, key: Any, given: dict[str, Any]) -> Estimate:
@@ -100,7 +98,7 @@ def _absolute(grid: np.ndarray, problem: Any) -> np.ndarray:
 def _sizes(levels: Levels) -> tuple[int, int]:
     """The replicas of the mean, and the samples of each."""
     tally, size = levels.tallies[levels.jobs[0]], levels.sampler.size
-    replicas = tally.count if is_constrained(levels.sampler.method) else len(tally.value)
+    replicas = tally.count if levels.sampler.method.has_constraints else len(tally.value)
     return int(replicas), int(tally.count * size // replicas)
 
 
@@ -109,7 +107,7 @@ def _described(search: Search, levels: Levels) -> str:
     words = dict(sampler.outline.description.parts)
 
     def name(sampler: Sampler) -> str:
-        size = f" with ensembles of {sampler.size:,}" * is_constrained(sampler.method)
+        size = f" with ensembles of {sampler.size:,}" * sampler.method.has_constraints
         return type(sampler.method).__name__ + size
 
     def paths(job: Job) -> str:
@@ -126,7 +124,7 @@ def _described(search: Search, levels: Levels) -> str:
         + f", in {len(schedule.fixed) - 1} pieces" * (len(schedule.fixed) > 2)
         + ", graded where the coefficients change fast" * is_graded
     )
-    if isinstance(sampler.method, Independent):
+    if sampler.method.has_independent_paths:
         words["Noise"] = "pseudo-random"
     return as_lines(
         {"Method": method, **words, "Paths on steps": "; ".join(map(paths, terms))}

@@ -1,12 +1,9 @@
 """Refusing sizes that cannot fit, before anything is compiled or allocated."""
 
-import contextlib
-import functools
 import math
-import os
-from pathlib import Path
 
 import jax
+import psutil
 
 _UNITS = ("MB", "GB", "TB", "PB", "EB")
 
@@ -29,15 +26,8 @@ def device_capacity() -> float:
     return statistics.get("bytes_limit") or host_capacity()
 
 
-@functools.cache
 def host_capacity() -> float:
-    """The physical memory or a container's share of it; infinite if neither is known."""
-    limits = [math.inf]
-    with contextlib.suppress(AttributeError, ValueError, OSError):
-        limits.append(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
-    with contextlib.suppress(ValueError, OSError):
-        limits.append(int(Path("/sys/fs/cgroup/memory.max").read_text()))
-    return min(limit for limit in limits if limit > 0)
+    return psutil.virtual_memory().total
 
 
 def _as_text(num_bytes: float) -> str:

@@ -29,11 +29,9 @@ from jpos._run.loop.kernel import Kernel
 from jpos._run.loop.mesh import sharded
 from jpos._run.loop.monitor import Monitor
 from jpos._run.loop.task import Inputs, SharedGrid
-from jpos._run.plan.constraints import is_constrained
 from jpos._run.plan.outline import Outline, outline_of
 from jpos._run.setup.problem import Problem
 from jpos._sampling.dense.choices import Choices
-from jpos._sampling.methods import Independent
 
 from .account import mismatch_of
 from .pairs import FEWEST_STEPS, Pairing
@@ -82,13 +80,13 @@ class Sizes(NamedTuple):
         """The comparisons cost less than twice as much as the solve, unless that is small.
         Their size does not depend on `num_replicas`, so neither does their program."""
         samples, devices = problem.num_samples, mesh.size if mesh else 1
-        if isinstance(problem.method, Independent):
+        if problem.method.has_independent_paths:
             size = min(max(samples // 32, 32), samples)
             count = min(8 * num_replicas, _MOST_PLAIN)
             return cls(size + -size % devices, count, count)
         # A much smaller ensemble gains less, and would overstate the errors.
         size = max(samples // 8, min(samples // 4, _FEWEST_PATHS), 1)
-        overhead = _OVERHEAD * is_constrained(problem.method)
+        overhead = _OVERHEAD * problem.method.has_constraints
         runs = _BUDGET * num_replicas * (samples + overhead) / (size + overhead)
         # With the coarser grid an ensemble takes 1.5 runs, and with the finer one 3.
         most, finer = max(int(runs / 1.5), 7), max(int(runs / 3 - 0.5), 3)
@@ -205,7 +203,7 @@ class Comparisons(eqx.Module):
 
     @property
     def _begins_finer(self) -> Bool[Any, ""]:
-        return ~self.pairing.can_coarsen | (not is_constrained(self.task.problem.method))
+        return ~self.pairing.can_coarsen | (not self.task.problem.method.has_constraints)
 
     def _shift(self, number: Any) -> Any:
         """Nested grids can round a switch in time the same way. So each ensemble has

@@ -1,6 +1,5 @@
 """Axes that can be read: logarithmic scales, and a user's text as it was typed."""
 
-import functools
 import math
 from typing import TYPE_CHECKING
 
@@ -28,43 +27,16 @@ def label_two_decades(ax: "Axes") -> None:
 
 
 def verbatim(*labels: "Text") -> None:
-    """Draw these as plain text, never as mathematics, in fonts that have their characters.
-    One that no font has is shown as its escape, such as `\\u4e2d`."""
-    from matplotlib import font_manager
+    """Draw the labels as plain text, never as mathematics. A character that their font
+    lacks is shown as its escape, such as `\\u4e2d`."""
+    from matplotlib.font_manager import findfont, get_font
 
     for label in labels:
-        own = _characters(str(font_manager.findfont(label.get_fontproperties())))
-        families, shown = list(label.get_fontfamily()), []
-        for character in label.get_text():
-            family = None
-            if character.isprintable():
-                family = "" if ord(character) in own else _family_with(character)
-            families += [family] if family and family not in families else []
-            shown.append(ascii(character)[1:-1] if family is None else character)
-        while sum(map(len, shown)) > _MAX_LENGTH:
-            shown = [*shown[: min(len(shown) - 2, _MAX_LENGTH)], "..."]
-        label.set(text="".join(shown), fontfamily=families, parse_math=False, usetex=False)
-
-
-@functools.cache
-def _family_with(character: str) -> str | None:
-    from matplotlib import font_manager
-
-    for font in font_manager.fontManager.ttflist:
-        # "Last Resort" has a box for everything.
-        is_plain = font.style == "normal" and font.weight in (400, "normal")
-        is_plain = is_plain and "Last Resort" not in font.name
-        if is_plain and ord(character) in _characters(font.fname):
-            return font.name
-    return None
-
-
-@functools.cache
-def _characters(path: str) -> frozenset[int]:
-    from matplotlib.ft2font import FT2Font
-
-    try:
-        font = FT2Font(path)
-    except (OSError, RuntimeError):
-        return frozenset()
-    return frozenset(font.get_charmap() if font.scalable else ())
+        known = get_font(findfont(label.get_fontproperties())).get_charmap()
+        text = "".join(
+            sign if sign.isprintable() and ord(sign) in known else ascii(sign)[1:-1]
+            for sign in label.get_text()
+        )
+        if len(text) > _MAX_LENGTH:
+            text = text[: _MAX_LENGTH - 3] + "..."
+        label.set(text=text, parse_math=False, usetex=False)

@@ -105,37 +105,9 @@ NAMES = (
 )
 
 
-_Member: Any = type(RESULTS.successful)
-
-
-class _Named(_Member):
-    """A member that prints its name. Those of Equinox print their message, if any."""
-
-    def __repr__(self) -> str:
-        (index,) = jax.tree.leaves(self)
-        if checks.is_traced(index) or not eqx.is_array(index):
-            return super().__repr__()
-        names = np.char.add("RESULTS.", np.array(NAMES)[np.asarray(index)])
-        return np.array2string(np.asarray(names), formatter={"all": str})
-
-
-def _named(member: Any) -> Any:
-    return _Named(*jax.tree.leaves(member), RESULTS)
-
-
-def _name_the_members() -> None:
-    where = RESULTS.where
-    for name in NAMES:
-        setattr(RESULTS, name, _named(getattr(RESULTS, name)))
-    RESULTS.where = lambda pred, a, b: _named(where(pred, a, b))
-
-
-_name_the_members()
-
-
 def result_of(code: Any) -> RESULTS:
-    """The member whose name has the place `code` in `NAMES`."""
-    return _Named(code, RESULTS)
+    """Return the outcome whose name has the place `code` in `NAMES`."""
+    return jax.tree.map(lambda _: code, RESULTS.successful)
 
 
 def name_of(result: Any) -> str:
@@ -146,29 +118,22 @@ def name_of(result: Any) -> str:
     return next(n for n in NAMES if np.all(code(result) == code(getattr(RESULTS, n))))
 
 
-class Failure(RuntimeError):
-    """A call that has no number to stand by. `result` is what it would have returned with
-    `throw=False`."""
-
-    result: Any = None
-
-
-class _BadInputError(ValueError, Failure):
-    """An argument that proves to be wrong during a run."""
-
-
+# Only other arguments can mend these outcomes, so they raise a `ValueError`.
 _BAD_INPUT = ("start_outside", "negative_rate", "linear_too_fast", "start_off_manifold")
 
 
 def refuse_bad_input(name: str) -> None:
-    """Raise if the result with this name is one that only other arguments can mend."""
+    """Raise if the outcome with this name shows that an argument is wrong."""
     if name in _BAD_INPUT:
-        raise _BadInputError(RESULTS[getattr(RESULTS, name)])
+        raise ValueError(RESULTS[getattr(RESULTS, name)])
 
 
-def failure(name: str, detail: str, result: Any) -> Failure:
-    """The exception for the outcome with this `name`, which carries the `result`."""
-    error = (_BadInputError if name in _BAD_INPUT else Failure)(_message(name, detail))
+def failure(name: str, detail: str, result: Any) -> Exception:
+    """Return the exception for the outcome with this `name`. Its attribute `result` is what
+    the call would have returned with `throw=False`."""
+    error: Any = (ValueError if name in _BAD_INPUT else RuntimeError)(
+        _message(name, detail)
+    )
     error.result = result
     return error
 

@@ -1,27 +1,131 @@
-"""The argument `method`. The plan turns each into a noise source and constraints."""
+"""The ways of sampling, which users pass as `method`.
 
-from typing import Literal
+A method describes itself, and the plan turns that description into a source of noise and
+constraints. `solve`, its total error, `estimate` and the command read only the attributes
+of `AbstractMethod`, so a new method needs no change in any of them.
+"""
+
+import abc
+from collections.abc import Callable
+from typing import Any, ClassVar, Literal
 
 import equinox as eqx
+from jaxtyping import Array, UInt32
 
 from jpos._base import checks
+from jpos._base.random.sobol import Words, sobol_rows
+from jpos._base.random.streams import Stream
+
+# From the number of a first coordinate, which may be traced, and a count of coordinates,
+# to those coordinates of some points.
+Rows = Callable[[Any, int], Words]
+
+# Beyond this many Sobol coordinates, the first ones come again in another order.
+_SOBOL_GROUP = 1024
 
 
 class AbstractMethod(eqx.Module):
-    """How the trajectories of an ensemble take a step together."""
+    """How the paths of an ensemble are sampled together.
+
+    Attributes:
+        label: The name of the method in the command's tables and figures.
+        max_default_constraints: The most dense constraints that `observables=None` may
+            choose. It is zero for a method that constrains nothing.
+        has_independent_paths: Whether the paths of one ensemble are independent, so that
+            any group of them is an ensemble too.
+    """
+
+    label: ClassVar[str]
+    max_default_constraints: ClassVar[int] = 0
+    has_independent_paths: ClassVar[bool] = False
+
+    @property
+    def has_constraints(self) -> bool:
+        """Whether the method moves paths to meet constraints. Its means then have a bias,
+        which falls with the size of the ensemble."""
+        return self.max_default_constraints > 0
+
+    @property
+    def point_set(self) -> "AbstractPointSet | None":
+        """The points that the method draws its noise from, unless it is pseudo-random."""
+        return None
+
+
+class AbstractPointSet(AbstractMethod):
+    """A method that gives each path one point of a randomised set in the unit cube.
+
+    This generalises Sobol points to lattices, Latin hypercubes, antithetic pairs and the
+    like. The first coordinates of a point give the start of its path, and the next ones the
+    principal components of its Brownian motion; `sources/points.py` does that mapping.
+    Each point alone must be uniform in the cube, so that every mean is unbiased. The points
+    of one set may depend on each other in any way.
+
+    A subclass defines `label` and `rows`.
+
+    Attributes:
+        is_extensible: Whether the first `2**k` points of a larger set are evenly spread
+            too. `estimate` then lets the ensembles of a replica continue one set, and
+            otherwise it draws a new set for each ensemble.
+    """
+
+    is_extensible: ClassVar[bool] = False
+
+    @property
+    def point_set(self) -> "AbstractPointSet":
+        return self
+
+    @abc.abstractmethod
+    def rows(
+        self,
+        stream: Stream,
+        indices: UInt32[Array, " samples"],
+        size: int,
+        dim: int,
+        used_dim: Any,
+    ) -> Rows:
+        """Return a function that gives consecutive coordinates of some points of the set.
+
+        A coordinate `u` is given as the 32-bit word `u * 2**32`. It must depend only on the
+        stream, the point's index and the coordinate's number, because each device asks for
+        its own points.
+
+        Args:
+            stream: The seed of the randomisation. Other streams give independent sets.
+            indices: The numbers of the points that are wanted.
+            size: The number of points in the whole set, which need not be a power of two.
+            dim: The number of coordinates that may be asked for.
+            used_dim: The number of those that the run uses, which may be traced. A set
+                whose coordinates depend on `dim` must give those of `dim=used_dim`.
+        """
 
 
 class Independent(AbstractMethod):
     """Plain Monte Carlo: nothing is optimized, and `observables` is ignored."""
 
+    label: ClassVar[str] = "Monte Carlo"
+    has_independent_paths: ClassVar[bool] = True
 
-class Sobol(AbstractMethod):
+
+class Sobol(AbstractPointSet):
     """Randomised quasi-Monte Carlo: scrambled Sobol points drive the start and the noise.
 
     The coarse shape of each Brownian path, and its first few jumps, take the first
     coordinates. Nothing is constrained, so there is no ensemble bias, and `observables` is
     ignored. Replicas give the error. Any `num_samples` works, and a power of two is best.
     """
+
+    label: ClassVar[str] = "Sobol points"
+    is_extensible: ClassVar[bool] = True
+
+    def rows(
+        self,
+        stream: Stream,
+        indices: UInt32[Array, " samples"],
+        size: int,
+        dim: int,
+        used_dim: Any,
+    ) -> Rows:
+        return sobol_rows(stream, indices, dim, size, _SOBOL_GROUP, used_dim)
 
 
 class Combined(AbstractMethod):
@@ -36,6 +140,9 @@ class Combined(AbstractMethod):
             `"auto"` takes the scheme's mean, and the generator's in those steps where
             the two are too close for the difference to do harm.
     """
+
+    label: ClassVar[str] = "POS"
+    max_default_constraints: ClassVar[int] = 40
 
     targets: Literal["auto", "generator", "cubature"] = eqx.field(
         static=True, default="auto", kw_only=True
@@ -53,7 +160,9 @@ class Individual(AbstractMethod):
     the step error is the scheme's. Sampling error of relative order `dt` remains.
     """
 
+    label: ClassVar[str] = "POS"
+    max_default_constraints: ClassVar[int] = 8
 
-class Extrapolable(Combined):
-    """`Combined` for `estimate`. Its targets are the scheme's own, so that the step error
-    is too, and it has either ranks or constraints."""
+
+# The methods that a config of the command can name.
+METHODS = (Combined, Individual, Independent, Sobol)

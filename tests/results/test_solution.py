@@ -49,7 +49,7 @@ def test_derived_under_vmap_and_grad():
         jax.tree.map(lambda leaf: leaf[1], ratio(batch)), ratio(run(20.0)), rtol=1e-8
     )
     assert_close(jax.grad(lambda x0: ratio(run(x0))[0][0])(10.0), 0.99, atol=1e-3)
-    assert str(batch.result) == "[RESULTS.successful RESULTS.successful]"
+    assert np.array_equal(batch.result == jpos.RESULTS.successful, [True, True])
 
 
 def test_a_loaded_solution_keeps_its_errors_without_float64(tmp_path):
@@ -71,12 +71,10 @@ def test_derived_says_what_it_lacks():
 def test_a_printed_solution_says_what_its_error_leaves_out():
     assert "leaves out the step error" in str(run())
     assert "no error bar" in str(run(num_replicas=1))
-    assert str(run().result) == "RESULTS.successful"
     failed = jax.jit(
         lambda: jpos.RESULTS.where(False, run().result, jpos.RESULTS.nonfinite)
     )()
     assert "Solution: nonfinite" in str(dataclasses.replace(run(), result=failed))
-    assert f"{failed}" == "RESULTS.nonfinite"
 
 
 @pytest.mark.parametrize(

@@ -14,7 +14,6 @@ from typing import NamedTuple
 import numpy as np
 
 from jpos._error.account import Entries, Part
-from jpos._run.plan.constraints import is_constrained
 
 from .allocation import Demand, allocated, squared_noise
 from .levels import Job, Levels, terms_of
@@ -221,7 +220,7 @@ class Forecast:
         bias = np.where(np.isinf(latest.bias), 4 * self.tolerance, latest.bias)
         bias *= latest.sampler.size / offer.sampler.size
         sampler, price, gain = offer
-        is_biased = is_constrained(sampler.method)
+        is_biased = sampler.method.has_constraints
         return _Lead(sampler, price, latest.variance / gain, bias, is_biased)
 
     @functools.cached_property
@@ -248,4 +247,4 @@ class Forecast:
 
 
 def _are_alike(one: Sampler, other: Sampler) -> bool:
-    return is_constrained(one.method) == is_constrained(other.method)
+    return one.method.has_constraints == other.method.has_constraints

@@ -7,13 +7,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jpos._run.plan.constraints import is_constrained
 from jpos._run.plan.outline import Outline
 from jpos._run.setup.problem import Problem
 from jpos._sampling.methods import (
     AbstractMethod,
     Combined,
-    Extrapolable,
     Independent,
     Sobol,
 )
@@ -61,7 +59,7 @@ class Methods(NamedTuple):
     def first(self, schedule: Schedule, number: int = 0) -> Sampler:
         """Each `number` has noise of its own."""
         method = self.given or Independent()
-        if is_constrained(method):
+        if method.has_constraints:
             size = self._fitting(2 * FIRST_SAMPLES) or FIRST_SAMPLES
         else:
             size = np.clip(_STEP_SECONDS / self.outline.cost.per_path, *_PLAIN_SIZES)
@@ -82,9 +80,9 @@ class Methods(NamedTuple):
                 for n in sizes
                 if n
             ]
-        if self.given or is_constrained(latest.method):
+        if self.given or latest.method.has_constraints:
             return []
-        if isinstance(latest.method, Independent):
+        if latest.method.has_independent_paths:
             return [Offer(following(Sobol(), latest.size), _SOBOL_SECONDS, _SOBOL_GAIN)]
         # Its small ensembles take as long.
         once = 2 * following(Combined(), FIRST_SAMPLES).seconds(mean)
@@ -104,7 +102,7 @@ class Methods(NamedTuple):
     @staticmethod
     def compile_seconds(samplers: Sequence[Sampler]) -> float:
         return FIRST_SECONDS + _POS_SECONDS * sum(
-            is_constrained(one.method) for one in samplers
+            one.method.has_constraints for one in samplers
         )
 
     def _fitting(self, num_samples: int) -> int | None:
@@ -119,7 +117,7 @@ class Methods(NamedTuple):
         self, method: AbstractMethod, size: int, schedule: Schedule, number: int
     ) -> Sampler:
         compiled = compiled_for(self.problem, method, self.given)
-        problem = dataclasses.replace(self.problem, method=compiled, num_samples=size)
+        problem = dataclasses.replace(compiled, num_samples=size)
         small = self._small if size >= self._rows else _MIN_SMALL
         shrinkage = min(max(size // small, _MIN_SHRINKAGE), _MAX_SHRINKAGE)
         return Sampler(
@@ -139,8 +137,15 @@ class Methods(NamedTuple):
 
 def compiled_for(
     problem: Problem, method: AbstractMethod, given: AbstractMethod | None
-) -> AbstractMethod:
-    """The method whose program takes the steps."""
-    if not is_constrained(method):
-        return Independent() if isinstance(given, Independent) else Sobol()
-    return Extrapolable() if method == Combined() or problem.has_events else method
+) -> Problem:
+    """Return the problem whose program takes the steps of `method`.
+
+    Unless the user has `given` a method without constraints, plain Monte Carlo runs in the
+    program of `Sobol`, so that a change to Sobol points compiles no steps again.
+    """
+    if not method.has_constraints:
+        is_given = given is not None and not given.has_constraints
+        return dataclasses.replace(problem, method=given if is_given else Sobol())
+    if method == Combined() or problem.has_events:
+        return dataclasses.replace(problem, method=Combined(), is_extrapolated=True)
+    return dataclasses.replace(problem, method=method)

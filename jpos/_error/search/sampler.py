@@ -20,11 +20,10 @@ from jpos._run.loop.monitor import Monitor, Store
 from jpos._run.loop.task import Inputs, SharedGrid, Steps
 from jpos._run.outcomes import refuse_bad_input
 from jpos._run.plan.axes import Mirrors, mirrors_for, turned
-from jpos._run.plan.constraints import is_constrained
 from jpos._run.plan.outline import Outline, outline_of
 from jpos._run.setup.problem import Problem
-from jpos._sampling.methods import AbstractMethod, Independent, Sobol
-from jpos._sampling.sources.sobol import Coordinates, Points, cosines
+from jpos._sampling.methods import AbstractMethod
+from jpos._sampling.sources.points import Coordinates, Points, cosines
 from jpos._step.events.history import Fault
 
 from .goal import Deadline, OutOfTime
@@ -106,18 +105,18 @@ class Sampler:
     @property
     def num_groups(self) -> int:
         """How many independent parts an ensemble has. All its paths share a jitter."""
-        is_split = isinstance(self.method, Independent) and not self.schedule.jitters
+        is_split = self.method.has_independent_paths and not self.schedule.jitters
         return _NUM_GROUPS if is_split else 1
 
     @functools.cached_property
     def outline(self) -> Outline:
-        if not is_constrained(self.method):
+        if not self.method.has_constraints:
             return self.plain
         return outline_of(self.problem, shares_noise=True)
 
     @functools.cached_property
     def kernel(self) -> Kernel:
-        num_groups = 1 if is_constrained(self.method) else _NUM_GROUPS
+        num_groups = 1 if self.method.has_constraints else _NUM_GROUPS
         num_probes = min(self.size // 2, _NUM_PROBES)
         return Kernel(Summaries(self.problem, self.size, num_probes, num_groups))
 
@@ -136,21 +135,21 @@ class Sampler:
         with the opposite ones (after Giles and Szpruch, 2014).
         """
         runs = [(level, False) for level in term.levels]
-        is_antithetic = term.kind == Kind.difference and not is_constrained(self.method)
+        is_antithetic = term.kind == Kind.difference and not self.method.has_constraints
         return runs + [(term.level, True)] * is_antithetic
 
     def seconds(self, term: Term) -> float:
         """For one more ensemble."""
         cost = self.plain.cost
         steps = [self.schedule.num_steps(level) for level, _ in self.runs_of(term)]
-        if is_constrained(self.method):
+        if self.method.has_constraints:
             cost = cost.optimized(self.plain.size)
         return cost.seconds(sum(steps), self.size) + _CALL_SECONDS * len(steps)
 
     def first_count(self, term: Term) -> int:
         """The ensembles that a term begins with: the more, the less their spread is in
         doubt. A program that took long to compile can afford more."""
-        seconds = _FIRST_SECONDS * (3 if is_constrained(self.method) else 1)
+        seconds = _FIRST_SECONDS * (3 if self.method.has_constraints else 1)
         fewest = -(-FEWEST_GROUPS // self.num_groups)
         return min(max(int(seconds / self.seconds(term)), fewest), _FIRST_AT_MOST)
 
@@ -189,7 +188,7 @@ class Sampler:
             for level, own in zip(term.levels, ends, strict=True)
         }
         own, frame = self.outline.coordinates, steps[min(steps)]
-        most = 0 if own is None or isinstance(self.method, Independent) else own.num_blocks
+        most = 0 if own is None or self.method.has_independent_paths else own.num_blocks
         each = [
             SharedGrid.of(steps[n], frame, most, opposite)
             for n, opposite in self.runs_of(term)
@@ -232,16 +231,17 @@ class Sampler:
 
     def _points(self, term: Term, number: int, waves: Any, count: Any) -> Points | None:
         own = self.outline.coordinates
-        if own is None or not isinstance(self.problem.method, Sobol):
+        if own is None or self.problem.method.point_set is None:
             return None
-        if isinstance(self.method, Independent):
+        if self.method.has_independent_paths:
             generator = np.random.default_rng(self._stream(term, number))
             return own.from_host(generator, self.size, waves.dtype)
         length, replica = divmod(number, NUM_REPLICAS)
-        sequence, first = divmod(length * self.size, _MAX_POINTS)
+        set_size = _MAX_POINTS if own.point_set.is_extensible else self.size
+        sequence, first = divmod(length * self.size, set_size)
         stream = self._stream(term, replica, sequence + 1)
-        return _sobol_points(
-            own, self.size, stream, np.uint32(first), self.mirrors, waves, count
+        return _rotated_points(
+            own, self.size, set_size, stream, np.uint32(first), self.mirrors, waves, count
         )
 
     def _stream(self, term: Term, *numbers: int) -> Any:
@@ -252,9 +252,15 @@ class Sampler:
 
 
 @program
-def _sobol_points(
-    own: Coordinates, size: int, stream: Any, first: Any, mirrors: Any, *blocks: Any
+def _rotated_points(
+    own: Coordinates,
+    size: int,
+    set_size: int,
+    stream: Any,
+    first: Any,
+    mirrors: Any,
+    *blocks: Any,
 ) -> Points:
-    """Sobol points `first` to `first + size`, rotated by Householder reflections."""
-    points = own.sobol(stream, first + Ensemble(size).indices(), _MAX_POINTS, *blocks)
+    """The points `first` to `first + size`, rotated by Householder reflections."""
+    points = own.points(stream, first + Ensemble(size).indices(), set_size, *blocks)
     return points._replace(blocks=turned(points.blocks, mirrors))

@@ -6,36 +6,61 @@ import math
 import re
 from collections.abc import Collection, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Annotated, Any, Literal
 
-from jpos._base import checks
-from jpos._base.state import is_numbers
+import msgspec
+from msgspec import Meta
+
 from jpos._problem.observables import Moments, Spectral
-from jpos._sampling.methods import Combined, Independent, Individual, Sobol
+from jpos._sampling.methods import METHODS, Combined
 from jpos._step.schemes.explicit import Euler, WeakOrder2
 from jpos._step.schemes.implicit import Implicit
 
 from .toml import odd_character, override, read_table
 
-_METHODS = {kind.__name__: kind for kind in (Combined, Individual, Independent, Sobol)}
+_METHODS = {kind.__name__: kind for kind in METHODS}
 _SCHEMES = {kind.__name__: kind for kind in (Euler, Implicit, WeakOrder2)}
 _FAMILIES = {kind.__name__: kind for kind in (Moments, Spectral)}
 
-_TABLES = ("parameters", "solver", "sweep")
-_TOP = ("model", "name", "seed", "precision", "checkpoint_seconds", *_TABLES)
 _FOR_SIZES = ("step_ts", "num_steps", "num_samples", "num_replicas", "num_saves")
 _FOR_TOLERANCE = ("tol", "rtol", "max_seconds", "min_steps")
-_SOLVER = (
-    "t1",
-    "observables",
-    "method",
-    "scheme",
-    "total_error",
-    *_FOR_SIZES,
-    *_FOR_TOLERANCE,
-)
 # Each combination is built and traced before any runs, and each save time is a row of text.
 _MAX_COMBINATIONS, _MAX_SAVES = 10_000, 1_000_000
+
+_Positive = Annotated[float, Meta(gt=0)]
+_Count = Annotated[int, Meta(ge=1, lt=2**31)]
+
+
+class _SolverTable(msgspec.Struct):
+    """The schema of the table `[solver]`."""
+
+    t1: _Positive | None = None
+    observables: str | list[str] | None = None
+    method: str | None = None
+    scheme: str | None = None
+    total_error: bool = True
+    step_ts: Annotated[list[int | float], Meta(min_length=2)] | None = None
+    num_steps: _Count | None = None
+    num_samples: _Count | None = None
+    num_replicas: _Count | None = None
+    num_saves: Annotated[int, Meta(ge=1, le=_MAX_SAVES)] | None = None
+    tol: _Positive | None = None
+    rtol: _Positive | None = None
+    max_seconds: _Positive | None = None
+    min_steps: _Count | None = None
+
+
+class _File(msgspec.Struct):
+    """The schema of a config file."""
+
+    model: str
+    solver: _SolverTable
+    name: str | None = None
+    seed: Annotated[int, Meta(ge=0, lt=2**32)] = 0
+    precision: Literal["float32", "float64"] = "float64"
+    checkpoint_seconds: _Positive = 5.0
+    parameters: dict[str, Any] = msgspec.field(default_factory=dict)
+    sweep: dict[str, Any] = msgspec.field(default_factory=dict)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -56,8 +81,8 @@ class Config:
     @property
     def method_label(self) -> str | None:
         """What is compared with plain Monte Carlo, unless that is all that runs."""
-        labels = {Independent: None, Sobol: "Sobol points"}
-        return labels.get(type(self.solver.get("method")), "POS")
+        method = self.solver.get("method", Combined())
+        return None if method.has_independent_paths else method.label
 
     @property
     def asks_for_accuracy(self) -> bool:
@@ -68,31 +93,26 @@ def read_config(path: Path, overrides: Sequence[str] = ()) -> Config:
     table = read_table(path)
     for assignment in overrides:
         override(table, assignment)
-    if key := next((key for key in table if key in _SOLVER), None):
+    solver_keys = _SolverTable.__struct_fields__
+    if key := next((key for key in table if key in solver_keys), None):
         raise ValueError(f"`{key}` belongs in [solver], and is `solver.{key}` in --set.")
-    check_names("key", table, _TOP)
-    model = _typed(table, "model", str, None)
-    precision = _typed(table, "precision", str, "float64")
-    checks.choice("precision", precision, ("float32", "float64"))
-    seed = table.get("seed", 0)
-    if type(seed) not in (int, float) or not 0 <= seed < 2**32 or seed % 1:
-        raise ValueError(f"`seed` must be an integer from 0 to 2**32 - 1, but is {seed!r}.")
-    interval = checks.positive("checkpoint_seconds", table.get("checkpoint_seconds", 5))
-    solver = _typed(table, "solver", dict, None)
-    check_names("key in [solver]", solver, _SOLVER)
-    total_error = _typed(solver, "total_error", bool, True)
-    solver.pop("total_error", None)
+    check_names("key", table, _File.__struct_fields__)
+    try:
+        file = msgspec.convert(table, _File, strict=False)
+    except msgspec.ValidationError as error:
+        raise ValueError(f"{path} is not valid: {error}.".replace("`$.", "`")) from error
+    check_names("key in [solver]", table["solver"], solver_keys)
     return Config(
         folder=path.parent,
-        model=model,
-        name=_typed(table, "name", str, model),
-        seed=int(seed),
-        precision=precision,
-        checkpoint_seconds=interval,
-        parameters=_typed(table, "parameters", dict, {}),
-        solver=_solver(solver),
-        total_error=total_error,
-        sweep=_sweep(_typed(table, "sweep", dict, {})),
+        model=file.model,
+        name=file.model if file.name is None else file.name,
+        seed=file.seed,
+        precision=file.precision,
+        checkpoint_seconds=file.checkpoint_seconds,
+        parameters=file.parameters,
+        solver=_arguments(file.solver),
+        total_error=file.solver.total_error,
+        sweep=_sweep(file.sweep),
     )
 
 
@@ -103,15 +123,6 @@ def check_names(kind: str, given: Collection[str], known: Collection[str]) -> No
             hint = f" Did you mean `{close[0]}`?" if close else ""
             hint += odd_character(name)
             raise ValueError(f"Unknown {kind} `{name}`.{hint} Known: {', '.join(known)}.")
-
-
-def _typed(table: dict[str, Any], key: str, kind: type, default: Any) -> Any:
-    value = table.get(key, default)
-    if not isinstance(value, kind):
-        wanted = {dict: f"a table, `[{key}]`", str: "text in quotes", bool: "true or false"}
-        found = "is missing" if value is None else f"is {value!r}"
-        raise ValueError(f"`{key}` must be {wanted[kind]}, but {found}.")
-    return value
 
 
 def _sweep(table: dict[str, Any]) -> dict[str, list[Any]]:
@@ -136,14 +147,12 @@ def _sweep(table: dict[str, Any]) -> dict[str, list[Any]]:
     return {key: alike(values) for key, values in table.items()}
 
 
-def _solver(table: dict[str, Any]) -> dict[str, Any]:
-    if "step_ts" in table:
-        times = table["step_ts"]
-        if not (isinstance(times, list) and len(times) > 1 and is_numbers(times)):
-            raise ValueError(
-                f"`step_ts` must be a list of times from 0 to `t1`, not {times!r}."
-            )
-        table = table | {"num_steps": table.get("num_steps", len(times) - 1)}
+def _arguments(solver: _SolverTable) -> dict[str, Any]:
+    """Return the arguments of `solve` or of `estimate`, if the table suits one of them."""
+    stated = msgspec.structs.asdict(solver).items()
+    table = {k: value for k, value in stated if value is not None and k != "total_error"}
+    if solver.step_ts is not None:
+        table.setdefault("num_steps", len(solver.step_ts) - 1)
     accuracy = "tol" in table or "rtol" in table
     for key in ("t1",) if accuracy else ("t1", "num_steps", "num_samples"):
         if key not in table:
@@ -156,27 +165,13 @@ def _solver(table: dict[str, Any]) -> dict[str, Any]:
             )
             raise ValueError(f"`{key}` {reason}. Remove it.")
 
-    defaults = {"max_seconds": 600} if accuracy else {"num_replicas": 8, "num_saves": 20}
-    solver: dict[str, Any] = {}
-    for key, value in (defaults | table).items():
-        if key == "observables":
-            items = value if isinstance(value, list) else [value]
-            solver[key] = [_family(item) for item in items]
-        elif key == "step_ts":
-            solver[key] = value
-        elif key in ("method", "scheme"):
-            kinds = _METHODS if key == "method" else _SCHEMES
-            solver[key] = _named(key, str(value).removesuffix("()"), kinds)()
-        else:
-            is_count = key.startswith(("num_", "min_"))
-            check = checks.count if is_count else checks.positive
-            solver[key] = check(key, value)
-    if solver.get("num_saves", 1) > _MAX_SAVES:
-        raise ValueError(
-            f"`num_saves` is {solver['num_saves']:,}; the limit is {_MAX_SAVES:,}. Lower "
-            "it."
-        )
-    return solver
+    if (items := solver.observables) is not None:
+        table["observables"] = list(map(_family, [items] if type(items) is str else items))
+    for key, kinds in (("method", _METHODS), ("scheme", _SCHEMES)):
+        if key in table:
+            table[key] = _named(key, table[key].removesuffix("()"), kinds)()
+    defaults = {"max_seconds": 600.0} if accuracy else {"num_replicas": 8, "num_saves": 20}
+    return defaults | table
 
 
 def _family(text: Any) -> Any:

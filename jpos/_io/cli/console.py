@@ -48,7 +48,7 @@ def describe(error: Exception) -> str:
         )
     if isinstance(error, MemoryError) or "RESOURCE_EXHAUSTED" in str(error):
         return f"out of memory: {error} Lower `num_samples`, or shrink the state."
-    library = (str(Path(__file__).parents[1]), sys.prefix, sys.base_prefix, "<")
+    library = (str(Path(__file__).parents[2]), sys.prefix, sys.base_prefix, "<")
     frames = [
         frame
         for link in filter(None, (error, error.__cause__))

@@ -56,7 +56,7 @@ def run_case(
     with BAR.shown(progress) as report:
         monitor = Monitor(report, store)
         plain = solution = call.in_blocks(monitor.part(0, _POS_DONE), "pos")
-        if not (has_failed(solution) or isinstance(problem.method, Independent)):
+        if not (has_failed(solution) or problem.method.has_independent_paths):
             other = dataclasses.replace(problem, method=Independent())
             call = dataclasses.replace(call, problem=other)
             plain = call.in_blocks(monitor.part(_POS_DONE, 1), "plain")

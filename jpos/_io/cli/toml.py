@@ -1,23 +1,21 @@
 """From the bytes of a config file, and the overrides of `--set`, to a table."""
 
-import codecs
 import re
 import tomllib
 import unicodedata
 from pathlib import Path
 from typing import Any
 
-# UTF-32 comes first, because its little-endian mark begins like that of UTF-16.
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
+import charset_normalizer
+
+_ENCODINGS = ["utf_8", "utf_16", "utf_16_le", "utf_16_be", "utf_32"]
 
 
 def read_table(path: Path) -> dict[str, Any]:
-    text = _decode(path.read_bytes())
+    decoded = charset_normalizer.from_path(path, cp_isolation=_ENCODINGS).best()
+    if decoded is None:
+        raise ValueError(f"{path} is not text in a known encoding. Save it as UTF-8.")
+    text = re.sub(r"\r\n?", "\n", str(decoded))
     try:
         return tomllib.loads(text)
     except tomllib.TOMLDecodeError as error:
@@ -56,16 +54,3 @@ def odd_character(text: str) -> str:
         return ""
     name = unicodedata.name(found[0], "a control character")
     return f" It holds U+{ord(found[0]):04X} ({name}); type that part again in ASCII."
-
-
-def _decode(data: bytes) -> str:
-    encoding = next((name for mark, name in _MARKS if data.startswith(mark)), "utf-8-sig")
-    if encoding == "utf-8-sig" and 0 in data[:2]:
-        encoding = "utf-16-be" if data[0] == 0 else "utf-16-le"
-    try:
-        return re.sub(r"\r\n?", "\n", data.decode(encoding))
-    except UnicodeDecodeError as error:
-        line = data[: error.start].count(b"\n") + 1
-        raise ValueError(
-            f"Line {line} of the config is not UTF-8. Save it as UTF-8."
-        ) from error

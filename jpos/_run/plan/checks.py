@@ -11,17 +11,17 @@ from jpos._base.random.ranks import MAX_KEYS
 from jpos._problem.grid import GridOperator
 from jpos._problem.observables import AbstractObservables
 from jpos._run.setup.problem import Problem
-from jpos._sampling.methods import Combined, Sobol
-from jpos._sampling.sources.sobol import MAX_BLOCKS
+from jpos._sampling.methods import Combined
+from jpos._sampling.sources.points import MAX_BLOCKS
 
-from .constraints import MAX_ON_SOBOL_POINTS, is_constrained
+from .constraints import MAX_ON_SOBOL_POINTS
 from .observables import make_blocks
 
 
 def warn_of_ignored_options(problem: Problem) -> None:
     """With events, ranks take the place of the method's dense constraints."""
     method = problem.method
-    if not (problem.has_events and is_constrained(method)):
+    if not (problem.has_events and method.has_constraints):
         return
     instead = (
         "With a `boundary`, `jumps` or stopped paths, steps are balanced by ranks, so "
@@ -77,9 +77,7 @@ def check_memory(problem: Problem, num_replicas: int, mesh: Mesh | None = None) 
 def can_spare_points(problem: Problem) -> bool:
     """Whether a run can afford the Sobol points of any number of steps, so that its program
     need not depend on that number. Large ensembles with few steps cannot."""
-    is_large = (
-        isinstance(problem.method, Sobol) and problem.num_samples > MAX_ON_SOBOL_POINTS
-    )
+    is_large = problem.method.point_set and problem.num_samples > MAX_ON_SOBOL_POINTS
     return not is_large or problem.num_steps >= MAX_BLOCKS
 
 
@@ -98,10 +96,10 @@ def _one_ensemble(problem: Problem) -> tuple[int, int]:
     """The bytes of its states, and of all that a step holds."""
     layout = problem.layout
     states = problem.num_samples * layout.size * layout.dtype.itemsize
-    copies = _OPTIMIZED_COPIES if is_constrained(problem.method) else _PLAIN_COPIES
+    copies = _OPTIMIZED_COPIES if problem.method.has_constraints else _PLAIN_COPIES
     # An implicit step holds a Jacobian for each path.
     working = states * (copies + problem.scheme.is_implicit * layout.size)
-    if isinstance(problem.method, Sobol):
+    if problem.method.point_set is not None:
         # The points of one noise, before and after their product with the cosines.
         working += 8 * problem.num_samples * min(problem.num_steps, MAX_BLOCKS // 2)
     return states, working

@@ -21,7 +21,7 @@ from jpos._run.setup.problem import Problem
 from jpos._sampling import safeguards
 from jpos._sampling.dense.basis import UNCONSTRAINED, Basis
 from jpos._sampling.dense.undefined import zero_where_undefined
-from jpos._sampling.methods import AbstractMethod, Combined, Extrapolable, Individual
+from jpos._sampling.methods import AbstractMethod, Combined
 from jpos._sampling.start import MAX_QUADRATURE_DIM, Start
 from jpos._sampling.wide import latent
 from jpos._sampling.wide.antithetic import Antithetic
@@ -35,8 +35,6 @@ from .observables import default_blocks, make_blocks
 from .scheme import grid_of
 from .stages import aimed_stages, antithetic_for, stages_for_measure, wide_moments
 
-# The most dense constraints that `observables=None` may choose.
-_BUDGETS = {Combined: 40, Individual: 8}
 # With more noises than this the stages are most of a step's cost, and float32 halves it.
 _MAX_FULL_PRECISION = 16
 # Sobol points take a few kilobytes a path, which the defaults spend on no more paths.
@@ -56,12 +54,8 @@ class Chosen(NamedTuple):
     on_sobol_points: bool = False
 
 
-def is_constrained(method: AbstractMethod) -> bool:
-    return isinstance(method, tuple(_BUDGETS))
-
-
 def constraints_for(facts: Facts, events: Events | None) -> Chosen:
-    if not is_constrained(facts.problem.method):
+    if not facts.problem.method.has_constraints:
         return Chosen(facts.layout.dtype)
     chosen = _defaults(facts) if facts.problem.observables is None else _named(facts)
     if events is None:
@@ -71,7 +65,7 @@ def constraints_for(facts: Facts, events: Events | None) -> Chosen:
     named = chosen.dense.blocks if chosen.dense.named else []
     ranking = ranking_for(facts, named, events.domain)
     is_many = facts.layout.size > FEW_COORDINATES
-    if isinstance(facts.problem.method, Extrapolable):
+    if facts.problem.is_extrapolated:
         # The bias of constraints is measured on repeated paths, which cannot be ranked.
         if is_many and chosen.transforms:
             return chosen._replace(dense=UNCONSTRAINED)
@@ -85,7 +79,7 @@ def constraints_for(facts: Facts, events: Events | None) -> Chosen:
 
 def _defaults(facts: Facts) -> Chosen:
     problem, dtype = facts.problem, facts.layout.dtype
-    (budget,) = (n for kind, n in _BUDGETS.items() if isinstance(problem.method, kind))
+    budget = problem.method.max_default_constraints
     basis = _basis(default_blocks(facts, budget), named=False)
     if not _is_wide(facts):
         return Chosen(dtype, dense_start(facts, basis), dense=basis)

@@ -13,7 +13,7 @@ from jax import lax
 from jpos._base.state import StateFunction, as_arrays
 from jpos._sampling import safeguards
 from jpos._sampling.gates import Gate, IfConditioned, closed
-from jpos._sampling.sources.sobol import haar
+from jpos._sampling.sources.points import haar
 from jpos._sampling.start import Start
 from jpos._sampling.wide.transform import Gated, Wide
 from jpos._step.events.domain import Domain
@@ -25,9 +25,9 @@ from jpos._trace.switches.switches import switches_of
 from jpos._trace.trace import trace
 
 from .boundary import beyond
-from .constraints import is_constrained, takes_sobol_points
+from .constraints import takes_sobol_points
 from .facts import Facts
-from .plan import Plan, Softening, sobol_paths
+from .plan import Plan, Softening, point_paths
 from .scheme import grid_of
 from .targets import gated, unprojected
 
@@ -78,7 +78,7 @@ def _apart_from_thresholds(plan: Plan) -> Differentiable:
     if isinstance(events := plan.events, Events) and events.domain and events.domain.stops:
         plan = _with_weighted_stops(plan, events, events.domain)
     is_named = problem.observables is not None and not problem.has_events
-    if is_named or not is_constrained(problem.method):
+    if is_named or not problem.method.has_constraints:
         return Differentiable(plan)
     if _constraints_pay(facts):
         linear = [
@@ -150,7 +150,7 @@ def _other(facts: Facts, plan: Plan) -> Plan:
         plan,
         dynamics=dynamics,
         start=Start(),
-        source=replace(sobol_paths(facts), components=haar),
+        source=replace(point_paths(facts), components=haar),
         transforms=(),
         projection=unprojected,
     )

@@ -19,7 +19,7 @@ from jpos._sampling.dense.targets import (
     by_cubature,
     by_generator,
 )
-from jpos._sampling.sources.sobol import Coordinates, FromPoints, SobolPaths
+from jpos._sampling.sources.points import Coordinates, FromPoints, PointPaths
 from jpos._sampling.start import Start
 from jpos._sampling.wide.aimed import Aimed
 from jpos._sampling.wide.antithetic import Antithetic
@@ -69,11 +69,11 @@ _PARTS = {
 @dataclass(frozen=True)
 class Description:
     """The `parts` of a plan in words, by their titles. The number of steps is left open,
-    and with it how many of a `sobol` point's coordinates are used."""
+    and with it how many of a point's coordinates are used."""
 
     parts: dict[str, str]
     kind_of_step: str
-    sobol: Coordinates | None
+    coordinates: Coordinates | None
 
     @classmethod
     def of(cls, plan: Plan) -> Self:
@@ -91,16 +91,16 @@ class Description:
             "Constraints": "; ".join(_constraints(plan)) or "none",
         }
         kind = "equal step" if problem.step_ts is None else "given step"
-        sobol = source.coordinates if isinstance(source, SobolPaths) else None
-        return cls(parts, kind, sobol)
+        coordinates = source.coordinates if isinstance(source, PointPaths) else None
+        return cls(parts, kind, coordinates)
 
     def text(self, num_steps: int) -> str:
         steps = f"{_counted(num_steps, self.kind_of_step)} of {self.parts['Steps']}"
         parts = self.parts | {"Steps": steps}
-        if self.sobol is not None:
-            length, count = self.sobol.blocks_for(num_steps)
+        if self.coordinates is not None:
+            length, count = self.coordinates.blocks_for(num_steps)
             within = f", bridged within blocks of {length} steps" * (length > 1)
-            parts["Noise"] = _points(replace(self.sobol, num_blocks=count)) + within
+            parts["Noise"] = _points(replace(self.coordinates, num_blocks=count)) + within
         return as_lines(parts)
 
 
@@ -143,7 +143,7 @@ def _start(start: Start, initial: AbstractDistribution) -> str:
 
 
 def _points(coordinates: Coordinates) -> str:
-    return f"scrambled Sobol points in {_counted(coordinates.size, 'coordinate')}"
+    return f"{coordinates.point_set.label} in {_counted(coordinates.size, 'coordinate')}"
 
 
 def _noise(plan: Plan) -> str:

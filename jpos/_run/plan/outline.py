@@ -9,8 +9,8 @@ import numpy as np
 from jpos._base.programs import program
 from jpos._base.xla import Packing
 from jpos._run.setup.problem import Problem
+from jpos._sampling.sources.points import Coordinates, FromPoints
 from jpos._sampling.sources.shared import Subintervals
-from jpos._sampling.sources.sobol import Coordinates, FromPoints
 
 from .cost import Cost
 from .description import Description

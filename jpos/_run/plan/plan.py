@@ -14,8 +14,8 @@ from jpos._problem.initial import AbstractTransformed, layout_of
 from jpos._run.setup.problem import Problem
 from jpos._sampling.methods import Sobol
 from jpos._sampling.sources.base import NoiseSource, Ranked
+from jpos._sampling.sources.points import MAX_BLOCKS, Coordinates, PointPaths
 from jpos._sampling.sources.shared import MAX_SHARED_BLOCKS, SharedPaths, Subintervals
-from jpos._sampling.sources.sobol import MAX_BLOCKS, Coordinates, SobolPaths
 from jpos._sampling.start import Start
 from jpos._sampling.wide.transform import NoiseTransform
 from jpos._step.dynamics import Dynamics
@@ -136,14 +136,16 @@ class Plan:
 def _source(
     facts: Facts, events: Events | None, chosen: Chosen, shared: Shared | None
 ) -> NoiseSource:
-    problem, dtype = facts.problem, chosen.dtype
-    is_sobol = isinstance(problem.method, Sobol) or chosen.on_sobol_points
+    dtype = chosen.dtype
+    has_points = facts.problem.method.point_set is not None or chosen.on_sobol_points
     if shared is not None and chosen.ranking is None:
-        coordinates = _coordinates(facts, events).with_blocks(MAX_SHARED_BLOCKS * is_sobol)
+        coordinates = _coordinates(facts, events).with_blocks(
+            MAX_SHARED_BLOCKS * has_points
+        )
         subintervals = shared(coordinates.num_blocks)
         return SharedPaths(dtype, coordinates, _wall_words(events), subintervals)
-    if is_sobol:
-        return sobol_paths(facts, events)
+    if has_points:
+        return point_paths(facts, events)
     if events is None:
         return NoiseSource(dtype)
     can_stop = events.domain is not None and events.domain.stops
@@ -151,15 +153,16 @@ def _source(
     return Ranked(dtype, _wall_words(events), can_stop, balances_start)
 
 
-def sobol_paths(facts: Facts, events: Events | None = None) -> SobolPaths:
+def point_paths(facts: Facts, events: Events | None = None) -> PointPaths:
     coordinates = _coordinates(facts, events).with_blocks(MAX_BLOCKS)
     grid = facts.problem.timeline, facts.problem.splits_steps
-    return SobolPaths(facts.layout.dtype, coordinates, _wall_words(events), *grid)
+    return PointPaths(facts.layout.dtype, coordinates, _wall_words(events), *grid)
 
 
 def _coordinates(facts: Facts, events: Events | None) -> Coordinates:
     initial, jumps = facts.problem.initial, events and events.jumps
     return Coordinates(
+        point_set=facts.problem.method.point_set or Sobol(),
         num_latent=layout_of(initial).size * isinstance(initial, AbstractTransformed),
         num_noises=facts.dynamics.num_noises,
         num_jump_words=1 + jumps.channels.num_words if jumps else 0,

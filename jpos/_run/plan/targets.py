@@ -21,7 +21,7 @@ from jpos._sampling.dense.targets import (
     by_generator,
 )
 from jpos._sampling.gates import Gate
-from jpos._sampling.methods import Combined, Extrapolable
+from jpos._sampling.methods import Combined
 from jpos._step.dynamics import Dynamics
 from jpos._step.step import Step, Taken
 from jpos._trace.interpreter import can_trace, nested
@@ -81,7 +81,7 @@ def _rule(facts: Facts, method: Combined, basis: Basis) -> TargetRule:
         return by_cubature
     if facts.dynamics.num_noises > safeguards.FEW_NOISES:
         return by_antithetic_step
-    if isinstance(method, Extrapolable) or _against_generator(facts, basis):
+    if facts.problem.is_extrapolated or _against_generator(facts, basis):
         return by_cubature
     is_second_order = facts.problem.scheme.order > 1
     if is_second_order and not basis.named and not _repays_generator(facts):

@@ -48,6 +48,9 @@ class Problem(eqx.Module):
     times_vary: bool = eqx.field(static=True)
     # If the run starts late, all its times are counted from this one.
     origin: Time | None = None
+    # Whether `estimate` extrapolates the means over grids and sizes. The step error must
+    # then be the scheme's own, and the run has either ranks or constraints, never both.
+    is_extrapolated: bool = eqx.field(static=True, default=False)
 
     @property
     def reads_time(self) -> bool:

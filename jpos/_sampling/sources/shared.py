@@ -22,7 +22,7 @@ from jpos._base.state import Noises
 from jpos._step.step import Seeds, Step
 
 from .base import Draw
-from .sobol import FromPoints, bridged, cosines
+from .points import FromPoints, bridged, cosines
 
 # Coarse grids do most of the work, and have no use for more blocks.
 MAX_SHARED_BLOCKS = 16
@@ -100,7 +100,7 @@ class SharedPaths(FromPoints):
             return Seeds(stream, own.pseudo_random(stream, indices, self.dtype))
         count = self.subintervals.num_blocks
         waves = cosines(count.astype(self.dtype), own.num_blocks, jnp).astype(self.dtype)
-        return Seeds(stream, own.sobol(stream, indices, ensemble.size, waves, count))
+        return Seeds(stream, own.points(stream, indices, ensemble.size, waves, count))
 
     def first_memory(self, seeds: Seeds) -> _Memory:
         blocks = seeds.points.blocks

@@ -25,19 +25,18 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from jpos._base.ensemble import Ensemble, matmul, or_one
-from jpos._base.random.sobol import Words, sobol_rows
+from jpos._base.random.sobol import Words
 from jpos._base.random.streams import Stream, substream, to_normal, words
 from jpos._base.state import Noises
 from jpos._base.xla import materialised
 from jpos._problem.timeline import Timeline
+from jpos._sampling.methods import AbstractPointSet
 from jpos._step.step import START, Seeds, Step
 
 from .base import EVENT_NOISE, Draw, NoiseSource
 
 # The cosines cost a product for each pair of blocks, and each coordinate memory.
 MAX_BLOCKS, _MAX_COORDINATES = 64, 256
-# Beyond this many coordinates, the first ones come again in another order.
-_GROUP = 1024
 # So many of each path's jumps are decided by its point, and later ones at random.
 _NUM_JUMPS = 4
 
@@ -55,6 +54,7 @@ class Coordinates:
     """What a point holds: `num_latent` numbers behind the start, the noises of `num_blocks`
     blocks, and `num_jump_words` for each of the first jumps."""
 
+    point_set: AbstractPointSet
     num_latent: int
     num_noises: int
     num_jump_words: int
@@ -74,7 +74,7 @@ class Coordinates:
         length = -(-num_steps // self.num_blocks)
         return length, -(-num_steps // length)
 
-    def sobol(
+    def points(
         self,
         stream: Stream,
         indices: Array,
@@ -84,10 +84,12 @@ class Coordinates:
         used: Any = None,
     ) -> Points:
         """The points with these `indices`, which are below `limit`. With a traced `count`,
-        only so many components are drawn. `used` is as for `sobol_rows`."""
+        only so many components are drawn. `used` is as for `AbstractPointSet.rows`."""
         dtype, chunk = cosines.dtype, self.num_noises
         size = self.size if count is None else self.size + -self.size % chunk
-        rows = sobol_rows(stream, indices, size, limit, _GROUP, used)
+        rows = self.point_set.rows(
+            stream, indices, limit, size, size if used is None else used
+        )
         if count is None:
             points = self._points(materialised(rows(0, size)), dtype)
         else:
@@ -179,7 +181,7 @@ class FromPoints(NoiseSource):
 
 
 @dataclass(frozen=True)
-class SobolPaths(FromPoints):
+class PointPaths(FromPoints):
     """It compiles sooner if it knows that no save time or breakpoint `splits_steps`. The
     `components` of so many blocks are the columns of an orthogonal matrix. They are the
     cosines if the number of steps is traced."""
@@ -198,9 +200,9 @@ class SobolPaths(FromPoints):
         used = replace(own, num_blocks=count)
         if isinstance(count, int):
             waves = jnp.asarray(self.components(count), self.dtype)
-            return Seeds(stream, used.sobol(*where, waves))
+            return Seeds(stream, used.points(*where, waves))
         waves = cosines(count.astype(self.dtype), own.num_blocks, jnp).astype(self.dtype)
-        return Seeds(stream, own.sobol(*where, waves, count, used.size))
+        return Seeds(stream, own.points(*where, waves, count, used.size))
 
     def first_memory(self, seeds: Seeds) -> Noises | None:
         """`z'`. A checkpoint that has none may resume with this, which it has not used."""
