@@ -1,4 +1,8 @@
-"""From the finished runs of the replicas to a `Solution`, in a trace or on the host."""
+"""Assembly of a `Solution` from the finished runs of its replicas.
+
+The replicas' means are averaged, the run is audited, and its outcome is decided. The same
+code runs on JAX's arrays in a trace, and on NumPy's on the host.
+"""
 
 import dataclasses
 from typing import Any, NamedTuple
@@ -20,7 +24,7 @@ from jpos._base.sharding import gathered
 from jpos._base.xla import parted
 from jpos._error.audit.audit import Doubts, Pushed, audit
 from jpos._error.audit.doubts import reasons
-from jpos._error.audit.gradients import guarded
+from jpos._error.audit.gradients import with_derivatives_tested
 from jpos._error.audit.probes import NUM_PROBES, ProbeStates
 from jpos._problem.initial import checksums
 from jpos._run.loop.carry import Carry
@@ -34,8 +38,14 @@ from jpos._step.events.weights import unweighted
 
 
 class Assembled(NamedTuple):
-    """A `solution` that still lacks its settings, the `outline` of its plan, and the
-    `choices` of targets that all its replicas have made, if there were any."""
+    """The combined replicas of a solve.
+
+    Attributes:
+        solution: The solution, still without what `finish` adds.
+        outline: The outline of the plan that was run.
+        choices: Counts of the steps that took or refused the generator's targets, summed
+            over the replicas; `None` if there was no such choice.
+    """
 
     solution: Solution
     outline: Outline
@@ -43,7 +53,15 @@ class Assembled(NamedTuple):
 
 
 class _Review(NamedTuple):
-    """What the equation shows at a few of the last states, and what its times imply."""
+    """The findings about a run that need its plan, and so must be traced.
+
+    Attributes:
+        doubts: The doubts that the audit raised.
+        has_valid_times: Whether the times are in order and within the interval.
+        last_update: The time of the latest update, or minus infinity if none was made;
+            `None` if the equation has no updates.
+        outline: The outline of the plan.
+    """
 
     doubts: Doubts
     has_valid_times: Bool[Array, ""]
@@ -52,26 +70,32 @@ class _Review(NamedTuple):
 
 
 def assemble(plan: Plan, runs: Carry, throw: bool = False) -> Assembled:
-    """Combine traced runs, which are stacked along a leading axis of replicas. A derivative
-    that proves wrong as it runs is NaN, unless it is to `throw`."""
+    """Combine traced runs, which are stacked along a leading axis of replicas.
+
+    A derivative that proves wrong when the program runs raises if `throw`, and is otherwise
+    NaN.
+    """
     probes, *others = _evidence(runs)
-    own = runs.records.mean, _unweighted(plan, runs)
-    mean, (samples, paths) = guarded(*own, plan, probes, throw)
+    outputs = runs.records.mean, _unweighted(plan, runs)
+    mean, (samples, paths) = with_derivatives_tested(*outputs, plan, probes, throw)
     records = runs.records._replace(mean=mean, states=paths)
     runs = runs._replace(states=samples, records=records)
     return _combined(plan.problem, runs, _review(plan, probes, *others))
 
 
 def assemble_on_host(problem: Problem, runs: Carry) -> Assembled:
-    """`assemble` for NumPy's arrays, which compiles nothing for their number."""
+    """Combine runs that are NumPy arrays, as `assemble` does. Nothing that is compiled here
+    depends on the number of replicas.
+    """
     review = jax.device_get(_compiled_review(problem, *_evidence(runs)))
     with np.errstate(all="ignore"):
         return _combined(problem, runs, review)
 
 
 def finish(assembled: Assembled, settings: Settings) -> Solution:
-    """Add what no program computes: the settings, the plan in words, and any NaN that
-    stands for an unknown error."""
+    """Return the solution with what no compiled program provides: the settings, the plan in
+    words, and NaN for the unknown standard error of a single replica.
+    """
     solution, outline, _ = assembled
     stderr = solution.stderr
     return dataclasses.replace(
@@ -96,6 +120,9 @@ def unless_failed(solution: Solution) -> Solution:
 
 
 def _evidence(runs: Carry) -> tuple[ProbeStates, Pushed, Any]:
+    """Return what `_review` needs of the runs: a few final states of the first replica, the
+    components that a wall has pushed, and the number of updates that lie behind.
+    """
     pushed = runs.history and runs.history.pushed
     return (
         gathered(runs.states[0])[:, :NUM_PROBES].T,
@@ -105,6 +132,7 @@ def _evidence(runs: Carry) -> tuple[ProbeStates, Pushed, Any]:
 
 
 def _review(plan: Plan, probes: ProbeStates, pushed: Pushed, num_updated: Any) -> _Review:
+    """Audit the run, check its times, and find the time of its last update."""
     grid, last_update = plan.problem.timeline, None
     if grid.dates is not None:
         times = jnp.pad(constant(grid.dates.times), (1, 0), constant_values=-jnp.inf)
@@ -120,6 +148,7 @@ def _compiled_review(problem: Problem, *evidence: Any) -> _Review:
 
 
 def _combined(problem: Problem, runs: Carry, review: _Review) -> Assembled:
+    """Average the replicas into a solution, with the save times in the user's order."""
     xp, unpack = namespace(runs.states), review.outline.packing.unpack
     ts = xp.asarray(problem.ts)
     rank = xp.argsort(xp.argsort(ts, stable=True)) if len(ts) > 1 else slice(None)
@@ -152,7 +181,7 @@ def _combined(problem: Problem, runs: Carry, review: _Review) -> Assembled:
         stats["stopped"] = xp.where(runs.history.moving, 0, checksums(samples))
     if review.last_update is not None:
         stats["last_update"] = review.last_update
-    has_spread, later = len(runs.states) > 1, Settings((), {})
+    has_spread, placeholder = len(runs.states) > 1, Settings((), {})
     solution = Solution(
         ts=problem.absolute(ts),
         mean=unpack(mean),
@@ -162,7 +191,7 @@ def _combined(problem: Problem, runs: Carry, review: _Review) -> Assembled:
         paths=None if paths is None else unflatten(paths.swapaxes(0, 1)),
         result=result_of(code),
         stats=stats,
-        _settings=later,
+        _settings=placeholder,
     )
     choices = jax.tree.map(lambda leaf: leaf.sum(axis=0, dtype=leaf.dtype), runs.choices)
     return Assembled(solution, review.outline, choices)
@@ -171,13 +200,15 @@ def _combined(problem: Problem, runs: Carry, review: _Review) -> Assembled:
 def _judged(
     problem: Problem, runs: Carry, mean: dict[str, Any], review: _Review
 ) -> tuple[Any, Any]:
-    """The code of the result, in which a cause hides its effects, and the time of the first
-    failure."""
+    """Return the code of the result, and the time of the first non-finite value.
+
+    Where several outcomes apply, the last in the list wins, so a cause hides its effects.
+    """
     xp = namespace(runs.states)
     finite = xp.ones(problem.ts.shape, bool)
     for leaf in jax.tree.leaves(mean):
         finite &= xp.isfinite(leaf).all(axis=1)
-    # What is not solved or projected leaves a state that is not finite.
+    # A failed implicit step or projection leaves a state that is not finite.
     lost_at = runs.failed_at.min()
     failed_at = xp.minimum(lost_at, xp.where(finite, xp.inf, xp.asarray(problem.ts)).min())
     outcomes = [("unreliable", review.doubts > 0), ("nonfinite", failed_at < xp.inf)]
@@ -199,6 +230,11 @@ def _judged(
 
 
 def _unweighted(plan: Plan, runs: Carry) -> Any:
+    """Return the final states and the saved paths, which lack the weights of their events.
+
+    The derivative of a mean by a jump rate or a chance of stopping has a likelihood ratio.
+    Bare states do not carry that, so their derivative by such a parameter is refused.
+    """
     states, paths, hazards = runs.states, runs.records.states, []
     if runs.history is not None and runs.history.score is not None:
         hazards.append(jnp.sum(runs.history.score))

@@ -34,13 +34,22 @@ from jpos._run.setup.problem import Problem
 
 from .assembly import Assembled, assemble, assemble_on_host, finish, unless_failed
 
-# The share of the progress that the replicas make, if the total error follows.
+# The fraction of the progress bar that the replicas fill, if the total error follows.
 _SOLVE_SHARE = 0.4
 
 
 @dataclasses.dataclass(frozen=True)
 class Solve:
-    """A checked call of `solve`. The `observables` are those that the user gave."""
+    """A call of `solve` whose arguments have been checked.
+
+    Attributes:
+        problem: The equation, the start, the times and the method.
+        key: The random key.
+        num_replicas: The number of independent ensembles.
+        observables: The observables as the user gave them, to be named in the settings.
+        total_error: Whether to bound the total error.
+        mesh: The devices over which the paths are split, if any.
+    """
 
     problem: Problem
     key: PRNGKeyArray
@@ -50,7 +59,10 @@ class Solve:
     mesh: Mesh | None = None
 
     def in_blocks(self, monitor: Monitor, name: str = "") -> Solution:
-        """Run outside of a trace. Any store holds the runs under `name`."""
+        """Solve outside of a trace, in compiled blocks that Python drives.
+
+        If the `monitor` has a store, the names of the checkpoints begin with `name`.
+        """
         problem, key, mesh = self.problem, self.key, self.mesh
         check_memory(problem, self.num_replicas, mesh)
         if can_spare_points(problem):
@@ -61,9 +73,9 @@ class Solve:
             solution = finish(assembled, self._settings)
             if self.total_error:
                 rest = monitor.part(middle, 1), f"{name}/pairs"
-                found = solution.replica_means, solution.result, assembled.choices
+                outcome = solution.replica_means, solution.result, assembled.choices
                 bound = total_error_on_host(
-                    problem, assembled.outline, *found, key, mesh, *rest
+                    problem, assembled.outline, *outcome, key, mesh, *rest
                 )
                 solution = dataclasses.replace(solution, _total_error=Deferred(bound))
         on_host, rest = eqx.partition(solution, lambda a: not isinstance(a, jax.Array))
@@ -71,7 +83,7 @@ class Solve:
         return eqx.combine(jax.device_put(on_host, device), rest)
 
     def traced(self, progress: bool, throw: bool) -> Solution:
-        """Run under `jit`, `grad` or `vmap`."""
+        """Solve under `jit`, `grad` or `vmap`. The total error is traced only if read."""
         problem, key, mesh = self.problem, self.key, self.mesh
         assembled = _whole(problem, key, self.num_replicas, progress, throw, mesh)
         if throw:
@@ -79,8 +91,8 @@ class Solve:
         solution = finish(assembled, self._settings)
         if not self.total_error:
             return solution
-        found = solution.replica_means, solution.result, assembled.choices
-        bound = functools.partial(traced_total_error, problem, *found, key, mesh)
+        outcome = solution.replica_means, solution.result, assembled.choices
+        bound = functools.partial(traced_total_error, problem, *outcome, key, mesh)
         # A module's constructor flattens its fields, which would compute the bound at once.
         deferred = Deferred()
         solution = dataclasses.replace(solution, _total_error=deferred)
@@ -100,6 +112,7 @@ class Solve:
         )
 
     def _replicas(self, problem: Problem, monitor: Monitor, name: str) -> Assembled:
+        """Run all replicas in blocks, and combine them."""
         task, count = Replicas(problem, problem.num_samples), self.num_replicas
         kernel = Kernel(task, self.mesh, together=monitor.store is None)
         streams = replica_streams(self.key, count, problem.branch)
@@ -119,9 +132,11 @@ def _whole(
     throw: bool,
     mesh: Mesh | None,
 ) -> Assembled:
-    def run(ensemble: Ensemble, given: tuple[Problem, Any], _: None) -> Carry:
-        own = plan if mesh is None else Plan.of(given[0])
-        return run_replicas(own, ensemble, given[1], progress)
+    """Run and combine all replicas in one program, which can be differentiated."""
+
+    def run(ensemble: Ensemble, shared: tuple[Problem, Any], _: None) -> Carry:
+        device_plan = plan if mesh is None else Plan.of(shared[0])
+        return run_replicas(device_plan, ensemble, shared[1], progress)
 
     check_memory(problem, num_replicas, mesh)
     with jax.sharding.use_abstract_mesh(mesh_in_use((problem, key))):
@@ -135,10 +150,13 @@ def _whole(
 def _assemble_on_mesh(
     problem: Problem, batches: list[Carry], count: int, mesh: Mesh
 ) -> Assembled:
-    """The samples stay on their devices, so they cannot be combined on the host."""
+    """Combine the first `count` runs in `batches`, in a compiled program.
 
-    def joined(_: Ensemble, __: None, own: list[Carry]) -> Carry:
-        return jax.tree.map(lambda *parts: jnp.concatenate(parts)[:count], *own)
+    The samples stay on their devices, so they cannot be combined on the host.
+    """
+
+    def joined(_: Ensemble, __: None, local_batches: list[Carry]) -> Carry:
+        return jax.tree.map(lambda *parts: jnp.concatenate(parts)[:count], *local_batches)
 
     specs = replica_specs(problem, mesh)
     runs = sharded(joined, problem.num_samples, mesh, None, batches, specs)
@@ -146,7 +164,7 @@ def _assemble_on_mesh(
 
 
 def _device_of(tree: Any) -> Any:
-    """The one device that the arguments are tied to, if there is one."""
+    """Return the one device that the arrays in `tree` are committed to, if any."""
     arrays = (leaf for leaf in jax.tree.leaves(tree) if isinstance(leaf, jax.Array))
     devices = set().union(*(array.devices() for array in arrays if array.committed))
     return devices.pop() if len(devices) == 1 else None

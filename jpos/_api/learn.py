@@ -35,14 +35,27 @@ from jpos._sampling.methods import Independent
 from jpos._step.step import Step
 
 _NUM_PILOT_PATHS = 4096
+# The most real numbers that a measure may return.
 _MAX_OUTPUTS = 16
-# The width shrinks with the dimension, since an iteration is quadratic in the weights.
+# The most hidden units, and the most weights into them. The width shrinks with the
+# dimension, since the cost of an iteration is quadratic in the number of weights.
 _MAX_WIDTH, _MAX_HIDDEN_WEIGHTS = 12, 300
+# Levenberg-Marquardt iterations from a random network, and from the next time's fit.
 _FIRST_ITERATIONS, _ITERATIONS = 80, 12
 
 
 class _Network(eqx.Module):
-    """One hidden layer of hyperbolas, which have no kink but can come close to one."""
+    """A network with one hidden layer of hyperbolas, `sqrt(1 + y**2)`, and a linear term.
+
+    A hyperbola has no kink, but can come close to one.
+
+    Attributes:
+        hidden: The weights from the input to the hidden units.
+        offset: The biases of the hidden units.
+        outer: The weights from the hidden units to the output.
+        direct: The weights from the input straight to the output.
+        constant: The biases of the output.
+    """
 
     hidden: Float[Array, "width dim"]
     offset: Float[Array, " width"]
@@ -67,8 +80,8 @@ class _Network(eqx.Module):
         return matmul(self.outer, units) + matmul(self.direct, z) + self.constant
 
 
-class _Fit(eqx.Module):
-    """The network of one time, with the centre and scale of its input."""
+class _FittedNetwork(eqx.Module):
+    """The network of one grid time, with the centre and scale of its input."""
 
     network: _Network
     centre: State
@@ -79,9 +92,16 @@ class _Fit(eqx.Module):
 
 
 class LearnedObservables(eqx.Module):
-    """A function `f(t, x, args)` that uses the fit of the grid time nearest to `t`."""
+    """A function `f(t, x, args)` that uses the fit of the grid time nearest to `t`.
 
-    fits: _Fit
+    Attributes:
+        fits: The networks of all grid times, stacked along a leading axis.
+        t0: The first of the equally spaced grid times.
+        t1: The last grid time.
+        layout: The layout of the state that the networks were fitted on.
+    """
+
+    fits: _FittedNetwork
     t0: Array
     t1: Array
     layout: Layout = eqx.field(static=True)
@@ -118,13 +138,15 @@ def learn_observables(
     with; the other arguments are those of `solve`.
     """
     refuse_solution(initial, "learn_observables")
-    given = isinstance(initial, Samples)
+    has_samples = isinstance(initial, Samples)
     problem = make_problem(
         sde,
         initial,
         t0=t0,
         t1=t1,
-        num_samples=leading_axis("initial", initial.array) if given else _NUM_PILOT_PATHS,
+        num_samples=leading_axis("initial", initial.array)
+        if has_samples
+        else _NUM_PILOT_PATHS,
         num_steps=num_steps,
         args=args,
         measure=measure,
@@ -150,6 +172,11 @@ def learn_observables(
 
 @program
 def _learn(problem: Problem, key: PRNGKeyArray) -> LearnedObservables:
+    """Simulate pilot paths forwards, and then fit a network at each grid time backwards.
+
+    The last network is fitted to the standardised measure. Each earlier one is fitted to
+    the mean of its successor after one step, which a cubature gives for each path.
+    """
     plan, ensemble = Plan.of(problem), Ensemble(problem.num_samples)
     dynamics, dtype, num_steps = plan.dynamics, plan.layout.dtype, problem.num_steps
     measured = function_block(plan.measure, dynamics.layout)
@@ -175,13 +202,15 @@ def _learn(problem: Problem, key: PRNGKeyArray) -> LearnedObservables:
         forward, Loop(plan, ensemble, seeds, problem.timeline).begin().states, indices
     )
     values = each(measured.features(problem.t1.astype(dtype), final, ensemble))(final)
-    centre, scale = _frame(jnp.asarray(values))
+    centre, scale = _centre_and_scale(jnp.asarray(values))
     network = _Network.random(len(final), measured.size, dtype, network_key)
     last = _fit(
         network, final, (values - centre[:, None]) / scale[:, None], _FIRST_ITERATIONS
     )
 
-    def backward(later: _Fit, pair: tuple[States, Array]) -> tuple[_Fit, _Fit]:
+    def backward(
+        later: _FittedNetwork, pair: tuple[States, Array]
+    ) -> tuple[_FittedNetwork, _FittedNetwork]:
         targets = sum_over_nodes(
             *step_from(*pair), lambda states, weights: each(later)(states) * weights[None]
         )
@@ -194,20 +223,26 @@ def _learn(problem: Problem, key: PRNGKeyArray) -> LearnedObservables:
     return LearnedObservables(fits, t0, t1, dynamics.layout)
 
 
-def _frame(values: Float[Array, "size samples"]) -> tuple[Array, Array]:
+def _centre_and_scale(values: Float[Array, "size samples"]) -> tuple[Array, Array]:
+    """Return the mean of each row, and its mean absolute deviation as a scale.
+
+    The scale is kept positive, and above the rounding error of the mean.
+    """
     centre = jnp.mean(values, axis=1)
     scale = jnp.mean(jnp.abs(values - centre[:, None]), axis=1)
     scale += 1e3 * jnp.finfo(scale.dtype).eps * jnp.abs(centre)
     return centre, or_one(scale)
 
 
-def _fit(network: _Network, states: States, targets: Array, num_iterations: int) -> _Fit:
-    """Least squares by Levenberg-Marquardt, starting from `network`.
+def _fit(
+    network: _Network, states: States, targets: Array, num_iterations: int
+) -> _FittedNetwork:
+    """Fit `targets` at `states` by Levenberg-Marquardt, starting from `network`.
 
     On Heston's call, Optax's L-BFGS leaves three times the error in more time. Optimistix
     fits as well, but takes ten times as long: this Jacobian is taken path by path.
     """
-    centre, scale = _frame(states)
+    centre, scale = _centre_and_scale(states)
     inputs = ((states - centre[:, None]) / scale[:, None]).T
     start, unravel = ravel_pytree(network)
 
@@ -231,7 +266,7 @@ def _fit(network: _Network, states: States, targets: Array, num_iterations: int)
     weights, _ = lax.fori_loop(
         0, num_iterations, iterate, (start, jnp.full((), 1e-2, start.dtype))
     )
-    # Rejected trials leave finite weights behind, so bad targets must be passed on.
-    return _Fit(
+    # Rejected trials leave finite weights behind, which would hide non-finite targets.
+    return _FittedNetwork(
         unravel(jnp.where(jnp.all(jnp.isfinite(targets)), weights, jnp.nan)), centre, scale
     )

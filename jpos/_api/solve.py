@@ -1,11 +1,14 @@
-"""`solve`: the replicas of one problem, on one device or a mesh."""
+"""`solve`: the expectation of a measure, for given steps, ensemble size and replicas.
+
+This module checks the arguments, and `drivers` runs the replicas on one device or a mesh.
+"""
 
 from typing import Any
 
 from jax.sharding import Mesh
 from jaxtyping import ArrayLike, PRNGKeyArray, PyTree
 
-from jpos._api.results.continuation import Beginning, warn_of_seam
+from jpos._api.results.continuation import Beginning, warn_of_repeated_update
 from jpos._api.results.solution import Solution
 from jpos._base import checks
 from jpos._base.host import is_tracing
@@ -59,10 +62,10 @@ def solve(
 
     Args:
         sde: The equation.
-        initial: The distribution of the state at `t0`, or an earlier `Solution`. That
-            continues each of its replicas from its `samples`, with fresh noise even under
-            the same key. It supplies `t0`, `num_samples` and `num_replicas`, and nothing
-            else.
+        initial: The distribution of the state at `t0`, or an earlier `Solution`. Each
+            replica of a solution is continued from its `samples`, with fresh noise even
+            under the same key. The solution supplies `t0`, `num_samples` and
+            `num_replicas`, and nothing else.
         t1: The final time.
         num_steps: The number of equal steps.
         num_samples: The number of trajectories in one ensemble.
@@ -114,7 +117,7 @@ def solve(
     num_replicas = checks.count("num_replicas", start.num_replicas)
     mesh = check_mesh(mesh, problem.num_samples)
     warn_of_ignored_options(problem)
-    warn_of_seam(problem)
+    warn_of_repeated_update(problem)
     call = Solve(problem, key, num_replicas, observables, bool(total_error), mesh)
     if is_tracing((problem, key)):
         return call.traced(bool(progress), throw)

@@ -1,4 +1,9 @@
-"""The static problem: `match` and `sample`."""
+"""`match` and `sample`, which solve the static problem of Parallel Optimized Sampling.
+
+The static problem is to move an ensemble as little as possible until the means of some
+observables equal their targets. `match` moves given samples to given targets. `sample`
+draws from a distribution, and takes the exact means under it as the targets.
+"""
 
 import functools
 import math
@@ -53,8 +58,8 @@ from jpos._sampling.start import (
     transform_of,
 )
 
-# By default `sample` matches the highest even degree that needs no more constraints
-# than this, and has at least so many samples.
+# By default `sample` matches moments up to the highest even degree that needs at most
+# `_DEFAULT_BUDGET` constraints, and for which it has `_SAMPLES_FOR_DEGREE` samples.
 _DEFAULT_BUDGET = 70
 _SAMPLES_FOR_DEGREE = {2: 4, 4: 200, 6: 1000}
 
@@ -66,7 +71,7 @@ class Matched(eqx.Module):
         samples: The moved samples, with the trajectories on the leading axis.
         num_iterations: The number of Newton iterations.
         residual: The largest relative miss of a centred and scaled observable.
-        distance: The length of the move over that of the samples: the paper's `D`.
+        distance: The norm of the move relative to that of the samples: the paper's `D`.
         result: `RESULTS.successful` or `RESULTS.not_converged`.
     """
 
@@ -167,6 +172,8 @@ def sample(
 
 
 class _Timeless(eqx.Module):
+    """A function of the state alone, adapted to the signature `f(t, x, args)`."""
+
     function: Callable[[Any], Any]
 
     def __call__(self, t: Any, x: Any, args: Any) -> Any:
@@ -174,7 +181,7 @@ class _Timeless(eqx.Module):
 
 
 def _snapshots(observables: Any, layout: Layout) -> list[Any]:
-    """The `observables`, whose functions take the state alone."""
+    """Return snapshots of the `observables`, whose functions take the state alone."""
     timed = [
         item if isinstance(item, AbstractObservables) else _Timeless(item)
         for item in as_list(observables)
@@ -194,6 +201,7 @@ def _options(
 
 
 def _throw(matched: Matched) -> Matched:
+    """Return `matched`, or raise with its residual if it did not converge."""
     return throw_if_failed(
         matched,
         matched.result,
@@ -208,17 +216,23 @@ def _match(
 ) -> Matched:
     states = jax.vmap(layout.flatten, out_axes=-1)(samples)
     basis = Basis(make_blocks(observables, layout))
-    constraints = _fit(basis, states)
+    constraints = _fitted_constraints(basis, states)
     scaled = _scale_targets(targets, basis, constraints)
     # The iteration works in units of the largest value, so that no square underflows.
     unit = _unit(states)
-    return _finish(layout, constraints, scaled, states / unit, lambda x: x * unit, options)
+    return _move_to_targets(
+        layout, constraints, scaled, states / unit, lambda x: x * unit, options
+    )
 
 
 @program
 def _sample(
     initial: AbstractDistribution, num_samples: int, key: PRNGKeyArray, observables: Any
 ) -> Matched:
+    """Draw samples, and move their latent normal numbers until the means are exact.
+
+    Moving the latent numbers, not the states, keeps the samples in the support.
+    """
     layout, ensemble = layout_of(initial), Ensemble(num_samples)
     (stream,) = replica_streams(key, 1)
     if observables is None or not isinstance(initial, AbstractTransformed):
@@ -234,15 +248,18 @@ def _sample(
     source = integrable(initial)
     transform = transform_of(source, layout)
     latent = normals(stream, ensemble.indices(), layout.size, layout.dtype)
-    constraints = _fit(basis, each(transform)(latent))
+    constraints = _fitted_constraints(basis, each(transform)(latent))
     targets, known = exact_means(source, transform, basis, constraints, num_samples)
     options, final = _options(layout.dtype), transform_of(initial, layout)
-    matched = _finish(layout, constraints, targets, latent, transform, options, final)
+    matched = _move_to_targets(
+        layout, constraints, targets, latent, transform, options, final
+    )
     result = RESULTS.where(jnp.all(known), matched.result, RESULTS.not_converged)
     return eqx.tree_at(lambda matched: matched.result, matched, result)
 
 
-def _fit(basis: Basis, states: States) -> Constraints:
+def _fitted_constraints(basis: Basis, states: States) -> Constraints:
+    """Return the constraints of `basis`, centred and scaled for the ensemble `states`."""
     # Only a bounded basis spans other functions when its centre and scale change.
     if not any(block.bounded for block in basis.blocks):
         states = lax.stop_gradient(states)
@@ -250,11 +267,12 @@ def _fit(basis: Basis, states: States) -> Constraints:
 
 
 def _unit(states: States) -> Array:
+    """Return a power of two near the largest magnitude in `states`."""
     largest = lax.stop_gradient(jnp.max(jnp.abs(states)))
     return 2 ** jnp.round(jnp.log2(or_one(largest)))
 
 
-def _finish(
+def _move_to_targets(
     layout: Layout,
     constraints: Constraints,
     targets: Vector,
@@ -263,8 +281,11 @@ def _finish(
     options: Options,
     final: Callable[[Array], Array] | None = None,
 ) -> Matched:
-    """Move `points`, which `transform` turns into the states that are constrained, and
-    judge the outcome. The samples are those states, or what `final` makes of the points."""
+    """Move `points` until the `constraints` meet their `targets`, and judge the outcome.
+
+    `transform` turns a point into the state that is constrained. The returned samples are
+    those states, or what `final` makes of the points if it is given.
+    """
 
     def misses(point: Array) -> Vector:
         return jnp.asarray(constraints.values(transform(point))) - targets
@@ -288,7 +309,7 @@ def _finish(
 
 
 def _scale_targets(targets: Array, basis: Basis, constraints: Constraints) -> Vector:
-    """The user's raw targets as targets of the centred and scaled constraints."""
+    """Convert the user's raw targets to targets of the centred and scaled constraints."""
     counts = [
         block.count if block.output is None else sum(map(math.prod, block.output.shapes))
         for block in basis.blocks
@@ -310,17 +331,22 @@ def _scale_targets(targets: Array, basis: Basis, constraints: Constraints) -> Ve
 
 
 def _scale_block(block: Block, targets: Array, centre: Array, scale: Array) -> Vector:
+    """Convert the raw targets of one block of observables.
+
+    A function's targets are centred and scaled directly. Raw moments become the moments of
+    the standardised state `(x - centre) / scale`.
+    """
     if (output := block.output) is not None:
         leaves = sliced(targets, list(map(math.prod, output.shapes)))
         pairs = zip(leaves, output.shapes, output.is_complex, strict=True)
         flat = output.flatten([(v if c else v.real).reshape(s) for v, s, c in pairs])
         return (flat - centre) / scale
     # The binomial theorem, in each coordinate at once.
-    own = block.exponents()
-    raw = np.concatenate([np.zeros_like(own[:1]), own])
-    binomials = np.prod(scipy.special.comb(own[:, None], raw[None]), axis=2)
+    exponents = block.exponents()
+    raw = np.concatenate([np.zeros_like(exponents[:1]), exponents])
+    binomials = np.prod(scipy.special.comb(exponents[:, None], raw[None]), axis=2)
     powers = jnp.stack([(-centre / scale) ** n for n in range(block.degree + 1)])
-    left_over = np.maximum(own[:, None] - raw[None], 0)
+    left_over = np.maximum(exponents[:, None] - raw[None], 0)
     shifts = jnp.prod(powers[left_over, np.arange(block.size)[None, None]], axis=2)
     moments = jnp.concatenate(
         [jnp.ones(1, centre.dtype), targets.real.astype(centre.dtype)]

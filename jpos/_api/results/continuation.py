@@ -1,4 +1,4 @@
-"""A `Solution` as the start of another run."""
+"""Continuation of a run, from a `Solution` that is passed as `initial`."""
 
 from typing import Any, NamedTuple
 
@@ -15,7 +15,14 @@ from .solution import Solution, refuse_batch
 
 
 class Beginning(NamedTuple):
-    """The arguments of `solve` that an earlier solution can supply."""
+    """The arguments of `solve` that an earlier solution can supply.
+
+    Attributes:
+        initial: The initial distribution, or the `Solution` to continue.
+        t0: The initial time, or `None` if it was left out.
+        num_samples: The size of an ensemble, or `None` if it was left out.
+        num_replicas: The number of ensembles, or `None` if it was left out.
+    """
 
     initial: Any
     t0: Any
@@ -23,7 +30,9 @@ class Beginning(NamedTuple):
     num_replicas: Any
 
     def completed(self) -> "Beginning":
-        """With defaults in place of `None`, and ensembles in place of a solution."""
+        """Return these arguments with defaults in place of `None`, and with the final
+        ensembles in place of a `Solution`.
+        """
         if isinstance(self.initial, Solution):
             return self._continued(self.initial)
         if self.num_samples is None:
@@ -37,13 +46,18 @@ class Beginning(NamedTuple):
         )
 
     def _continued(self, earlier: Solution) -> "Beginning":
+        """Return the arguments that continue each replica of `earlier`.
+
+        The new run takes the next branch of the key's noise, so its noise is fresh even
+        under the same key.
+        """
         refuse_batch("initial", earlier)
         shape = np.shape(jax.tree.leaves(earlier.samples)[0])
         for name, size in zip(("num_replicas", "num_samples"), shape, strict=False):
-            given = getattr(self, name)
-            if given is not None and checks.count(name, given) != size:
+            asked = getattr(self, name)
+            if asked is not None and checks.count(name, asked) != size:
                 raise ValueError(
-                    f"`{name}` is {given}, but the solution to continue has {size}. Leave "
+                    f"`{name}` is {asked}, but the solution to continue has {size}. Leave "
                     "it out."
                 )
         settings = earlier._settings.arrays
@@ -66,7 +80,9 @@ class Beginning(NamedTuple):
 
 
 def _last_update(earlier: Solution, t0: Any) -> Any:
-    """That of the earlier run, unless the new one sets the clock to another time."""
+    """Return the time of the last update of `earlier`, so that it is not made again. That
+    is minus infinity if the new `t0` is not where `earlier` ended.
+    """
     if (last := earlier.stats.get("last_update")) is None:
         return None
     settings = earlier._settings
@@ -75,25 +91,30 @@ def _last_update(earlier: Solution, t0: Any) -> Any:
     return xp.where(_coincide(t0, xp.asarray(end)), last, -np.inf)
 
 
-def warn_of_seam(problem: Problem) -> None:
-    """`Samples` at a later time than zero are likely to come from a run that ended then."""
+def warn_of_repeated_update(problem: Problem) -> None:
+    """Warn if an update falls on a nonzero `t0` of a run that starts from `Samples`.
+
+    Such samples are likely to come from a run that ended at `t0`, and has already made that
+    update.
+    """
     times = [update.times for update in problem.sde.updates]
     if not isinstance(problem.initial, Samples) or checks.is_traced((times, problem.t0)):
         return
     t0 = float(problem.t0)
-    if t0 and any(np.any(_coincide(np.asarray(own), t0)) for own in times):
+    if t0 and any(np.any(_coincide(np.asarray(dates), t0)) for dates in times):
         checks.warn(
             "An update falls on `t0`, and is made. If `initial` comes from a run that has "
             "made it, pass that `Solution` itself, or leave this time out of `updates`."
         )
 
 
-def _coincide(time: Any, other: Any) -> Any:
-    # One of two runs may have been in float32.
-    return abs(time - other) <= 4 * np.finfo(np.float32).eps * abs(other)
+def _coincide(time: Any, reference: Any) -> Any:
+    """Return whether two times agree in float32, which either run may have used."""
+    return abs(time - reference) <= 4 * np.finfo(np.float32).eps * abs(reference)
 
 
 def refuse_solution(initial: Any, caller: str) -> None:
+    """Raise if `initial` is a `Solution`, which the function `caller` cannot continue."""
     if isinstance(initial, Solution):
         raise TypeError(
             f"`{caller}` makes ensembles of its own, so `initial` cannot be a `Solution`. "

@@ -12,15 +12,15 @@ from jaxtyping import PyTree
 class Deferred:
     """A pytree that holds one `value`, or computes it when it is first read or flattened.
 
-    The compiler would drop a value that is not used, but only after it was traced. `grad`
-    and `vmap` without `jit` would even run it.
+    The compiler would drop an unused value too, but only after its computation was traced.
+    `grad` and `vmap` without `jit` would even run that computation.
     """
 
     def __init__(self, value: PyTree = None):
         self._value, self._compute, self._trace = value, None, None
 
     def defer(self, compute: Callable[[], PyTree]) -> None:
-        """Let `compute` give the value."""
+        """Take the value from `compute()`, which is called only when it is needed."""
         self._compute, self._trace = compute, get_opaque_trace_state()
 
     @property

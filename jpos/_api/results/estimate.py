@@ -1,4 +1,4 @@
-"""What `estimate` returns."""
+"""`Estimate`, the result of `estimate`."""
 
 from typing import Any
 
@@ -19,10 +19,10 @@ class Estimate(eqx.Module):
         value: The mean of `measure` at `t1` or, along a leading axis, at each of `ts`.
         error: A 95% bound on its total error: the sum of the next three. It is infinite
             where no bound was found.
-        sampling_error: From the spread of the replicas, by Student's t, plus rounding.
-        step_error: What extrapolation from the last three grids may leave.
-        ensemble_bias: From smaller ensembles, if the method has a bias, and from how many
-            paths carry the measure.
+        sampling_error: Student's t interval from the spread of the replicas, plus rounding.
+        step_error: The error that extrapolation from the last three grids may leave.
+        ensemble_bias: The bias of a finite ensemble, judged from smaller ensembles if the
+            method has one, and from how many paths carry the measure.
         num_steps: The number of steps in `step_ts`.
         num_samples: The size of each replica on the grid with the most paths.
         num_replicas: The number of those replicas.
@@ -53,9 +53,10 @@ class Estimate(eqx.Module):
     def step_ts(self) -> Float[np.ndarray, " edges"] | None:
         """The ends of steps for `solve`; `None` if there is no value, or in an old file.
 
-        This is the finest grid that was run. If the estimate is `successful`, that is
+        This is the finest grid that was run. If the estimate is `successful`, the grid is
         divided further until its step error is within the tolerance without extrapolation.
-        A jump of the coefficients that all paths meet at one time can still leave more.
+        A jump of the coefficients that all paths meet at one time can still leave a larger
+        error.
         """
         return self._settings.absolute(self._settings.arrays.get("step_ts"))
 
@@ -63,8 +64,8 @@ class Estimate(eqx.Module):
     def settings(self) -> dict[str, Any]:
         """The tolerances, method, times and key that gave this result.
 
-        If it is `unreliable`, or its error has no bound, `"reason"` says why, and what to
-        try.
+        If the result is `unreliable`, or its error has no bound, `"reason"` says why, and
+        what to try.
         """
         return self._settings.as_dict()
 

@@ -12,12 +12,18 @@ from jpos._problem.observables import AbstractObservables, as_list
 from jpos._run.setup.problem import Problem
 
 _ARRAYS = ("t0", "t1", "key", "branch", "step_ts", "origin")
-# In the arrays, these are counted from any origin.
+# `Settings.arrays` holds these times counted from the `origin`, if there is one.
 _TIMES = ("t0", "t1", "step_ts")
 
 
 class Settings(eqx.Module):
-    """What a result was computed with, in a form that can pass through `jit`."""
+    """What a result was computed with, in a form that can pass through `jit`.
+
+    Attributes:
+        fixed: The static settings, such as the method and the sizes, as pairs of a name and
+            a value.
+        arrays: The settings that may be traced: the times, the key and its branch.
+    """
 
     fixed: tuple[tuple[str, Any], ...] = eqx.field(static=True)
     arrays: dict[str, Any]
@@ -26,7 +32,10 @@ class Settings(eqx.Module):
     def of(
         cls, problem: Problem, key: PRNGKeyArray, observables: Any, **others: Any
     ) -> "Settings":
-        """The `observables` are those that the user gave, which still have their names."""
+        """Return the settings of `problem`, with `others` as further static settings.
+
+        `observables` are those that the user gave, which still have their names.
+        """
         fixed = {
             "noise": problem.sde.noise,
             "calculus": problem.sde.calculus,
@@ -39,12 +48,12 @@ class Settings(eqx.Module):
         }
         arrays = (problem.t0, problem.t1, jax.random.key_data(key), problem.branch)
         named = zip(_ARRAYS, (*arrays, problem.step_ts, problem.origin), strict=True)
-        given = {name: array for name, array in named if array is not None}
-        return cls(tuple((fixed | others).items()), given)
+        present = {name: array for name, array in named if array is not None}
+        return cls(tuple((fixed | others).items()), present)
 
     @classmethod
     def restored(cls, values: dict[str, Any]) -> "Settings":
-        """The inverse of `as_dict`."""
+        """Return the settings for which `as_dict` gave these `values`."""
         arrays = {name: np.asarray(values[name]) for name in _ARRAYS if name in values}
         arrays |= {
             name: arrays[name] - values.get("origin", 0)
@@ -57,7 +66,10 @@ class Settings(eqx.Module):
         return Settings(self.fixed + tuple(more.items()), self.arrays)
 
     def absolute(self, times: Any) -> Any:
-        """The user's own times. Outside of a trace, they keep all their digits."""
+        """Return `times`, which are counted from any origin, on the user's own clock.
+
+        Outside of a trace the origin is added in float64, so they keep all their digits.
+        """
         if times is None or (origin := self.arrays.get("origin")) is None:
             return times
         if is_traced((times, origin)):
@@ -65,6 +77,7 @@ class Settings(eqx.Module):
         return np.asarray(times, np.float64) + float(origin)
 
     def as_dict(self) -> dict[str, Any]:
+        """Return all settings as plain Python values, with times on the user's clock."""
         arrays = self.arrays | {
             name: self.absolute(self.arrays[name]) for name in _TIMES if name in self.arrays
         }

@@ -1,4 +1,4 @@
-"""What `solve` returns."""
+"""`Solution`, the result of `solve`."""
 
 import functools
 from collections.abc import Callable
@@ -34,8 +34,8 @@ class Solution(eqx.Module):
     Attributes:
         ts: The save times, `(T,)`.
         mean: The mean of `measure`, with a leading `T` axis.
-        stderr: Its standard error from the spread of the replicas; NaN for one replica.
-            It leaves out step error and ensemble bias.
+        stderr: The standard error of `mean` from the spread of the replicas; NaN for one
+            replica. It leaves out step error and ensemble bias.
         replica_means: The mean of each replica, `(T, R, ...)`; `None` if it was loaded from
             a file of format version 1 with several replicas.
         samples: The states at `t1`, `(R, N, ...)`.
@@ -157,12 +157,14 @@ class Solution(eqx.Module):
 
 
 def _is_continued(settings: dict[str, Any]) -> bool:
-    """Whether the run began with a `Solution` or with `Samples`. Only those take another
-    branch of the key's noise than the first."""
+    """Return whether the run began with a `Solution` or with `Samples`. Only such a start
+    takes another branch of the key's noise than the first.
+    """
     return settings.get("branch", 0) > 0
 
 
 def refuse_batch(name: str, solution: Solution) -> None:
+    """Raise if `solution`, the argument called `name`, is a batch from `vmap`."""
     if np.ndim(solution.ts) > 1:
         raise ValueError(
             f"`{name}` holds a batch of solutions from `vmap`. Use them inside `vmap`, or "

@@ -1,7 +1,4 @@
-"""Standard errors from the spread of the replicas, which lie along the first axis.
-
-Cumulants from moments.
-"""
+"""Standard errors from the spread of the replicas, and cumulants from moments."""
 
 import functools
 import math
@@ -18,6 +15,7 @@ from jpos._base.host import constant, namespace
 
 
 def standard_error(means: Any) -> Any:
+    """Return the standard error of the mean over the replicas, on the first axis."""
     xp, count = namespace(means), len(means)
     deviations = means - means.mean(axis=0, keepdims=True)
     # Scaled first, because the squares of small SI values underflow in float32.
@@ -28,22 +26,25 @@ def standard_error(means: Any) -> Any:
 
 
 def unknown_error(value: Array) -> Array:
-    """What one replica has in place of an error."""
+    """Return NaNs shaped like `value`, which a single replica has in place of an error."""
     # From NumPy, because `jax_debug_nans` stops at any NaN that JAX computes.
     return jax.device_put(np.full(value.shape, np.nan, np.finfo(value.dtype).dtype))
 
 
 def jackknife(function: Callable[[PyTree], PyTree], means: PyTree) -> tuple[PyTree, PyTree]:
-    """`function` of the mean of `means`, and its error, from leaving out each in turn."""
+    """Return `function` of the mean of `means`, and the jackknife's standard error of that.
+
+    The replicas lie along the first axis, and each is left out in turn.
+    """
     count = len(jax.tree.leaves(means)[0])
     mean = jax.tree.map(functools.partial(jnp.mean, axis=0), means)
     value = function(mean)
     if count == 1:
         return value, jax.tree.map(unknown_error, value)
-    others = jax.tree.map(
-        lambda m, own: m[None] + (m[None] - own) / (count - 1), mean, means
+    leave_one_out = jax.tree.map(
+        lambda m, replicas: m[None] + (m[None] - replicas) / (count - 1), mean, means
     )
-    values = jax.vmap(function)(others)
+    values = jax.vmap(function)(leave_one_out)
     return value, jax.tree.map(lambda leaf: (count - 1) * standard_error(leaf), values)
 
 
@@ -59,8 +60,8 @@ def cumulants(moments: ArrayLike | list[float]) -> Inexact[Array, "*batch order"
             "`moments` must hold the orders 1, 2, ... along its last axis, but has the "
             f"shape {raw.shape}."
         )
-    found: list[Array] = []
+    kappas: list[Array] = []
     for m in range(raw.shape[-1]):
-        lower = (math.comb(m, p) * found[p] * raw[..., m - 1 - p] for p in range(m))
-        found.append(raw[..., m] - sum(lower))
-    return jnp.stack(found, axis=-1)
+        lower = (math.comb(m, p) * kappas[p] * raw[..., m - 1 - p] for p in range(m))
+        kappas.append(raw[..., m] - sum(lower))
+    return jnp.stack(kappas, axis=-1)

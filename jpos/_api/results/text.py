@@ -1,4 +1,4 @@
-"""Results as text."""
+"""Formatting of values and their errors, and storage of text in a pytree leaf."""
 
 import decimal
 from collections.abc import Iterator
@@ -14,6 +14,7 @@ UNBOUNDED = (
     "An error of inf has no known bound. Try more steps or samples, or ask for a tolerance "
     "to learn the reason."
 )
+# The most entries that are listed, the most digits of a value, and the size of a text leaf.
 _MAX_LINES, _MAX_DIGITS, _LEAF_BYTES = 8, 12, 1024
 _UPWARDS = decimal.Context(prec=2, rounding=decimal.ROUND_CEILING)
 
@@ -21,7 +22,11 @@ _UPWARDS = decimal.Context(prec=2, rounding=decimal.ROUND_CEILING)
 def entries(
     tree: PyTree, leading: int = 0, default: str = UNNAMED
 ) -> Iterator[tuple[str, Any]]:
-    """Each scalar entry of a pytree with its name; `leading` axes are kept whole."""
+    """Yield the name and the value of each scalar entry of a pytree.
+
+    The first `leading` axes of each leaf are kept whole. A tree that is a single array
+    takes the name `default`.
+    """
     for path, leaf in jax.tree.leaves_with_path(tree):
         name, leaf = (
             jax.tree_util.keystr(path, simple=True, separator="."),
@@ -35,9 +40,10 @@ def entries(
 def real_entries(
     tree: PyTree, *others: PyTree, leading: int = 0, default: str = UNNAMED
 ) -> Iterator[tuple[Any, ...]]:
-    """The `entries` of several trees at once, with the first one's complex entries split.
+    """Yield the `entries` of several trees side by side, with complex ones split in two.
 
-    A real entry of another tree, such as an error, then applies to both parts.
+    An entry is split into its real and imaginary parts if it is complex in `tree`. A real
+    entry of another tree, such as an error, then applies to both parts.
     """
     columns = [entries(other, leading) for other in others]
     for (name, value), *rest in zip(entries(tree, leading, default), *columns, strict=True):
@@ -50,7 +56,9 @@ def real_entries(
 
 
 def with_error(value: Any, error: Any) -> str:
-    """An error rounded up to two digits, and a value rounded to the same place."""
+    """Format `value ± error`, with the error rounded up to two digits and the value rounded
+    to the same decimal place.
+    """
     if np.isnan(error):
         return f"{value:.8g}"
     if not (np.isfinite(value) and 0 < error < np.inf):
@@ -67,6 +75,7 @@ def with_error(value: Any, error: Any) -> str:
 
 
 def value_lines(values: PyTree, errors: PyTree) -> list[str]:
+    """Return a line `name = value ± error` for each entry, up to `_MAX_LINES` of them."""
     lines = [
         f"    {name} = {with_error(value, error)}"
         for (name, value), (_, error) in zip(entries(values), entries(errors), strict=True)
@@ -84,11 +93,14 @@ class Lines(str):
 
 
 def as_leaf(lines: str) -> UInt8[np.ndarray, " bytes"]:
-    """Text as an array of one size. As a static field, it would give the results of two
-    equations different tree structures, which `tree.map` and `cond` refuse."""
+    """Encode text as a byte array of fixed size, truncated or padded with spaces.
+
+    As a static field, the text would give the results of two equations different tree
+    structures, which `tree.map` and `cond` refuse.
+    """
     return np.frombuffer(lines.encode()[:_LEAF_BYTES].ljust(_LEAF_BYTES), np.uint8)
 
 
 def from_leaf(leaf: Any) -> Lines:
-    """The inverse of `as_leaf`, for the first of a batch."""
+    """Decode the text of `as_leaf`; for a batch, that of its first member."""
     return Lines(np.asarray(leaf, np.uint8).tobytes()[:_LEAF_BYTES].decode().rstrip())

@@ -1,5 +1,9 @@
-"""Whether a derivative misses a change in an *atom*: the paths that a kink of the equation
-keeps right on a step or an equality of the measure."""
+"""Refusal of a derivative that would miss a change in the mass of an atom.
+
+An *atom* is a set of paths with positive probability that a kink of the equation, such as
+`maximum(x, 0)`, keeps at exactly one value. If a step or an equality test of the measure
+lies at that value, the mean depends on the atom's mass, which autodiff does not see.
+"""
 
 import functools
 from collections.abc import Callable, Iterator, Sequence
@@ -42,10 +46,15 @@ def with_atoms_tested(
     states: Array,
     throw: bool,
 ) -> PyTree:
-    """`values`, whose derivatives are refused for that if they vary `states`. The `maps`
-    are those of the updates and the jumps, whose atoms a derivative follows on a step."""
+    """Return `values`, with first derivatives that are refused if they would miss an atom.
+
+    Only a derivative that varies the `states` is tested. `maps` are the functions by which
+    updates and jumps change the state, and `is_kinkless` says whether the drift and the
+    diffusion are free of kinks. A derivative does follow the atoms that maps leave on a
+    step, so with any `maps` only equality tests are refused.
+    """
     example = probes.times[0], probes.last[0]
-    eqns = [eqn for own in maps for eqn in jax.make_jaxpr(own)(*example).eqns]
+    eqns = [eqn for function in maps for eqn in jax.make_jaxpr(function)(*example).eqns]
     makes_atoms = has_kinks(eqns) or has_steps(eqns) if maps else not is_kinkless
     if not makes_atoms:
         return values
@@ -57,6 +66,9 @@ def with_atoms_tested(
 def _test(
     measure: Explicit, on_steps: bool, order: int, inputs: _Inputs, is_varied: Any
 ) -> Iterator[Refusal]:
+    """Raise for an equality test in `measure`. If `on_steps`, also refuse the derivative
+    where a probe lies on the same step at both ends of the run.
+    """
     if order > 1 or not is_varied[2]:
         return
     probes, arrays, _ = inputs
@@ -66,13 +78,13 @@ def _test(
         raise ValueError(_EQUALITY)
     if on_steps and switches.are_steps().any():
         first, last = jnp.split(
-            jax.vmap(functools.partial(_on, switches, arrays))(points), 2
+            jax.vmap(functools.partial(_lies_on_steps, switches, arrays))(points), 2
         )
         yield Refusal(jnp.any(first & last), _UNMOVED)
 
 
-def _on(switches: Switches, arrays: list[Array], point: Point) -> Mask:
-    """The steps that the point lies on, and that a move would take it off."""
+def _lies_on_steps(switches: Switches, arrays: list[Array], point: Point) -> Mask:
+    """Return which steps the point lies exactly on, and would leave if it moved."""
     move = np.random.RandomState(0).uniform(0.5, 1.5, len(point)).astype(point.dtype)
     gaps, rates = jax.jvp(lambda point: switches.gaps(point, arrays), (point,), (move,))
     return (gaps == 0) & (rates != 0) & switches.are_steps()

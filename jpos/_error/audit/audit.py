@@ -1,4 +1,8 @@
-"""Which tests an equation and a scheme call for."""
+"""Selection of the tests of a run's values, according to its equation and scheme.
+
+Each test gives a flag for one `Doubt`, and the flags are packed into the bits of an
+integer.
+"""
 
 from collections.abc import Callable
 from typing import Any
@@ -19,23 +23,25 @@ from . import derivatives, fast_noise, rotation, rounding, twins, walls
 from .doubts import Doubt
 from .probes import Probes, ProbeStates
 
+# A sum of `Doubt` bits.
 Doubts = Int[Array, ""]
+# The components that a reflecting wall has turned back, if the run records them.
 Pushed = Bool[Array, " dim"] | None
 
 
 def audit(plan: Plan, states: ProbeStates, pushed: Pushed) -> Doubts:
-    """For a run along the problem's own grid that ended at `states`, among others."""
+    """Return all doubts about a run on the problem's grid, from some final `states`."""
     grid = plan.problem.timeline
     lengths = jnp.stack([grid.longest_dt(), grid.longest_dt(near_saves=True), grid.mean_dt])
-    probes, (longest, last, mean) = _probes(plan, states, lengths)
-    found = _of_equation(plan, probes, longest, pushed) | of_linear(plan, probes, longest)
-    found |= _of_fast_noise(plan, probes, last) | of_precision(plan, probes, mean)
-    return _combined(found)
+    probes, (longest, near_saves, mean) = _probes(plan, states, lengths)
+    flags = _of_equation(plan, probes, longest, pushed) | of_linear(plan, probes, longest)
+    flags |= _of_fast_noise(plan, probes, near_saves) | of_precision(plan, probes, mean)
+    return _combined(flags)
 
 
 @program
 def audit_equation(problem: Problem, states: Any, pushed: Pushed, dt: Any) -> Doubts:
-    """Only the doubts that shorter steps than `dt` are unlikely to lift."""
+    """Return only the doubts that steps shorter than `dt` are unlikely to lift."""
     plan = Plan.of(problem)
     return _combined(_of_equation(plan, *_probes(plan, states, dt), pushed))
 
@@ -44,71 +50,83 @@ def audit_equation(problem: Problem, states: Any, pushed: Pushed, dt: Any) -> Do
 def audit_steps(
     tests: Callable[..., Any], problem: Problem, states: Any, dt: Any
 ) -> Doubts:
-    """Only `of_linear` or `of_precision`, on which grids of several step sizes may
-    agree."""
+    """Return the doubts of `tests`, either `of_linear` or `of_precision`, for steps `dt`.
+
+    Grids of several step sizes may share these errors, and so agree on a wrong value.
+    """
     plan = Plan.of(problem)
     return _combined(tests(plan, *_probes(plan, states, dt)))
 
 
 def _probes(plan: Plan, states: ProbeStates, dt: Time) -> tuple[Probes, Time]:
+    """Return the probes of a run, and `dt` as a constant of their dtype."""
     probes = Probes.of(plan.problem, plan.layout, states)
     return probes, lax.stop_gradient(dt).astype(states.dtype)
 
 
-def _combined(found: dict[Doubt, Flag]) -> Doubts:
-    return add([jnp.int32(0), *(flag * jnp.int32(doubt) for doubt, flag in found.items())])
+def _combined(flags: dict[Doubt, Flag]) -> Doubts:
+    """Pack the doubts whose flags are set into the bits of one integer."""
+    return add([jnp.int32(0), *(flag * jnp.int32(doubt) for doubt, flag in flags.items())])
 
 
 def _of_equation(plan: Plan, probes: Probes, dt: Time, pushed: Pushed) -> dict[Doubt, Flag]:
-    problem, dynamics, own = plan.problem, plan.equation.dynamics, plan.events
-    found: dict[Doubt, Flag] = {}
-    # A diffusion that ignores the state passes these, whatever it is.
+    """Test the functions that a step differentiates, reflecting walls, and jump sizes."""
+    problem, dynamics, events = plan.problem, plan.equation.dynamics, plan.events
+    flags: dict[Doubt, Flag] = {}
+    # A diffusion that ignores the state has no Stratonovich correction to get wrong.
     if problem.sde.calculus == "stratonovich" and not plan.equation.is_additive:
         # The correction differentiates only along the noise.
         lines = derivatives.lines_through(probes, probes.has_noise(dynamics))
-        test = (dynamics.diffusion, probes, lines)
+        arguments = (dynamics.diffusion, probes, lines)
         widths = jnp.sqrt(dt) * probes.widths(dynamics)
-        found[Doubt.diffusion_jumps] = derivatives.jumps(*test, widths)
-        found[Doubt.diffusion_misleads] = derivatives.misleads(*test)
+        flags[Doubt.diffusion_jumps] = derivatives.jumps(*arguments, widths)
+        flags[Doubt.diffusion_misleads] = derivatives.misleads(*arguments)
     lines = derivatives.lines_through(probes)
     if problem.scheme.is_implicit:
-        found[Doubt.drift_misleads] = derivatives.misleads(dynamics.drift, probes, lines)
-    if own.domain is not None and (own.domain.stops or own.domain.resets):
-        found[Doubt.distance_misleads] = derivatives.misleads(
-            own.domain.gaps, probes, lines
+        flags[Doubt.drift_misleads] = derivatives.misleads(dynamics.drift, probes, lines)
+    if events.domain is not None and (events.domain.stops or events.domain.resets):
+        flags[Doubt.distance_misleads] = derivatives.misleads(
+            events.domain.gaps, probes, lines
         )
     if pushed is not None:
-        found[Doubt.wall_without_noise] = walls.holds_inertia(dynamics, probes, pushed)
-    if own.jumps is not None:
-        found[Doubt.jumps_rounded] = rounding.rounds_jumps(own.jumps.channels, probes)
-    return found
+        flags[Doubt.wall_without_noise] = walls.holds_inertia(dynamics, probes, pushed)
+    if events.jumps is not None:
+        flags[Doubt.jumps_rounded] = rounding.rounds_jumps(events.jumps.channels, probes)
+    return flags
 
 
 def of_linear(plan: Plan, probes: Probes, dt: Time) -> dict[Doubt, Flag]:
+    """Test whether steps of length `dt` mishandle the fast modes of `linear`."""
     problem, dynamics = plan.problem, plan.equation.dynamics
     if (linear := dynamics.linear) is None:
         return {}
     duration = probes.times[-1] - probes.times[0]
     if problem.scheme.is_implicit:
         saves = lax.stop_gradient(problem.ts - problem.t0).astype(dt.dtype)
-        first = jnp.maximum(jnp.min(jnp.where(saves > dt / 2, saves, duration)), dt)
-        return {Doubt.rotation_damped: rotation.damps_rotation(linear, dt, duration, first)}
-    found = {Doubt.coupling_unresolved: twins.misses_coupling(plan, linear, probes, dt)}
+        first_save = jnp.maximum(jnp.min(jnp.where(saves > dt / 2, saves, duration)), dt)
+        return {
+            Doubt.rotation_damped: rotation.damps_rotation(linear, dt, duration, first_save)
+        }
+    flags = {Doubt.coupling_unresolved: twins.misses_coupling(plan, linear, probes, dt)}
     if linear.has_matrix and not linear.has_grid:
         missed = rotation.misses_drift(dynamics, linear, probes, dt, duration)
-        found[Doubt.rotation_unresolved] = missed
-    return found
+        flags[Doubt.rotation_unresolved] = missed
+    return flags
 
 
 def of_precision(plan: Plan, probes: Probes, dt: Time) -> dict[Doubt, Flag]:
+    """Test whether steps of length `dt` are lost to rounding. Runs in float64 or with
+    compensated summation are exempt.
+    """
     problem, dynamics = plan.problem, plan.equation.dynamics
     if dynamics.layout.dtype == jnp.float64 or plan.compensates:
         return {}
-    found = rounding.rounds_steps(dynamics, problem.measure, probes, dt)
-    return {Doubt.steps_rounded: found}
+    is_rounded = rounding.rounds_steps(dynamics, problem.measure, probes, dt)
+    return {Doubt.steps_rounded: is_rounded}
 
 
 def _of_fast_noise(plan: Plan, probes: Probes, dt: Time) -> dict[Doubt, Flag]:
+    """Test whether a stiff scheme misrepresents the noise of modes too fast for `dt`."""
     problem, dynamics = plan.problem, plan.equation.dynamics
     measure, scheme = problem.measure, plan.scheme
     if problem.scheme.is_implicit:
@@ -117,5 +135,5 @@ def _of_fast_noise(plan: Plan, probes: Probes, dt: Time) -> dict[Doubt, Flag]:
         }
     if not isinstance(scheme, Exponential) or scheme.passage.is_exact:
         return {}
-    found = fast_noise.distorts_covariance(scheme, dynamics, measure, probes, dt)
-    return {Doubt.covariance_distorted: found}
+    is_distorted = fast_noise.distorts_covariance(scheme, dynamics, measure, probes, dt)
+    return {Doubt.covariance_distorted: is_distorted}

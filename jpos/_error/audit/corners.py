@@ -1,6 +1,8 @@
-"""Whether a derivative misses a part of the measure: a switch that cannot be followed, or
-for the second one a step that meets another switch at an angle, or for the third any
-switch.
+"""Refusal of a derivative that would miss a term from the measure's steps and kinks.
+
+A *switch* is one entry of a comparison, a `maximum` or the like. A derivative of any order
+is refused for a switch that cannot be followed, a second derivative for a step that meets
+another at an angle, and a third derivative for any switch.
 """
 
 import functools
@@ -42,8 +44,11 @@ def with_measure_tested(
     states: Array,
     throw: bool,
 ) -> PyTree:
-    """`values`, whose derivatives are refused for those if they vary the measure or the
-    `states`."""
+    """Return `values`, with derivatives that are refused if they would miss a switch.
+
+    Only a derivative that varies `measure` or the `states` is tested. Corners are sought at
+    the `points`, each of which is a time followed by a state.
+    """
     example = points[0, 0], points[0, 1:]
     explicit, arrays = expose_closure(lambda at: measure(*at), example)
     test = functools.partial(_test, explicit)
@@ -53,43 +58,57 @@ def with_measure_tested(
 def _test(
     measure: Explicit, order: int, inputs: tuple[Points, list[Array], Array], _: Any
 ) -> Iterator[Refusal]:
+    """Raise for a switch that this `order` cannot follow; at order 2, seek corners."""
     points, arrays, _ = inputs
     switches = Switches.of(measure, points[0], arrays, moving=[1])
     refuse_hidden("`measure`", switches, order)
     if order == 3 and switches.eqns:
         raise ValueError(_THIRD)
-    pairs = np.array(list(itertools.combinations(_some(switches.are_steps()), 2)))
+    pairs = np.array(list(itertools.combinations(_subset(switches.are_steps()), 2)))
     if order == 2 and len(pairs) and points.shape[1] > 2:
-        meet = functools.partial(_meet, switches, arrays)
-        found = lax.map(lambda pair: jax.vmap(meet, (0, None))(points, pair), pairs)
-        yield Refusal(jnp.any(found), _CORNER)
+        is_corner = functools.partial(_is_corner, switches, arrays)
+        are_corners = lax.map(
+            lambda pair: jax.vmap(is_corner, (0, None))(points, pair), pairs
+        )
+        yield Refusal(jnp.any(are_corners), _CORNER)
 
 
-def _some(chosen: np.ndarray) -> np.ndarray:
+def _subset(chosen: np.ndarray) -> np.ndarray:
+    """Return the indexes of a fixed random subset of `chosen`, to limit the pairs."""
     return np.random.RandomState(0).permutation(np.flatnonzero(chosen))[: MAX_FOLLOWED // 4]
 
 
-def _meet(
+def _is_corner(
     switches: Switches, arrays: list[Array], point: Point, pair: Int[Array, "2"]
 ) -> Flag:
-    """Whether the two are not parallel, and the effect of one depends on the other."""
+    """Return whether a `pair` of switches forms a corner of the measure.
+
+    It does if the gradients of the two gaps at `point` are not parallel, and the effect of
+    one switch depends on the side of the other. That is read from the mixed difference over
+    the four combinations of sides, and assumed if either switch is a kink that feeds a
+    comparison.
+    """
     tolerance = jnp.finfo(point.dtype).eps ** 0.5
     _, gaps, results, _ = switches.evaluate(point, arrays)
     slopes = jax.jacrev(lambda point: switches.gaps(point, arrays)[pair])(point)[:, 1:]
     products = slopes[0][:, None] * slopes[1][None]
     is_angled = jnp.any(jnp.abs(products - products.T) > tolerance * jnp.abs(products))
 
-    def on(sides: Array) -> PyTree:
+    def on_sides(sides: Array) -> PyTree:
         held = jnp.zeros(len(gaps), bool).at[pair].set(True)
-        own = gaps.at[pair].set(sides)
-        holds = Holds(held, own, jnp.where(switches.are_comparisons(), own > 0, results))
+        held_gaps = gaps.at[pair].set(sides)
+        holds = Holds(
+            held, held_gaps, jnp.where(switches.are_comparisons(), held_gaps > 0, results)
+        )
         return switches.evaluate(point, arrays, holds).values
 
     def is_mixed(leaf: Array) -> Flag:
         mixed = leaf[0] - leaf[1] - leaf[2] + leaf[3]
         return jnp.any(jnp.abs(mixed) > tolerance * jnp.sum(jnp.abs(leaf), axis=0))
 
-    corners = jax.vmap(on)(jnp.array([[1, 1], [1, -1], [-1, 1], [-1, -1]], gaps.dtype))
+    corners = jax.vmap(on_sides)(
+        jnp.array([[1, 1], [1, -1], [-1, 1], [-1, -1]], gaps.dtype)
+    )
     flags = [*map(is_mixed, jax.tree.leaves(corners))]
     flags.append(jnp.any(jnp.asarray(switches.are_compared_kinks())[pair]))
     return is_angled & jnp.any(jnp.stack(flags))

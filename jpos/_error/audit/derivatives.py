@@ -1,8 +1,8 @@
-"""Whether autodiff describes a function of the state, along lines through the probes.
+"""Tests of whether autodiff describes a function of the state, along lines between probes.
 
-It sees a kink. But it misses a jump, and believes `stop_gradient` and any `custom_jvp`.
-Where a step is built on the derivative, the answer is then wrong however short the steps
-are.
+Autodiff handles a kink, but it misses a jump, and it believes `stop_gradient` and any
+`custom_jvp`. Where a step is built on the derivative, as with the Stratonovich correction,
+the result is then wrong however short the steps are.
 """
 
 from collections.abc import Callable
@@ -23,27 +23,37 @@ Function = Callable[[Time, State], PyTree[Array]]
 Line = Float[Array, "2 dim"]
 Lines = Float[Array, "probes 2 dim"]
 
-# Each line is cut into cells, and so again its least regular cell, to a millionth.
+# A zoom cuts a line into cells and keeps the least regular. A millionth of the line is left
+# after all zooms.
 _NUM_CELLS, _NUM_ZOOMS = 32, 4
-# Smaller jumps than this share of the function are lost in float32's rounding.
+# A jump below this fraction of the function's size is lost in float32's rounding.
 _SMALLEST_JUMP = 1e-4
-# A rise of this share of the function, within this share of a step's noise, is as bad as a
-# jump.
+# A rise by `_STEEP_RISE` of the function's size, within `_STEEP_WIDTH` of a step's noise,
+# is as bad as a jump.
 _STEEP_RISE, _STEEP_WIDTH = 0.05, 1 / 16
-# Slopes are compared over this share of a line, at so many places, and may differ so much.
+# Slopes are checked on intervals that span `_SHORT` of a line, at `_NUM_PLACES` places on
+# each line, to a relative tolerance of `_SLOPE_ERROR`.
 _SHORT, _NUM_PLACES, _SLOPE_ERROR = 1e-3, 8, 0.01
 
 
 def lines_through(probes: Probes, varied: Bool[Array, " dim"] | bool = True) -> Lines:
-    """From first to last states and beyond both, along the `varied` components alone."""
+    """Return the two ends of a line segment for each probe.
+
+    The segment runs from the probe's first state to its last and beyond both, and changes
+    only the `varied` components.
+    """
     last = probes.last
     first = jnp.where(jnp.broadcast_to(varied, last.shape), probes.first, last)
     return jnp.stack([1.7 * first - 0.7 * last, 1.6 * last - 0.6 * first], axis=1)
 
 
 def misleads(function: Function, probes: Probes, lines: Lines) -> Flag:
-    """A difference quotient lies between the slopes in its interval. Whether it does not,
-    at more places than a singularity explains."""
+    """Return whether the JVP of `function` disagrees with its finite differences.
+
+    By the mean value theorem, a difference quotient lies between the slopes in its
+    interval. The test fails if that is violated on more of the short intervals along the
+    `lines` than an isolated singularity explains.
+    """
 
     def at(t: Time, line: Line, place: Scalar) -> Flag:
         low, high = (line[0] + s * (line[1] - line[0]) for s in (place, place + _SHORT))
@@ -59,13 +69,17 @@ def misleads(function: Function, probes: Probes, lines: Lines) -> Flag:
 
     places = np.random.default_rng(0).random((len(lines), _NUM_PLACES)).astype(lines.dtype)
     along_line = jax.vmap(at, (None, None, 0))
-    found = lax.map(lambda row: along_line(*row), (probes.times, lines, places))
-    return jnp.sum(found) > 0.02 * found.size
+    violations = lax.map(lambda row: along_line(*row), (probes.times, lines, places))
+    return jnp.sum(violations) > 0.02 * violations.size
 
 
 def jumps(function: Function, probes: Probes, lines: Lines, widths: Array) -> Flag:
-    """`widths` holds the size of a step's noise for each line. One line may pass a singular
-    point by chance, so it takes two."""
+    """Return whether `function` jumps along the `lines`, or rises too steeply for a step.
+
+    The search zooms in on the least regular cell of each line. `widths` holds, for each
+    line, the size of a step's noise, against which steepness is judged. One line may pass a
+    singular point by chance, so two must show a jump.
+    """
 
     def along(t: Time, line: Line, width: State) -> Flag:
         evaluate = jax.vmap(_flat(function, t))
@@ -74,9 +88,9 @@ def jumps(function: Function, probes: Probes, lines: Lines, widths: Array) -> Fl
             points = jnp.linspace(ends[0], ends[1], _NUM_CELLS + 1)
             values = evaluate(points)
             rises = finite(jnp.abs(jnp.diff(values, axis=0)))
-            # Less the rise beside it, what a smooth slope adds is gone.
-            beside = jnp.pad(rises, ((1, 1), (0, 0)), mode="reflect")
-            excess = rises - jnp.maximum(beside[:-2], beside[2:])
+            # Subtracting the neighbours' rise removes the part due to a smooth slope.
+            neighbours = jnp.pad(rises, ((1, 1), (0, 0)), mode="reflect")
+            excess = rises - jnp.maximum(neighbours[:-2], neighbours[2:])
             size = jnp.nanmax(jnp.abs(values), axis=0)
             cell = jnp.argmax(jnp.max(excess / or_one(size)[None], axis=1))
             return lax.dynamic_slice_in_dim(points, cell, 2), (rises[cell], size)
@@ -88,10 +102,10 @@ def jumps(function: Function, probes: Probes, lines: Lines, widths: Array) -> Fl
             2 * rises[-1] > jnp.max(rises[1:], axis=0)
         )
 
-        way = line[1] - line[0]
-        way *= _STEEP_WIDTH / or_one(jnp.max(jnp.abs(way) / or_one(width)))
+        direction = line[1] - line[0]
+        direction *= _STEEP_WIDTH / or_one(jnp.max(jnp.abs(direction) / or_one(width)))
         values = evaluate(
-            point[None] + np.array([[-1], [1], [-8], [8]], np.int8) * way[None]
+            point[None] + np.array([[-1], [1], [-8], [8]], np.int8) * direction[None]
         )
         near, far = jnp.abs(values[1::2] - values[::2])
         is_steep = (near > _STEEP_RISE * sizes[0]) & (near > 0.7 * far)
@@ -101,6 +115,8 @@ def jumps(function: Function, probes: Probes, lines: Lines, widths: Array) -> Fl
 
 
 def _flat(function: Function, t: Time) -> Callable[[State], Float[Array, " entries"]]:
+    """Return `function` at time `t`, with its output flattened into one real vector."""
+
     def entries(x: State) -> Array:
         leaves = [leaf.ravel() for leaf in jax.tree.leaves(function(t, x))]
         imaginary = [leaf.imag for leaf in leaves if jnp.iscomplexobj(leaf)]

@@ -1,11 +1,14 @@
-"""Why a run that did not fail may still be wrong, and what to do about it."""
+"""The reasons why a run that did not fail may still be wrong, and their remedies."""
 
 import enum
 from typing import Any
 
 
 class Doubt(enum.IntFlag):
-    """Result files hold these bits, so each keeps its value."""
+    """A failed test of a run's values, as one bit. `reasons` explains each member.
+
+    Result files store these bits, so a member must keep its value.
+    """
 
     diffusion_jumps = 1
     diffusion_misleads = 2
@@ -91,5 +94,5 @@ _REASONS = {
 
 
 def reasons(doubts: Any) -> str:
-    """The text for a sum of `Doubt`s; empty for none."""
+    """Return the explanations of a sum of `Doubt` bits, or an empty string for zero."""
     return " ".join(_REASONS[doubt] for doubt in Doubt(int(doubts)))

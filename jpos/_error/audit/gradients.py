@@ -1,4 +1,8 @@
-"""Which tests a derivative calls for. Nothing of them is compiled without one."""
+"""Selection of the tests of a run's derivatives.
+
+The tests are attached as custom JVP rules, so none of them is compiled unless the result is
+differentiated.
+"""
 
 from collections.abc import Iterator
 from typing import Any
@@ -20,7 +24,7 @@ from .atoms import with_atoms_tested
 from .corners import with_measure_tested
 from .probes import Probes, ProbeStates
 from .roots import with_roots_tested
-from .thresholds import Run, Subject, with_thresholds_tested
+from .thresholds import FinishedRun, Subject, with_thresholds_tested
 
 _WALL_WITHOUT_NOISE = (
     "No noise leads to a wall of `Absorbing`, so a derivative would miss the paths that "
@@ -37,16 +41,20 @@ _SINGULAR = (
 )
 
 
-def guarded(
+def with_derivatives_tested(
     means: PyTree, samples: PyTree, plan: Plan, states: ProbeStates, throw: bool
 ) -> tuple[PyTree, PyTree]:
-    """The `means` and the `samples` of a run that ended at `states`, among others. Their
-    derivatives are refused, or infinite, where they would miss a discontinuity."""
+    """Return the `means` and `samples` of a run, with tests attached to their derivatives.
+
+    A derivative that would miss a discontinuity is refused, or is infinite in the case of a
+    root. A refusal that depends on values raises when the program runs if `throw`, and
+    otherwise gives NaN. `states` are some of the run's final states.
+    """
     problem, equation, events = plan.problem, plan.equation, plan.events
     probes, breakpoints = Probes.of(problem, plan.layout, states), problem.breakpoints
     listed = jnp.zeros(0) if breakpoints is None else breakpoints
-    run = Run(states, (problem.t0, problem.t1), probes, listed, jnp.array(True))
-    both, traces, subjects = (means, samples), [*equation.traces, *equation.updates], []
+    run = FinishedRun(states, (problem.t0, problem.t1), probes, listed, jnp.array(True))
+    outputs, traces, subjects = (means, samples), [*equation.traces, *equation.updates], []
     if not equation.is_kinkless:
         subjects.append(Subject("`diffusion`", equation.dynamics.diffusion))
     maps = [update.function for update in equation.updates]
@@ -58,27 +66,28 @@ def guarded(
         traces.append(channels.traced_rates)
         maps.append(lambda t, x: channels.changes(t, x, words))
     for subject in subjects:
-        both = with_thresholds_tested(both, subject, run, throw)
+        outputs = with_thresholds_tested(outputs, subject, run, throw)
     if isinstance(start := problem.initial, MultivariateNormal):
-        both = tested(_singular, throw, both, start.covariance)
+        outputs = tested(_singular, throw, outputs, start.covariance)
     if events.domain is not None and events.domain.pushes:
-        both = tested(_bounces, throw, both, states)
-    means, samples = both
+        outputs = tested(_bounces, throw, outputs, states)
+    means, samples = outputs
 
-    # The means follow these thresholds in a run of their own, but the samples do not. To
-    # raise for those would also refuse the means.
+    # The means get their derivative through thresholds in the drift and in updates from a
+    # second run, but the samples do not. Theirs becomes NaN, because to raise for the
+    # samples would also refuse the means.
     if not equation.is_kinkless:
         drift = Subject("`drift`", equation.dynamics.drift, (), Switches.are_steps)
         means = with_thresholds_tested(means, drift, run, throw)
         drift = drift._replace(is_followed=lambda switches: ~switches.depend_on([1]))
         samples = with_thresholds_tested(samples, drift, run, False)
     # An update can leave every path on one side of its kink, as a running maximum does.
-    after = run._replace(are_typical=jnp.array(False))
+    at_updates = run._replace(are_typical=jnp.array(False))
     for update in equation.updates:
         apply = Subject("The `apply` of an update", update.function, (), are_displaced)
-        means = with_thresholds_tested(means, apply, after, throw)
+        means = with_thresholds_tested(means, apply, at_updates, throw)
         samples = with_thresholds_tested(
-            samples, apply._replace(is_followed=None), after, False
+            samples, apply._replace(is_followed=None), at_updates, False
         )
     points = jnp.column_stack([probes.times, probes.last])
     means = with_measure_tested(means, plan.packed_measure, points, states, throw)
@@ -94,7 +103,10 @@ def guarded(
 
 
 def _has_quiet_wall(plan: Plan, domain: Domain, probes: Probes) -> Flag:
-    """Counts do not come just short of a wall, so theirs needs no noise."""
+    """Return whether some wall depends only on components that have no noise.
+
+    A wall on integer counts is exempt, since a count never comes just short of it.
+    """
     times, states = probes.both()
     slopes = jax.vmap(jax.jacrev(domain.gaps, 1))(times, states)
     has_noise = probes.has_noise(plan.dynamics)
@@ -104,14 +116,17 @@ def _has_quiet_wall(plan: Plan, domain: Domain, probes: Probes) -> Flag:
 
 
 def _quiet_wall(order: int, inputs: tuple[Array, Flag], _: Any) -> Iterator[Refusal]:
+    """Refuse a derivative if the flag in `inputs` marks a wall without noise."""
     yield Refusal(inputs[1], _WALL_WITHOUT_NOISE)
 
 
 def _singular(order: int, covariance: Array, _: Any) -> Iterator[Refusal]:
+    """Refuse a derivative by a singular initial `covariance`."""
     yield Refusal(is_singular(covariance), _SINGULAR)
 
 
 def _bounces(order: int, states: Array, _: Any) -> list[Refusal]:
+    """Raise for a second derivative of a run with reflecting walls."""
     if order == 2:
         raise ValueError(_BOUNCES)
     return []

@@ -1,4 +1,4 @@
-"""A few states from both ends of a run, on which the tests are made."""
+"""The states at which the audits evaluate the user's functions, and shared statistics."""
 
 from collections.abc import Callable
 from typing import NamedTuple, Self
@@ -17,13 +17,18 @@ ProbeStates = Float[Array, "probes dim"]
 Measure = Callable[[Time, State], PyTree]
 
 NUM_PROBES = 32
-# A result is doubted from about this relative error.
+# A result is doubted if its relative error is above about this.
 MAX_ERROR = 0.1
 
 
 class Probes(NamedTuple):
-    """The `first` states of fresh paths, the `last` ones of a run, and `times` across
-    it."""
+    """A few states from both ends of a run, without derivatives.
+
+    Attributes:
+        times: Equally spaced times from `t0` to `t1`, one for each probe.
+        first: Fresh draws from the initial distribution, with a fixed key.
+        last: Final states of the run, repeated if there are too few.
+    """
 
     times: Float[Array, " probes"]
     first: ProbeStates
@@ -40,12 +45,14 @@ class Probes(NamedTuple):
         return jax.lax.stop_gradient(cls(times, first, last))
 
     def both(self) -> tuple[Float[Array, " twice"], Float[Array, "twice dim"]]:
-        """The times and the states of both ends, in one list."""
+        """Return the times and states of the first probes followed by those of the last."""
         return jnp.tile(self.times, 2), jnp.concatenate([self.first, self.last])
 
     def widths(self, dynamics: Dynamics) -> ProbeStates:
-        """For each probe, the size of each component's noise in unit time, at its larger
-        end."""
+        """Return the typical size of each component's noise over unit time, for each probe.
+
+        It is the larger of the sizes at the probe's first and last state.
+        """
         times, states = self.both()
         noises = jax.random.normal(
             jax.random.key(1), (4, dynamics.num_noises), states.dtype
@@ -60,26 +67,33 @@ class Probes(NamedTuple):
         return jnp.fmax(*jnp.split(jax.vmap(size)(times, states), 2))
 
     def has_noise(self, dynamics: Dynamics) -> Bool[Array, " dim"]:
+        """Return which components have noise at any probe."""
         return jnp.any(self.widths(dynamics) > 0, axis=0)
 
 
 def entries(
     measure: Measure, t: Time, states: ProbeStates
 ) -> Inexact[Array, "probes entries"]:
-    """The measure of each state. A complex entry stays whole, since its modulus is the size
-    of both its parts."""
+    """Return the measure of each state, flattened into a vector.
 
-    def one(x: State) -> Array:
+    A complex entry is not split, since its modulus is the size of both its parts.
+    """
+
+    def flattened(x: State) -> Array:
         leaves = jax.tree.leaves(measure(t, x))
         return jnp.concatenate([x[:0], *map(jnp.ravel, leaves)])
 
-    return jax.vmap(one)(states)
+    return jax.vmap(flattened)(states)
 
 
 def entry_margins(
     changes: Inexact[Array, "probes entries"], values: Inexact[Array, "probes entries"]
 ) -> Float[Array, " entries"]:
-    """Above zero where a mean changes by much of its size, and not by chance."""
+    """Return, for each entry, by how much its mean change exceeds what is tolerated.
+
+    The margin is positive where the mean of `changes`, less five standard errors, is over
+    `MAX_ERROR` times the mean magnitude of `values`.
+    """
     chance = 5 * jnp.std(changes, axis=0, ddof=1) / len(changes) ** 0.5
     excess = jnp.maximum(jnp.abs(jnp.mean(changes, axis=0)) - chance, 0)
     return excess - MAX_ERROR * jnp.mean(jnp.abs(values), axis=0)
@@ -90,7 +104,10 @@ def margins(
     changes: Inexact[Array, "probes entries"],
     values: Inexact[Array, "probes entries"],
 ) -> Float[Array, " leaves"]:
-    """Summed over each leaf, so that a spectrum is not doubted for its far tail."""
+    """Return the `entry_margins` summed over each leaf of the measure's `example` output.
+
+    Summing keeps a spectrum from being doubted for its far tail alone.
+    """
     parts = entry_margins(changes, values)
     sizes = [np.prod(np.shape(leaf), dtype=int) for leaf in jax.tree.leaves(example)]
     return jax.ops.segment_sum(parts, np.repeat(np.arange(len(sizes)), sizes), len(sizes))

@@ -1,7 +1,8 @@
-"""A parameter that makes a root zero, and with it the noise or a rate.
+"""Infinite derivatives by a parameter that holds the argument of a root at zero.
 
-No path then shows what more of it would do. The trace's own repair sees a parameter that is
-a factor of the root's argument. This test finds the others by their effect.
+Such a parameter switches off the noise or a rate, so no path shows what a little more of it
+would do. Tracing already handles a parameter that is a factor of the root's argument. This
+test finds the others by nudging them and watching the argument.
 """
 
 import functools
@@ -21,18 +22,21 @@ from jpos._trace.trace import Traced
 
 from .probes import Probes
 
+# The value that a zero parameter is given, with either sign, to see its effect.
 _NUDGE = 1e-6
 
 
 def with_roots_tested(values: PyTree, traced: Traced, probes: Probes) -> PyTree:
-    """`values`, with infinite derivatives by such parameters of a function."""
+    """Return `values`, with infinite derivatives by any parameter that holds a root in the
+    `traced` function at zero.
+    """
     jaxpr, like = traced.closed.jaxpr, jax.eval_shape(lambda: values)
     if not _bases(jaxpr):
         return values
 
     def steep(inputs: tuple[list[Array], Probes], is_varied: Any) -> PyTree:
         varied = {
-            var for var, is_so in zip(jaxpr.constvars, is_varied[0], strict=True) if is_so
+            var for var, flag in zip(jaxpr.constvars, is_varied[0], strict=True) if flag
         }
         closed = core.ClosedJaxpr(jaxpr, inputs[0])
         terms = [_steep(closed, base, varied, inputs[1]) for base in _bases(jaxpr)]
@@ -43,16 +47,22 @@ def with_roots_tested(values: PyTree, traced: Traced, probes: Probes) -> PyTree:
 
 
 def _bases(jaxpr: Any) -> list[Any]:
+    """Return the variables of `jaxpr` that are the base of a `sqrt` or a `pow`."""
     roots = (eqn for eqn in jaxpr.eqns if eqn.primitive.name in ("sqrt", "pow"))
     return [eqn.invars[0] for eqn in roots if variables(eqn.invars[:1])]
 
 
 def _steep(closed: Any, base: Any, varied: set[Any], probes: Probes) -> Scalar:
-    """A number whose derivatives are infinite by what holds `base` at zero."""
+    """Return a scalar with infinite derivatives by the parameters that hold `base` at zero.
+
+    `varied` are the constants of the jaxpr that are being differentiated. A parameter holds
+    `base` if both are zero, and a nudge of the zero parameters moves `base` at some probe.
+    """
     jaxpr = closed.jaxpr
     eqns = leading_to({base}, jaxpr.eqns)
     moving = downstream(set(jaxpr.invars), eqns)
-    # What is the same for all paths, where it meets what is not.
+    # The parameters are the differentiated values that are the same for all paths, taken
+    # where they first meet a value that depends on the time or the state.
     fixed = downstream(varied, eqns) - moving
     users = [eqn for eqn in eqns if moving.intersection(eqn.outvars)]
     inputs = (var for eqn in users for var in eqn.invars if variables([var]) & fixed)
@@ -78,8 +88,8 @@ def _steep(closed: Any, base: Any, varied: set[Any], probes: Probes) -> Scalar:
     def at_probes(nudge: Scalar) -> Array:
         return jax.vmap(functools.partial(nudged, nudge))(probes.times, probes.last)
 
-    now, *others = lax.stop_gradient(jax.vmap(at_probes)(jnp.array([0, _NUDGE, -_NUDGE])))
-    is_held = jnp.any((now == 0) & ((others[0] != 0) | (others[1] != 0)))
+    now, *shifted = lax.stop_gradient(jax.vmap(at_probes)(jnp.array([0, _NUDGE, -_NUDGE])))
+    is_held = jnp.any((now == 0) & ((shifted[0] != 0) | (shifted[1] != 0)))
     at = probes.times[0], probes.last[0]
     values = map(jnp.asarray, interpret(closed, at, lambda value: value, bind, parameters))
     return add(jnp.sum(jnp.where(is_held & (v == 0), jnp.inf, 0) * v) for v in values)

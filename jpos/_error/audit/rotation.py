@@ -1,4 +1,4 @@
-"""What the stiff schemes lose of a mode that turns too fast for the step."""
+"""Tests for what a stiff scheme loses of a mode that rotates too fast for the step."""
 
 import jax
 import jax.numpy as jnp
@@ -17,8 +17,12 @@ from .probes import MAX_ERROR, Probes
 
 
 def damps_rotation(linear: LinearPart, dt: Time, duration: Time, first_save: Time) -> Flag:
-    """Whether the errors of `Implicit`'s steps add up in a mode that lasts to a save
-    time."""
+    """Return whether `Implicit` accumulates a large error in a mode of `linear`.
+
+    The error of one step is the difference between `exp(dt L)` and the scheme's
+    amplification matrix. It counts only as far as the mode survives until `first_save`, and
+    is multiplied by the number of steps.
+    """
     matrix = linear.as_matrix()
     step, lasting = lax.map(
         lambda t: phi_matrices(t * matrix)[0], jnp.stack([dt, first_save])
@@ -31,8 +35,10 @@ def damps_rotation(linear: LinearPart, dt: Time, duration: Time, first_save: Tim
 def misses_drift(
     dynamics: Dynamics, linear: LinearPart, probes: Probes, dt: Time, duration: Time
 ) -> Flag:
-    """Whether the step misses the turn of some mode, and the drift acts on that."""
-    error, _ = _held_still(linear, dt)
+    """Return whether a step misses the rotation of some mode of a matrix in `linear`, and
+    the drift acts on that mode.
+    """
+    error, _ = _weight_error(linear, dt)
 
     def missed(t: Time, first: State, last: State) -> State:
         return matmul(error, dynamics.drift(t, last) - dynamics.drift(t, first))
@@ -43,17 +49,23 @@ def misses_drift(
 
 
 def memory_of_turns(linear: LinearPart, dt: Time, duration: Time) -> Scalar:
-    """For how many steps a variance lasts in a matrix whose turn the step misses, or else
-    zero. A mode that is too fast by its decay forgets each step's error at once."""
-    error, step = _held_still(linear, dt)
+    """Return the lifetime, in steps, of a variance under a matrix that rotates too fast.
+
+    It is zero if the step resolves the rotation. A mode that is fast by its decay needs no
+    such factor, since it forgets each step's error at once.
+    """
+    error, step = _weight_error(linear, dt)
     lifetime = 1 / jnp.maximum(1 - spectral_radius(step) ** 2, dt / duration)
     return jnp.where(spectral_radius(error) > MAX_ERROR, lifetime, 0)
 
 
-def _held_still(linear: LinearPart, dt: Time) -> tuple[Real, Real]:
-    """A term that moves with a mode should add `exp(z)` times itself in a step. Beside a
-    matrix it is held still, and adds `exp(z / 2) (exp(z) - 1) / z`. The difference, and
-    `exp(z)`."""
+def _weight_error(linear: LinearPart, dt: Time) -> tuple[Real, Real]:
+    """Return the error in a step's weight of a co-rotating drift term, and `exp(z)`.
+
+    With `z = dt L`, a term that moves with a mode should add `exp(z)` times itself in a
+    step. If `L` is a matrix, the scheme holds the term still, and it adds
+    `exp(z / 2) (exp(z) - 1) / z` times itself.
+    """
     half, first, _ = phi_matrices(dt / 2 * linear.as_matrix())
     whole = matmul(half, half)
     return whole - matmul(half + whole, first) / 2, whole

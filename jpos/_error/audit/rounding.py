@@ -1,4 +1,4 @@
-"""Changes that are lost because the state is too large for its precision."""
+"""Tests for increments that are lost because the state is too large for its precision."""
 
 import jax
 import jax.numpy as jnp
@@ -14,13 +14,14 @@ from jpos._step.events.channels import Channels
 
 from .probes import MAX_ERROR, Measure, Probes, entries
 
-# The share of the changes that rounding may take.
+# The largest fraction of the increments that may be lost to rounding.
 _MAX_ROUNDED = 0.05
 
 
 def rounds_jumps(channels: Channels, probes: Probes) -> Flag:
-    """Whether trial jumps, weighted by their rates, lose much of their size in a
-    component."""
+    """Return whether rounding takes much of the size of trial jumps in some component. Each
+    kind of jump is weighted by its rate.
+    """
 
     def trial(t: Time, x: State, draws: Bits) -> Array:
         changes = jnp.stack(channels.changes(t, x, draws))
@@ -37,8 +38,12 @@ def rounds_jumps(channels: Channels, probes: Probes) -> Flag:
 
 
 def rounds_steps(dynamics: Dynamics, measure: Measure, probes: Probes, dt: Time) -> Flag:
-    """Whether trial steps lose much of their length or variance in a component, and the
-    measure could tell if that recurred in every step."""
+    """Return whether rounding spoils trial Euler steps, by enough to change the measure.
+
+    A component is spoiled if its steps lose much of their length or variance. The measure
+    is then compared at the final states with and without the shift that this error would
+    cause if it recurred in every step.
+    """
 
     def trial(t: Time, x: State, noise: Noise) -> State:
         return finite(
@@ -58,12 +63,15 @@ def rounds_steps(dynamics: Dynamics, measure: Measure, probes: Probes, dt: Time)
 
     t0, t1 = probes.times[0], probes.times[-1]
     shift = jnp.where(is_lost, (t1 - t0) / dt * jnp.mean(jnp.abs(errors), axis=0), 0)
-    both = jnp.concatenate([probes.last, probes.last + shift[None]])
-    own, shifted = jnp.split(entries(measure, t1, both), 2)
-    gap, size = (jnp.sum(jnp.abs(values), axis=0) for values in (shifted - own, own))
+    compared = jnp.concatenate([probes.last, probes.last + shift[None]])
+    unshifted, shifted = jnp.split(entries(measure, t1, compared), 2)
+    gap, size = (
+        jnp.sum(jnp.abs(values), axis=0) for values in (shifted - unshifted, unshifted)
+    )
     return jnp.any(is_lost) & jnp.any(gap > MAX_ERROR * size)
 
 
 def _rounding(x: Array, change: Array) -> Array:
+    """Return the rounding error of the sum `x + change`."""
     # Without the barrier, a compiler may cancel `x`.
     return lax.optimization_barrier(x + change) - x - change

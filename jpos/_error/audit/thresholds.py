@@ -1,7 +1,8 @@
-"""Whether a derivative misses a jump of a coefficient, or a second one a kink.
+"""Refusal of a derivative that would miss a jump or a kink in a function of the equation.
 
-A jump is looked for from the probes, however far from them it lies. A kink, which many
-equations have as a guard, counts only if it lies between them, or in an update.
+A first derivative is tested for jumps, and a second one for kinks too. A jump is sought
+from the probes, however far from them it lies. A kink, which many equations have as a
+guard, counts only if it lies between the probes, or is in an update.
 """
 
 import functools
@@ -47,13 +48,22 @@ _HIDDEN = (
     "part. Write it with `where` or `maximum`, give it its derivative by `jax.custom_jvp`, "
     "or take a difference of two solves."
 )
-# A smooth function changes its slope by a smaller share between those.
+# The least relative change of slope across a threshold that counts as a kink. A smooth
+# function changes less between the two sides.
 _LEAST_BEND = 0.02
 
 
-class Run(NamedTuple):
-    """Of its `states` and its `times`, it matters only whether they are varied. Its
-    `probes` are like the states that a function is given, if they `are_typical`."""
+class FinishedRun(NamedTuple):
+    """What the test of a function's thresholds needs to know of a run.
+
+    Attributes:
+        states: Final states. Only whether they are being differentiated matters.
+        times: `t0` and `t1`. Only whether they are being differentiated matters.
+        probes: The points from which thresholds are sought.
+        breakpoints: The times at which steps are split.
+        are_typical: Whether the probes resemble the states that the function is given. If
+            not, kinks are also sought beyond the probes.
+    """
 
     states: Array
     times: PyTree[Array]
@@ -62,12 +72,20 @@ class Run(NamedTuple):
     are_typical: Flag
 
 
-_Inputs = tuple[list[Array], Run]
+# The function's random arguments and the arrays that it closes over, and the run.
+_Inputs = tuple[list[Array], FinishedRun]
 
 
 class Subject(NamedTuple):
-    """A `function(t, x, *random)` with this `name`. Its first derivative `is_followed`
-    across these switches, if across any."""
+    """A function of the equation whose thresholds are tested.
+
+    Attributes:
+        name: How an error message refers to the function.
+        function: Called as `function(t, x, *random)`.
+        random: Examples of its random arguments, if it has any.
+        is_followed: Selects the switches across which the first derivative is already
+            right. `None` selects none.
+    """
 
     name: str
     function: Callable[..., PyTree]
@@ -76,22 +94,29 @@ class Subject(NamedTuple):
 
 
 def with_thresholds_tested(
-    values: PyTree, subject: Subject, run: Run, throw: bool
+    values: PyTree, subject: Subject, run: FinishedRun, throw: bool
 ) -> PyTree:
-    """`values`, whose derivatives are refused if they miss a part of the `subject`."""
-    count, example = len(subject.random), (run.probes.times[0], run.probes.last[0])
+    """Return `values`, with derivatives that are refused if they would miss a jump or a
+    kink of the `subject`.
+    """
+    num_random, example = len(subject.random), (run.probes.times[0], run.probes.last[0])
     explicit, arrays = expose_closure(
         lambda at: subject.function(*at), (*example, *subject.random)
     )
 
     def of_arrays(at: tuple[Time, State], arrays: list[Array]) -> PyTree:
-        return explicit((*at, *arrays[:count]), arrays[count:])
+        return explicit((*at, *arrays[:num_random]), arrays[num_random:])
 
-    test = functools.partial(_test, subject._replace(function=of_arrays, random=()), count)
+    test = functools.partial(
+        _test, subject._replace(function=of_arrays, random=()), num_random
+    )
     return tested(test, throw, values, ([*subject.random, *arrays], run))
 
 
 def refuse_hidden(name: str, switches: Switches, order: int) -> None:
+    """Raise if the function called `name` may have a switch that cannot be followed: a step
+    for a first derivative, or a kink for a higher one.
+    """
     if switches.hides_steps if order == 1 else switches.hides_kinks:
         kind = "step" if order == 1 else "kink"
         raise ValueError(_HIDDEN.format(name, kind, switches.hiding_place))
@@ -100,9 +125,12 @@ def refuse_hidden(name: str, switches: Switches, order: int) -> None:
 def _test(
     subject: Subject, num_random: int, order: int, inputs: _Inputs, is_varied: _Inputs
 ) -> Iterator[Refusal]:
-    (arrays, run), (own, varies) = inputs, is_varied
+    """Select the switches that a derivative of this `order` moves but does not follow, and
+    refuse it if the function is irregular at one of them.
+    """
+    (arrays, run), (arrays_vary, varies) = inputs, is_varied
     points, random = jnp.column_stack(run.probes.both()), range(2, 2 + num_random)
-    flags = [any(jax.tree.leaves(varies.times)), varies.states, *own]
+    flags = [any(jax.tree.leaves(varies.times)), varies.states, *arrays_vary]
     switches = Switches.of(subject.function, points[0], arrays, moving=[0, 1, *random])
     if varies.states:
         refuse_hidden(subject.name, switches, order)
@@ -114,23 +142,30 @@ def _test(
     if any(chosen & switches.depend_on(random)):
         raise ValueError(_AT_RANDOM.format(subject.name))
     if chosen.any():
-        # A step that ends at a breakpoint carries the derivative by that alone.
-        is_carried = varies.breakpoints or not any(own)
+        # A step that ends at a breakpoint carries the derivative by the breakpoint alone,
+        # so a fixed breakpoint does not excuse a function whose arrays vary.
+        is_carried = varies.breakpoints or not any(arrays_vary)
         listed = run.breakpoints if is_carried else run.breakpoints[:0]
-        found = _finds(
+        is_irregular = _finds_irregularity(
             order, switches, arrays, points, chosen, run._replace(breakpoints=listed)
         )
-        yield Refusal(found, (_JUMPS if order == 1 else _BENDS).format(subject.name))
+        yield Refusal(is_irregular, (_JUMPS if order == 1 else _BENDS).format(subject.name))
 
 
-def _finds(
+def _finds_irregularity(
     order: int,
     switches: Switches,
     arrays: list[Array],
     points: Float[Array, "probes point"],
     chosen: Bool[np.ndarray, " switches"],
-    run: Run,
+    run: FinishedRun,
 ) -> Flag:
+    """Return whether a `chosen` switch makes a jump or, above order 1, a kink.
+
+    Each probe is moved onto the switch's threshold by Newton's method, and the two sides
+    are compared. A switch that ignores the state is sought in time instead. It counts only
+    for a jump that lies inside the run and not at a breakpoint.
+    """
     gaps = finite(jax.vmap(lambda point: switches.gaps(point, arrays))(points))
     sizes, scale = jnp.mean(jnp.abs(gaps), axis=0), scale_of(points)
     in_time, is_time = jnp.asarray(~switches.depend_on([1])), np.arange(len(scale)) == 0
@@ -140,22 +175,26 @@ def _finds(
     is_sought = goes_far | (jnp.any(gaps > 0, axis=0) & jnp.any(gaps < 0, axis=0))
     first, last = points[0, 0], points[-1, 0]
 
-    def one(point: Point, index: Array) -> Flag:
-        own = jnp.where((is_time == in_time[index]) & is_sought[index], scale, 0)
+    def is_irregular(point: Point, index: Array) -> Flag:
+        search_scale = jnp.where((is_time == in_time[index]) & is_sought[index], scale, 0)
         margin = rounding(switches, arrays, point)[index] + MARGIN * sizes[index]
-        found = cross(switches, arrays, point, index, own, margin, 0 * sizes)
-        t = found.point[0]
+        crossing = cross(switches, arrays, point, index, search_scale, margin, 0 * sizes)
+        t = crossing.point[0]
         is_listed = jnp.any(jnp.abs(run.breakpoints - t) <= MARGIN * (last - first))
         counts = ~in_time[index] | ((first < t) & (t < last) & ~is_listed)
-        return counts & (found.is_jump | (_bends(found) & ~in_time[index] & (order > 1)))
+        return counts & (
+            crossing.is_jump | (_has_kink(crossing) & ~in_time[index] & (order > 1))
+        )
 
     indexes, _ = followed(chosen, jnp.arange(len(points), dtype=jnp.int32))
-    return jnp.any(lax.map(lambda index: jax.vmap(one)(points, index), indexes))
+    return jnp.any(lax.map(lambda index: jax.vmap(is_irregular)(points, index), indexes))
 
 
-def _bends(found: Crossing) -> Flag:
+def _has_kink(crossing: Crossing) -> Flag:
+    """Return whether the slope of any output changes markedly across the threshold."""
+
     def exceeds(bend: Array, slopes: Array) -> Flag:
         return jnp.any(jnp.abs(bend) > _LEAST_BEND * jnp.abs(slopes).sum(axis=0))
 
-    flags = jax.tree.map(exceeds, found.bends, found.slopes)
+    flags = jax.tree.map(exceeds, crossing.bends, crossing.slopes)
     return jnp.any(jnp.stack(jax.tree.leaves(flags)))

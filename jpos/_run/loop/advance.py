@@ -1,4 +1,8 @@
-"""One step of an ensemble from start to end, and one update."""
+"""One step of an ensemble, and one update on a known date.
+
+A step draws the noise, transforms it, and takes the scheme's step between its events,
+projected on the dense constraints.
+"""
 
 import functools
 from dataclasses import replace
@@ -22,9 +26,15 @@ from .thresholds import steered_to_dates, with_drift_thresholds
 
 
 class Paths(NamedTuple):
-    """The `states`, the `history` of their events and the `memory` of their noise. In
-    float32 the `residue` is what rounding has left out of the states. In a run for
-    derivatives, the `cells` record the outcomes at the thresholds of updates."""
+    """The fields of a run's `Carry` that belong to its paths, and that a step changes.
+
+    Attributes:
+        states: The state of each path.
+        history: What the boundary and the jumps remember, if there are any.
+        memory: What the noise source keeps from one step to the next.
+        residue: With compensated summation, what rounding has left out of the states.
+        cells: In a run for derivatives, the outcomes at the thresholds of updates.
+    """
 
     states: States
     history: History | None
@@ -36,9 +46,10 @@ class Paths(NamedTuple):
 def advance(
     plan: Plan, ensemble: Ensemble, seeds: Seeds, times: StepTimes, paths: Paths
 ) -> tuple[Paths, Diagnostics]:
+    """Return the paths after one step, and the diagnostics of that step's constraints."""
     step, dtype = step_of(plan, ensemble, seeds, times, paths.states), paths.states.dtype
     step = with_drift_thresholds(plan, step)
-    # The jumps of the first half come first. The boundary and the others are in `finish`.
+    # Make the jumps of the step's first half. `finish` adds the boundary and the rest.
     step, finish = plan.events.around(replace(step, residue=paths.residue), paths.history)
 
     # Draw the noise.
@@ -47,8 +58,8 @@ def advance(
     # Transform it: antithetic pairs, and wide constraints in closed form.
     before = Diagnostics.none(dtype)
     for transform in plan.transforms:
-        noise, found = transform(step, noise)
-        before = before.within_step(found)
+        noise, diagnostics = transform(step, noise)
+        before = before.within_step(diagnostics)
 
     noise, score = plan.events.steered(step, noise.astype(dtype))
     if (cells := paths.cells) is not None:
@@ -70,7 +81,10 @@ def updated(
     owner: Int[Array, ""],
     paths: Paths,
 ) -> Paths:
-    """After the update at `t`, by the function with this number."""
+    """Return the paths after the update at time `t`, by the function with index `owner`.
+
+    In a run for derivatives, the update's thresholds are displaced at random for each path.
+    """
     old, t = paths.states, t.astype(paths.states.dtype)
 
     def applied(apply: StateFunction) -> tuple[States, Cells | None]:
@@ -78,10 +92,10 @@ def updated(
             return each(functools.partial(apply, t))(old), None
         drawn = words(substream(seeds.stream, DISPLACEMENTS), ensemble.indices(), 1)[0]
         moving = paths.history.moving if paths.history else jnp.ones(len(drawn), bool)
-        given = old, paths.cells, to_uniform(drawn, old.dtype), moving, ensemble
-        return with_displaced_thresholds(apply, t, *given)
+        arguments = old, paths.cells, to_uniform(drawn, old.dtype), moving, ensemble
+        return with_displaced_thresholds(apply, t, *arguments)
 
-    maps = [functools.partial(applied, own.function) for own in plan.equation.updates]
+    maps = [functools.partial(applied, update.function) for update in plan.equation.updates]
     new, cells = lax.switch(owner, maps)
     new = each(functools.partial(plan.dynamics.retracted, t))(new)
     new, history = plan.events.moved(t, old, new, paths.history)
@@ -92,6 +106,7 @@ def updated(
 def step_of(
     plan: Plan, ensemble: Ensemble, seeds: Seeds, times: StepTimes, states: States
 ) -> Step:
+    """Return the `Step` from `states` at these `times`, with the scheme prepared for it."""
     scheme = plan.scheme.prepared(plan.dynamics, times.t, times.dt)
     dynamics, t1 = plan.dynamics.within(times.window), plan.problem.t1.astype(states.dtype)
     return Step(dynamics, scheme, plan.each, ensemble, seeds, times, t1, states)

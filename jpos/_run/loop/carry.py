@@ -1,4 +1,4 @@
-"""What a run carries from one action to the next."""
+"""The state that a run carries from one action to the next."""
 
 from typing import Any, NamedTuple
 
@@ -13,8 +13,13 @@ from jpos._step.thresholds.updates import Cells
 
 
 class Record(NamedTuple):
-    """What is kept at a save time. `mean` is packed, and `diagnostics` covers all steps
-    up to it."""
+    """What a run keeps at a save time.
+
+    Attributes:
+        mean: The ensemble's mean of the measure, packed.
+        diagnostics: The merged diagnostics of all steps so far.
+        states: The states of all paths, if they are to be saved.
+    """
 
     mean: dict[str, Array]
     diagnostics: Diagnostics
@@ -24,9 +29,23 @@ class Record(NamedTuple):
 class Carry(NamedTuple):
     """All that is needed to continue a run. Checkpoints store it under these names.
 
-    `start` and `diagnostics` are the `Diagnostics` of the start and of all steps, if they
-    are kept. `watched` is for a subclass of `Loop`. `Paths` describes the fields that
-    belong to the paths.
+    Attributes:
+        elapsed: The current time, counted from `t0`.
+        states: The state of each path.
+        num_done: The number of completed intervals of the grid.
+        num_saved: The number of records that have been filled.
+        on_grid: Whether the current time is a point of the grid.
+        failed_at: The first time at which a state was not finite, or else infinity.
+        start: The `Diagnostics` of the initial ensemble, if they are kept.
+        diagnostics: The merged `Diagnostics` of all steps so far, if they are kept.
+        records: The result of `Loop.record` at each save time, in order of time.
+        history: What the boundary and the jumps remember, if there are any.
+        memory: What the noise source keeps from one step to the next.
+        watched: Whatever a subclass of `Loop` accumulates in `watch`.
+        choices: Counts of the steps that took or refused the generator's targets.
+        num_updated: The number of dates whose updates lie behind, if there are updates.
+        residue: With compensated summation, what rounding has left out of the states.
+        cells: In a run for derivatives, the outcomes at the thresholds of updates.
     """
 
     elapsed: Time

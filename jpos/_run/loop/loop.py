@@ -1,4 +1,8 @@
-"""The loop over time, for any grid."""
+"""The loop over the actions of one run, on any grid.
+
+An action takes a step, applies an update and fills a record, each only if the grid calls
+for it.
+"""
 
 import functools
 import math
@@ -31,15 +35,25 @@ from .carry import Carry, Record
 from .rates import with_rate, without_rate
 
 _recomputed = functools.partial(jax.checkpoint, prevent_cse=False)
+# Reverse mode keeps the solutions of iterations, so that it need not iterate again.
 _KEEP_ROOTS = jax.checkpoint_policies.save_only_these_names(SAVED)
-# Reverse mode stores the states of every step if they hold at most so many numbers.
+# Reverse mode stores the states of every step if they total at most this many numbers.
 _MAX_STORED = 2**18
 
 
 @dataclass(frozen=True)
 class Loop:
-    """The run of one replica along a `grid`, on this device's share of its ensemble. It
-    records the mean of the measure; a subclass may `record` and `watch` other things."""
+    """The run of one replica along a grid, on this device's share of its ensemble.
+
+    It records the mean of the measure. A subclass may override `record` and `watch` to keep
+    other things.
+
+    Attributes:
+        plan: The parts that make up a step.
+        ensemble: The paths on this device, and sums over all devices.
+        seeds: The replica's random stream, and any Sobol points.
+        grid: Where steps end, and when to update and to save.
+    """
 
     plan: Plan
     ensemble: Ensemble
@@ -47,6 +61,7 @@ class Loop:
     grid: Timeline
 
     def begin(self, replica: Any = 0) -> Carry:
+        """Return the carry at `t0`. In a continued run, `replica` selects the ensemble."""
         plan, ensemble, seeds = self.plan, self.ensemble, self.seeds
         problem, dtype, zero = plan.problem, plan.layout.dtype, jnp.zeros((), jnp.int32)
         t0, t1 = problem.t0.astype(dtype), problem.t1.astype(dtype)
@@ -90,8 +105,14 @@ class Loop:
         count: Any,
         report: Callable[[Array], None] | None = None,
     ) -> Carry:
-        """After `count` actions. A Python number may be rounded up. It gives a reverse
-        mode, which in a large run stores states for about `2 sqrt(count)` actions."""
+        """Return the carry after `count` more actions.
+
+        A traced `count` gives a `fori_loop`. A Python integer gives a scan, which supports
+        reverse mode, and may be rounded up, since actions beyond the end do nothing. A
+        large run, or one with a `report`, is a checkpointed scan of scans, for which
+        reverse mode stores the states of about `2 sqrt(count)` actions. `report` receives
+        the fraction that is done after each inner scan.
+        """
         act = self._expecting(self.grid.usual_dt)._act
         if not isinstance(count, int):
             return lax.fori_loop(0, count, lambda _, carry: act(carry), carry)
@@ -113,23 +134,26 @@ class Loop:
         return lax.scan(segment, carry, jnp.arange(outer))[0]
 
     def record(self, t: Time, carry: Carry) -> Any:
-        """What is kept at a save time."""
+        """Return what is to be kept at the save time `t`."""
         values = self._packed_values(t, carry.states)
         scores = scores_of(carry.history, carry.cells)
         mean = weighted_mean(values, scores, self.ensemble)
         if self.plan.follows_switches:
-            own = t, carry.states, scores, self._inflow(carry), self.ensemble
-            mean = with_switches(mean, self.plan.packed_measure, *own)
+            arguments = t, carry.states, scores, self._inflow(carry), self.ensemble
+            mean = with_switches(mean, self.plan.packed_measure, *arguments)
         paths = carry.states if self.plan.problem.save_paths else None
         return Record(mean, carry.diagnostics, paths)
 
     def watch(self, t: Time, carry: Carry) -> Carry:
-        """Note what is to be known of all states, saved or not."""
+        """Inspect the states at the start and after every action, whether saved or not.
+        Here, note the first time at which one is not finite.
+        """
         failed = self.ensemble.any(jnp.any(~jnp.isfinite(carry.states), axis=0))
         first = jnp.where(failed, jnp.minimum(carry.failed_at, t), carry.failed_at)
         return carry._replace(failed_at=lax.stop_gradient(first))
 
     def _act(self, carry: Carry) -> Carry:
+        """Take the next action: any step, then any update, then any save."""
         grid = self.grid
         action, position = grid.next(carry.position)
         old = Paths(*(getattr(carry, name) for name in Paths._fields))
@@ -140,22 +164,27 @@ class Loop:
         def move() -> tuple[Paths, Diagnostics]:
             return advance(self.plan, self.ensemble, self.seeds, action.step, old)
 
-        paths, found = lax.cond(action.moves, move, lambda: (old, nothing))
+        paths, diagnostics = lax.cond(action.moves, move, lambda: (old, nothing))
         if grid.dates is not None:
             date = (values[carry.num_updated] for values in grid.dates)
             update = functools.partial(updated, self.plan, self.ensemble, self.seeds, *date)
             paths = lax.cond(action.updates, _recomputed(update), lambda same: same, paths)
         carry = carry._replace(**position._asdict(), **paths._asdict())
         if carry.choices is not None:
-            choices = carry.choices.added(found.choices, action.step.number, grid)
+            choices = carry.choices.added(diagnostics.choices, action.step.number, grid)
             carry = carry._replace(choices=choices)
         if carry.diagnostics is not None:
-            carry = carry._replace(diagnostics=carry.diagnostics.merge(found))
+            carry = carry._replace(diagnostics=carry.diagnostics.merge(diagnostics))
         carry = self.watch(action.time, carry)
         write = _recomputed(lambda: self._written(carry, action, grid))
         return carry._replace(records=lax.cond(action.saves, write, lambda: carry.records))
 
     def _written(self, carry: Carry, action: Action, grid: Timeline) -> Any:
+        """Return the records with the slot of this `action` filled.
+
+        If the times may be differentiated, the mean also gets its derivative by the save
+        time, or a refusal of that if there are events.
+        """
         record, problem = self.record(action.time, carry), self.plan.problem
         if problem.times_vary and problem.has_events:
             record = record._replace(mean=without_rate(record.mean, action))
@@ -171,6 +200,9 @@ class Loop:
         )
 
     def _inflow(self, carry: Carry) -> Inflow:
+        """Return which paths updates or jumps still act on, and whether an update has just
+        been made.
+        """
         problem, history = self.plan.problem, carry.history
         has_maps = bool(problem.sde.updates or problem.sde.jumps)
         paths = jnp.full(carry.states.shape[1], has_maps)
@@ -178,7 +210,7 @@ class Loop:
         return Inflow(paths, problem.timeline.has_just_updated(carry.position))
 
     def _expecting(self, dt: Time | None) -> Self:
-        """With the scheme prepared once for all steps of this length."""
+        """Return this loop with its scheme prepared once for all steps of length `dt`."""
         plan, dtype = self.plan, self.plan.layout.dtype
         # A step that ends at a save time has to carry the derivative by that time.
         if dt is None or plan.problem.times_vary:

@@ -1,4 +1,4 @@
-"""Splitting the trajectories of each ensemble over the devices of a mesh."""
+"""Sharding of the paths of each ensemble over the devices of a mesh."""
 
 from collections.abc import Callable
 from typing import Any
@@ -15,10 +15,11 @@ from jpos._step.events.history import History, Pending
 
 from .carry import Carry, Record
 
-Run = Callable[[Ensemble, PyTree, PyTree], PyTree]
+DeviceFunction = Callable[[Ensemble, PyTree, PyTree], PyTree]
 
 
 def check_mesh(mesh: Any, num_samples: int) -> Mesh | None:
+    """Return the user's `mesh`, if it has one axis whose size divides `num_samples`."""
     if mesh is None:
         return None
     checks.instance("mesh", mesh, Mesh, 'jax.sharding.Mesh(jax.devices(), ("samples",))')
@@ -33,26 +34,27 @@ def check_mesh(mesh: Any, num_samples: int) -> Mesh | None:
 
 
 def sharded(
-    run: Run,
+    run: DeviceFunction,
     size: int,
     mesh: Mesh | None,
-    given: PyTree,
-    own: PyTree = None,
+    shared: PyTree,
+    per_device: PyTree = None,
     specs: Any = None,
 ) -> PyTree:
-    """Call `run(ensemble, given, own)` on every device, for its share of `size` paths.
+    """Call `run(ensemble, shared, per_device)` on each device, for its share of the paths.
 
-    Every device sees all that is `given`, and its row of each leaf of `own`. What it
-    returns is the same on all of them, unless its `specs` say otherwise.
+    The ensemble has `size` paths in all. Every device sees the whole of `shared`, and its
+    own row of each leaf of `per_device`. The result must be the same on all devices, unless
+    the partition `specs` say otherwise.
     """
     if mesh is None:
-        return run(Ensemble(size), given, own)
+        return run(Ensemble(size), shared, per_device)
     (axis,) = mesh.axis_names
-    arrays, rest = eqx.partition(given, eqx.is_array)
+    arrays, rest = eqx.partition(shared, eqx.is_array)
 
-    def on_device(arrays: PyTree, own: PyTree) -> PyTree:
-        own = jax.tree.map(lambda leaf: leaf[0], own)
-        return run(Ensemble(size, axis, mesh.size), eqx.combine(arrays, rest), own)
+    def on_device(arrays: PyTree, per_device: PyTree) -> PyTree:
+        per_device = jax.tree.map(lambda leaf: leaf[0], per_device)
+        return run(Ensemble(size, axis, mesh.size), eqx.combine(arrays, rest), per_device)
 
     # A program has one type of axis. An explicit one makes `samples` awkward to work
     # with, so it is kept only for a caller who has chosen that.
@@ -65,34 +67,34 @@ def sharded(
         in_specs=(PartitionSpec(), PartitionSpec(axis)),
         out_specs=PartitionSpec() if specs is None else specs,
         check_vma=False,
-    )(arrays, own)
+    )(arrays, per_device)
 
 
 def on_each_device(
-    run: Run, size: int, mesh: Mesh | None, given: PyTree, own: PyTree
+    run: DeviceFunction, size: int, mesh: Mesh | None, shared: PyTree, per_device: PyTree
 ) -> PyTree:
-    """`sharded`, where the result has a row for each device, like `own`."""
+    """Call `run` as `sharded` does, and return its results with a row for each device."""
     if mesh is None:
-        return run(Ensemble(size), given, own)
+        return run(Ensemble(size), shared, per_device)
 
     def row(*arguments: Any) -> PyTree:
         return jax.tree.map(lambda leaf: leaf[None], run(*arguments))
 
-    return sharded(row, size, mesh, given, own, PartitionSpec(*mesh.axis_names))
+    return sharded(row, size, mesh, shared, per_device, PartitionSpec(*mesh.axis_names))
 
 
 def replica_specs(problem: Problem, mesh: Mesh) -> Carry:
-    """How the finished runs of all replicas are split over the devices."""
+    """Return the partition specs of the final carries, stacked over the replicas."""
     (axis,) = mesh.axis_names
-    whole: Any = PartitionSpec()
+    replicated: Any = PartitionSpec()
     states: Any = PartitionSpec(None, None, axis)
     paths: Any = PartitionSpec(None, None, None, axis)
     rows: Any = PartitionSpec(None, axis)
     pending = Pending(rows, states, rows, states) if problem.sde.jumps else None
-    history = History(whole, rows, rows, pending, whole, rows)
-    return Carry(*[whole] * len(Carry._fields))._replace(
+    history = History(replicated, rows, rows, pending, replicated, rows)
+    return Carry(*[replicated] * len(Carry._fields))._replace(
         states=states,
-        records=Record(whole, whole, paths),
+        records=Record(replicated, replicated, paths),
         history=history if problem.has_events else None,
         memory=states,
         residue=states,

@@ -1,7 +1,4 @@
-"""What happens on the host between two blocks of steps.
-
-One progress bar, in a terminal or a notebook.
-"""
+"""Progress reports and checkpoints between blocks of steps, and the progress bar."""
 
 import contextlib
 from collections.abc import Callable, Iterator
@@ -16,28 +13,33 @@ class Store(Protocol):
     """Keeps pytrees by name, so that an interrupted run can resume."""
 
     def get(self, name: str, fresh: PyTree) -> PyTree:
-        """What was kept under `name`, or else `fresh`, which gives the structure."""
+        """Return the pytree kept under `name`, or else `fresh`, which has its structure."""
 
     def put(self, name: str, tree: PyTree) -> None: ...
 
 
 @dataclass(frozen=True)
 class Monitor:
-    """`report` receives the fraction of the work that is done, and may raise to end it.
-    With a `store`, each run is kept there after each block."""
+    """What the host does after each block of steps.
+
+    Attributes:
+        report: Receives the fraction of the work that is done, and may raise to end it.
+        store: If given, keeps a checkpoint of each run.
+    """
 
     report: Callable[[float], None] = lambda fraction: None
     store: Store | None = None
 
     def part(self, start: float, end: float) -> Self:
-        """The monitor of the work between these two fractions."""
+        """Return the monitor for the work between the fractions `start` and `end`."""
         return replace(self, report=lambda done: self.report(start + (end - start) * done))
 
 
 class Bar:
-    """Opens at the first report and closes at 100%.
+    """A progress bar for a terminal or a notebook, open from the first report until 100%.
 
-    Under `jit` it is driven by callbacks, which cannot hold a bar of their own.
+    There is one instance, `BAR`, because under `jit` the reports come from callbacks, which
+    cannot hold a bar of their own.
     """
 
     def __init__(self) -> None:
@@ -55,7 +57,9 @@ class Bar:
 
     @contextlib.contextmanager
     def shown(self, is_wanted: bool) -> Iterator[Callable[[float], None]]:
-        """A function that takes the fraction of the work that is done in this context."""
+        """Show the bar during this context if it `is_wanted`, and yield a function that
+        takes the fraction of the work that is done.
+        """
         if not is_wanted:
             yield lambda fraction: None
             return

@@ -1,7 +1,8 @@
 """The derivative of a mean by a save time at which no step of its own ends.
 
-That is so at `t0`, at a breakpoint and for a repeated save time. Autodiff would have
-to go through a step of length zero, and through the root of that length.
+A save time has no step of its own at `t0`, at a breakpoint, and if it is repeated. Autodiff
+would have to go through a step of length zero, and through the square root of that length.
+So the mean's rate of change is computed separately, and attached by a custom JVP.
 """
 
 import functools
@@ -25,10 +26,11 @@ from jpos._trace.autodiff import derivatives_only, refusing_derivatives
 def with_rate(
     mean: PyTree, action: Action, ahead: Step, values: Callable[[Time, States], PyTree]
 ) -> PyTree:
-    """`mean`, the mean of `values`, as a function of the action's `lag`.
+    """Return `mean`, the mean of `values`, with a derivative by the action's `lag`.
 
-    Its rate of change is extrapolated from the step `ahead` and from half of it. Unlike
-    Itô's formula by autodiff, that sees kinks.
+    If `c(h)` is the expected change of the mean in a step `h`, found by cubature, the rate
+    is the Richardson extrapolation `(4 c(dt / 2) - c(dt)) / dt` for the step `ahead`.
+    Unlike Itô's formula by autodiff, this sees kinks.
     """
 
     def change(dt: Time) -> PyTree:
@@ -54,7 +56,10 @@ def with_rate(
 
 
 def without_rate(mean: PyTree, action: Action) -> PyTree:
-    """`mean`, for an equation with events, whose steps no cubature can average."""
+    """Return `mean`, with an error in place of its derivative by the action's `lag`.
+
+    This is for an equation with events, whose steps no cubature can average.
+    """
     message = (
         "With `boundary` or `jumps`, the times cannot be differentiated if there are `ts`, "
         "`breakpoints` or `updates`. Leave those out, or take a difference of two solves."
@@ -63,16 +68,19 @@ def without_rate(mean: PyTree, action: Action) -> PyTree:
     return jax.tree.map(lambda leaf: leaf + zero.astype(leaf.dtype), mean)
 
 
-# The value ignores the rate, so that is compiled only for a derivative.
 @jax.custom_jvp
 def _lagged(value: Array, rate: Array, lag: Time) -> Array:
+    """Return `value`, with the tangent of `value + rate * lag` at a fixed `rate`.
+
+    The primal ignores `rate`, which is therefore compiled only for a derivative.
+    """
     return value
 
 
 @functools.partial(_lagged.defjvp, symbolic_zeros=True)
 def _lagged_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
-    (value, rate, _), (own, _, lag) = primals, tangents
-    total = jnp.zeros_like(value) if isinstance(own, SymbolicZero) else own
+    (value, rate, _), (tangent, _, lag) = primals, tangents
+    total = jnp.zeros_like(value) if isinstance(tangent, SymbolicZero) else tangent
     # A rate that is not finite must not spoil the derivatives by anything else.
     if not isinstance(lag, SymbolicZero):
         total += rate * lag.astype(value.dtype)

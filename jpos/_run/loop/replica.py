@@ -1,4 +1,4 @@
-"""The replicas of a solve inside of a trace, where they can be differentiated."""
+"""The replicas of a solve as part of a JAX trace, where they can be differentiated."""
 
 import functools
 from collections.abc import Callable
@@ -28,7 +28,7 @@ Report = Callable[[Array], None]
 def run_replicas(
     plan: Plan, ensemble: Ensemble, streams: UInt32[Array, "replicas 2"], progress: bool
 ) -> Carry:
-    """The finished runs, along a leading axis."""
+    """Run one replica for each of the `streams`, and return the stacked final carries."""
     plans, count = differentiable(plan), len(streams)
     # A CPU is fastest with one ensemble in its cache; an accelerator wants them all.
     together = jax.default_backend() != "cpu"
@@ -43,8 +43,8 @@ def run_replicas(
     if together:
         return jax.vmap(replica)(streams, jnp.arange(count))
     # Without the checkpoint, reverse mode would hold the states of all replicas.
-    one = jax.checkpoint(lambda pair: replica(*pair), prevent_cse=False)
-    return lax.map(one, (streams, jnp.arange(count)))
+    recomputed = jax.checkpoint(lambda pair: replica(*pair), prevent_cse=False)
+    return lax.map(recomputed, (streams, jnp.arange(count)))
 
 
 def _run_replica(
@@ -54,6 +54,12 @@ def _run_replica(
     index: Any,
     report: Report | None,
 ) -> Carry:
+    """Run one replica to its end.
+
+    If `plans` has a second plan, the means keep the values of the first run and take their
+    derivatives from a run of the second.
+    """
+
     def run(plan: Plan, stream: Stream, report: Report | None = None) -> Carry:
         grid = plan.problem.timeline
         loop = Loop(plan, ensemble, plan.source.seeds(stream, ensemble), grid)
@@ -63,21 +69,24 @@ def _run_replica(
     if plans.other is None:
         return carry
     # With independent noise, a product of a mean and its derivative has no bias.
-    own = substream(stream, DERIVATIVES) if plans.is_independent else stream
+    second_stream = substream(stream, DERIVATIVES) if plans.is_independent else stream
     probes = functools.partial(probe_points, plans.plan, ensemble, carry.states)
-    other = run(plans.softened(probes), own).records.mean
-    # XLA drops that run unless it is differentiated. Inside of a derivative rule, `vmap`
-    # would turn its branches into a form that reverse mode cannot transpose.
+    second_means = run(plans.softened(probes), second_stream).records.mean
+    # XLA drops the second run unless it is differentiated. It is not put inside a
+    # derivative rule, where `vmap` would turn its branches into a form that reverse mode
+    # cannot transpose.
     mean = jax.tree.map(
-        lambda value, again: lax.stop_gradient(value) + derivatives_only(again),
+        lambda value, second: lax.stop_gradient(value) + derivatives_only(second),
         carry.records.mean,
-        other,
+        second_means,
     )
     return carry._replace(records=carry.records._replace(mean=mean))
 
 
 def _reporter(ensemble: Ensemble, index: Any, count: int) -> Report:
-    """Shows the progress of replica `index` of `count`, from the first device only."""
+    """Return a callback that shows the progress of replica `index` of `count`, from the
+    first device only.
+    """
 
     @checks.on_host
     def show(fraction: Any, first_trajectory: Any) -> None:

@@ -1,9 +1,9 @@
-"""One of several grids along a Brownian path, as the argument of a program.
+"""The arguments of a compiled block: the task that it runs, and the inputs of each run.
 
-The program must not depend on the number of steps. So the host hands it a window of fixed
-size on the tables of the grid, in which entry `n` has the place `n % WINDOW`.
-
-What a compiled program runs, and what tells its runs apart.
+A task holds what its runs have in common, and `Inputs` what tells them apart, which may
+include one of several grids along the same Brownian path. The program must not depend on
+the number of steps. So the host hands it a window of fixed size on the grid's tables, in
+which entry `n` is at index `n % WINDOW`.
 """
 
 import abc
@@ -20,31 +20,38 @@ from jpos._base.ensemble import Ensemble
 from jpos._base.host import namespace
 from jpos._run.plan.plan import Plan
 from jpos._run.setup.problem import Problem
+from jpos._sampling.sources.points import Points
 from jpos._sampling.sources.shared import Subintervals
-from jpos._sampling.sources.sobol import Points
 from jpos._step.step import Seeds
 
 from .carry import Carry
 from .loop import Loop
 
-Ends = Float[Any, " edges"]
+GridPoints = Float[Any, " edges"]
 
+# The number of entries of each table that a block receives.
 WINDOW = 4096
 # A bound on the subintervals in a step. A step of a coarser grid spans at most four steps
-# of the frame, and may begin and end inside one.
+# of the frame, the grid on which the path is drawn, and may begin and end inside one.
 _MOST_PER_STEP = 8
 
 
 class Steps(NamedTuple):
-    """The `ends` of `num_steps` steps. They are counted from `t0`, and may be padded with
-    the last."""
+    """The steps of a grid, in arrays whose size need not depend on their number.
 
-    ends: Ends
+    Attributes:
+        ends: The points of the grid, counted from `t0`, and perhaps padded with the last.
+        num_steps: The number of steps.
+    """
+
+    ends: GridPoints
     num_steps: Int[Any, ""]
 
     @classmethod
-    def through(cls, times: Ends, last: Any, slack: Any = 0) -> "Steps":
-        """The steps between the `times` up to `last`, without those of at most `slack`."""
+    def through(cls, times: GridPoints, last: Any, slack: Any = 0) -> "Steps":
+        """Return the steps between the sorted `times`, up to `last`. Steps no longer than
+        `slack` are merged with a neighbour.
+        """
         xp = namespace(times)
         times = xp.sort(times)
         is_new = (xp.diff(times, prepend=-xp.inf) > slack) & (times < last - slack)
@@ -52,8 +59,13 @@ class Steps(NamedTuple):
 
 
 class SharedGrid(NamedTuple):
-    """The `steps`, a length that many of them have, and the `subintervals` of the Brownian
-    path that give their noise."""
+    """A grid whose noise comes from a Brownian path that other grids share.
+
+    Attributes:
+        steps: The steps of the grid.
+        usual_dt: A length that many of the steps have, for which the scheme is prepared.
+        subintervals: The pieces of the Brownian path that add up to each step's noise.
+    """
 
     steps: Steps
     usual_dt: Float[Any, ""]
@@ -63,7 +75,12 @@ class SharedGrid(NamedTuple):
     def of(
         cls, steps: Steps, frame: Steps, most_blocks: int, is_opposite: bool = False
     ) -> "SharedGrid":
-        """For a path whose noise is drawn on the steps of the `frame`."""
+        """Return the grid of `steps`, on a path that is drawn on the steps of `frame`.
+
+        Brownian bridges fill in the path between the points of `frame`, and are negated if
+        `is_opposite`. Sobol points decide the noise of at most `most_blocks` blocks of its
+        steps.
+        """
         xp, (ends, count) = namespace(steps.ends), steps
         cuts = Steps.through(xp.concatenate([ends, frame.ends]), ends[-1]).ends
         subintervals = Subintervals.of(cuts, *frame, most_blocks, xp)
@@ -77,11 +94,11 @@ class SharedGrid(NamedTuple):
 
     @property
     def most_at_once(self) -> float:
-        """How many steps a window is sure to hold."""
+        """The number of steps that one window is sure to hold."""
         return math.inf if self._is_whole else WINDOW // _MOST_PER_STEP - 2
 
     def window(self, num_done: int) -> "SharedGrid":
-        """The entries that are needed after `num_done` steps."""
+        """Return the window of the tables that is needed after `num_done` steps."""
         if self._is_whole:
             return self
 
@@ -100,6 +117,7 @@ class SharedGrid(NamedTuple):
 
     @property
     def _is_whole(self) -> bool:
+        """Whether the tables are already on the device, and need no further windows."""
         return isinstance(self.steps.ends, jax.Array)
 
 
@@ -108,7 +126,7 @@ class Inputs(NamedTuple):
 
     Attributes:
         stream: The seed of its random numbers.
-        replica: Its number, by which it finds its start in a run that is continued.
+        replica: Its index, by which it finds its start in a run that is continued.
         grid: Its steps, if they are not those of the problem.
         points: Its Sobol points, if they are not to be drawn from the `stream`.
         period: The number of paths that differ, if a smaller ensemble is repeated.
@@ -124,14 +142,28 @@ class Inputs(NamedTuple):
 
 
 class Progress(NamedTuple):
-    """The `points` that a run has drawn for its noise, and its `carry`."""
+    """The state of a run between two blocks.
+
+    Attributes:
+        points: The points that the run drew for its noise at the start, if any. They are
+            kept so that no later block draws them again.
+        carry: The state of the loop.
+    """
 
     points: Points | None
     carry: Carry
 
 
 class AbstractTask(eqx.Module):
-    """Runs of the `problem` with ensembles of this `size`."""
+    """A kind of run that a `Kernel` can drive, such as the replicas of a solve.
+
+    A subclass defines `plan` and `loop`, which say how a run with given `Inputs` steps, on
+    which grid, and what it records. The base class starts and advances that loop.
+
+    Attributes:
+        problem: The problem that all runs solve.
+        size: The number of paths in each ensemble.
+    """
 
     problem: Problem
     size: int = eqx.field(static=True)
@@ -145,6 +177,7 @@ class AbstractTask(eqx.Module):
     ) -> Loop: ...
 
     def begin(self, ensemble: Ensemble, inputs: Inputs) -> Progress:
+        """Return the state of a run at `t0`."""
         loop = self._loop(ensemble, inputs)
         drawn = None if inputs.points else loop.seeds.points
         return Progress(drawn, loop.begin(0 if inputs.replica is None else inputs.replica))
@@ -157,7 +190,7 @@ class AbstractTask(eqx.Module):
         return progress._replace(carry=loop.run(progress.carry, count))
 
     def finished(self, ensemble: Ensemble, inputs: Inputs) -> Carry:
-        """A whole run, inside of a trace."""
+        """Return the final carry of a whole run, as part of an enclosing trace."""
         loop = self._loop(ensemble, inputs)
         return loop.run(loop.begin(), loop.grid.max_actions)
 

@@ -1,4 +1,4 @@
-"""What a step does for the derivatives through thresholds in the drift and in updates."""
+"""A step's part in the derivatives through thresholds in the drift and in updates."""
 
 from dataclasses import replace
 
@@ -17,14 +17,19 @@ from jpos._step.thresholds.probing import Points
 from jpos._step.thresholds.updates import Cells, thresholds_of
 from jpos._trace.autodiff import derivatives_only
 
+# The number of probe points from each end of a run.
 _NUM_PROBES = 32
 
 
 def steered_to_dates(
     plan: Plan, step: Step, noise: Noises, cells: Cells
 ) -> tuple[Noises, Cells]:
-    """The same noise, whose derivatives keep each path's distance from the thresholds of
-    the coming updates. That leaves little for the cells, whose score is noisier."""
+    """Return `noise` with a tangent for coming updates, and `cells` with its score.
+
+    The value of the noise is unchanged. Its tangent preserves each path's distance from the
+    thresholds of the updates ahead, as in Bismut's formula. That leaves little of the
+    derivative to the cells, whose likelihood ratio is noisier.
+    """
     dates, t = plan.problem.timeline.dates, step.t
     assert dates is not None
     for number, jumping in enumerate(plan.softening.updates):
@@ -35,32 +40,39 @@ def steered_to_dates(
         is_ahead &= times < step.t1 + step.dt / 2
         first = jnp.min(jnp.where(is_ahead, times, step.t1))
         last = jnp.max(jnp.where(is_ahead, times, t))
-        found = thresholds_of(
+        thresholds = thresholds_of(
             plan.equation.updates[number].function, first, step.states, jumping
         )
-        if found is not None:
-            found = found._replace(jumps=found.jumps & jnp.any(is_ahead))
-            shifted, score = steered(at_dates(found, (first, last), step), step, noise)
+        if thresholds is not None:
+            thresholds = thresholds._replace(jumps=thresholds.jumps & jnp.any(is_ahead))
+            shifted, score = steered(at_dates(thresholds, (first, last), step), step, noise)
             noise += derivatives_only(shifted)
             cells = cells._replace(steering=cells.steering + score)
     return noise, cells
 
 
 def with_drift_thresholds(plan: Plan, step: Step) -> Step:
-    dynamics, problem, own = plan.dynamics, plan.problem, plan.equation.dynamics.drift
+    """Return `step` with a drift whose thresholds can be differentiated, if the plan asks.
+
+    A jump in the state is smoothed, and a jump in time gets its derivative by that time.
+    """
+    dynamics, problem, drift = plan.dynamics, plan.problem, plan.equation.dynamics.drift
     if (jumping := plan.softening.drift) is not None:
-        dynamics = replace(dynamics, drift=smoothed(dynamics, own, jumping, step.dt))
+        dynamics = replace(dynamics, drift=smoothed(dynamics, drift, jumping, step.dt))
     if plan.follows_times:
         # A switch often lies on a point of the grid, which rounding must not count twice.
         nudge = problem.timeline.rounding(step.dt.dtype)
         ends = jnp.stack([step.t, step.t + step.dt]) + nudge
-        dynamics = with_switching_times(dynamics, own, ends)
+        dynamics = with_switching_times(dynamics, drift, ends)
     return replace(step, dynamics=dynamics.within(step.times.window))
 
 
 def probe_points(plan: Plan, ensemble: Ensemble, last: States) -> Points:
-    """Times across a run, with fresh starts and with a few of its `last` states. They are
-    the same on any mesh."""
+    """Return the points, each a time and a state, from which thresholds are sought.
+
+    The times span the run. The states are fresh draws of the start, and a few of the `last`
+    states, which are the same on any mesh.
+    """
     problem, layout = plan.problem, plan.layout
     keys = jax.random.split(jax.random.key(0), _NUM_PROBES)
     first = jax.vmap(lambda key: layout.flatten(as_arrays(problem.initial.sample(key))))(
