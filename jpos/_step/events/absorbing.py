@@ -1,4 +1,9 @@
-"""A boundary at which paths stop."""
+"""An absorbing boundary, at which paths stop.
+
+A step treats the walls as flat and independent. A path touches each with the probability
+that a Brownian bridge does, corrected for the curvature that the drift gives its distance.
+It stops on the wall, at a time drawn from that bridge.
+"""
 
 import functools
 from collections.abc import Callable
@@ -27,17 +32,26 @@ from .landing import land
 
 Entries = Float[Array, " entries"]
 
-# The noise is probed at most this many of its standard deviations from the path.
+# Bounds how far from the path the diffusion is evaluated, in standard deviations.
 _MAX_PROBE = 2
-# The part of a bend that is left out, in standard deviations of the noise.
+# The part of a bend that is put down to the noise and left out, in standard deviations.
 _LEAST_BEND = 0.2
 
 
 class Approach(NamedTuple):
-    """For each entry of the distance: its values at both ends of a step, the chance that it
-    touched zero, the size of its noise, and the likeliest move that adds as much to it. The
-    drift takes it below its chord by `bend * s * (1 - s)` after the share `s` of the
-    step."""
+    """How a path moves relative to each wall in one step.
+
+    A wall is one entry of the distance function.
+
+    Attributes:
+        before: The distance at the start of the step.
+        after: The distance at the end of the step.
+        chance: The probability that the distance touched zero.
+        width: The standard deviation of the distance's noise over the step.
+        way: The likeliest move of the state by which noise adds `width` to the distance.
+        bend: The drift takes the distance below its chord by `bend * s * (1 - s)` at the
+            fraction `s` of the step.
+    """
 
     before: Entries
     after: Entries
@@ -49,8 +63,12 @@ class Approach(NamedTuple):
 
 @dataclass(frozen=True)
 class Region(Domain):
-    """Where every entry of `distance` is positive. A path may start beyond those entries
-    that are `lenient`."""
+    """The domain in which every entry of `distance` is positive, with absorbing walls.
+
+    Attributes:
+        distance: The function that gives one entry for each wall.
+        lenient: The walls beyond which a path may start.
+    """
 
     distance: Callable[[Time, State], Entries]
     lenient: Bool[np.ndarray, " entries"]
@@ -82,27 +100,29 @@ class Region(Domain):
     def stop(
         self, dynamics: Dynamics, interval: Interval, passage: Passage, stream: Stream
     ) -> Stop:
+        """Pick a wall by its chance, draw the time of the touch, and land on the wall."""
         (old, new), approach = passage, self.approach(dynamics, interval, passage)
-        first, second, third = own_words(stream, 3)
-        met = pick(approach.chance, to_uniform(first, old.dtype))
+        wall_word, normal_word, uniform_word = own_words(stream, 3)
+        met = pick(approach.chance, to_uniform(wall_word, old.dtype))
         before, after, chance, width, way, bend = (
             chosen(met, values) for values in approach
         )
         # The boundary itself may have leapt past the path, at a breakpoint.
         is_passed = ~jnp.all(approach.before > 0)
         before = jnp.where(is_passed, 1, before)
-        normal, uniform = to_normal(second), to_uniform(third, old.dtype)
+        normal, uniform = to_normal(normal_word), to_uniform(uniform_word, old.dtype)
         share = bridge.touching_time(before, after, width, normal, uniform)
         dips = (after > 0) & (bridge.clearance(before, after, bend) == 0)
         unit = reciprocal(before + jnp.abs(after) + bend)
         terms = (unit * term for term in (before, after - before - bend, bend))
         share = jnp.where(dips, lax.stop_gradient(bridge.first_zero(*terms)), share)
-        left = finite((before + share * (after - before)) * reciprocal(width))
+        # The point on the chord is this many widths from the wall.
+        widths_left = finite((before + share * (after - before)) * reciprocal(width))
         by_drift = interval.dt * jnp.abs(dynamics.whole_drift(interval.start, old))
         point, lands = land(
             towards(self.gaps, approach, met),
             interval.at(share),
-            old + share * (new - old) - left * way,
+            old + share * (new - old) - widths_left * way,
             scale=jnp.abs(new - old) + jnp.abs(way) + jnp.where(dips, by_drift, 0),
             wanted=~is_passed,
             surface=dynamics.surface,
@@ -128,6 +148,7 @@ class Region(Domain):
     def approach(
         self, dynamics: Dynamics, interval: Interval, passage: Passage
     ) -> Approach:
+        """Return the Brownian bridge of the distance to each wall over `passage`."""
         old, new = passage
         before, after = self.gaps(interval.start, old), self.gaps(interval.end, new)
         # Outside, a distance such as a logarithm may be undefined.
@@ -145,9 +166,12 @@ class Region(Domain):
     def _bend(
         self, dynamics: Dynamics, interval: Interval, passage: Passage, width: Entries
     ) -> Entries:
-        """From the rates at which the drift changes the distance at both ends of a step. A
-        bend that is small beside the noise is left out, since the noise itself causes
-        it."""
+        """Return how far the drift bends each distance below its chord.
+
+        The bend comes from the rates at which the drift changes the distance at both ends
+        of the step. A bend that is small beside the noise is left out, since the noise
+        itself causes it.
+        """
 
         def rate(t: Time, x: State) -> Entries:
             return jax.jvp(
@@ -162,8 +186,11 @@ class Region(Domain):
     def _noise(
         self, dynamics: Dynamics, interval: Interval, x: State, entry: Entries, gap: Array
     ) -> tuple[Array, State]:
-        """One entry's `width` and `way`, taken halfway from `x` to the boundary. Where the
-        noise varies with the distance, that cancels the error of first order."""
+        """Return the `width` and the `way` of the wall that the one-hot `entry` selects.
+
+        Both are evaluated halfway from `x` to the wall, which is `gap` away. Where the
+        diffusion varies with the distance, that cancels the error of first order.
+        """
         t = interval.at(0.5)
 
         def at(x: State) -> tuple[Array, State]:
@@ -182,14 +209,18 @@ class Region(Domain):
 
 
 def chance_of_any(chances: Entries) -> Scalar:
+    """Return the probability that at least one of several independent events occurs."""
     return functools.reduce(lambda a, b: a + b * (1 - a), chances)
 
 
 def towards(
     gaps: Callable[[Time, State], Entries], approach: Approach, met: Bool[Array, " entries"]
 ) -> Callable[[Time, State], Scalar]:
-    """The distance from the wall that is `met`. Near a corner, the way to it may lead
-    through another, and then it is the distance from that."""
+    """Return the scaled distance from the wall that is `met`, for landing on it.
+
+    Near a corner, the way to that wall may lead through another. At a point beyond any
+    wall, the function is therefore the most negative of the distances.
+    """
     sizes = lax.stop_gradient(jnp.abs(approach.before) + jnp.abs(approach.after))
     units = jnp.where(jnp.isfinite(sizes), finite(1 / sizes), 1)
 
@@ -202,5 +233,6 @@ def towards(
 
 
 def chosen(is_chosen: Array, values: Array) -> Array:
+    """Return the row of `values` that the one-hot mask selects, or zero if it is empty."""
     is_chosen = is_chosen.reshape(-1, *[1] * (values.ndim - 1))
     return column_sums(jnp.where(is_chosen, values, 0))

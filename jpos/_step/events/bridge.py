@@ -1,7 +1,8 @@
-"""What a Brownian path did between the two ends of a step.
+"""Formulas for a Brownian bridge near a flat wall, between the two ends of a step.
 
-Its distance from a wall goes from `before` to `after`, and its noise over the step has the
-standard deviation `width`. Given the ends, a constant drift makes no difference.
+The path's distance from the wall goes from `before` to `after`, and the noise of that
+distance over the step has the standard deviation `width`. Given the ends, a constant drift
+makes no difference.
 """
 
 import jax.numpy as jnp
@@ -14,11 +15,15 @@ from jpos._trace.autodiff import derivatives_only
 
 Values = Float[Array, "*shape"]
 
-# From so many widths away, the chance of touching underflows in float32.
+# Beyond this many widths from the wall, the chance of touching underflows in float32.
 _FAR = 8.0
 
 
 def touching_chance(before: Values, after: Values, width: Values) -> Values:
+    """Return the probability that the bridge touches the wall.
+
+    This is `exp(-2 before after / width**2)` if both ends are inside, and otherwise one.
+    """
     is_inside = (before > 0) & (after > 0)
     # Elsewhere the chance is zero, and the quotients would have no finite derivatives.
     is_near = is_inside & (jnp.sqrt(before) * jnp.sqrt(after) < _FAR * width)
@@ -28,21 +33,28 @@ def touching_chance(before: Values, after: Values, width: Values) -> Values:
 
 
 def clearance(before: Values, after: Values, bend: Values) -> Values:
-    """The factor that turns both ends into those of a tangent to the parabola with this
-    `bend`, where the path most likely touches the wall. It is zero if the parabola does."""
+    """Return the factor on `before` and `after` that accounts for a curved mean path.
+
+    The mean path is a parabola, `bend * s * (1 - s)` below the chord at the fraction `s` of
+    the step. The scaled ends are those of the parabola's tangent at the point where the
+    path most likely touches the wall. The factor is zero if the parabola itself touches.
+    """
     square = (jnp.sqrt(jnp.abs(before)) + jnp.sqrt(jnp.abs(after))) ** 2
     return jnp.where(bend > 0, jnp.maximum(1 - bend / square, 0), 1)
 
 
 def first_zero(c: Values, b: Values, a: Values) -> Values:
-    """That of `c + b s + a s**2` above 0 and up to 1, without cancellation."""
+    """Return the first root of `c + b s + a s**2` in `(0, 1]`, without cancellation."""
     root = jnp.sqrt(jnp.maximum(b * b - 4 * a * c, 0))
     zero = jnp.where(b > 0, (b + root) / (-2 * a), 2 * c / (root - b))
     return jnp.clip(finite(zero), jnp.finfo(zero.dtype).eps, 1)
 
 
 def depth(before: Values, after: Values, width: Values, exponential: Values) -> Values:
-    """How far beyond the wall it went, or zero."""
+    """Return how far the bridge went beyond the wall, or zero if it stayed inside.
+
+    The minimum of the bridge is sampled from the standard `exponential` number.
+    """
     swing = length(jnp.stack([after - before, width * jnp.sqrt(2 * exponential)]))
     return jnp.maximum(swing - before - after, 0) / 2
 
@@ -50,11 +62,12 @@ def depth(before: Values, after: Values, width: Values, exponential: Values) -> 
 def touching_time(
     before: Values, after: Values, width: Values, normal: Values, uniform: Values
 ) -> Values:
-    """The share of the step after which it first touched the wall, if it did.
+    """Return the fraction of the step at the first touch, given that there is a touch.
 
-    The ratio of that to the rest has an inverse Gaussian distribution. It is drawn as one
-    of the two roots of a quadratic (Michael, Schucany and Haas, 1976). Its derivative is
-    that of their mean, since the choice between them has none.
+    The ratio of that fraction to the rest of the step has an inverse Gaussian distribution.
+    It is drawn as one of the two roots of a quadratic (Michael, Schucany and Haas, 1976).
+    The choice between the roots has no derivative, so the result takes the derivative of
+    their expectation.
     """
     unit = 1 / (before + jnp.abs(after) + width)
     near, far, noise = (2 * before * unit, 2 * jnp.abs(after) * unit, width * unit * normal)

@@ -1,4 +1,4 @@
-"""Jumps as functions of the flat state."""
+"""The rates, marks and changes of an equation's jumps, as functions of the flat state."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -23,8 +23,16 @@ Rates = Float[Array, " channels"]
 
 @dataclass(frozen=True)
 class Channels:
-    """All kinds of jump together. One is decided by `num_words` random words: the first
-    picks the kind, if there are several, and the others make its mark."""
+    """All kinds of jump of an equation, each of which is a channel.
+
+    A jump is decided by `num_words` uniform 32-bit words. The first picks the channel, if
+    there are several, and the others give the mark.
+
+    Attributes:
+        layout: The layout of the flat state.
+        jumps: The `rate`, `change` and `marks` of each channel.
+        traced_rates: The traced function that returns each rate and its square root.
+    """
 
     layout: Layout
     jumps: Sequence[Any]
@@ -44,18 +52,19 @@ class Channels:
         return (len(self.jumps) > 1) + max(_num_words(jump.marks) for jump in self.jumps)
 
     def rates(self, t: Time, x: State) -> Rates:
-        # Where a parameter makes a rate zero, no path shows what more of it would do. The
-        # derivative of the traced root is infinite there, so that none passes for right.
+        # Where a parameter makes a rate zero, no path jumps, so the likelihood ratio misses
+        # the effect of a higher rate. The square root has an infinite derivative there,
+        # which turns that wrong derivative into NaN.
         pairs = self.traced_rates.function(t, x)
         rates = [rate + 0 * derivatives_only(root) for rate, root in pairs]
         return jnp.stack(rates).astype(self.layout.dtype)
 
     def pick(self, rates: Rates, words: Bits) -> Bool[Array, " channels"]:
-        """Which kind of jump it is."""
+        """Return a one-hot mask of a channel, drawn in proportion to `rates`."""
         return pick(rates, to_uniform(words[0], rates.dtype) if len(words) else rates[0])
 
     def changes(self, t: Time, x: State, words: Bits) -> list[State]:
-        """What each kind would add to `x`."""
+        """Return what each channel would add to `x`, with the mark that `words` give."""
         words = words[len(self.jumps) > 1 :]
         values = (jump.change(t, x, _mark(jump.marks, words)) for jump in self.jumps)
         return [as_state("change", value, self.layout) for value in values]
@@ -63,17 +72,20 @@ class Channels:
     def jump(
         self, t: Time, x: State, picked: Bool[Array, " channels"], words: Bits
     ) -> State:
+        """Return `x` after a jump of the `picked` channel, if any."""
         pairs = zip(picked, self.changes(t, x, words), strict=True)
         return x + add(jnp.where(is_picked, change, 0) for is_picked, change in pairs)
 
 
 def _num_words(marks: AbstractDistribution | None) -> int:
+    """Return how many 32-bit words a mark needs: one for each latent normal, or a key."""
     if isinstance(marks, AbstractTransformed):
         return marks._layout().size
     return 0 if marks is None else 2
 
 
 def _mark(marks: AbstractDistribution | None, words: Bits) -> PyTree:
+    """Return the draw from the distribution `marks` that the random `words` give."""
     if isinstance(marks, AbstractTransformed):
         layout = marks._layout()
         latent = to_normal(words[: layout.size]).astype(layout.dtype)

@@ -1,4 +1,4 @@
-"""What a boundary must provide."""
+"""The interface of a boundary, and the records that its methods exchange."""
 
 from typing import NamedTuple, Self
 
@@ -13,16 +13,24 @@ from jpos._step.dynamics import Dynamics
 
 
 class Interval(NamedTuple):
-    """A stretch of time of length `dt`, whose ends are clear of any breakpoint."""
+    """A step, or a part of one, whose ends are moved clear of any breakpoint.
+
+    Attributes:
+        start: The time at which functions are evaluated at the start.
+        end: The time at which functions are evaluated at the end.
+        dt: The length, which may differ from `end - start` by rounding.
+    """
 
     start: Time
     end: Time
     dt: Time
 
     def at(self, share: Float[Array, ""] | float) -> Time:
+        """Return the time after the fraction `share` of the interval."""
         return self.start + share * (self.end - self.start)
 
     def last(self, share: Scalar) -> "Interval":
+        """Return the final part of the interval, which is the fraction `share` of it."""
         return Interval(self.at(1 - share), self.end, share * self.dt)
 
     def halves(self) -> tuple["Interval", "Interval"]:
@@ -31,15 +39,22 @@ class Interval(NamedTuple):
 
 
 class Passage(NamedTuple):
-    """A move of one path from `old` to `new`, made without the boundary."""
+    """A move of one path from `old` to `new`, before the boundary has acted on it."""
 
     old: State
     new: State
 
 
 class Stop(NamedTuple):
-    """The `end` of a path that stops, if such a place `is_found`, and the `chance` of the
-    choices that led to it. One that is reset ends elsewhere, unless that `is_endless`."""
+    """The outcome of a step for a path that was selected to meet a wall.
+
+    Attributes:
+        end: The state at the end of the step, which is on the wall if the path stopped.
+        is_found: Whether a place to stop was found. It is false for a path that is reset
+            and goes on.
+        chance: The probability of the choice of wall, given that the path met a wall.
+        is_endless: Whether the path exceeded the limit on resets, or `None` without resets.
+    """
 
     end: State
     is_found: Flag
@@ -48,12 +63,13 @@ class Stop(NamedTuple):
 
 
 class Domain:
-    """A boundary, fitted to one equation. Its methods are for one trajectory. This one is
-    the whole space.
+    """A boundary, fitted to one equation, with methods that act on one path.
 
-    After the scheme's step, one that `pushes` can `deflect` the path. One that `stops` or
-    `resets` paths then states their `risk`, the ensemble selects paths by it, and `stop`
-    sees to those.
+    This class generalises reflecting, absorbing and resetting walls, and is itself the
+    whole space. A subclass that `pushes` paths back defines `deflect`, which follows the
+    scheme's step. A subclass that `stops` or `resets` paths defines `risk`, the probability
+    that a path met a wall. The ensemble selects paths with that probability, and `stop`
+    finds where each selected path ends.
     """
 
     @property
@@ -70,47 +86,52 @@ class Domain:
 
     @property
     def num_words(self) -> int:
-        """How many random words `deflect` needs."""
+        """The number of uniform 32-bit words that `deflect` needs."""
         return 0
 
     def excludes(self, t: Time, x: State, continued: bool) -> Flag:
-        """Whether a run cannot start here. A `continued` one may have stopped paths."""
+        """Return whether a run cannot start at `x`.
+
+        A `continued` run may start with paths that have already stopped.
+        """
         return jnp.array(False)
 
     def holds(self, t: Time, x: State) -> Flag:
-        """Whether a path that is here has stopped."""
+        """Return whether a path at `x` has stopped."""
         return jnp.array(False)
 
     def settle(self, t: Time, passage: Passage) -> State:
-        """Where a path is after a jump or an update."""
+        """Return where the boundary leaves a path after a jump or an update."""
         return passage.new
 
     def extended(self, coefficient: Coefficient) -> Coefficient:
-        """One that is finite outside too, where a scheme may look."""
+        """Return `coefficient`, made finite outside the domain, where a scheme may look."""
         return coefficient
 
     def deflect(
         self, dynamics: Dynamics, interval: Interval, passage: Passage, words: Bits
     ) -> State:
+        """Return the end of `passage` after reflection, given uniform random `words`."""
         return passage.new
 
     def risk(self, dynamics: Dynamics, interval: Interval, passage: Passage) -> Scalar:
-        """The chance that the path met a wall on its way."""
+        """Return the probability that the path met a wall that stops or resets it."""
         return jnp.zeros_like(passage.new[0])
 
     def stop(
         self, dynamics: Dynamics, interval: Interval, passage: Passage, stream: Stream
     ) -> Stop:
+        """Return the outcome of `passage`, given that the path met a wall on its way."""
         return Stop(passage.new, jnp.array(False), jnp.ones_like(passage.new[0]))
 
     def gaps(self, t: Time, x: State) -> Float[Array, " gaps"]:
-        """How near the path is to each wall that stops or resets it."""
+        """Return the distance to each wall that stops or resets paths, positive inside."""
         return jnp.zeros(0, x.dtype)
 
     def signals(self, t: Time, x: State) -> Float[Array, " signals"]:
-        """Numbers that change wherever the boundary does."""
+        """Return numbers that depend on the time wherever the boundary does."""
         return self.gaps(t, x)
 
     def with_gaps(self, gaps: Coefficient) -> Self:
-        """With another function for the same `gaps`."""
+        """Return this domain with an equivalent function in place of its `gaps`."""
         return self

@@ -1,4 +1,4 @@
-"""Walls that stop or reset paths, inside of a box that reflects them."""
+"""Walls that stop or reset paths, inside a box that reflects them."""
 
 from dataclasses import dataclass, replace
 from typing import Self
@@ -16,7 +16,10 @@ from .domain import Domain, Interval, Passage, Stop
 
 @dataclass(frozen=True)
 class Enclosed(Domain):
-    """The `box` acts first, and the `region` sees the step that is left."""
+    """The intersection of a reflecting `box` and an absorbing or resetting `region`.
+
+    The box acts first, and the region sees the reflected step.
+    """
 
     box: Domain
     region: Domain

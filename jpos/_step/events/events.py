@@ -1,6 +1,8 @@
-"""By what the paths of an equation with events are ranked.
+"""The order of the events in a step, and the ranking of the paths that balances them.
 
-A step's events: the jumps of its first half, and later the boundary and the others.
+The jumps of the first half of a step come before the scheme. The boundary and then the
+jumps of the second half come after it. The paths are ranked anew in each step, so that
+neighbours can be given their share of each outcome (Array-RQMC).
 """
 
 import functools
@@ -29,10 +31,23 @@ from .history import Fault, History
 from .steering import at_walls, steered
 from .stopping import with_stops
 
+# Completes a step. It takes the states after the scheme, the boundary's 32-bit random
+# words and the score of the noise, and returns the states and the history at the end.
+Finish = Callable[[States, Any, Any], tuple[States, History | None]]
+
+# The substreams of a step's events. The noise has number 1.
+_FIRST_JUMPS, _STOPS, _LAST_JUMPS = 0, 2, 3
+# Bounds the fastest rate of a linear part times the step, if there is a boundary. A
+# Brownian bridge ignores how the drift changes within a step.
+MAX_LINEAR_CHANGE = 0.3
+
 
 @dataclass(frozen=True)
 class Ranking:
-    """The first features of these blocks are the keys."""
+    """An order of the paths in which neighbours have similar futures.
+
+    The sort keys are the first `MAX_KEYS` features of the `blocks`.
+    """
 
     blocks: Sequence[Block]
 
@@ -44,19 +59,8 @@ class Ranking:
         return ranked(keys[:MAX_KEYS], moving, ensemble)
 
 
-# From the scheme's ends, and the words for the boundary and the score of the noise, to
-# the ends of the whole step.
-Finish = Callable[[States, Any, Any], tuple[States, History | None]]
-
-# The substreams of a step's events. The noise has number 1.
-_FIRST_JUMPS, _STOPS, _LAST_JUMPS = 0, 2, 3
-# A bridge ignores how the drift changes within a step, so a linear part may decay or turn
-# by at most so much in one.
-MAX_LINEAR_CHANGE = 0.3
-
-
 class NoEvents:
-    """What an equation without a boundary, jumps or stopped paths has in their place."""
+    """The stand-in for `Events` in an equation with no boundary, jumps or stopped paths."""
 
     domain = jumps = None
 
@@ -75,10 +79,18 @@ class NoEvents:
 
 @dataclass(frozen=True)
 class Events:
-    """An equation's boundary and jumps, whether it `inherits_stops` from the run that it
-    continues, and the `ranking` that balances them, unless they are to be plain. If it
-    `weighs_stops`, those have derivatives. `linear_rate` is the largest of a linear part
-    beside the boundary."""
+    """An equation's boundary and jumps, as they act on a whole ensemble.
+
+    Attributes:
+        domain: The boundary, if there is one.
+        jumps: The simulation of the jumps, if there are any.
+        inherits_stops: Whether the run continues an earlier run that may have stopped
+            paths.
+        linear_rate: The fastest rate of the linear part, if there is a boundary too.
+        ranking: The order over which events are balanced, or `None` for independent paths.
+        weighs_stops: Whether stops have likelihood-ratio weights, which give the
+            derivatives of their probabilities.
+    """
 
     domain: Domain | None
     jumps: Gillespie | None
@@ -88,7 +100,7 @@ class Events:
     weighs_stops: bool = False
 
     def signals(self, t: Time, x: State) -> Float[Array, " signals"]:
-        """Numbers that change with the time wherever the events do."""
+        """Return numbers that depend on the time wherever the boundary or a jump does."""
         parts = [x[:0] if self.domain is None else self.domain.signals(t, x)]
         if self.jumps is not None:
             channels = self.jumps.channels
@@ -104,8 +116,11 @@ class Events:
         ensemble: Ensemble,
         seeds: Seeds,
     ) -> tuple[States, History]:
-        """For a run between `times`. `stopped` marks the paths that an earlier run stopped,
-        if this one continues it."""
+        """Return the first states and history of a run from `times[0]` to `times[1]`.
+
+        If the run continues an earlier one, `stopped` marks the paths that stopped there. A
+        start outside the domain is a fault, and makes all states NaN.
+        """
         moving = jnp.ones(states.shape[1], bool) if stopped is None else ~stopped
         t, history = times[0], History(jnp.int32(Fault.successful), moving)
         if (domain := self.domain) is not None:
@@ -119,14 +134,18 @@ class Events:
                 history = history._replace(pushed=jnp.zeros(len(states), bool))
         history = self._ranked(*times, states, history, ensemble)
         if self.jumps is not None:
-            draws, own = Draws(ensemble, history.ranks), substream(seeds.stream, EVENTS)
+            draws, stream = Draws(ensemble, history.ranks), substream(seeds.stream, EVENTS)
             queue = seeds.points and seeds.points.jumps
-            history = history._replace(pending=self.jumps.drawn(draws, own, None, queue))
+            history = history._replace(pending=self.jumps.drawn(draws, stream, None, queue))
             history = self._ranked(*times, states, history, ensemble)
         return _unless_failed(states, history)
 
     def around(self, step: Step, history: Any) -> tuple[Step, Finish]:
-        """What is left of `step` for the scheme after the first jumps, and what follows."""
+        """Run the jumps of the first half of `step`, and prepare the later events.
+
+        Return the step that the scheme is to take, and a function that applies the boundary
+        and the jumps of the second half to the scheme's result.
+        """
         start, end = (inside(step.times.window, t) for t in (step.t, step.t + step.dt))
         interval, states, second_half = Interval(start, end, step.dt), step.states, None
         if self.jumps is not None:
@@ -143,7 +162,11 @@ class Events:
         return step, finish
 
     def steered(self, step: Step, noise: Noises) -> tuple[Noises, Any]:
-        """The same noise, and the score that pays for any change of its derivatives."""
+        """Return `noise` with the tangent of Bismut's formula, and that tangent's score.
+
+        The values of the noise are unchanged. The score is `None` unless stops are
+        weighted.
+        """
         if self.domain is None or not self.weighs_stops:
             return noise, None
         return steered(at_walls(self.domain, step), step, noise)
@@ -151,7 +174,10 @@ class Events:
     def moved(
         self, t: Time, old: States, new: States, history: Any
     ) -> tuple[States, History]:
-        """After an update that would take all paths from `old` to `new`."""
+        """Return the states and the history after an update from `old` to `new`.
+
+        Stopped paths stay at `old`. The boundary acts on the others where they land.
+        """
         moving = history.moving
         if (domain := self.domain) is not None:
             new = where(moving, new, old)
@@ -169,6 +195,11 @@ class Events:
         score: Any,
         history: History,
     ) -> tuple[States, History]:
+        """Reflect, stop or reset the paths that the scheme took to `ends`, and rank them.
+
+        `words` are the uniform random bits for reflection, and `score` is that of the
+        steered noise.
+        """
         domain, ensemble = self.domain, step.ensemble
         if self.linear_rate is not None:
             is_fast = self.linear_rate * step.dt > 1.001 * MAX_LINEAR_CHANGE
@@ -196,7 +227,11 @@ class Events:
     def _ranked(
         self, t: Time, t1: Time, states: States, history: History, ensemble: Ensemble
     ) -> History:
-        """By what is already known of where the paths will go."""
+        """Return `history` with new ranks, if the paths are ranked.
+
+        A path whose pending jump is likely to come before `t1` is ranked by its state after
+        that jump.
+        """
         if self.ranking is None:
             return history
         if self.jumps is not None and history.pending is not None:
@@ -205,4 +240,5 @@ class Events:
 
 
 def _unless_failed(states: States, history: History) -> tuple[States, History]:
+    """Return both arguments, with all states NaN if the history has a fault."""
     return jnp.where(history.fault == Fault.successful, states, jnp.nan), history

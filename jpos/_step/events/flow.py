@@ -1,9 +1,10 @@
 """Jumps beside motion that a step does not resolve: a linear part, or a stiff drift.
 
-A state cannot rest between its jumps then. It follows the scheme's `flow`, so each jump
+The state cannot rest between its jumps then. It follows the scheme's `flow`, so each jump
 decays and turns from the time at which it happens. What the scheme's step adds to that
-flow, such as the noise, is an `offset`. The jumps of the second half see it and those of
-the first do not, and the step sees only the latter. That symmetry keeps the second order.
+flow, such as the noise, is the *offset*. The jumps of the second half see the offset and
+the jumps of the first half do not, while the scheme's step sees only the jumps of the first
+half. This symmetry keeps the second order.
 """
 
 import functools
@@ -29,14 +30,24 @@ from .domain import Interval
 from .gillespie import MAX_JUMPS, Gillespie, PerPath, SecondHalf
 from .history import Fault, History
 
-# A piece of a path is halved if its rate changes by more than this share of the mean,
-# unless it resolves the flow or the change is worth hardly any jumps.
+# A piece of a path is halved if its total rate changes by over `_MAX_CHANGE` of its mean.
+# It is kept anyway if its length times the flow's fastest rate is at most `_RESOLVED`, or
+# if the change is worth at most `_FEW_JUMPS` expected jumps.
 _MAX_CHANGE, _RESOLVED, _FEW_JUMPS = 0.2, 0.25, 1e-5
 
 
-class _Progress(NamedTuple):
-    """Each path has the share `left` of a half step to go, and tries at most `reach` next.
-    `total` is its rate times the length of that half."""
+class _FlowProgress(NamedTuple):
+    """The state of the loop that advances the paths through half a step, piece by piece.
+
+    Attributes:
+        states: The states after the pieces so far, without the offset.
+        history: The history, with each path's next jump.
+        total: Each path's total rate times the length of the half step.
+        left: The fraction of the half step that each path has left.
+        reach: The longest piece that each path tries next, as a fraction of the half step.
+        num_done: The number of iterations so far.
+        goes_on: Whether any path has time left, and there is no fault.
+    """
 
     states: States
     history: History
@@ -48,6 +59,8 @@ class _Progress(NamedTuple):
 
 
 class GillespieAlongFlow(Gillespie):
+    """Gillespie's algorithm, with paths that follow the scheme's flow between jumps."""
+
     def first_half(
         self,
         step: Step,
@@ -61,7 +74,16 @@ class GillespieAlongFlow(Gillespie):
 
 @dataclass(frozen=True)
 class _Flow:
-    """For the step over `interval` from `states`."""
+    """The jumps of one step, along the scheme's flow.
+
+    Attributes:
+        jumps: The simulation that draws and applies single jumps.
+        scheme: The scheme whose `flow` the paths follow.
+        dynamics: The equation.
+        ensemble: The ensemble that the paths form.
+        interval: The whole step.
+        states: The states at the start of the step.
+    """
 
     jumps: Gillespie
     scheme: AbstractScheme
@@ -73,12 +95,17 @@ class _Flow:
     def first_half(
         self, history: History, streams: tuple[Stream, Stream]
     ) -> tuple[States, History, SecondHalf]:
+        """Run the jumps of the first half, with the results of `Gillespie.first_half`.
+
+        The scheme steps from the old states plus what the jumps have changed by the middle
+        of the step.
+        """
         (former, latter), whole = self.interval.halves(), jnp.ones_like(self.states[0])
         drifts = materialised(
             each(functools.partial(self.dynamics.drift, former.start))(self.states)
         )
         middle, history = self._over(former, self.states, drifts, None, history, streams[0])
-        unjumped = self._after(former, 0 * whole, whole, self.states, drifts)
+        unjumped = self._flowed(former, 0 * whole, whole, self.states, drifts)
         start = self.states + where(history.moving, middle - unjumped, 0)
 
         def second_half(end: States, history: History) -> tuple[States, History]:
@@ -91,12 +118,17 @@ class _Flow:
 
         return start, history, second_half
 
-    def _after(
+    def _flowed(
         self, half: Interval, begun: PerPath, share: PerPath, states: States, drifts: States
     ) -> States:
+        """Return `states` after the fraction `share` of `half`, by the flow alone.
+
+        Each path starts at the fraction `begun`. The flow may hold the slow part of the
+        drift at `drifts`, its value at the start of the step.
+        """
         count = self.scheme.num_flow_steps
 
-        def one(begun: Scalar, share: Scalar, x: State, drift: State) -> State:
+        def flow_path(begun: Scalar, share: Scalar, x: State, drift: State) -> State:
             def step(x: State, number: Scalar) -> tuple[State, None]:
                 t = half.at(begun + share * number / count)
                 return self.scheme.flow(
@@ -105,7 +137,7 @@ class _Flow:
 
             return lax.scan(step, x, jnp.arange(count, dtype=x.dtype))[0]
 
-        return materialised(each(one)(begun, share, states, drifts))
+        return materialised(each(flow_path)(begun, share, states, drifts))
 
     def _over(
         self,
@@ -116,7 +148,7 @@ class _Flow:
         history: History,
         stream: Stream,
     ) -> tuple[States, History]:
-        """The states at the end of `half`, without their `offset`."""
+        """Return the states, less their `offset`, and the history after `half`."""
         channels, ensemble = self.jumps.channels, self.ensemble
 
         def seen(states: States) -> States:
@@ -129,24 +161,30 @@ class _Flow:
 
         def reached(
             states: States, history: History, left: PerPath, reach: PerPath, num_done: Array
-        ) -> _Progress:
-            found = hazards(left, states)
-            history = history.failing(Fault.negative_rate, jnp.any(found < 0, 0), ensemble)
+        ) -> _FlowProgress:
+            current = hazards(left, states)
+            history = history.failing(
+                Fault.negative_rate, jnp.any(current < 0, 0), ensemble
+            )
             goes_on = ensemble.any(left > 0) & (history.fault == Fault.successful)
-            return _Progress(
-                states, history, column_sums(found), left, reach, num_done, goes_on
+            return _FlowProgress(
+                states, history, column_sums(current), left, reach, num_done, goes_on
             )
 
-        def piece(now: _Progress) -> _Progress:
-            """To the next jump at the present rate. The trapezoidal rule then says how much
-            of the wait was used, and the next wait makes up the difference."""
-            pending, most = now.history.next_jumps, jnp.minimum(now.left, now.reach)
-            is_aimed = pending.wait < now.total * most
+        def piece(now: _FlowProgress) -> _FlowProgress:
+            """Advance each path to its next jump, as predicted from its present rate.
+
+            The trapezoidal rule then says how much of the wait was used, and the next wait
+            makes up the difference. A piece over which the rate changes too much is
+            rejected and halved.
+            """
+            pending, max_share = now.history.next_jumps, jnp.minimum(now.left, now.reach)
+            is_aimed = pending.wait < now.total * max_share
             share = jnp.where(
-                is_aimed, jnp.maximum(pending.wait, 0) / or_one(now.total), most
+                is_aimed, jnp.maximum(pending.wait, 0) / or_one(now.total), max_share
             )
             share = lax.stop_gradient(share)
-            moved = self._after(half, 1 - now.left, share, now.states, drifts)
+            moved = self._flowed(half, 1 - now.left, share, now.states, drifts)
             later = hazards(now.left - share, moved)
             total = column_sums(later)
 

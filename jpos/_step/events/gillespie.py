@@ -1,6 +1,8 @@
-"""All jumps in a stretch of time, one after another as in Gillespie's algorithm.
+"""Gillespie's algorithm for all the jumps in half a step, one after another.
 
-Between its jumps the state rests, and the rates are those of the middle of the stretch.
+The state rests between its jumps, and the rates are evaluated at the middle time of the
+half step. A path jumps when the integral of its total rate has used up an exponential
+waiting time. Its score gains the log hazard of each jump, less that integral.
 """
 
 import functools
@@ -30,16 +32,27 @@ from .channels import Channels
 from .domain import Domain, Interval, Passage
 from .history import Fault, History, Pending
 
-# For one path in one stretch. Reverse mode needs a bound, and an explosion needs an end.
+# Bounds the number of jumps of one path in half a step. Reverse mode needs a bound, and
+# an exploding process needs an end.
 MAX_JUMPS = 16**3
 PerPath = Float[Array, " samples"]
-# From the end of the scheme's step to that of the whole step.
+# Runs the jumps of a step's second half, from the states after the scheme and boundary.
 SecondHalf = Callable[[States, History], tuple[States, History]]
 
 
-class _Progress(NamedTuple):
-    """`hazards` are the rates times the length of the stretch, of which each path has the
-    share `left` to go. Those that are `due` will jump in it."""
+class _JumpProgress(NamedTuple):
+    """The state of the loop over the jumps in an interval.
+
+    Attributes:
+        states: The states after the jumps so far.
+        history: The history, with each path's next jump.
+        hazards: Each channel's rate times the length of the interval.
+        total: The sum of the hazards, or zero for a stopped path.
+        left: The fraction of the interval that each path has left.
+        due: The paths that jump again within the interval.
+        goes_on: Whether any path is due, and there is no fault.
+        num_done: The number of iterations so far.
+    """
 
     states: States
     history: History
@@ -53,6 +66,14 @@ class _Progress(NamedTuple):
 
 @dataclass(frozen=True)
 class Gillespie:
+    """The simulation of an ensemble's jumps, in two halves around the scheme's step.
+
+    Attributes:
+        channels: The kinds of jump.
+        domain: The boundary, if any, which acts on a path where it lands.
+        surface: The manifold, if any, onto which a path is put back after a jump.
+    """
+
     channels: Channels
     domain: Domain | None
     surface: AbstractSurface | None
@@ -60,8 +81,12 @@ class Gillespie:
     def drawn(
         self, draws: Draws, stream: Stream, among: Selection | None, queue: Words | None
     ) -> Pending:
-        """The next jumps. A `queue` is refilled from its own words, so a path has the same
-        sequence of jumps on any grid."""
+        """Draw the next jump of each path, balanced over the paths `among`, or over all.
+
+        If there is a `queue` of 32-bit random words, the jump comes from its front instead.
+        The queue is refilled from its own words, so a path has the same sequence of jumps
+        on any grid.
+        """
         count = 1 + self.channels.num_words
         if queue is None:
             words = draws.words(stream, count, among)
@@ -80,7 +105,7 @@ class Gillespie:
         stream: Stream,
         number: Array,
     ) -> Pending:
-        """The pending jumps, with new ones for the paths that were `due`."""
+        """Return the pending jumps, with new ones for the paths that were `due`."""
         old = history.next_jumps
         new = self.drawn(
             Draws(ensemble, history.ranks), substream(stream, number), due, old.queue
@@ -90,15 +115,15 @@ class Gillespie:
         )
 
     def foreseen(self, t: Time, t1: Time, states: States, pending: Pending) -> States:
-        """The states with the pending jump, where that is likely to come before `t1`."""
+        """Return the states after the pending jumps that are likely to come before `t1`."""
 
-        def one(x: State, pending: Pending) -> State:
+        def with_next_jump(x: State, pending: Pending) -> State:
             rates = self.channels.rates(t, x)
             picked = self.channels.pick(rates, pending.words)
             is_coming = pending.wait < column_sums(rates) * (t1 - t)
             return self.channels.jump(t, x, picked & is_coming, pending.words)
 
-        return each(one)(states, pending)
+        return each(with_next_jump)(states, pending)
 
     def first_half(
         self,
@@ -107,7 +132,11 @@ class Gillespie:
         history: History,
         streams: tuple[Stream, Stream],
     ) -> tuple[States, History, SecondHalf]:
-        """Where the scheme's step over `interval` starts, and what follows that step."""
+        """Run the jumps of the first half of `interval`.
+
+        Return the states from which the scheme steps, their history, and the function that
+        runs the second half after the scheme. Each half has one of the `streams`.
+        """
         states, ensemble = step.states, step.ensemble
         former, latter = interval.halves()
         return (
@@ -125,10 +154,10 @@ class Gillespie:
         ensemble: Ensemble,
         stream: Stream,
     ) -> tuple[States, History]:
-        """The states after all their jumps in `interval`."""
+        """Return the states and the history after all the jumps in `interval`."""
         reached = functools.partial(self._reached, interval, ensemble)
 
-        def one_jump(now: _Progress) -> _Progress:
+        def one_jump(now: _JumpProgress) -> _JumpProgress:
             history, due, old = now.history, now.due, now.history.next_jumps
             # Derivatives hold the time of a jump fixed, and weight the path instead.
             spent = lax.stop_gradient(jnp.where(due, old.wait / now.total, 0))
@@ -162,19 +191,24 @@ class Gillespie:
         history: History,
         left: PerPath,
         num_done: Array,
-    ) -> _Progress:
+    ) -> _JumpProgress:
+        """Return the state of the loop at `states`, with the hazards evaluated there."""
         rates = each(functools.partial(self.channels.rates, interval.at(0.5)))(states)
         hazards = materialised(rates * interval.dt)
         history = history.failing(Fault.negative_rate, jnp.any(hazards < 0, 0), ensemble)
         total = jnp.where(history.moving, column_sums(hazards), 0)
         due = history.next_jumps.wait < total * left
         goes_on = ensemble.any(due) & (history.fault == Fault.successful)
-        return _Progress(states, history, hazards, total, left, due, goes_on, num_done)
+        return _JumpProgress(states, history, hazards, total, left, due, goes_on, num_done)
 
     def jump(
         self, interval: Interval, x: State, hazards: Array, words: Array, share: Array
     ) -> tuple[State, Array, Array]:
-        """Where one path lands, whether it stops there, and the hazard of that jump."""
+        """Return where one path lands, whether it stops there, and its channel's hazard.
+
+        The jump happens at the fraction `share` of `interval`, and the random `words`
+        decide its channel and mark.
+        """
         t, picked = interval.at(share), self.channels.pick(hazards, words)
         new, stops = self.channels.jump(t, x, picked, words), jnp.array(False)
         if self.surface is not None:

@@ -1,4 +1,4 @@
-"""What an ensemble with events has to remember besides its states."""
+"""What an ensemble with events carries from step to step besides its states."""
 
 import enum
 from typing import NamedTuple
@@ -12,7 +12,7 @@ from jpos._base.random.strata import Ranks, Selection
 
 
 class Fault(enum.IntEnum):
-    """Why an ensemble cannot go on. Each has the name of a member of `RESULTS`."""
+    """Why an ensemble cannot go on. Each member is named after a member of `RESULTS`."""
 
     successful = 0
     start_outside = 1
@@ -24,13 +24,16 @@ class Fault(enum.IntEnum):
 
 
 class Pending(NamedTuple):
-    """Each path's next jump. Drawn in advance, even rare ones are balanced over the run.
+    """Each path's next jump.
+
+    Drawing it in advance balances even rare jumps over the whole run.
 
     Attributes:
-        wait: The jump comes when the integral of the total rate has used this up.
-        words: They decide what it is.
+        wait: The integral of the total rate that remains until the jump. It starts as a
+            standard exponential number.
+        words: The uniform 32-bit words that decide the jump's channel and mark.
         score: Zero, with the derivatives of the log probability of the path's jumps so far.
-        queue: If the noise source has drawn the words of later jumps too, those.
+        queue: The words of later jumps, if the noise source has drawn them in advance.
     """
 
     wait: Float[Array, " samples"]
@@ -40,10 +43,18 @@ class Pending(NamedTuple):
 
 
 class History(NamedTuple):
-    """Independent paths have no `ranks`, and without jumps nothing is `pending`. `pushed`
-    marks the components that a wall has turned back, if there are several. If stops
-    are weighted, `score` is zero with the derivatives of the log probability of each path's
-    stop, or of its survival."""
+    """The state of an ensemble's events between two steps.
+
+    Attributes:
+        fault: The first `Fault` that occurred, or `Fault.successful`.
+        moving: The paths that have not stopped.
+        ranks: Each path's rank, or `None` if the paths are independent.
+        pending: Each path's next jump, or `None` without jumps.
+        pushed: The components that a reflecting wall has turned back on any path. It is
+            kept only for a state with several components.
+        score: Zero, with the derivatives of the log probability of each path's stop, or of
+            its survival. It is kept only if stops are weighted.
+    """
 
     fault: Int[Array, ""]
     moving: Selection
@@ -58,6 +69,9 @@ class History(NamedTuple):
         return self.pending
 
     def failing(self, fault: Fault, paths: Selection, ensemble: Ensemble) -> "History":
-        """With this fault, if there is none yet and any of the moving `paths` has it."""
+        """Return this history with `fault` recorded, if `paths` marks any moving path.
+
+        An earlier fault is kept.
+        """
         is_new = (self.fault == Fault.successful) & ensemble.any(paths & self.moving)
         return self._replace(fault=jnp.where(is_new, int(fault), self.fault))

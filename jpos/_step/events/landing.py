@@ -1,4 +1,8 @@
-"""From a point near a boundary to one on it, whose distance is surely not above zero."""
+"""Newton's method from a point near a wall to a point on it.
+
+The distance at the result is never above zero, so rounding cannot make a stopped path seem
+to be inside.
+"""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -19,7 +23,18 @@ from jpos._trace.rounding import rounding
 _MAX_ITERATIONS = 32
 
 
-class _Iterate(NamedTuple):
+class _LandingIterate(NamedTuple):
+    """The state of Newton's method for a point on a wall.
+
+    Attributes:
+        x: The current point.
+        value: The distance at `x`.
+        slope: The gradient of the distance at `x`.
+        is_near: Whether the previous point was so near that only rounding is left at `x`.
+        overshoot: The factor on the next Newton step, which doubles while `is_near` holds.
+        num_done: The number of iterations so far.
+    """
+
     x: State
     value: Scalar
     slope: State
@@ -40,11 +55,12 @@ def land(
     wanted: Flag,
     surface: AbstractSurface | None,
 ) -> tuple[State, Flag]:
-    """The point by Newton's method, if it is `wanted`, and whether it was found.
+    """Return a point near `x` at which `distance` is zero, and whether it was found.
 
-    Each component moves in proportion to its `scale`, so that units do not matter and one
-    that is at rest stays as it is. Derivatives move the point along the wall. It lies
-    on the `surface` too, if there is one.
+    Nothing is iterated unless the point is `wanted`. Each component moves in proportion to
+    its `scale`, so that units do not matter and a component at rest stays as it is.
+    Derivatives keep the point on the wall. The point lies on the `surface` too, if there is
+    one.
     """
     last = held(lambda: _iterated(distance, t, x, scale, wanted))
     point = jnp.where(last.has_landed, last.x, x)
@@ -62,24 +78,27 @@ def land(
 
 def _iterated(
     distance: Callable[[Time, State], Scalar], t: Time, x: State, scale: State, wanted: Flag
-) -> _Iterate:
+) -> _LandingIterate:
+    """Return the last iterate of Newton's method, with steps clipped to a few `scale`s."""
     evaluate, eps = jax.value_and_grad(distance, 1), float(jnp.finfo(x.dtype).eps)
 
-    def iterate(old: _Iterate) -> _Iterate:
+    def iterate(old: _LandingIterate) -> _LandingIterate:
         reach, way = dot(jnp.abs(old.slope), scale), way_to_zero(old.slope, scale)
         x = old.x - jnp.clip(old.overshoot * old.value, -4 * reach, 4 * reach) * way
         # A wall at zero is met exactly, where a root or a power may be taken.
         x = jnp.where(jnp.abs(x) <= 4 * eps * jnp.abs(old.x), 0, x)
         margin = rounding(distance, t, x)
         x -= margin * way
-        # From so near, one step leaves only rounding. If that is on the wrong side, the
-        # next steps go further.
+        # From this near, one Newton step leaves only rounding. If the point is then still
+        # inside, the next steps overshoot more and more.
         is_near = jnp.abs(old.value) <= eps**0.5 * reach + 4 * margin
         overshoot = jnp.where(is_near, 2 * old.overshoot, 1)
-        return _Iterate(x, *evaluate(t, x), is_near, overshoot, old.num_done + 1)
+        return _LandingIterate(x, *evaluate(t, x), is_near, overshoot, old.num_done + 1)
 
     return lax.while_loop(
         lambda state: wanted & ~state.has_landed & (state.num_done < _MAX_ITERATIONS),
         iterate,
-        _Iterate(x, *evaluate(t, x), jnp.array(False), jnp.ones_like(t), jnp.int32(0)),
+        _LandingIterate(
+            x, *evaluate(t, x), jnp.array(False), jnp.ones_like(t), jnp.int32(0)
+        ),
     )

@@ -1,4 +1,8 @@
-"""Walls that paths bounce off."""
+"""A reflecting boundary: a fixed box for a real state.
+
+A wall pushes a path back by as much as its Brownian bridge went beyond the wall (Lépingle,
+1995).
+"""
 
 import functools
 from collections.abc import Sequence
@@ -24,19 +28,21 @@ from .domain import Domain, Interval, Passage
 
 @dataclass(frozen=True)
 class Box(Domain):
+    """The domain between the bounds `low` and `high`, which may be infinite."""
+
     low: State
     high: State
 
     @classmethod
     def of(cls, boundaries: Sequence[Reflecting], layout: Layout) -> Self:
-        """What lies inside all of them."""
+        """Return the intersection of the `boundaries`."""
         if any(layout.is_complex):
             raise ValueError(
                 "`boundary=Reflecting(...)` needs a real state. Write the real and the "
                 "imaginary part as components of their own."
             )
-        lows = (_flat("low", boundary.low, layout) for boundary in boundaries)
-        highs = (_flat("high", boundary.high, layout) for boundary in boundaries)
+        lows = (_flat_bounds("low", boundary.low, layout) for boundary in boundaries)
+        highs = (_flat_bounds("high", boundary.high, layout) for boundary in boundaries)
         return cls(
             functools.reduce(jnp.maximum, lows), functools.reduce(jnp.minimum, highs)
         )
@@ -58,7 +64,7 @@ class Box(Domain):
     def deflect(
         self, dynamics: Dynamics, interval: Interval, passage: Passage, words: Bits
     ) -> State:
-        """The nearer wall pushes as far as the path went beyond it (Lépingle, 1995)."""
+        """Push each component back by as far as its bridge went beyond the nearer wall."""
         old, new = passage
         middle = (old + new) / 2
         is_low = middle - self.low <= self.high - middle
@@ -82,7 +88,7 @@ class Box(Domain):
         return jnp.where(x < self.low, self.low, jnp.where(x > self.high, self.high, x))
 
     def _folded(self, x: State) -> State:
-        """Mirrored back into a box so narrow that the push went past its other wall."""
+        """Mirror `x` back into a box so narrow that a push went past the opposite wall."""
         is_closed = jnp.isfinite(self.low) & jnp.isfinite(self.high)
         low, high = jnp.where(is_closed, self.low, 0), jnp.where(is_closed, self.high, 1)
         turns = jnp.round((x - low) * (0.5 / (high - low)))
@@ -90,7 +96,8 @@ class Box(Domain):
         return jnp.where(is_closed & ((x < low) | (x > high)), folded, x)
 
 
-def _flat(name: str, bounds: PyTree, layout: Layout) -> State:
+def _flat_bounds(name: str, bounds: PyTree, layout: Layout) -> State:
+    """Return the `bounds` of `Reflecting` as a flat state, after checking their shape."""
     if jax.tree_util.treedef_is_leaf(layout.structure) and isinstance(bounds, list | tuple):
         bounds = jnp.asarray(bounds)
     leaves, structure = jax.tree.flatten(bounds)

@@ -1,7 +1,7 @@
-"""Walls at which a path takes a new state, and goes on.
+"""A resetting boundary, at which a path takes a new state and goes on.
 
-From that state it takes the rest of the step with fresh noise, which the strong Markov
-property allows, and may touch a wall again.
+From the new state the path takes the rest of the step with fresh noise, which the strong
+Markov property allows, and may touch a wall again.
 """
 
 from collections.abc import Callable, Sequence
@@ -24,7 +24,7 @@ from .absorbing import Region
 from .domain import Domain, Interval, Passage, Stop
 from .touching import Touching, Walls, first_of
 
-# For one path in one step.
+# Bounds the number of resets of one path in one step.
 MAX_RESETS = 1024
 
 _NO_DERIVATIVE = (
@@ -35,14 +35,27 @@ _NO_DERIVATIVE = (
 
 
 class Reset(NamedTuple):
-    """What to `apply` at these `entries` of the distance."""
+    """A reset map, and the walls at which it acts.
+
+    Attributes:
+        entries: A mask of those walls among the entries of the distance.
+        apply: The map from the state on the wall to the new state.
+    """
 
     entries: Bool[np.ndarray, " entries"]
     apply: Callable[[Time, State], State]
 
 
-class _Progress(NamedTuple):
-    """The `passage` over the last `share` of a step, after so many resets."""
+class _ResetProgress(NamedTuple):
+    """The state of the loop over one path's resets in a step.
+
+    Attributes:
+        passage: The path's move over the part of the step that is left.
+        share: The fraction of the step that is left.
+        num_done: The number of iterations so far.
+        has_stopped: Whether the path has met an absorbing wall.
+        goes_on: Whether `passage` has yet to be searched for a touch.
+    """
 
     passage: Passage
     share: Scalar
@@ -53,8 +66,14 @@ class _Progress(NamedTuple):
 
 @dataclass(frozen=True)
 class ResettingRegion(Region):
-    """Entries that none of the `maps` has stop a path. The explicit `scheme` takes the rest
-    of a step, within the `box`."""
+    """A region in which some walls reset a path, and the others absorb it.
+
+    Attributes:
+        maps: The resets. A wall that has none absorbs.
+        dynamics: The equation that moves the paths.
+        scheme: The explicit scheme that takes the rest of a step after a reset.
+        box: The reflecting walls, which also act on a reset and on the rest of the step.
+    """
 
     maps: Sequence[Reset]
     dynamics: Dynamics
@@ -73,9 +92,12 @@ class ResettingRegion(Region):
         return jnp.any(~(self.gaps(t, x) > 0) & self._absorbs) & jnp.all(jnp.isfinite(x))
 
     def signals(self, t: Time, x: State) -> Float[Array, " signals"]:
-        return jnp.concatenate([self.gaps(t, x), *(own.apply(t, x) for own in self.maps)])
+        return jnp.concatenate(
+            [self.gaps(t, x), *(reset.apply(t, x) for reset in self.maps)]
+        )
 
     def settle(self, t: Time, passage: Passage) -> State:
+        """Reset a path that a jump or an update took beyond a wall, until it is clear."""
         touching = Touching(self, self._absorbs, self.dynamics)
 
         def passed(passage: Passage) -> Walls:
@@ -103,30 +125,32 @@ class ResettingRegion(Region):
     def stop(
         self, dynamics: Dynamics, interval: Interval, passage: Passage, stream: Stream
     ) -> Stop:
-        # A linear part is slow here, and the rest of a step has a length for each path.
+        """Follow a path from reset to reset, until it is absorbed or the step ends."""
+        # The rest of a step has a different length for each path. Beside a boundary a
+        # linear part is slow, so it can join the drift.
         dynamics = replace(dynamics, drift=dynamics.whole_drift, linear=None)
         touching = Touching(self, self._absorbs, dynamics)
 
-        def to_next_wall(now: _Progress) -> _Progress:
-            own, is_first = substream(stream, now.num_done), now.num_done == 0
+        def to_next_wall(now: _ResetProgress) -> _ResetProgress:
+            reset_stream, is_first = substream(stream, now.num_done), now.num_done == 0
             touch = touching.first(
-                interval, now.share, now.passage, is_first, substream(own, 0)
+                interval, now.share, now.passage, is_first, substream(reset_stream, 0)
             )
             share = now.share * (1 - touch.share)
             rest = interval.last(share)
             x = self._applied(rest.start, touch.point, touch.wall)
-            end = self._stepped(dynamics, rest, x, substream(own, 1))
+            end = self._stepped(dynamics, rest, x, substream(reset_stream, 1))
             stops = jnp.any(touch.wall & self._absorbs)
             goes_on = jnp.any(touch.wall) & ~stops
             end = jnp.where(goes_on, end, jnp.where(stops, touch.point, now.passage.new))
-            return _Progress(Passage(x, end), share, now.num_done + 1, stops, goes_on)
+            return _ResetProgress(Passage(x, end), share, now.num_done + 1, stops, goes_on)
 
         def stopped() -> Stop:
             one, no = jnp.ones_like(interval.dt), jnp.array(False)
             last = lax.while_loop(
                 lambda now: now.goes_on & (now.num_done <= MAX_RESETS),
                 to_next_wall,
-                _Progress(passage, one, jnp.int32(0), no, ~no),
+                _ResetProgress(passage, one, jnp.int32(0), no, ~no),
             )
             return Stop(last.passage.new, last.has_stopped, one, last.goes_on)
 
@@ -134,21 +158,24 @@ class ResettingRegion(Region):
 
     @property
     def _absorbs(self) -> Bool[np.ndarray, " entries"]:
-        return ~np.any([own.entries for own in self.maps], axis=0)
+        """The walls that have no reset, and so stop a path."""
+        return ~np.any([reset.entries for reset in self.maps], axis=0)
 
     def _applied(self, t: Time, x: State, wall: Walls) -> State:
+        """Return `x` after the reset of `wall`, put on any manifold and into the box."""
         new = x
-        for own in self.maps:
-            new = jnp.where(jnp.any(wall & own.entries), own.apply(t, x), new)
+        for reset in self.maps:
+            new = jnp.where(jnp.any(wall & reset.entries), reset.apply(t, x), new)
         return self.box.settle(t, Passage(x, self.dynamics.retracted(t, new)))
 
     def _stepped(
         self, dynamics: Dynamics, interval: Interval, x: State, stream: Stream
     ) -> State:
+        """Return the end of a reflected step from `x` over `interval`, with fresh noise."""
         counts = np.cumsum([dynamics.num_noises, self.scheme.num_auxiliary(dynamics)])
         bits = own_words(stream, counts[1] + self.box.num_words)
-        *normal, others = jnp.split(bits, counts)
+        *normal, box_words = jnp.split(bits, counts)
         noise, auxiliary = (to_normal(part).astype(x.dtype) for part in normal)
         end = self.scheme.step(dynamics, interval.start, interval.dt, x, noise, auxiliary)
         end = dynamics.retracted(interval.end, end)
-        return self.box.deflect(dynamics, interval, Passage(x, end), others)
+        return self.box.deflect(dynamics, interval, Passage(x, end), box_words)

@@ -1,12 +1,13 @@
-"""Derivatives that keep a path's distance from a wall as it nears it.
+"""A discrete Bismut formula, for the derivative of a mean over paths that meet walls.
 
-The same serves the thresholds of an update, which are walls that stand only on its dates.
+The score of a stop is the derivative of the path's distance from the wall over one step's
+noise, which is large. So the noise `e` takes a tangent `-v` that cancels the derivative of
+that distance bit by bit as the path nears the wall, and the path takes the score
+`v . e - div v`. By Stein's identity, `E[v . grad F] = E[(v . e - div v) F]`, this changes
+no mean. The variance of the result does not grow as steps shrink.
 
-The score of a stop is the derivative of that distance over one step's noise, which is
-large. So the noise `e` takes the derivative `-v` that cancels it bit by bit, and the path
-the score `v . e - div v`. By Stein's identity, `E[v . grad F] = E[(v . e - div v) F]`, that
-changes no mean. It is a discrete form of Bismut's formula, whose variance does not grow as
-steps shrink.
+The same method serves the thresholds of an update, which are walls that stand only on the
+update's dates.
 """
 
 import functools
@@ -33,14 +34,21 @@ from .domain import Domain
 Gaps = Float[Array, " gaps"]
 Score = Float[Array, " samples"]
 
-# A step cancels this share, over the squared distance in widths of its noise.
+# At `d` standard deviations of its noise from a wall, a step cancels about the fraction
+# `_RATE / d**2` of the distance's derivative.
 _RATE = 3.0
 
 
 class Aim(NamedTuple):
-    """Walls with these `gaps`, as a function of the state at the end of a step. `shares`
-    says how much the step cancels for each, if the path ends so many widths of its noise
-    from them. It may also take `data` of that path."""
+    """The walls that a step's noise is steered for.
+
+    Attributes:
+        gaps: The distance to each wall, as a function of the state at the end of the step.
+        shares: The fraction of each distance's derivative that the step cancels. It is a
+            function of the distances, in standard deviations of the step's noise, and of
+            the path's `data`.
+        data: Further arguments of `shares`, with one column for each path.
+    """
 
     gaps: Callable[[State], Gaps]
     shares: Callable[..., Gaps]
@@ -48,34 +56,41 @@ class Aim(NamedTuple):
 
 
 def at_walls(domain: Domain, step: Step) -> Aim:
+    """Return the aim of `step` at the walls of `domain`."""
     end = inside(step.times.window, step.t + step.dt)
     num_left = lax.stop_gradient((step.t1 - step.t) / step.dt)
     return Aim(functools.partial(domain.gaps, end), functools.partial(_shares, num_left))
 
 
 def at_dates(thresholds: Thresholds, dates: tuple[Time, Time], step: Step) -> Aim:
-    """For an update whose next and last dates are these."""
+    """Return the aim at the thresholds of an update, given its next and last `dates`."""
     counts = (lax.stop_gradient((date - step.t) / step.dt) for date in dates)
     shares = functools.partial(_shares_by_dates, *counts)
     return Aim(thresholds.gaps, shares, (thresholds.jumps,))
 
 
 def steered(aim: Aim, step: Step, noise: Noises) -> tuple[Noises, Score]:
-    """`noise` with those derivatives, and its score."""
+    """Return `noise` with the tangent `-v`, and the score `v . e - div v` of each path.
+
+    Only derivatives are affected: the noise keeps its value, and the score is zero.
+    """
 
     def changed() -> tuple[Noises, Score]:
-        one = functools.partial(_steered, aim, step)
-        shifted, score = each(one)(step.states, lax.stop_gradient(noise), *aim.data)
+        steer = functools.partial(_steered_path, aim, step)
+        shifted, score = each(steer)(step.states, lax.stop_gradient(noise), *aim.data)
         moving = jnp.array(True) if step.moving is None else step.moving
         return where(moving, shifted, 0), where(moving, score, 0)
 
     return with_derivatives_of(changed, (noise, jnp.zeros_like(noise[0])))
 
 
-def _steered(
+def _steered_path(
     aim: Aim, step: Step, x: State, noise: Noise, *data: Array
 ) -> tuple[Noise, Scalar]:
-    """Only the derivatives of the results have a meaning."""
+    """Return `e - v` and `v . e - div v` for the path at `x` with the noise `e`.
+
+    Only the derivatives of the results have a meaning.
+    """
     # The gaps at the end of the step, to first order in the move.
     slopes = jax.jacrev(aim.gaps)(x)
     pulls = jax.vmap(step.pull, (None, 0), 1)(x, slopes)
@@ -83,22 +98,26 @@ def _steered(
     gaps = aim.gaps(x) + dot(slopes.T, by_drift[:, None]) + dot(pulls, noise[:, None])
 
     fixed_gaps, fixed_pulls = lax.stop_gradient((gaps, finite(pulls)))
-    inverse = reciprocal(length(fixed_pulls)) * jnp.isfinite(fixed_gaps)
-    ways = fixed_pulls * inverse[None]
-    apart = jnp.where(inverse > 0, fixed_gaps * inverse, jnp.inf)
+    inverse_widths = reciprocal(length(fixed_pulls)) * jnp.isfinite(fixed_gaps)
+    ways = fixed_pulls * inverse_widths[None]
+    apart = jnp.where(inverse_widths > 0, fixed_gaps * inverse_widths, jnp.inf)
     shares, along = jax.linearize(lambda apart: aim.shares(apart, *data), apart)
     rates = finite(diagonal_of(jax.vmap(along)(dot(ways[:, :, None], ways[:, None]))))
 
-    changes = jnp.where(shares > 0, gaps, 0) * inverse
-    stretches = jnp.where(shares > 0, dot(pulls, ways), 0) * inverse
+    changes = jnp.where(shares > 0, gaps, 0) * inverse_widths
+    stretches = jnp.where(shares > 0, dot(pulls, ways), 0) * inverse_widths
     shift = dot((shares * changes)[:, None], ways.T)
     divergence = column_sums(rates * changes + shares * stretches)
     return noise - shift, dot(shift, noise) - divergence
 
 
 def _shares(num_left: Scalar, apart: Gaps) -> Gaps:
-    """How much a step cancels for each wall, which is so many widths of its noise `apart`
-    from the path's end. On a wall that is all, and between two near ones it is linear."""
+    """Return the fraction of each distance's derivative that a step cancels.
+
+    The path ends `apart` from each wall, in standard deviations of the step's noise, and
+    the run has `num_left` steps to go. The fraction is one on a wall, and is linear in the
+    position between two near walls.
+    """
     apart = jnp.clip(apart, 1e-3, 1e9)
     # A wall that is out of reach in the steps that are left needs nothing.
     nearness = jnp.exp(-(apart**2) / (4 * num_left + 16)) / apart
@@ -109,8 +128,12 @@ def _shares(num_left: Scalar, apart: Gaps) -> Gaps:
 def _shares_by_dates(
     num_to_next: Scalar, num_to_last: Scalar, apart: Gaps, jumps: Bool[Array, " gaps"]
 ) -> Gaps:
-    """A path on a threshold spreads the cancelling evenly over the steps up to the next
-    date. Paths on either side count alike."""
+    """Return the fraction of each threshold's gap derivative that a step cancels.
+
+    A path on a threshold spreads the cancelling evenly over the `num_to_next` steps up to
+    the next date. Paths on either side count alike. A threshold counts only if the update
+    `jumps` there, and if it is within reach by the last date.
+    """
     square = jnp.clip(apart, -1e9, 1e9) ** 2
     reach = jnp.exp(-square / (4 * jnp.maximum(num_to_last, 0) + 16))
     nearness = jumps * reach / (square / _RATE + jnp.maximum(num_to_next - 1, 1e-3))

@@ -1,10 +1,12 @@
-"""Which paths of an ensemble stop or are reset in a step, and the score of that.
+"""The paths of an ensemble that stop or are reset in a step, and the score of that.
 
-Scores, shared among paths that are alike.
+Each path is selected with the probability that it met a wall, by systematic sampling if the
+paths are ranked. For derivatives, its score gains the log probability of its outcome.
 
-A score multiplies all the later noise of its path. Ranks cancel that noise among
-neighbours, but only if their scores are alike too. Paths in nearly one state have a future
-that is linear in it, so they may all take their scores from the least-squares line.
+A score multiplies all the later noise of its path. Ranking cancels that noise among
+neighbours, but only if their scores are alike too. So the scores are pooled: paths in
+nearly the same state have a future that is linear in the state, and may all take their
+scores from the least-squares line.
 """
 
 import functools
@@ -28,6 +30,11 @@ from jpos._trace.autodiff import SAVED, first_order_only, with_derivatives_of
 from .domain import Domain, Interval, Passage, Stop
 from .history import Fault, History
 
+PerPath = Float[Array, " samples"]
+
+# Pooling acts on the scores like extra diffusion. This bounds it, relative to a step's.
+_MAX_DIFFUSION = 0.01
+
 _FIRST_ORDER = (
     "With `boundary=Absorbing(...)`, a second derivative would miss a part of the change "
     "in which paths stop. Take a central difference of two first derivatives. What "
@@ -44,21 +51,23 @@ def with_stops(
     stream: Stream,
     score: Float[Array, " samples"] | None,
 ) -> tuple[States, History]:
-    """`ends` and `history` after the stops on the way. If those are weighted, the step's
-    noise has this `score`."""
+    """Return `ends` and `history` after the stops and resets on the way to `ends`.
+
+    `score` is that of the step's steered noise, or `None` if stops are not weighted.
+    """
     dynamics, ensemble, passages = step.dynamics, step.ensemble, Passage(step.states, ends)
 
     def stop(old: State, new: State, index: Array) -> Stop:
-        own = substream(stream, 1, index)
-        return domain.stop(dynamics, interval, Passage(old, new), own)
+        path_stream = substream(stream, 1, index)
+        return domain.stop(dynamics, interval, Passage(old, new), path_stream)
 
     risks = each(functools.partial(domain.risk, dynamics, interval))(passages)
     risks = materialised(jnp.where(history.moving, risks, 0))
     selected = Draws(ensemble, history.ranks).select(substream(stream, 0), risks)
     selected = checkpoint_name(selected, SAVED)
     none = jnp.zeros_like(selected)
-    others = Stop(ends, none, jnp.ones_like(risks), none if domain.resets else None)
-    ends, stops, choices, is_endless = on_few(selected, each(stop), others)(
+    unselected = Stop(ends, none, jnp.ones_like(risks), none if domain.resets else None)
+    ends, stops, choices, is_endless = on_few(selected, each(stop), unselected)(
         *passages, ensemble.indices()
     )
     if is_endless is not None:
@@ -77,12 +86,6 @@ def with_stops(
     return ends, history._replace(moving=moving)
 
 
-PerPath = Float[Array, " samples"]
-
-# Sharing acts on the scores like more diffusion: at most this much of a step's own.
-_MAX_DIFFUSION = 0.01
-
-
 def pooled(
     history: History,
     new: PerPath,
@@ -90,35 +93,40 @@ def pooled(
     passages: Passage,
     ensemble: Ensemble,
 ) -> PerPath:
-    """The scores of `history`, plus the `new` ones of a step."""
+    """Return the scores of `history` plus the `new` scores of a step, pooled by rank.
+
+    Within each group of about `sqrt(N) / 2` neighbours, the survivors' scores move towards
+    their least-squares line in the state. They move less in a group that is wide beside one
+    step's move. The scores of independent paths are only added.
+    """
     assert history.score is not None
     if history.ranks is None:
         return history.score + new
-    # Their mean is zero. What is left of it would multiply the measure's mean over the
-    # moving paths, which can be far from that over all.
+    # The new scores have an expectation of zero. Their sample mean would multiply the
+    # measure's mean over the moving paths, which can be far from its mean over all paths.
     count, total = ensemble.means([history.moving.astype(new.dtype), new])
     score = history.score + new - jnp.where(history.moving, total / or_one(count), 0)
 
-    size = max(math.isqrt(ensemble.size) // 2, 1)
-    groups = checkpoint_name((history.ranks // size).astype(jnp.int32), SAVED)
+    group_size = max(math.isqrt(ensemble.size) // 2, 1)
+    groups = checkpoint_name((history.ranks // group_size).astype(jnp.int32), SAVED)
 
     def sums(values: Array) -> Array:
-        """For each path, those over the survivors of its group."""
-        own = where(survives, values, 0)
-        return ensemble.sums_by(groups, -(-ensemble.size // size), own)[groups]
+        """Return, for each path, the sum of `values` over the survivors of its group."""
+        kept = where(survives, values, 0)
+        return ensemble.sums_by(groups, -(-ensemble.size // group_size), kept)[groups]
 
     old, end = lax.stop_gradient(passages)
-    inverse = 1 / or_one(sums(jnp.ones_like(end[0])))
+    weight = 1 / or_one(sums(jnp.ones_like(end[0])))
     centre, move = (
-        jnp.stack([sums(r) * inverse for r in rows]) for rows in (end, jnp.abs(end - old))
+        jnp.stack([sums(r) * weight for r in rows]) for rows in (end, jnp.abs(end - old))
     )
     offsets = end - centre
     is_same = jnp.abs(offsets) <= 64 * jnp.finfo(end.dtype).eps * jnp.abs(end)
     offsets = jnp.where(is_same, 0, jnp.where(move > 0, offsets * reciprocal(move), 1e9))
-    spread = sums(jnp.max(offsets**2, axis=0)) * inverse
+    spread = sums(jnp.max(offsets**2, axis=0)) * weight
     share = jnp.where(survives, _MAX_DIFFUSION / jnp.maximum(spread, _MAX_DIFFUSION), 0)
-    place = column_sums(offsets)
-    place *= lax.rsqrt(or_one(sums(place**2)))
-    share, inverse, place = checkpoint_name((share, inverse, place), SAVED)
-    line = sums(score) * inverse + place * sums(place * score)
+    regressor = column_sums(offsets)
+    regressor *= lax.rsqrt(or_one(sums(regressor**2)))
+    share, weight, regressor = checkpoint_name((share, weight, regressor), SAVED)
+    line = sums(score) * weight + regressor * sums(regressor * score)
     return score + share * (line - score)

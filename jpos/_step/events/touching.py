@@ -1,7 +1,8 @@
 """Which wall a path touched first in a step, when, and in what state.
 
-Each wall is touched with the chance of its Brownian bridge, at a time drawn from that. The
-rest of the state comes from a bridge too, since a path that goes on needs all its variance.
+Each wall is touched with the probability that its Brownian bridge gives, at a time drawn
+from that bridge. The rest of the state is drawn from a bridge too, since a path that goes
+on after a reset needs all its variance.
 """
 
 from dataclasses import dataclass
@@ -27,12 +28,18 @@ from .landing import land
 
 Walls = Bool[Array, " entries"]
 
-# A wall counts as one without noise if that is under this share of a step's drift.
+# A wall is quiet if the noise of its distance is under this fraction of a step's drift.
 _QUIET = 1e-3
 
 
 class Touch(NamedTuple):
-    """The `wall` that a path touched first, if any, after this `share` of its way."""
+    """The first contact of a path with a wall during a passage.
+
+    Attributes:
+        wall: A one-hot mask of the wall, which is empty if the path touched none.
+        share: The fraction of the passage at which the path touched the wall.
+        point: The state at that time.
+    """
 
     wall: Walls
     share: Scalar
@@ -40,8 +47,13 @@ class Touch(NamedTuple):
 
 
 class Contact(NamedTuple):
-    """For each wall: the `gap`, the `rate` at which the drift changes that, and the
-    `margin` by which a path that has landed on it may lie beyond."""
+    """How a path lies relative to each wall at one instant.
+
+    Attributes:
+        gap: The distance from the wall.
+        rate: The rate at which the drift and the time change that distance.
+        margin: How far beyond the wall rounding may leave a path that has landed on it.
+    """
 
     gap: Entries
     rate: Entries
@@ -55,7 +67,13 @@ class Contact(NamedTuple):
 
 @dataclass(frozen=True)
 class Touching:
-    """For a `region`, in which these entries of the distance `absorb`."""
+    """The search for the first wall that a path touches.
+
+    Attributes:
+        region: The domain whose walls are searched.
+        absorb: The walls that stop a path. The others reset it.
+        dynamics: The equation that moves the path.
+    """
 
     region: Region
     absorb: Bool[np.ndarray, " entries"]
@@ -74,8 +92,11 @@ class Touching:
         is_selected: Flag,
         stream: Stream,
     ) -> Touch:
-        """On a `passage` over the `rest` of a `step`. If the path `is_selected`, that was
-        by its risk, and is known."""
+        """Return the first touch on a `passage` over the last fraction `rest` of `step`.
+
+        If the path `is_selected`, the ensemble has already chosen it by its risk, so the
+        draw is conditioned on a touch.
+        """
         interval, dtype = step.last(rest), rest.dtype
         noisy = self.region.approach(self.dynamics, interval, passage)
         approach = self._with_quiet_walls(noisy, interval, rest, passage)
@@ -86,7 +107,7 @@ class Touching:
         normal, noise = (to_normal(part).astype(dtype) for part in bits[3:])
 
         level *= jnp.where(is_selected, chance_of_any(noisy.chance), 1)
-        touches = _outcomes(chances, level[0], levels)
+        touches = _independent_touches(chances, level[0], levels)
         shares = bridge.touching_time(before, after, width, normal, uniform)
         shares = jnp.where(before > 0, finite(shares), 0)
         # Of walls that are met together, one that stops the path comes first.
@@ -103,6 +124,11 @@ class Touching:
         share: Scalar,
         noise: Noise,
     ) -> Touch:
+        """Return the touch of the wall `met` at the fraction `share` of `passage`.
+
+        The standard normal `noise` draws the state from the Brownian bridge at that time,
+        and Newton's method then puts the state on the wall.
+        """
         dynamics, gaps, t, (old, new) = (
             self.dynamics,
             self.region.gaps,
@@ -110,12 +136,17 @@ class Touching:
             passage,
         )
         before, after, _, width, way, _ = (chosen(met, values) for values in approach)
-        aside = dynamics.diffusion.increment(t, share * (1 - share) * interval.dt, old)(
-            noise
+        bridge_noise = dynamics.diffusion.increment(
+            t, share * (1 - share) * interval.dt, old
+        )(noise)
+        _, gap_change = jax.jvp(lambda x: gaps(interval.start, x), (old,), (bridge_noise,))
+        gap_left = before + share * (after - before) + chosen(met, gap_change)
+        guess = (
+            old
+            + share * (new - old)
+            + bridge_noise
+            - finite(gap_left * reciprocal(width)) * way
         )
-        _, further = jax.jvp(lambda x: gaps(interval.start, x), (old,), (aside,))
-        left = before + share * (after - before) + chosen(met, further)
-        guess = old + share * (new - old) + aside - finite(left * reciprocal(width)) * way
         # A path may end where it began, as in a bounce.
         by_drift = interval.dt * dynamics.whole_drift(t, old)
         scale = jnp.abs(new - old) + jnp.abs(way) + jnp.abs(by_drift)
@@ -124,7 +155,7 @@ class Touching:
         # Near a corner, the path may have landed on another wall.
         is_on = ~(gaps(t, point) > 0)
         wall = jnp.where(lands & ~jnp.any(met & is_on), first_of(is_on), met)
-        # Without a point on the wall, an end that lies beyond it stands in.
+        # If the landing failed, the end of the passage stands in, if it is beyond the wall.
         return Touch(
             wall & (~is_ahead | lands | (after <= 0)),
             jnp.where(is_ahead & ~lands, 1, share),
@@ -134,14 +165,18 @@ class Touching:
     def _with_quiet_walls(
         self, approach: Approach, interval: Interval, rest: Scalar, passage: Passage
     ) -> Approach:
-        """Without noise, a distance follows a parabola, whose first slope the drift gives.
-        A path can then leave a wall and return within a step. Such an entry becomes a line
-        with the same zero."""
+        """Return `approach` with exact crossings for the walls that have almost no noise.
+
+        Without noise, a distance follows a parabola, whose initial slope the drift gives. A
+        path can then leave a wall and return within a step. The bridge of such a wall is
+        replaced by a line with the same root as the parabola.
+        """
         before, after, chance, width, way, bend = approach
         contact = self.contact(interval.start, passage.old)
         slope, change = contact.rate * interval.dt, after - before
         leaves, size = contact.leaves & ~self.absorb, jnp.abs(slope) + jnp.abs(change)
-        # As in a whole step, since a short one has hardly any drift beside its noise.
+        # Compare noise and drift as over a whole step. Over a short part of a step, the
+        # noise would always dominate.
         is_quiet = width * jnp.sqrt(rest) <= _QUIET * size
         is_quiet &= ((before > 0) | leaves) & jnp.all(jnp.isfinite(passage.new))
         dips = (bridge.clearance(before, after, bend) == 0) & (slope < 0)
@@ -160,11 +195,16 @@ class Touching:
 
 
 def first_of(flags: Walls) -> Walls:
+    """Return a mask of the first true entry of `flags`, if there is one."""
     return flags & (jnp.arange(len(flags)) == jnp.argmax(flags))
 
 
-def _outcomes(chances: Entries, level: Scalar, levels: Entries) -> Walls:
-    """Independent ones. There is one if `level` is under the chance of any."""
+def _independent_touches(chances: Entries, level: Scalar, levels: Entries) -> Walls:
+    """Return which walls are touched, each independently with its entry of `chances`.
+
+    The uniform `level` picks the lowest touched wall, and the uniform `levels` decide the
+    later walls. So a wall is touched exactly if `level` is below the chance of any touch.
+    """
     none_before = jnp.cumprod(jnp.append(1, 1 - chances[:-1]))
     is_reached = level < jnp.cumsum(chances * none_before)
     return first_of(is_reached) | (is_reached & (levels < chances))

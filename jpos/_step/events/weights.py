@@ -1,7 +1,8 @@
-"""Derivatives by what changes the chance of a jump or of a stop.
+"""Derivatives by parameters that change the probability of a jump or of a stop.
 
-Along a path, such an event either happens or not. So each path has a weight of one, whose
-derivative is that of the probability of its events: the likelihood-ratio method.
+Along a path such an event either happens or not, so a pathwise derivative misses the
+change. In the likelihood-ratio method, each path has the weight `exp(score)`. The score is
+zero, but has the derivatives of the log probability of the path's events.
 """
 
 import functools
@@ -28,7 +29,10 @@ _UNWEIGHTED = (
 
 
 def scores_of(history: History | None, cells: Cells | None) -> Scores | None:
-    """`None` if the paths have no weights."""
+    """Return each path's summed scores of jumps, stops and thresholds in updates.
+
+    The result is `None` if the paths have no weights.
+    """
     walls = [] if cells is None else [cells.score]
     walls += [] if history is None or history.score is None else [history.score]
     jumps = [] if history is None or history.pending is None else [history.pending.score]
@@ -38,6 +42,10 @@ def scores_of(history: History | None, cells: Cells | None) -> Scores | None:
 
 
 def weighted_mean(values: PyTree, scores: Scores | None, ensemble: Ensemble) -> PyTree:
+    """Return the ensemble mean of `values`, with the derivatives that the weights add.
+
+    The weights are normalised to a mean of one, and leave the value of the mean unchanged.
+    """
     means = jax.tree.map(ensemble.mean, values)
     if scores is None:
         return means
@@ -53,16 +61,19 @@ def weighted_mean(values: PyTree, scores: Scores | None, ensemble: Ensemble) -> 
 
 @jax.custom_jvp
 def unweighted(states: Array, hazard: Array) -> Array:
-    """`states`, for a caller who will not get their weights. If `hazard` has a derivative,
-    theirs is an error in reverse mode. Forward mode cannot tell whether it will be used, so
-    there it is NaN."""
+    """Return `states`, for a caller who will not get their likelihood-ratio weights.
+
+    `hazard` depends on whatever changes the probability of an event. If it has a tangent,
+    the derivative of `states` would be wrong, so reverse mode raises an error. Forward mode
+    cannot tell whether the derivative will be used, and makes it NaN.
+    """
     return states
 
 
 @functools.partial(unweighted.defjvp, symbolic_zeros=True)
 def _unweighted_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
-    states, (own, hazard) = unweighted(*primals), tangents
-    if isinstance(hazard, SymbolicZero):
-        return states, own
-    unknown = jnp.broadcast_to(jnp.nan * hazard, states.shape).astype(states.dtype)
+    states, (states_tangent, hazard_tangent) = unweighted(*primals), tangents
+    if isinstance(hazard_tangent, SymbolicZero):
+        return states, states_tangent
+    unknown = jnp.broadcast_to(jnp.nan * hazard_tangent, states.shape).astype(states.dtype)
     return states, nondifferentiable_backward(unknown, msg=_UNWEIGHTED)

@@ -1,14 +1,14 @@
-"""The derivative that a step owes to a threshold in the drift.
+"""The derivative of a step through a threshold at which the drift jumps.
 
-Let the drift jump by `J` where a gap `g` passes through zero. If that gap depends on the
-state, a run of its own gives the derivative. Its drift has `J Phi(g / h)` in place of the
-jump, with the normal distribution `Phi` and a width `h` of about half a step's change of
+Let the drift jump by `J` where a gap `g` passes through zero. If the gap depends on the
+state, a second run gives the derivative. Its drift has `J Phi(g / h)` in place of the jump,
+with the normal distribution function `Phi` and a width `h` of about half a step's change of
 the gap. The bias is of first order in the step. A delta function along the unsmoothed paths
-would leave one of order 1/2, since those do not show the time that they spend at the
-threshold.
+would leave a bias of order 1/2, since those paths do not show the time that they spend at
+the threshold.
 
 If the gap depends on the time alone, the step in which it flips gains the derivative of `J`
-times the share of the step that lies above the threshold.
+times the fraction of the step that lies above the threshold.
 """
 
 import functools
@@ -36,19 +36,22 @@ from .probing import MARGIN, Jumping
 
 Drift = Callable[[Time, State], State]
 
-# `h` over the noise of the gap in a step, and over its drift. At the latter, a path without
-# noise sums the kernel to 0.2%.
+# `h` is the larger of these multiples of the gap's noise and of its drift in one step. With
+# the second, the steps of a path without noise integrate the kernel to within 0.2%.
 _BY_NOISE, _BY_DRIFT = 0.45, 0.6
-# The kernel ends at so many times `h`.
+# The kernel is cut off at this multiple of `h`.
 _REACH = 4.0
 
 
-def smoothed(dynamics: Dynamics, own: Drift, jumping: Jumping, dt: Time) -> Drift:
-    """The drift of `dynamics`, for steps of this length. `own` is the equation's drift,
-    which no boundary has extended."""
+def smoothed(dynamics: Dynamics, raw_drift: Drift, jumping: Jumping, dt: Time) -> Drift:
+    """Return the drift of `dynamics` with its jumps smoothed, for steps of length `dt`.
+
+    The switches are those of `raw_drift`, the equation's drift before any boundary extended
+    it.
+    """
 
     def drift(t: Time, x: State) -> State:
-        switches, arrays = switches_of(own, t, x)
+        switches, arrays = switches_of(raw_drift, t, x)
         point = jnp.append(t, x)
 
         def added(total: State, index: Int[Array, ""]) -> tuple[State, None]:
@@ -68,8 +71,8 @@ def smoothed(dynamics: Dynamics, own: Drift, jumping: Jumping, dt: Time) -> Drif
             body = jax.checkpoint(added, prevent_cse=False)
             return lax.scan(body, jnp.zeros_like(x), indexes)[0]
 
-        some = lax.cond(jumping.flags.any(), terms, lambda: jnp.zeros_like(x))
-        return dynamics.drift(t, x) + some
+        correction = lax.cond(jumping.flags.any(), terms, lambda: jnp.zeros_like(x))
+        return dynamics.drift(t, x) + correction
 
     return drift
 
@@ -83,33 +86,42 @@ def _at_threshold(
     point: Point,
     dt: Time,
 ) -> tuple[State, Scalar]:
-    """`J` and `h` where the path is nearest to the threshold. Of several switches on one
-    surface, the first takes the whole jump."""
+    """Return the jump `J` and the width `h` of the switch `index`, for the path at `point`.
+
+    Both are evaluated where the path is nearest to the threshold. Of several switches on
+    one surface, the first takes the whole jump.
+    """
     margin = rounding(switches, arrays, point)[index] + MARGIN * jumping.sizes[index]
-    found = cross(switches, arrays, point, index, jumping.scale, margin, 0 * jumping.sizes)
-    side = found.point + found.margin * found.way
+    crossing = cross(
+        switches, arrays, point, index, jumping.scale, margin, 0 * jumping.sizes
+    )
+    side = crossing.point + crossing.margin * crossing.way
     slope = finite(jax.grad(lambda at: switches.gaps(at, arrays)[index])(side))
     t, x = side[0], side[1:]
     noise = dynamics.diffusion.increment(t, dt, x)
     by_noise = length(dynamics.diffusion.transposed(noise, slope[1:]))
-    drifts = found.values + (0 if dynamics.linear is None else dynamics.linear(x)[None])
+    drifts = crossing.values + (0 if dynamics.linear is None else dynamics.linear(x)[None])
     by_drift = dt * jnp.max(jnp.abs(slope[0] + dot(slope[1:, None], drifts.T)))
     reach = _REACH * finite(jnp.maximum(_BY_NOISE * by_noise, _BY_DRIFT * by_drift))
     reach = jnp.where(jnp.asarray(switches.are_stairs())[index], reach.clip(max=0.5), reach)
     if switches.are_piecewise().any():
-        reach = valid_width(switches, arrays, found, index, reach)
-    counts = found.is_jump & found.leads(switches.are_steps(), index)
-    return jnp.where(counts, found.jumps, 0), reach / _REACH
+        reach = valid_width(switches, arrays, crossing, index, reach)
+    counts = crossing.is_jump & crossing.leads(switches.are_steps(), index)
+    return jnp.where(counts, crossing.jumps, 0), reach / _REACH
 
 
 def with_switching_times(
-    dynamics: Dynamics, own: Drift, ends: Float[Array, "2"]
+    dynamics: Dynamics, raw_drift: Drift, ends: Float[Array, "2"]
 ) -> Dynamics:
-    """The same dynamics for the step between these `ends`, whose drift has the derivatives
-    by the times at which it jumps."""
+    """Return `dynamics` with derivatives by the times at which the drift jumps.
+
+    The result holds for the step between the two `ends`, and its drift has the same values.
+    The switches are those of `raw_drift`, the equation's drift before any boundary extended
+    it.
+    """
 
     def drift(t: Time, x: State) -> State:
-        explicit, arrays = expose_closure(lambda at: own(*at), (t, x))
+        explicit, arrays = expose_closure(lambda at: raw_drift(*at), (t, x))
         terms = functools.partial(_by_switching_times, explicit)
         inputs = ends, arrays, lax.stop_gradient(x)
         return plus_derivatives_by(terms, dynamics.drift(t, x), inputs)
@@ -118,6 +130,12 @@ def with_switching_times(
 
 
 def _by_switching_times(drift: Explicit, inputs: PyTree, is_varied: PyTree) -> State:
+    """Return zero, with the derivatives of the sum of `J` times the fraction above zero.
+
+    The sum is over the switches whose gap ignores the state, depends on an input that
+    `is_varied`, and changes sign within the step. The fraction is the part of the step in
+    which that gap is positive.
+    """
     ends, arrays, x = inputs
     first, last = (jnp.append(t, x) for t in ends)
     switches = Switches.of(drift, first, arrays, moving=[0])
@@ -137,11 +155,11 @@ def _by_switching_times(drift: Explicit, inputs: PyTree, is_varied: PyTree) -> S
     def jump(index: Int[Array, ""]) -> State:
         margin = rounding(switches, constants, first)[index] + MARGIN * changes[index]
         scale = jnp.where(flips[index], last - first, 0)
-        found = cross(switches, constants, first, index, scale, margin, 0 * changes)
+        crossing = cross(switches, constants, first, index, scale, margin, 0 * changes)
         # The ends of a step may also be nearest to different edges of a table.
-        is_within = jnp.abs(2 * found.point[0] - first[0] - last[0]) <= 1.01 * scale[0]
-        counts = flips[index] & is_within & found.is_jump & found.leads(chosen, index)
-        return jnp.where(counts, found.jumps, 0)
+        is_within = jnp.abs(2 * crossing.point[0] - first[0] - last[0]) <= 1.01 * scale[0]
+        counts = flips[index] & is_within & crossing.is_jump & crossing.leads(chosen, index)
+        return jnp.where(counts, crossing.jumps, 0)
 
     indexes = np.flatnonzero(chosen).astype(np.int32)
     return dot(lax.map(jump, indexes), derivatives_only(shares[indexes])[:, None])

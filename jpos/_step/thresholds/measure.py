@@ -1,9 +1,10 @@
-"""The derivatives that the mean of a measure owes to its steps and kinks.
+"""The derivatives that the steps and kinks of a measure add to its mean.
 
-Where the gap `g` of a switch passes through zero, the measure jumps by `J` and its slope
-by `B`. Besides what autodiff finds, the mean's first derivative has that of `J H(g)`, with
-the unit step `H`, and its second has `B delta(g) dg dg` too. `J` and `B` are taken on the
-surface `g = 0`, and a kernel stands in for the delta function.
+Where the gap `g` of a switch passes through zero, the measure jumps by `J` and its slope by
+`B`. Besides what autodiff finds, the mean's first derivative gains the derivative of
+`J H(g)`, with the unit step `H`, and its second derivative gains `B delta(g) dg dg` too.
+`J` and `B` are evaluated on the surface `g = 0`, and a kernel stands in for the delta
+function.
 """
 
 import functools
@@ -30,16 +31,27 @@ PerPath = Float[Array, " samples"]
 
 
 class Scores(NamedTuple):
-    """Zero, with the derivatives of the log probability of each path's `events`, and of its
-    outcomes at a `wall` or a threshold alone."""
+    """Each path's scores, which are zero but have the derivatives of a log probability.
+
+    Attributes:
+        events: The score of all the path's events.
+        wall: The score of its outcomes at walls and at the thresholds of updates alone.
+    """
 
     events: PerPath
     wall: PerPath
 
 
-class _Ensemble(NamedTuple):
-    """The paths as `points`, their `scale`, and the measure's `arrays`. The `widths` of the
-    kernels and the `margins` of rounding are by switch."""
+class _CrossingInputs(NamedTuple):
+    """What is needed to find where each path crosses a switch of the measure.
+
+    Attributes:
+        points: The time and the state of each path.
+        scale: The ensemble's spread in each coordinate, with zero for the time.
+        arrays: The arrays that the measure closes over.
+        widths: The bandwidth of each switch's kernel.
+        margins: The rounding error of each gap on each path.
+    """
 
     points: Float[Array, "point samples"]
     scale: Point
@@ -57,18 +69,22 @@ def with_switches(
     inflow: Inflow,
     ensemble: Ensemble,
 ) -> Packed:
-    """`mean`, which is that of `measure`, with those derivatives."""
+    """Return `mean`, the mean of `measure`, with the derivatives of its steps and kinks."""
     explicit, arrays = expose_closure(lambda at: measure(*at), (t, states[:, 0]))
-    terms = functools.partial(_terms, explicit, ensemble)
+    terms = functools.partial(_switch_terms, explicit, ensemble)
     scores = scores or Scores(*jnp.zeros((2, states.shape[1]), states.dtype))
     return plus_derivatives(terms, mean, (t, states, arrays, scores, inflow))
 
 
-def _terms(
+def _switch_terms(
     measure: Explicit,
     ensemble: Ensemble,
     inputs: tuple[Time, States, list[Array], Scores, Inflow],
 ) -> Packed:
+    """Return the terms whose derivatives the switches of `measure` add to its mean.
+
+    Only the derivatives of the result have a meaning.
+    """
     t, states, arrays, scores, inflow = inputs
     points = as_points(t, states)
     example = jax.eval_shape(measure, (t, states[:, 0]), arrays)
@@ -82,32 +98,36 @@ def _terms(
     margins = each(functools.partial(rounding, switches, constants))(fixed)
     kernels = Kernels.of(*lax.stop_gradient((gaps, above)), margins, inflow, ensemble)
     scale = LocationScale.of(fixed, ensemble).spread.at[0].set(0)
-    own = _Ensemble(points, scale, arrays, kernels.width, margins)
+    paths = _CrossingInputs(points, scale, arrays, kernels.width, margins)
 
     def added(
         has_jumps: bool, total: Packed, turn: tuple[Array, Array]
     ) -> tuple[Packed, None]:
+        """Add the terms of one switch for each path, given its index and its weight."""
         indexes, weights = turn
-        gap, kernel = _of_each(gaps, indexes), kernels.taken(indexes)
+        gap, kernel = _entry_of_each_path(gaps, indexes), kernels.taken(indexes)
         is_near = (jnp.abs(gap) < kernel.width) & (weights > 0)
-        found = _crossings(switches, own, indexes, is_near)
+        crossings = _crossings(switches, paths, indexes, is_near)
         if switches.are_piecewise().any():
             valid = each(functools.partial(valid_width, switches, arrays))
-            kernel = kernel._replace(width=valid(found, indexes, kernel.width))
+            kernel = kernel._replace(width=valid(crossings, indexes, kernel.width))
             is_near &= jnp.abs(gap) < kernel.width
         gap, weights = (jnp.where(is_near, a, 0).astype(gap.dtype) for a in (gap, weights))
         zeros = jax.tree.map(lambda a: jnp.zeros((*a.shape, len(gap)), a.dtype), example)
         curvature = functools.partial(_curvature, switches)
-        data = own, indexes, is_near, weights * kernel.density(gap)
+        data = paths, indexes, is_near, weights * kernel.density(gap)
         terms = plus_curvature(curvature, zeros, gap[None], data)
         if has_jumps:
             step = kernel.step(gap)
-            # A stop's score has to see the measure as smooth as the stop's place does.
+            # The score of a stop must multiply the same smoothed measure that the
+            # derivative of the stopping point sees.
             smoothing = jnp.where(kernel.has_atom, 0, step - (gap > 0))
             change = lax.stop_gradient(smoothing) * scores.wall
             change += derivatives_only(step) * jnp.exp(scores.events)
-            jumps = each(lambda crossing: crossing.jumps)(found)
-            terms = jax.tree.map(lambda a, b: a + _times(b, weights * change), terms, jumps)
+            jumps = each(lambda crossing: crossing.jumps)(crossings)
+            terms = jax.tree.map(
+                lambda a, b: a + _scaled_by_path(b, weights * change), terms, jumps
+            )
         return jax.tree.map(
             lambda a, b: a + ensemble.mean(b).astype(a.dtype), total, terms
         ), None
@@ -120,28 +140,40 @@ def _terms(
 
 
 def _crossings(
-    switches: Switches, own: _Ensemble, indexes: Int[Array, " samples"], is_near: Array
+    switches: Switches,
+    paths: _CrossingInputs,
+    indexes: Int[Array, " samples"],
+    is_near: Array,
 ) -> Crossing:
-    """Paths that are not near stay where they are, so that they meet nothing undefined."""
-    eps = jnp.finfo(own.points.dtype).eps
-    margins = _of_each(own.margins, indexes) + eps**0.5 * own.widths[indexes]
+    """Return each path's crossing of the switch that `indexes` assigns to it.
 
-    def one(point: Point, index: Array, is_near: Array, margin: Array) -> Crossing:
-        scale = jnp.where(is_near, own.scale, 0)
-        return cross(switches, own.arrays, point, index, scale, margin, own.widths)
+    Paths that are not near their switch stay where they are, so that they meet no point at
+    which the measure is undefined.
+    """
+    eps = jnp.finfo(paths.points.dtype).eps
+    margins = _entry_of_each_path(paths.margins, indexes) + eps**0.5 * paths.widths[indexes]
 
-    return each(one)(own.points, indexes, is_near, margins)
+    def cross_path(point: Point, index: Array, is_near: Array, margin: Array) -> Crossing:
+        scale = jnp.where(is_near, paths.scale, 0)
+        return cross(switches, paths.arrays, point, index, scale, margin, paths.widths)
 
-
-def _curvature(switches: Switches, data: tuple[_Ensemble, Array, Array, PerPath]) -> Packed:
-    own, indexes, is_near, density = data
-    bends = each(lambda found: found.bends)(_crossings(switches, own, indexes, is_near))
-    return jax.tree.map(lambda leaf: _times(leaf, density), bends)
+    return each(cross_path)(paths.points, indexes, is_near, margins)
 
 
-def _of_each(rows: Float[Array, "switches samples"], indexes: Array) -> PerPath:
+def _curvature(
+    switches: Switches, data: tuple[_CrossingInputs, Array, Array, PerPath]
+) -> Packed:
+    """Return `B delta(g)` for each path: the jump of the slope times the kernel."""
+    paths, indexes, is_near, density = data
+    bends = each(lambda crossing: crossing.bends)(
+        _crossings(switches, paths, indexes, is_near)
+    )
+    return jax.tree.map(lambda leaf: _scaled_by_path(leaf, density), bends)
+
+
+def _entry_of_each_path(rows: Float[Array, "switches samples"], indexes: Array) -> PerPath:
     return jnp.take_along_axis(rows, indexes[None], axis=0, mode="clip")[0]
 
 
-def _times(rows: Array, factor: PerPath) -> Array:
+def _scaled_by_path(rows: Array, factor: PerPath) -> Array:
     return (rows * factor[None]).astype(rows.dtype)

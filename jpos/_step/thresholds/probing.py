@@ -1,7 +1,7 @@
-"""Which switches of a function make it jump, as far as a few of a run's states show.
+"""The switches at which a function is discontinuous, judged at a few of a run's states.
 
-Many `where`s only join two pieces continuously, as in `leaky_relu` or `interp`. Autodiff is
-right for those, and to treat them as thresholds would only add noise and work.
+Many calls of `where` only join two pieces continuously, as in `leaky_relu` or `interp`.
+Autodiff is right for those, and to treat them as thresholds would only add noise and work.
 """
 
 from collections.abc import Callable
@@ -21,19 +21,28 @@ from jpos._trace.switches.switches import Gaps, Mask, Point, switches_of
 
 Points = Float[Array, "probes point"]
 
-# The sides of a threshold are compared at this share of the size of its gap.
+# The two sides of a threshold are compared at this fraction of its gap's typical size.
 MARGIN = 1e-4
 
 
 def scale_of(points: Points) -> Point:
-    """The range of each coordinate, or its size if that is the same at all points."""
+    """Return the range of each coordinate over the `points`.
+
+    A coordinate that is the same at all points gives its magnitude instead, or one if that
+    is zero.
+    """
     spread = jnp.ptp(points, axis=0)
     return jnp.where(spread > 0, spread, or_one(jnp.abs(points[0])))
 
 
 class Jumping(NamedTuple):
-    """The `flags` mark the switches of `switches_of` at which a function jumps. `sizes` are
-    those of their gaps, and `scale` is that of a point, with zero for the time."""
+    """The switches at which a function jumps, in the order of `switches_of`.
+
+    Attributes:
+        flags: Whether the function jumps at each switch.
+        sizes: The mean magnitude of each switch's gap.
+        scale: The scale of each coordinate of a point, with zero for the time.
+    """
 
     flags: Mask
     sizes: Gaps
@@ -41,7 +50,7 @@ class Jumping(NamedTuple):
 
     @classmethod
     def of(cls, function: Callable[[Time, State], PyTree], points: Points) -> Self:
-        """From each of the `points`, every threshold is sought, however far it lies."""
+        """Test `function` at every threshold, however far from each of the `points`."""
         switches, arrays = switches_of(function, points[0, 0], points[0, 1:])
         arrays, points = lax.stop_gradient((arrays, points))
         gaps = finite(jax.vmap(lambda point: switches.gaps(point, arrays))(points))
@@ -52,7 +61,7 @@ class Jumping(NamedTuple):
             return cross(switches, arrays, point, index, scale, margin, 0 * sizes).is_jump
 
         steps = np.flatnonzero(switches.are_steps()).astype(np.int32)
-        found = lax.map(lambda index: jax.vmap(is_jump, (0, None))(points, index), steps)
+        jumps = lax.map(lambda index: jax.vmap(is_jump, (0, None))(points, index), steps)
         return cls(
-            jnp.zeros(len(sizes), bool).at[steps].set(found.any(axis=1)), sizes, scale
+            jnp.zeros(len(sizes), bool).at[steps].set(jumps.any(axis=1)), sizes, scale
         )

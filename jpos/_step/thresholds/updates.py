@@ -1,11 +1,11 @@
-"""The derivative that a mean owes to a threshold in an update.
+"""The derivative of a mean through a threshold at which an update jumps.
 
 A path that passes such a threshold has another future, so no pathwise term can describe the
-change. Instead, a run of its own gives the derivative, in which each path sees every
-threshold displaced by a small multiple `h` of one normal number. Given the path's noise,
-its outcomes at all dates then occur for an interval of that number, which is its *cell*.
-The derivative of the cell's log probability is the path's score, as in the likelihood-ratio
-method. The bias is of the order `h**2`.
+change. Instead, a second run gives the derivative, in which each path sees every threshold
+displaced by a small multiple `h` of one normal number. Given the path's noise, its outcomes
+at all dates then occur for an interval of that number, which is its *cell*. The derivative
+of the cell's log probability is the path's score, as in the likelihood-ratio method. The
+bias is of the order `h**2`.
 """
 
 import functools
@@ -32,18 +32,25 @@ from .smoothing import Inflow, Kernels
 PerPath = Float[Array, " samples"]
 BySwitch = Float[Array, "switches samples"]
 
-# `h` over the width of the kernel for a step in the measure, times `N**(-4/45)`. That makes
-# it fall as `N**(-1/5)`, which balances its bias against the noise.
+# `h` is `_WIDTH * N**(-4/45)` times the bandwidth that a step in the measure would have.
+# So `h` falls as `N**(-1/5)`, which balances its bias against the noise.
 _WIDTH = 0.45
-# A path further from a threshold than so many times `h` is never displaced across it.
+# A path further from a threshold than this multiple of `h` is never displaced across it.
 _REACH = 5.0
-# A guess costs the square of the number of switches, and looks at no more than these.
+# Bounds the number of switches in `thresholds_of`, whose cost is quadratic in that number.
 _MAX_GUESSED = 32
 
 
 class Cells(NamedTuple):
-    """The `lower` and the `upper` end of each path's cell, as probabilities. `steering` is
-    the score of the derivatives that its noise has taken on the way to the thresholds."""
+    """For each path, the interval of displacements that give its outcomes so far.
+
+    Attributes:
+        lower: The lower end of the interval, as a value of the normal distribution
+            function.
+        upper: The upper end, likewise.
+        steering: The score of the tangents that the path's noise has taken on the way to
+            the thresholds, by Bismut's formula.
+    """
 
     lower: PerPath
     upper: PerPath
@@ -51,18 +58,24 @@ class Cells(NamedTuple):
 
     @classmethod
     def whole(cls, states: States) -> Self:
+        """Return the cells before any update, which are all of `(0, 1)`."""
         zero = jnp.zeros_like(states[0])
         return cls(zero, zero + 1, zero)
 
     @property
     def score(self) -> PerPath:
+        """Zero, with the derivatives of the cell's log probability and of `steering`."""
         size = jnp.maximum(self.upper - self.lower, jnp.finfo(self.upper.dtype).eps)
         return derivatives_only(jnp.log(size)) + self.steering
 
 
 class Thresholds(NamedTuple):
-    """The `gaps` of an update as a function of the state, and for each path those at which
-    the update `jumps`."""
+    """The thresholds of an update that the noise is steered for.
+
+    Attributes:
+        gaps: The gap of each threshold, as a function of the state.
+        jumps: For each path, the thresholds at which the update is taken to jump.
+    """
 
     gaps: Callable[[State], Gaps]
     jumps: Bool[Array, "switches samples"]
@@ -71,8 +84,11 @@ class Thresholds(NamedTuple):
 def thresholds_of(
     apply: Callable[[Time, State], State], t: Time, states: States, jumping: Jumping
 ) -> Thresholds | None:
-    """A quick guess, for choices that change only the variance. A switch counts for a path
-    if it is `jumping` anywhere, and has any effect on that path."""
+    """Return a quick guess of the thresholds of the update `apply`, if it has any.
+
+    The guess serves choices that change only the variance. A switch counts for a path if it
+    is `jumping` anywhere, and if flipping it changes that path's result.
+    """
     switches, arrays = switches_of(apply, t, states[:, 0])
     if not len(indexes := np.flatnonzero(are_displaced(switches))[:_MAX_GUESSED]):
         return None
@@ -81,7 +97,9 @@ def thresholds_of(
     def has_effect(point: Point) -> Bool[Array, " switches"]:
         values, gaps, *_ = switches.evaluate(point, constants)
         offsets = -2 * np.eye(len(gaps), dtype=gaps.dtype)[indexes] * gaps[None]
-        flipped = jax.vmap(lambda own: switches.evaluate(point, constants, offsets=own))
+        flipped = jax.vmap(
+            lambda offset: switches.evaluate(point, constants, offsets=offset)
+        )
         return jnp.any(flipped(offsets).values != values[None], axis=1)
 
     return Thresholds(
@@ -91,7 +109,10 @@ def thresholds_of(
 
 
 def are_displaced(switches: Switches) -> Bool[np.ndarray, " switches"]:
-    """A kink is not, although it makes a jump in `maximum(x, 0) > 0`."""
+    """Return which switches are displaced: the steps, but no kinks.
+
+    A kink is not displaced even where it makes a jump, as in `maximum(x, 0) > 0`.
+    """
     return switches.are_steps() & ~switches.are_compared_kinks()
 
 
@@ -104,17 +125,20 @@ def with_displaced_thresholds(
     moving: Bool[Array, " samples"],
     ensemble: Ensemble,
 ) -> tuple[States, Cells]:
-    """The `states` and their `cells` after an update. The uniform `levels` give each path's
-    normal number, and are the same at all dates."""
+    """Return the states and their cells after the update `apply`, with displacements.
+
+    The uniform `levels` give each path's normal number, and are the same at all dates. Only
+    the `moving` paths see displaced thresholds.
+    """
     (switches, arrays), points = switches_of(apply, t, states[:, 0]), as_points(t, states)
     if not are_displaced(switches).any():
         return each(functools.partial(apply, t))(states), cells
     widths = _widths(switches, *lax.stop_gradient((arrays, points)), ensemble)
     widths = jnp.where(moving[None], widths, 0)
     offsets = -widths * ndtri(levels)[None]
-    new, gaps, *_ = each(lambda point, own: switches.evaluate(point, arrays, offsets=own))(
-        points, offsets
-    )
+    new, gaps, *_ = each(
+        lambda point, offset: switches.evaluate(point, arrays, offsets=offset)
+    )(points, offsets)
     # The outcome of a switch changes where the path's level passes this edge.
     is_soft = (widths != 0) & jnp.isfinite(gaps)
     edges = ndtr(jnp.where(is_soft, gaps, 0) / jnp.where(is_soft, widths, 1))
@@ -128,8 +152,11 @@ def with_displaced_thresholds(
 def _widths(
     switches: Switches, arrays: list[Array], points: Array, ensemble: Ensemble
 ) -> BySwitch:
-    """`h`, or zero where the update does not jump. Its sign is that of the gap's slope in a
-    fixed direction, so that `x > a` and `x < a` are displaced together."""
+    """Return the signed width `h` for each switch and path, or zero if there is no jump.
+
+    The sign is that of the gap's slope in a fixed direction, so that `x > a` and `x < a`
+    are displaced together.
+    """
     _, gaps, _, above = each(lambda point: switches.evaluate(point, arrays))(points)
     margins = each(functools.partial(rounding, switches, arrays))(points)
     everywhere = Inflow(jnp.ones(points.shape[1], bool), jnp.array(True))
@@ -144,11 +171,12 @@ def _widths(
     def width(index: Int[Array, ""], point: Point, gap: Array, margin: Array) -> Array:
         is_near = (jnp.abs(gap) < _REACH * widths[index]) & (jnp.abs(gap) > margin)
         margin += eps**0.5 * widths[index]
-        own = jnp.where(is_near, scale, 0)
-        found = cross(switches, arrays, point, index, own, margin, 0 * widths)
+        path_scale = jnp.where(is_near, scale, 0)
+        crossing = cross(switches, arrays, point, index, path_scale, margin, 0 * widths)
         slope = jax.jvp(lambda at: switches.gaps(at, arrays)[index], (point,), (way,))[1]
         return (
-            jnp.where(is_near & found.is_jump, jnp.sign(finite(slope)), 0) * widths[index]
+            jnp.where(is_near & crossing.is_jump, jnp.sign(finite(slope)), 0)
+            * widths[index]
         )
 
     def of_switch(row: tuple[Array, Array, Array]) -> Array:
