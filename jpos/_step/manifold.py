@@ -1,14 +1,14 @@
-"""The zeros of a function `g(t, x)`, and the way to them.
+"""An equation constrained to the surface `g(t, x) = 0`, and the retraction onto it.
 
-With the Jacobian `G` of `g`, the way is the Gauss-Newton iteration `x - G' (G G')^-1 g`.
-That map is smooth and leaves the surface alone, so a step keeps its weak order under it.
+A force along the normals, in the equation's own calculus, holds a path on the surface. With
+the Jacobian `G` of `g` and the projector `P` on the tangent space, the diffusion becomes
+`P b`. The normal part of the drift `a` becomes what keeps `g` constant: `G a = -dg/dt`,
+less `sum_j g''(P b_j, P b_j) / 2` in Itô's calculus. An equation that keeps to the surface
+by itself is unchanged on it.
 
-The equation on a surface, which holds a path by a force along its normals.
-
-That force is in the equation's own calculus. With the projector `P` on the tangent space,
-the diffusion becomes `P b`. The normal part of the drift becomes what keeps `g` constant:
-`G a = -dg/dt`, less `sum_j g''(P b_j, P b_j) / 2` in Itô's calculus. An equation that keeps
-to the surface by itself is unchanged on it.
+After each step, the Gauss-Newton iteration `x - G' (G G')^-1 g` retracts the state onto the
+surface. That map is smooth and fixes the points of the surface, so the step keeps its weak
+order.
 """
 
 from collections.abc import Callable
@@ -35,14 +35,18 @@ from .dynamics import AbstractSurface, Dynamics
 Levels = Float[Array, " constraints"]
 Normals = Float[Array, "constraints dim"]
 
+# A retraction that needs more Gauss-Newton iterations than this has failed.
 _MAX_ITERATIONS = 32
 
 
 @dataclass(frozen=True)
 class Surface(AbstractSurface):
+    """The zero set of the constraint function `levels`, which is `g(t, x)`."""
+
     levels: Callable[[Time, State], Levels]
 
     def normals(self, t: Time, x: State) -> Normals:
+        """Return the Jacobian `G`, whose rows are normal to the surface."""
         return jax.jacrev(self.levels, 1)(t, x)
 
     def admitted(self, t: Time, x: State) -> State:
@@ -53,10 +57,13 @@ class Surface(AbstractSurface):
         return jnp.where(is_on, self.retracted(t, x), jnp.nan)
 
     def retracted(self, t: Time, x: State) -> State:
+        """Return the limit of the Gauss-Newton iteration from `x`, or NaN if it fails."""
+
         def iterate(old: tuple[State, Flag]) -> tuple[State, Flag]:
             y = old[0]
             levels, normals = self.levels(t, y), self.normals(t, y)
-            # A level whose zero is at the origin has only the rounding of the move.
+            # Near a zero at the origin, `g` has hardly any rounding error of its own, so
+            # the tolerance also allows for the rounding of the move.
             by_move = 4 * jnp.finfo(y.dtype).eps * length(y - x) * length(normals.T)
             allowed = held(lambda: rounding(self.levels, t, y)) + by_move
             return y - Frame.of(normals).least_move(levels), jnp.any(
@@ -72,8 +79,13 @@ class Surface(AbstractSurface):
 
 
 class Frame(NamedTuple):
-    """Orthonormal `units` that span the normals, and the `weights` that make them of those.
-    Constraints may repeat, as those of an orthogonal matrix do, and then a unit is zero."""
+    """An orthonormal basis of the normal space at one point.
+
+    Attributes:
+        units: The basis vectors, as rows. Constraints may be redundant, as those of an
+            orthogonal matrix are, and a redundant one has a row of zeros.
+        weights: The matrix for which `units = weights @ normals`.
+    """
 
     units: Normals
     weights: Float[Array, "constraints constraints"]
@@ -88,29 +100,41 @@ class Frame(NamedTuple):
         return cls(materialised(product(root, units)), root * scales[None])
 
     def least_move(self, changes: Levels) -> State:
-        """The shortest one that changes the constraints by so much, to first order."""
+        """Return the shortest move that changes `g` by `changes`, to first order."""
         return product(self.units.T, materialised(product(self.weights, changes)))
 
 
-def product(matrix: Float[Array, "rows inner"], other: Array) -> Array:
-    """`matrix @ other`. For each trajectory's own small matrix, this is much faster."""
-    return dot(jnp.expand_dims(matrix.T, range(2, other.ndim + 1)), other[:, None])
+def product(matrix: Float[Array, "rows inner"], right: Array) -> Array:
+    """Return `matrix @ right`, much faster for a small matrix per trajectory."""
+    return dot(jnp.expand_dims(matrix.T, range(2, right.ndim + 1)), right[:, None])
 
 
 @dataclass(frozen=True)
 class Tangent(Diffusion):
-    """`P b dW`. The coefficients are those of the `free` diffusion, the unit normals, and a
-    one that shows by what a step has scaled them all."""
+    """The diffusion `P b dW`, which is `free` projected on the tangent space.
+
+    The coefficients are those of `free`, then the unit normals, then the number one. A
+    scheme scales all coefficients by `sqrt(dt)`, and the last lets `apply` undo that for
+    the normals.
+    """
 
     free: Diffusion
 
     def apply(self, b: Coefficients, noise: Noise) -> State:
-        *own, units, scale = b
-        move, units = materialised(self.free.apply(own, noise)), units * reciprocal(scale)
+        *free_b, units, scale = b
+        move, units = (
+            materialised(self.free.apply(free_b, noise)),
+            units * reciprocal(scale),
+        )
         return move - product(units.T, materialised(product(units, move)))
 
 
 def on_surface(dynamics: Dynamics, surface: Surface, is_ito: bool) -> Dynamics:
+    """Return `dynamics` with the normal force that holds its paths on `surface`.
+
+    If the equation `is_ito`, the force also cancels the drift of `g` that the noise causes
+    through the surface's curvature.
+    """
     free = dynamics.diffusion
 
     def coefficients(t: Time, x: State) -> Coefficients:
@@ -119,14 +143,14 @@ def on_surface(dynamics: Dynamics, surface: Surface, is_ito: bool) -> Dynamics:
     diffusion = Tangent(free.layout, free.num_noises, coefficients, free)
 
     def drift(t: Time, x: State) -> State:
-        own, b = dynamics.drift(t, x), diffusion(t, x)
+        free_drift, b = dynamics.drift(t, x), diffusion(t, x)
 
-        def bend(unit: Noise) -> Levels:
+        def curvature(unit: Noise) -> Levels:
             return along(lambda x: surface.levels(t, x), x, diffusion.apply(b, unit))[1]
 
-        _, rates = jax.jvp(surface.levels, (t, x), (jnp.ones_like(t), own))
+        _, rates = jax.jvp(surface.levels, (t, x), (jnp.ones_like(t), free_drift))
         if is_ito:
-            rates += diffusion.sum_over_noises(bend) / 2
-        return own - Frame.of(surface.normals(t, x)).least_move(rates)
+            rates += diffusion.sum_over_noises(curvature) / 2
+        return free_drift - Frame.of(surface.normals(t, x)).least_move(rates)
 
     return Dynamics(drift, diffusion, surface=surface)

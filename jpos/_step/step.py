@@ -1,4 +1,9 @@
-"""One step of an ensemble, as its noise, its events and its constraints see it."""
+"""One step of an ensemble, as seen by noise sources, events and constraints.
+
+`Step` bundles the equation, the scheme, the times and the current states. It advances all
+trajectories for a given noise, tells how the noise moves them to first order, and provides
+the step's random streams.
+"""
 
 import functools
 from collections.abc import Callable
@@ -22,27 +27,38 @@ from jpos._trace.batching import Batching
 
 from .dynamics import Dynamics
 
-# The second counter of a replica's substreams. Each further part of a split step takes
-# the next two numbers.
+# A replica's substreams are addressed by the step's number and by one of these counters.
+# Each further part of a split step takes the next two counters.
 START, NOISE, _METHOD = range(3)
-# Events have streams of their own, which no step's number reaches. So has a second run.
+# Addresses beyond any step's number: for the events, and for the second run that gives
+# derivatives an independent noise.
 EVENTS, DERIVATIVES = np.uint32(2**31), np.uint32(2**31 - 1)
-# The stream of the numbers that displace the thresholds of updates.
+# The address of the random numbers that displace the thresholds of updates.
 DISPLACEMENTS = np.uint32(2**31 - 2)
-# The substreams of a step's stream.
+# The purposes of `Step.stream`: the scheme's auxiliary normal numbers, and random targets.
 AUXILIARY, TARGETS = 0, 1
 
 
 class Seeds(NamedTuple):
-    """All that a replica's random numbers follow from: its `stream`, and any `points` that
-    its source has drawn in advance."""
+    """Everything that determines the random numbers of one replica.
+
+    Attributes:
+        stream: The replica's stream, of which all others are substreams.
+        points: Whatever its noise source has drawn in advance.
+    """
 
     stream: Stream
     points: Any = None
 
 
 class Taken(NamedTuple):
-    """The `ends` of a step, their `residue`, and how their projection went."""
+    """The result of one step of an ensemble.
+
+    Attributes:
+        ends: The states at the end of the step.
+        residue: What rounding has left out of `ends`, if the summation is compensated.
+        diagnostics: How the projection on the step's constraints went.
+    """
 
     ends: States
     residue: States | None
@@ -51,13 +67,21 @@ class Taken(NamedTuple):
 
 @dataclass(frozen=True)
 class Step:
-    """From `states`, in a run that ends at `t1`.
+    """A step that an ensemble is about to take, with everything but its noise.
 
     Attributes:
+        dynamics: The equation.
+        scheme: The scheme, prepared for this step.
         each: Applies a function of the equation's coefficients to all trajectories.
+        ensemble: Takes the sums over the trajectories.
+        seeds: The origin of the replica's random numbers.
+        times: The step's start, length and place on the time grid.
+        t1: The end of the whole run.
+        states: The states at the start of the step.
         moving: If paths can stop, those for which the step counts.
+        ranks: An order of the paths in which neighbours are alike, if the noise is to be
+            stratified along one.
         residue: What rounding has left out of the `states` so far, if that is kept.
-        ranks: An order in which neighbours are alike, if the noise is to follow one.
     """
 
     dynamics: Dynamics
@@ -81,65 +105,72 @@ class Step:
         return self.times.dt
 
     def stream(self, purpose: int, number: int = 0) -> Stream:
-        """One for what the step draws besides its noise."""
-        own = substream(self.seeds.stream, self.times.number, _METHOD + 2 * self.times.part)
-        return substream(own, purpose, number)
+        """Return a stream for the numbers that the step draws besides its noise."""
+        stream = substream(
+            self.seeds.stream, self.times.number, _METHOD + 2 * self.times.part
+        )
+        return substream(stream, purpose, number)
 
     def event_stream(self, purpose: int) -> Stream:
+        """Return a stream for the step's events, apart from all streams of `stream`."""
         number = EVENTS + 1 + self.times.number.astype(jnp.uint32)
         return substream(substream(self.seeds.stream, number, self.times.part), purpose)
 
     def draw(self, distribution: Callable[..., Array], purpose: int, count: int) -> Array:
-        """`count` numbers for each trajectory, independent of its noise."""
+        """Draw `count` numbers for each trajectory, independent of its noise."""
         indices = self.ensemble.indices()
         return distribution(self.stream(purpose), indices, count, self.states.dtype)
 
     def lasting(self, dt: Time) -> Self:
-        """This step with another length."""
+        """Return this step with the length `dt`, and its scheme prepared for that."""
         scheme = self.scheme.prepared(self.dynamics, self.t, dt)
         return replace(self, times=self.times._replace(dt=dt), scheme=scheme)
 
     def response(self, x: State) -> PyTree[Array]:
+        """Return the coefficients of the scheme's linear response to noise at `x`."""
         return self.scheme.response(self.dynamics, self.t, self.dt, x)
 
     def increment(self, x: State) -> Callable[[Noise], State]:
-        """What noise adds to the step from `x`, to first order."""
+        """Return the linear map from the noise to what it adds to the step from `x`."""
         return functools.partial(self.scheme.increment, self.dynamics, self.response(x))
 
     def pull(self, x: State, slope: State) -> Noise:
-        """From a function's gradient by the state to its gradient by the noise."""
+        """Pull a gradient by the state back through `increment`, to one by the noise."""
         return self.dynamics.diffusion.transposed(self.increment(x), slope)
 
     def take(self, noise: Noises) -> States:
-        """The states that the scheme reaches with this noise."""
-        one = functools.partial(self.scheme.step, self.dynamics, self.t, self.dt)
-        return self.retracted(self.each(one)(self.states, noise, self._auxiliary()))
+        """Return the states that the scheme reaches with this noise."""
+        advance = functools.partial(self.scheme.step, self.dynamics, self.t, self.dt)
+        return self.retracted(self.each(advance)(self.states, noise, self._auxiliary()))
 
     def take_compensated(self, noise: Noises) -> tuple[States, States | None]:
-        """`take`, and the new residue. This is Kahan's summation: the scheme steps from the
-        residue, with the origin moved to the state, and what the state cannot hold of the
-        result is kept for the next step."""
+        """Return the states that `take` reaches, and their new rounding residue.
+
+        This is Kahan's compensated summation: the scheme steps from the residue, with the
+        origin moved to the state, and what the state cannot hold of the result is kept for
+        the next step. Without a `residue`, the step is a plain one.
+        """
         if self.residue is None:
             return self.take(noise), None
         is_slow = self.scheme.slow_components(self.dynamics, self.dt)
 
-        def one(origin: State, *others: Array) -> State:
-            return self.scheme.step(self.dynamics.around(origin), self.t, self.dt, *others)
+        def change(origin: State, *inputs: Array) -> State:
+            return self.scheme.step(self.dynamics.around(origin), self.t, self.dt, *inputs)
 
         origins = jnp.where(is_slow[:, None], self.states, 0)
         starts = jnp.where(is_slow[:, None], self.residue, self.states)
-        changes = materialised(self.each(one)(origins, starts, noise, self._auxiliary()))
+        changes = materialised(self.each(change)(origins, starts, noise, self._auxiliary()))
         ends = origins + changes
         # Without the barrier, a compiler may cancel the origins.
-        held = lax.optimization_barrier(lax.stop_gradient(ends))
-        residue = lax.stop_gradient(changes - (held - origins))
+        rounded = lax.optimization_barrier(lax.stop_gradient(ends))
+        residue = lax.stop_gradient(changes - (rounded - origins))
         return self.retracted(ends), finite(residue)
 
     def _auxiliary(self) -> Noises:
         return self.draw(normals, AUXILIARY, self.scheme.num_auxiliary(self.dynamics))
 
     def retracted(self, ends: States) -> States:
-        """Put on the manifold, if there is one."""
+        """Return the `ends` of the step retracted onto the manifold, if there is one."""
         if (surface := self.dynamics.surface) is None:
             return ends
         retracted = functools.partial(surface.retracted, self.t + self.dt)

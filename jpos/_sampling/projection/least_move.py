@@ -1,4 +1,9 @@
-"""The paper's iteration for the static problem: repeated least-squares Newton moves."""
+"""The paper's iteration for the static problem: repeated Newton moves of least norm.
+
+With the residual `r` of the means and its Jacobian `J` by all coordinates of all points, a
+move is `-J' (J J')^-1 r`. A backtracking line search halves it until the whitened residual
+falls.
+"""
 
 import functools
 from collections.abc import Callable
@@ -23,6 +28,15 @@ _MAX_HALVINGS = 20
 
 
 class Options(NamedTuple):
+    """The settings of the iteration.
+
+    Attributes:
+        solver: `"gram"` to solve with the Gram matrix `J J'`, or `"pinv"` to take the
+            pseudo-inverse of `J`.
+        rtol: The iteration ends at a move of this size, relative to the points' spread.
+        max_iterations: The most moves that are made.
+    """
+
     solver: str
     rtol: float
     max_iterations: int
@@ -37,7 +51,10 @@ class _Iterate(NamedTuple):
 def least_move(
     misses: Callable[[Array], Vector], points: Points, options: Options
 ) -> tuple[Points, Int[Array, ""]]:
-    """Move `points` until the mean of `misses` is zero; also count the iterations."""
+    """Move `points` until the mean of `misses` is zero, and count the iterations.
+
+    `misses` maps one point to its observables less their targets.
+    """
     explicit, arrays = expose_closure(misses, points[:, 0])
     moved, count = _least_move(explicit, options, points, arrays)
     return moved, lax.stop_gradient(count).astype(jnp.int32)
@@ -45,6 +62,10 @@ def least_move(
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
 def _least_move(misses: Any, options: Options, points: Points, arrays: Any) -> Any:
+    """Run the iteration, with the arrays that `misses` closes over as an argument.
+
+    The count of iterations is returned as a float, so that it has an ordinary tangent.
+    """
     last = lax.while_loop(
         lambda state: ~state.done & (state.iterations < options.max_iterations),
         functools.partial(_iterate, misses, options, arrays),
@@ -81,6 +102,10 @@ def _first(points: Points) -> _Iterate:
 
 
 def _iterate(misses: Any, options: Options, arrays: Any, state: _Iterate) -> _Iterate:
+    """Make one Newton move with its line search.
+
+    The iteration is done if the move is small, or if no fraction of it is an improvement.
+    """
     points, size = state.points, state.points.shape[1]
 
     def residual_at(points: Points, arrays: Any) -> Vector:
@@ -96,7 +121,7 @@ def _iterate(misses: Any, options: Options, arrays: Any, state: _Iterate) -> _It
         eps = float(jnp.finfo(points.dtype).eps)
         move = -size * matmul(jnp.linalg.pinv(jacobian, rtol=eps**0.75), residual)
     else:
-        # This matrix is the identity, but its derivative is not zero.
+        # The whitened Gram matrix is the identity, but its derivative is not zero.
         skipped = jnp.diag(verdicts != Verdict.kept).astype(gram.dtype)
         whitened = matmul(matmul(whitening, gram), whitening.T) + skipped
         position = times(jnp.linalg.inv(whitened), times(whitening, residual))
@@ -105,16 +130,16 @@ def _iterate(misses: Any, options: Options, arrays: Any, state: _Iterate) -> _It
 
     here, step, constants, before = lax.stop_gradient((points, move, arrays, residual))
     spread = here - jnp.mean(here, axis=1, keepdims=True)
-    small = norm(step.ravel()) <= options.rtol * norm(spread.ravel())
+    is_small = norm(step.ravel()) <= options.rtol * norm(spread.ravel())
 
     def too_long(length: Array) -> Array:
         after = residual_at(here + length * step, constants)
-        better = norm(times(whitening, after)) < norm(times(whitening, before))
-        return ~small & ~better & (length > 0)
+        is_better = norm(times(whitening, after)) < norm(times(whitening, before))
+        return ~is_small & ~is_better & (length > 0)
 
     def halve(length: Array) -> Array:
         return jnp.where(length > 0.5**_MAX_HALVINGS, length / 2, 0)
 
     length = lax.while_loop(too_long, halve, jnp.ones((), points.dtype))
     moved = jnp.where(length > 0, points + length * move, points)
-    return _Iterate(moved, state.iterations + 1, small | (length == 0))
+    return _Iterate(moved, state.iterations + 1, is_small | (length == 0))

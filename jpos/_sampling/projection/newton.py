@@ -1,4 +1,8 @@
-"""A damped quasi-Newton iteration that gives up constraints rather than fail."""
+"""A damped Broyden iteration that gives up constraints rather than fail.
+
+It works in whitened coordinates, where the Jacobian at the start is the identity. So no
+Jacobian is ever computed, and each iteration evaluates the constraints once.
+"""
 
 import functools
 from collections.abc import Callable
@@ -18,7 +22,14 @@ _MAX_REJECTIONS = 5
 
 
 class Root(NamedTuple):
-    """Where the `active` constraints hold, and the residuals of all of them there."""
+    """The result of `find_root`.
+
+    Attributes:
+        position: The point at which the active constraints hold.
+        active: Which constraints were kept.
+        residual: The residuals at `position` of all constraints, active or not.
+        num_iterations: The iterations of all attempts together.
+    """
 
     position: Vector
     active: Mask
@@ -27,8 +38,18 @@ class Root(NamedTuple):
 
 
 class _Iterate(NamedTuple):
-    # The position, its residual and its whitened residual: as one array, they are
-    # updated by one kernel, which shortens compilation.
+    """The state of one attempt.
+
+    Attributes:
+        point: The position, its residual and its whitened residual. As one array they are
+            updated by one kernel, which shortens compilation.
+        inverse: The estimate of the inverse of the whitened Jacobian.
+        rejections: How many trial steps were refused.
+        damping: The fraction of the quasi-Newton step that is tried next.
+        iterations: How many trial steps were made.
+        done: Whether the residual is within the tolerance, or has stalled near zero.
+    """
+
     point: Float[Array, "3 constraints"]
     inverse: Matrix
     rejections: Int[Array, ""]
@@ -75,11 +96,11 @@ def find_root(
             done=(better & (size <= tolerance)) | stalled,
         )
 
-    def hopeful(state: _Iterate) -> Array:
-        tired = (state.iterations >= _MAX_ITERATIONS) | (
+    def goes_on(state: _Iterate) -> Array:
+        is_exhausted = (state.iterations >= _MAX_ITERATIONS) | (
             state.rejections >= _MAX_REJECTIONS
         )
-        return ~(state.done | tired)
+        return ~(state.done | is_exhausted)
 
     def attempt(carry: tuple[Root, Array]) -> tuple[Root, Array]:
         _, active, _, total = carry[0]
@@ -91,10 +112,10 @@ def find_root(
             iterations=zero,
             done=~jnp.any(active),
         )
-        last = lax.while_loop(hopeful, functools.partial(iterate, active), first)
-        found = (last.done & acceptable(last.point[0])) | ~jnp.any(active)
-        kept = jnp.where(found, active, after_failure(active))
-        return Root(last.point[0], kept, last.point[1], total + last.iterations), found
+        last = lax.while_loop(goes_on, functools.partial(iterate, active), first)
+        is_solved = (last.done & acceptable(last.point[0])) | ~jnp.any(active)
+        kept = jnp.where(is_solved, active, after_failure(active))
+        return Root(last.point[0], kept, last.point[1], total + last.iterations), is_solved
 
     zero = jnp.zeros((), jnp.int32)
     start = (Root(jnp.zeros_like(residual), active, residual, zero), jnp.array(False))
@@ -102,7 +123,10 @@ def find_root(
 
 
 def _broyden(inverse: Matrix, step: Vector, change: Vector, trusted: Array) -> Matrix:
-    """The rank-one update of the inverse Jacobian that explains the last step."""
+    """Return Broyden's rank-one update of the `inverse` Jacobian, if it is `trusted`.
+
+    The updated matrix maps the last `change` of the residual to the last `step`.
+    """
     row = times(inverse.T, step)
     overlap = jnp.sum(row * change)
     update = jnp.outer(step - times(inverse, change), row / overlap)

@@ -1,4 +1,8 @@
-"""The sums that decide which constraints a projection attempts, and on which targets."""
+"""The choice of the constraints that a projection attempts, and of their targets.
+
+This module takes the sums over the ensemble, and orthonormalises the constraints' gradients
+in their order. The tests on those sums, and their limits, are in `safeguards`.
+"""
 
 from typing import NamedTuple
 
@@ -10,13 +14,26 @@ from jpos._base.diagnostics import Verdict, Verdicts
 from jpos._base.ensemble import Ensemble, Rows
 from jpos._base.linalg import diagonal_of, norm, times, whiten
 from jpos._base.types import Flag, Matrix, Vector
-from jpos._sampling.safeguards import Safeguards
+from jpos._sampling.safeguards import (
+    Safeguards,
+    affordable,
+    is_harmless,
+    is_near,
+    is_shared,
+    is_slow,
+)
 
 from .spaces import Slopes, Space
 
 
 class Targets(NamedTuple):
-    """The means to meet: `preferred` if it is harmless within `allowance`, else `safe`."""
+    """The means that a projection is to meet.
+
+    Attributes:
+        safe: The targets that are used unless the preferred ones pass their test.
+        preferred: Targets that are used if their difference from the safe ones is harmless.
+        allowance: The bias that counts as harmless, in plain Monte Carlo's standard errors.
+    """
 
     safe: Vector
     preferred: Vector | None = None
@@ -29,7 +46,16 @@ class Targets(NamedTuple):
 
 
 class Screened(NamedTuple):
-    """The residuals before any move, and orthonormal directions for the kept ones."""
+    """The constraints as they stand before the noise is shifted.
+
+    Attributes:
+        residual: The means less the chosen targets.
+        whitening: The combinations of the kept constraints, as rows, whose gradients are
+            orthonormal. The rows of the others are zero.
+        verdicts: For each constraint, whether it is kept, or else why not.
+        prefer: Whether the preferred targets were chosen.
+        rounding: The norm of the rounding error in the whitened residual.
+    """
 
     residual: Vector
     whitening: Matrix
@@ -46,6 +72,12 @@ def screen(
     safeguards: Safeguards,
     ensemble: Ensemble,
 ) -> Screened:
+    """Decide which constraints to attempt, and choose between the targets.
+
+    `z` holds the features before any shift, and `slopes` their derivatives by the noise.
+    Each constraint is tested by itself, and again by `judge` once it is orthogonal to the
+    earlier ones.
+    """
     means, gram = space.means(z, ensemble), space.gram(z, slopes, ensemble)
     residual, diagonal = means - targets.safe, diagonal_of(gram)
     size = ensemble.num_distinct(gram.dtype)
@@ -67,9 +99,11 @@ def screen(
         covariance = jnp.where(jnp.isfinite(products), products, 0)
 
     def variance(weights: Vector) -> Array:
+        """Return the ensemble's variance of this combination of the constraints."""
         return jnp.sum(weights * times(covariance, weights))
 
     def judge(row: Vector) -> Int[Array, ""]:
+        """Return the verdict on the orthonormal combination `row` of the constraints."""
         move, rate = jnp.sum(row * jnp.where(row != 0, residual, 0)), safeguards.max_rate
         return _first_failed(
             (rate is None or is_slow(variance(row), rate), Verdict.sharp),
@@ -92,7 +126,7 @@ def screen(
 
 
 def _first_failed(*checks: tuple[Array | bool, Verdict]) -> Int[Array, "*shape"]:
-    """The verdict of the first check that did not pass."""
+    """Return the verdict of the first check that did not pass, or else `Verdict.kept`."""
     verdicts = jnp.int32(Verdict.kept)
     for passed, verdict in reversed(checks):
         verdicts = verdicts if passed is True else jnp.where(passed, verdicts, int(verdict))

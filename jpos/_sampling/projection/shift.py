@@ -1,10 +1,8 @@
-"""Meet targets by shifting the noise, and differentiate that shift.
+"""The shift of the noise that makes constraints meet their targets, and its derivative.
 
-The shift is a combination of the constraints' gradients, all taken before the move.
-That leaves one equation with as many unknowns as constraints, so the implicit function
-theorem gives the exact derivative without going through the iteration.
-
-The derivative of a root, by the implicit function theorem.
+The shift is a combination of the constraints' gradients, all taken before the move. That
+leaves one equation for the multipliers, with as many unknowns as constraints. So the
+implicit function theorem gives the exact derivative without going through the iteration.
 """
 
 import functools
@@ -32,6 +30,9 @@ from .newton import Root, find_root
 from .screening import Screened, Targets, screen
 from .spaces import Shift, Slopes, Space
 
+# A whitened Jacobian whose inverse has an entry this large counts as singular.
+_MAX_INVERSE = 1e3
+
 
 def project(
     space: Space,
@@ -43,11 +44,12 @@ def project(
     ensemble: Ensemble,
     affine: tuple[bool, ...] = (),
 ) -> tuple[Shift, Diagnostics]:
-    """A small shift of the noise after which the means of `space` equal `targets`.
+    """Return a small shift of the noise after which the means of `space` equal `targets`.
 
-    `features(shift, data)` is written for one trajectory; `affine` may mark those that
-    are affine in the shift, to save work. Constraints that cannot be met safely are
-    left out, and with none left the shift is zero.
+    `features(shift, data)` is written for one trajectory; `affine` may mark the features
+    that are affine in the shift, to save work. Constraints that cannot be met safely are
+    left out, and with none left the shift is zero. The diagnostics tell why any were left
+    unmet.
     """
     z0, slopes = materialised(
         _linearise(features, data, num_noises, ensemble, targets.safe.dtype)
@@ -66,7 +68,7 @@ def project(
     )
     fixed_shift, shift_arrays = expose_closure(shift_by, means)
     constants = lax.stop_gradient((arrays, shift_arrays))
-    root, whitening = _iterate(
+    root, whitening = _whitened_root(
         lambda multipliers: residual(multipliers, constants[0]),
         lambda multipliers: fixed_shift(multipliers, constants[1]),
         screened,
@@ -77,6 +79,7 @@ def project(
     )
 
     def equation(position: Vector, data: Any) -> Vector:
+        """Return the whitened residual, with the inactive coordinates pinned at zero."""
         whitening, active, arrays = data
         misses = jnp.where(active, residual(times(whitening.T, position), arrays), 0)
         return jnp.where(active, times(whitening, misses), position)
@@ -107,7 +110,7 @@ def _linearise(
     ensemble: Ensemble,
     dtype: Any,
 ) -> tuple[Rows, Slopes]:
-    """The features before the shift, and their derivatives with respect to it."""
+    """Return the features before the shift, and their derivatives with respect to it."""
     zero = jnp.zeros((num_noises, len(ensemble.indices())), dtype)
     z = each(features)(zero, data)
     if isinstance(z, tuple) and num_noises <= MAX_UNROLLED_NOISES:
@@ -120,13 +123,18 @@ def _linearise(
     return z, each(jacobian(features))(zero, data)
 
 
-def _iterate(
+def _whitened_root(
     residual: Callable[[Vector], Vector],
     shift: Callable[[Vector], Shift],
     screened: Screened,
     ensemble: Ensemble,
 ) -> tuple[Root, Matrix]:
-    """The root in whitened coordinates, in which a length is a share of the noise."""
+    """Solve for the multipliers in whitened coordinates, without derivatives.
+
+    A length in those coordinates is relative to the noise. A root that shifts any
+    trajectory by more than `MAX_SINGLE_SHIFT` is refused. The whitening is returned too,
+    with zeros in the rows of the constraints that were given up.
+    """
     first, whitening, verdicts, _, rounding = screened
     eps = float(jnp.finfo(first.dtype).eps)
 
@@ -146,15 +154,15 @@ def _iterate(
     return root, jnp.where(root.active[:, None], whitening, 0)
 
 
-_MAX_INVERSE = 1e3
-
-
 # Unlike `lax.custom_root`, this traces nothing unless a derivative is asked for.
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
 def implicit_root(
     equation: Callable[[Vector, Any], Vector], root: Vector, data: Any
 ) -> Vector:
-    """`root`, which solves `equation(root, data) = 0`, with derivatives of every order."""
+    """Return `root`, with the derivatives of a solution of `equation(root, data) = 0`.
+
+    The implicit function theorem gives them, to every order.
+    """
     return root
 
 

@@ -1,8 +1,11 @@
-"""The sums that a projection needs, for functions of the features `z`.
+"""The constraint functions of a projection, and their sums over the ensemble.
 
-`Linear` takes the features as they are and stores their Jacobian. `Monomials` reads
-everything off weighted power sums. `slopes` is the derivative of the features with
-respect to the noise.
+The constraints are functions of the features `z` of each trajectory, and `slopes` is the
+derivative of the features with respect to the noise. A space gives the constraints' means,
+the Gram matrix of their gradients, and the shift along those gradients.
+
+`Linear` takes the features as they are and stores their Jacobian. `Monomials` has the same
+methods for products of the features, and reads everything off weighted power sums.
 """
 
 import functools
@@ -34,7 +37,7 @@ _MAX_GRAM_SUMS = 320
 
 @dataclass(frozen=True)
 class Linear:
-    """The features themselves."""
+    """The space whose constraints are the features themselves."""
 
     def values(self, z: Rows) -> Rows:
         return z
@@ -45,19 +48,21 @@ class Linear:
         return ensemble.means(z)
 
     def gram(self, z: Rows, slopes: Slopes, ensemble: Ensemble) -> Matrix:
+        """Return the Gram matrix: the mean inner products of the gradients by the noise."""
         return ensemble.inner(slopes, slopes)
 
     def products(self, z: Rows, ensemble: Ensemble) -> Matrix:
-        """The mean product of each pair of constraints."""
+        """Return the mean product of each pair of constraints."""
         columns = [[row] for row in z] if isinstance(z, tuple) else z[:, None]
         return ensemble.inner(columns, columns)
 
     def mover(
         self, z: Rows, slopes: Slopes, evaluate: Evaluate, affine: tuple[bool, ...]
     ) -> Mover:
-        """Two functions of the multipliers: the shift, and the features after it.
+        """Return two functions of the multipliers: the shift, and the features after it.
 
         The shift is the gradient of `multipliers @ values` with respect to the noise.
+        `evaluate` gives the features after any shift.
         """
 
         def shift(multipliers: Vector) -> Shift:
@@ -69,19 +74,26 @@ class Linear:
         return shift, lambda multipliers: evaluate(shift(multipliers))
 
     def square_slopes(self, z: Rows, slopes: Slopes) -> Rows:
-        """Each trajectory's part of the diagonal of the Gram matrix."""
+        """Return each trajectory's term of the diagonal of the Gram matrix."""
         if isinstance(slopes, tuple):
             return tuple(dot(row, row) for row in slopes)
         return jnp.sum(slopes**2, axis=1)
 
     def involves(self, marked: Bool[Array, " features"]) -> Bool[Array, " constraints"]:
-        """Which constraints depend on a marked feature."""
+        """Return which constraints depend on a `marked` feature."""
         return marked
 
 
 @dataclass(frozen=True)
 class Monomials:
-    """Products of the features, of which the noise does not move the `fixed` ones."""
+    """The space whose constraints are products of the features.
+
+    The methods that `Linear` has too mean the same here.
+
+    Attributes:
+        factors: For each monomial, the sorted indices of the features that it multiplies.
+        fixed: The indices of the features that the noise does not move.
+    """
 
     factors: tuple[Factors, ...]
     fixed: tuple[int, ...] = ()
@@ -118,6 +130,7 @@ class Monomials:
         self, z: Rows, slopes: Slopes, evaluate: Evaluate, affine: tuple[bool, ...]
     ) -> Mover:
         def gradient(multipliers: Vector) -> list[Array]:
+            """Return the gradient of `multipliers @ values` by the moving features."""
             rows = [
                 _horner(
                     {rest: n * multipliers[m] for m, n, rest in self._derivative((i,))}, z
@@ -155,7 +168,11 @@ class Monomials:
         return jnp.any(uses & marked[None], axis=1)
 
     def apply(self, operator: dict[Factors, Array], z: Rows, ensemble: Ensemble) -> Vector:
-        """The mean of each monomial plus a differential operator applied to it."""
+        """Return the mean of `o + operator(o)` for each monomial `o`.
+
+        The differential `operator` maps each mixed derivative by the features to its
+        coefficient.
+        """
         z, operator = materialised((z, operator))
         powers = _Powers(z)
         terms = [[powers[factors]] for factors in self.factors]
@@ -165,7 +182,11 @@ class Monomials:
         return ensemble.means([add(parts) for parts in terms])
 
     def _derivative(self, derivative: Factors) -> list[tuple[int, int, Factors]]:
-        """For each monomial `m` that survives: `m`, a factor and what is left."""
+        """Return a mixed `derivative` of the monomials, leaving out those where it is zero.
+
+        Each entry holds the monomial's index, an integer coefficient and the remaining
+        factors.
+        """
         survivors = []
         for m, factors in enumerate(self.factors):
             orders = {i: derivative.count(i) for i in derivative}
@@ -178,6 +199,7 @@ class Monomials:
         return survivors
 
     def _gradients(self, z: Rows) -> list[list[Array]]:
+        """Return the derivative of each monomial by each feature."""
         powers = _Powers(z)
         rows = [[jnp.zeros_like(z[0])] * len(z) for _ in self.factors]
         for i in range(len(z)):
@@ -186,7 +208,12 @@ class Monomials:
         return rows
 
     def _slope_products(self) -> Iterator[tuple[int, int, int, int, int, Factors]]:
-        """Monomial `m` derived by feature `i`, times `n` by `j`: a factor, a monomial."""
+        """Yield the nonzero products of two first derivatives of monomials.
+
+        The tuple `(i, j, m, n, coefficient, factors)` says that the derivative of monomial
+        `m` by feature `i`, times that of `n` by `j`, is `coefficient` times the product of
+        `factors`.
+        """
         for i, j in itertools.product(range(self._num_features), repeat=2):
             for (m, a, left), (n, b, right) in itertools.product(
                 self._derivative((i,)), self._derivative((j,))
@@ -199,7 +226,12 @@ class Monomials:
 
     @functools.cached_property
     def _gram_plan(self) -> tuple[list[tuple[int, int, Factors]], np.ndarray, np.ndarray]:
-        """The distinct weighted power sums, and how each entry is made of them."""
+        """The distinct weighted power sums, and how the Gram matrix is made of them.
+
+        A sum `(i, j, factors)` is the mean of that monomial times `metric[i][j]`. For each
+        pair of features and each entry of the matrix, the two arrays give the index of a
+        sum and its coefficient.
+        """
         size, count = self._num_features, len(self.factors)
         places: dict[tuple[int, int, Factors], int] = {}
         index = np.zeros((size * size, count, count), np.int32)
@@ -214,7 +246,7 @@ Space = Linear | Monomials
 
 
 class _Powers(dict[Factors, Array]):
-    """Products of the features, each made once from two shorter ones."""
+    """A cache of products of the features, each made once from two shorter ones."""
 
     def __init__(self, z: Rows):
         super().__init__({(i,): row for i, row in enumerate(z)})
@@ -236,6 +268,8 @@ def _horner(polynomial: dict[Factors, Array], z: Rows) -> Array:
 
 
 def _combine(weights: list[Array], slopes: Slopes) -> Shift:
+    """Return each trajectory's sum of the features' `slopes` times their `weights`."""
+
     def weighted(*rows: Array) -> Array:
         return dot([jnp.broadcast_to(weight, rows[0].shape) for weight in weights], rows)
 
@@ -243,7 +277,7 @@ def _combine(weights: list[Array], slopes: Slopes) -> Shift:
 
 
 def _metric(slopes: Slopes) -> list[list[Array]]:
-    """The inner products, over the noises, of the slopes of each pair of features."""
+    """Return the inner product over the noises of each pair of features' slopes."""
     upper = [[dot(a, b) for b in slopes[i:]] for i, a in enumerate(slopes)]
     size = range(len(slopes))
     return [[upper[min(i, j)][abs(i - j)] for j in size] for i in size]

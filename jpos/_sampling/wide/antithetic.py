@@ -1,7 +1,8 @@
-"""Antithetic pairs, where they cancel what the joint stage leaves.
+"""Antithetic pairs, used where they cancel the error that the joint stage leaves.
 
-That stage removes the terms of first and second order in the noise. Pairs cancel all odd
-orders and double the variance of the even ones, so they pay if the third order leads.
+The joint stage removes the terms of first and second order in the noise. Pairs cancel all
+odd orders and double the variance of the even ones, so they pay if the third order leads.
+Probes of the drift and of the measure around the ensemble's mean tell whether it does.
 """
 
 import functools
@@ -30,7 +31,12 @@ Probed = Float[Array, "entries probes"]
 
 @dataclass(frozen=True)
 class Antithetic:
-    """For a `measure` of degree up to 2, at `t1`."""
+    """A transform of the noise that forms antithetic pairs in the steps where they pay.
+
+    Attributes:
+        measure: The measure, which has a degree of at most 2.
+        t1: The end of the run, at which the measure is probed.
+    """
 
     measure: Traced
     t1: Time
@@ -47,7 +53,7 @@ class Antithetic:
         states: States,
         ensemble: Ensemble,
     ) -> Noises:
-        """If that pays, every second trajectory takes the opposite of its neighbour's.
+        """Give every second trajectory the opposite of its neighbour's noise, if that pays.
 
         Only the states decide, so either way each trajectory's noise stays normal.
         """
@@ -57,15 +63,19 @@ class Antithetic:
             return jnp.where(is_second, -ensemble.preceding(normals), normals)
 
         frame = LocationScale.of(states, ensemble)
-        return lax.cond(self._pay(dynamics, t, frame), antithetic, lambda: normals)
+        return lax.cond(self._pairs_pay(dynamics, t, frame), antithetic, lambda: normals)
 
-    def _pay(self, dynamics: Dynamics, t: Time, frame: LocationScale) -> Bool[Array, ""]:
+    def _pairs_pay(
+        self, dynamics: Dynamics, t: Time, frame: LocationScale
+    ) -> Bool[Array, ""]:
+        """Return whether the error's third order in the noise leads its fourth."""
         # Once these are in memory, the start and the step share their compiled kernels.
         t, (centre, spread) = materialised(lax.stop_gradient((t, frame)))
         drift, time_left = functools.partial(dynamics.drift, t), self.t1 - t
         moves = time_left * _probed(drift, centre, spread)
         _, square, cube = _orders(moves * reciprocal(spread + jnp.ptp(moves, 1))[:, None])
-        # Pairs cannot be formed late, so this foresees a drive that breaks a symmetry.
+        # Pairs cannot be formed late, so the measure is probed where the drift will take
+        # the mean. That foresees a drive that breaks a symmetry.
         end = centre + time_left * drift(centre)
         measure = functools.partial(self.measure.function, self.t1)
         slope, curvature, _ = _orders(_probed(measure, end, spread))
@@ -73,6 +83,11 @@ class Antithetic:
 
 
 def _probed(function: Callable[[State], PyTree], centre: State, spread: State) -> Probed:
+    """Return the real entries of `function` at the probes around `centre`.
+
+    The columns run through all directions for each of the `_REACHES` in turn.
+    """
+
     def flat(x: State) -> Array:
         value = function(x)
         return Layout.of(value, x.dtype).flatten(value)
@@ -83,8 +98,11 @@ def _probed(function: Callable[[State], PyTree], centre: State, spread: State) -
 
 
 def _orders(values: Probed) -> Float[Array, "3"]:
-    """The variances of the terms of first to third order, in one unit. Those that are
-    only rounding are zero."""
+    """Return the variances of a probed function's terms of first, second and third order.
+
+    Finite differences along each direction separate the terms. The variances share one
+    arbitrary unit, and those that are only rounding are zero.
+    """
     values = lax.stop_gradient(values)
     far, back, near, behind = jnp.split(values * reciprocal(jnp.max(jnp.abs(values))), 4, 1)
     even, odd = (far + back) / 2, (far - back) / 2

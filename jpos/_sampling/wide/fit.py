@@ -16,15 +16,24 @@ from jpos._base.linalg import Gram, inverse_root
 from jpos._base.scaling import Values
 from jpos._sampling import safeguards
 
-# Which weight a feature has, and which power.
+# A feature, as the index of its weight and its power.
 Term = tuple[int, int]
 
 
 @dataclass(frozen=True)
 class Fit:
-    """Features of the form `weight * u**n`, which differ from row to row.
+    """A least-squares regression over the ensemble, on features `weight * u**n`.
 
-    The rows of `root` make them orthonormal in turn.
+    Each row of the noise has its own features and its own regression. Calling the fit on
+    some values returns their fitted part.
+
+    Attributes:
+        u: The variable whose powers make the features.
+        weights: The factor of each family of powers.
+        terms: For each feature, the index of its weight and its power.
+        root: The inverse Cholesky factor of the features' Gram matrix. Its rows make the
+            features orthonormal in turn.
+        ensemble: Takes the means over the trajectories.
     """
 
     u: Values
@@ -37,7 +46,7 @@ class Fit:
     def of(
         cls, u: Values, families: Sequence[tuple[Values | float, int]], ensemble: Ensemble
     ) -> Self:
-        """From pairs of a weight and the number of powers that it multiplies."""
+        """Return the fit for `families`: pairs of a weight and its number of powers."""
         weights = [weight for weight, _ in families]
         terms = [(a, n) for a, (_, count) in enumerate(families) for n in range(count)]
         products = _products(terms)
@@ -48,12 +57,12 @@ class Fit:
         return cls(u, weights, terms, inverse_root(means[places]), ensemble)
 
     def first(self, count: int) -> Self:
-        """The fit on the first `count` features."""
+        """Return the fit on only the first `count` features."""
         return replace(self, terms=self.terms[:count], root=self.root[:count, :count])
 
     @functools.cached_property
     def inverse(self) -> Gram:
-        """Of the Gram matrix."""
+        """The inverse of the features' Gram matrix."""
         return jnp.sum(self.root[:, :, None] * self.root[:, None], axis=0)
 
     @functools.cached_property
@@ -67,19 +76,22 @@ class Fit:
 
     @functools.cached_property
     def trust(self) -> Values:
+        """The weight of each trajectory's fitted value, which falls at high leverage."""
         return safeguards.trust(self.leverage)
 
     def __call__(self, values: Values) -> Values:
-        """The part of `values` that the features explain, as far as it is trusted."""
+        """Return the part of `values` that the features explain, times `trust`."""
         weighted = [values * weight for weight in self.weights]
         overlaps = self.ensemble.means([weighted[a] * self.u**n for a, n in self.terms])
         factors = jnp.sum(self.inverse * overlaps[None], axis=1)
         return self.trust * self._sum(list(zip(self.terms, factors, strict=True)))
 
     def _sum(self, terms: Sequence[tuple[tuple[int, ...], Array]]) -> Values:
-        """Of factors times weights times powers, which rise from zero for each weight.
+        """Return the sum of `factor * weights * u**n` over pairs of a term and its factor.
 
-        Horner's rule shares no power with the sums over the ensemble, so XLA stores none.
+        A term lists the indices of its weights, and then `n`. The powers must rise from
+        zero for each set of weights. Horner's rule shares no power with the sums over the
+        ensemble, so XLA stores none.
         """
         total = []
         for which, group in itertools.groupby(terms, lambda term: term[0][:-1]):
@@ -90,7 +102,10 @@ class Fit:
 
 
 def _products(terms: Sequence[Term]) -> dict[tuple[int, int, int], list[tuple[int, int]]]:
-    """The distinct products of two features, and the pairs of features that give each."""
+    """Map each distinct product of two features to the pairs of features that give it.
+
+    A product is named by the indices of its two weights and by its power.
+    """
     products = {}
     for i, (a, m) in enumerate(terms):
         for j, (b, n) in enumerate(terms):

@@ -1,11 +1,11 @@
-"""All noises together, against all components.
+"""The joint stage, which decorrelates the noises from each other and from the state.
 
-With the whitened states `f`, the centred noise `e` becomes `whitened(e - mean(e f') f)`.
+`Joint` treats all noises together. With the whitened states `f`, the centred noise `e`
+becomes `whitened(e - mean(e f') f)`.
 
-Each mode of a grid on its own, at a cost that is linear in the number of points.
-
-With `fit` the least-squares line in a mode's amplitude, its noise `e` becomes `e - fit(e)`,
-scaled to a variance of one.
+`ByMode` treats each mode of a grid on its own, at a cost that is linear in the number of
+points. With `fit` the least-squares line in a mode's amplitude, its noise `e` becomes
+`e - fit(e)`, scaled to a variance of one.
 """
 
 import functools
@@ -28,8 +28,11 @@ from .transform import Stage
 
 
 class Joint(Stage):
-    """Gives the noises means of zero, the identity as their covariance, and none with
-    the state. A linear equation is then exact in its first two moments."""
+    """A stage that gives the noises their exact means and covariances over the ensemble.
+
+    The means become zero, the covariance matrix the identity, and the covariance with the
+    state zero. A linear equation is then exact in its first two moments.
+    """
 
     is_linear = True
 
@@ -45,12 +48,13 @@ class Joint(Stage):
 
 @dataclass(frozen=True)
 class ByMode(Stage):
-    """Gives the noise of each mode a mean of zero and a variance of one, and makes it
-    orthogonal to that mode. A linear equation then has its exact spectrum.
+    """A stage that standardises the noise of each mode, and decorrelates it from that mode.
+
+    A linear equation on a grid then has its exact spectrum.
 
     Attributes:
-        num_joint: How many of the widest modes then go through `Joint`, which the values
-            at single points need.
+        num_joint: How many of the widest modes then go through `Joint`, which the values at
+            single points need.
     """
 
     num_joint: int
@@ -72,7 +76,9 @@ class ByMode(Stage):
                 1, 0.99, len(noise), dtype=frame.spread.dtype
             )
             _, widest = lax.top_k(widths, self.num_joint)
-            joint, shared = Joint()(step, centred(modes[widest], ensemble), noise[widest])
+            joint, joint_trust = Joint()(
+                step, centred(modes[widest], ensemble), noise[widest]
+            )
             noise = noise.at[widest].set(joint, unique_indices=True)
-            trust = jnp.minimum(trust, shared[None])
+            trust = jnp.minimum(trust, joint_trust[None])
         return noise, trust

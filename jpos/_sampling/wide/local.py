@@ -1,7 +1,8 @@
-"""Each noise on its own, at a cost that is linear in the dimension.
+"""The local stage, which constrains each noise on its own.
 
-With `fit` the least-squares fit on the features and `h` a path's leverage, the noise `e`
-is scaled by about `sqrt(1 - fit(e**2 - 1))`, and then becomes `(e - fit(e)) / sqrt(1 - h)`.
+Its cost is linear in the dimension. With `fit` the least-squares fit on the features and
+`h` a path's leverage, the noise `e` is scaled by about `sqrt(1 - fit(e**2 - 1))`, and then
+becomes `(e - fit(e)) / sqrt(1 - h)`.
 """
 
 import functools
@@ -21,18 +22,21 @@ from jpos._step.step import Step
 from .fit import Fit
 from .transform import Stage
 
-# In mean absolute deviations. Weights bend later, so that they stay nearly linear.
+# Where the squeezing of a component and of a weight sets in, in mean absolute deviations.
+# Weights bend later, so that they stay nearly linear.
 _BEND, _WEIGHT_BEND = 2.8, 6.0
 
 
 @dataclass(frozen=True)
 class Local(Stage):
-    """Makes each noise orthogonal to powers of the component that it moves, and to some
-    of those times that component's drift.
+    """A stage that makes each noise orthogonal to features of the component that it moves.
+
+    The features are powers of that component, and the lower half of those powers times the
+    component's drift.
 
     Attributes:
-        powers: How many powers, from the zeroth.
-        alone: Whether `Joint` is missing.
+        powers: The number of powers, from the zeroth.
+        alone: Whether there is no `Joint` stage, so that this one must centre the noise.
         uses_driven: Whether the components that this one drives, such as the position of a
             momentum, are a feature too.
     """
@@ -47,8 +51,10 @@ class Local(Stage):
         drift = functools.partial(step.dynamics.drift, step.t)
 
         def weight(values: States) -> Values:
-            own = _own(step, standardised(materialised(values), ensemble).astype(z.dtype))
-            return materialised(squeezed(own, _WEIGHT_BEND))
+            per_noise = _moved_by_noises(
+                step, standardised(materialised(values), ensemble).astype(z.dtype)
+            )
+            return materialised(squeezed(per_noise, _WEIGHT_BEND))
 
         if self.powers > 1:
             families.append((weight(step.each(drift)(step.states)), self.powers // 2))
@@ -58,16 +64,20 @@ class Local(Stage):
                     z.astype(step.states.dtype)
                 )
                 families.append((weight(finite(driven)), 1))
-        fit = Fit.of(materialised(squeezed(_own(step, z), _BEND)), families, ensemble)
+        fit = Fit.of(
+            materialised(squeezed(_moved_by_noises(step, z), _BEND)), families, ensemble
+        )
         noise = orthogonal(noise, fit, self.powers - 1)
         return centred(noise, ensemble) if self.alone else noise, fit.trust
 
 
 def orthogonal(noise: Noises, fit: Fit, num_for_square: int) -> Noises:
-    """Independent noise made orthogonal to the features, and its square to the first few.
+    """Make independent noise orthogonal to the features of `fit`.
 
-    Both take from the noise of a trajectory in proportion to its leverage. What they take
-    is given back, or the bias would outgrow the sampling error of a mean over many sites.
+    Its square less one is first made orthogonal to the leading `num_for_square` features.
+    Both regressions take variance from a trajectory's noise in proportion to its leverage.
+    That variance is given back, or the bias would outgrow the sampling error of a mean over
+    many sites.
     """
     if num_for_square:
         first, square = fit.first(num_for_square), noise * noise
@@ -80,8 +90,8 @@ def orthogonal(noise: Noises, fit: Fit, num_for_square: int) -> Noises:
     return materialised((noise - fit(noise)) * lax.rsqrt(1 - lost))
 
 
-def _own(step: Step, z: States) -> Noises:
-    """For each noise, the combination of the rows of `z` that it moves on average."""
+def _moved_by_noises(step: Step, z: States) -> Noises:
+    """Return the combination of the rows of `z` that each noise moves on average."""
     dynamics, ensemble = step.dynamics, step.ensemble
     if dynamics.diffusion.noise_layout is not None and dynamics.num_noises == len(z):
         return z

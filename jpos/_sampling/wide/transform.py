@@ -1,4 +1,4 @@
-"""What a transform of the noise provides, and the wide constraints as one."""
+"""The interface of a transform of the noise, and the wide constraints as one."""
 
 import abc
 from collections.abc import Callable, Sequence
@@ -17,12 +17,13 @@ from jpos._sampling.gates import Gate
 from jpos._step.step import Step
 from jpos._trace.autodiff import SAVED, derivatives_only, held
 
+# From a step and its noise to the improved noise, and a report on the constraints.
 NoiseTransform = Callable[[Step, Noises], tuple[Noises, Diagnostics]]
 
 
 @dataclass(frozen=True)
 class Gated:
-    """A `transform` that derivatives pass only as its `gate` lets them."""
+    """A `transform` that is differentiated only where its `gate` allows."""
 
     transform: NoiseTransform
     gate: Gate
@@ -32,15 +33,23 @@ class Gated:
 
 
 class Stage(abc.ABC):
-    """One family of wide constraints. It `is_linear` if it fits no power of the state."""
+    """One family of wide constraints, which is met by a regression of the noise.
+
+    A subclass defines `__call__`, which changes the noise of a step so that it is
+    uncorrelated with some functions of the state. `Wide` applies stages in turn.
+
+    Attributes:
+        is_linear: Whether the stage fits no power of the state beyond the first.
+    """
 
     is_linear: ClassVar[bool] = False
 
     @abc.abstractmethod
     def __call__(self, step: Step, z: States, noise: Noises) -> tuple[Noises, Values]:
-        """The noise that meets them, and how far each trajectory was trusted to.
+        """Return the noise that meets the constraints, and each trajectory's trust.
 
-        `z` holds the standardised states, in the precision of `noise`.
+        The trust, from 0 to 1, is the fraction of its correction that a trajectory got: see
+        `safeguards.trust`. `z` holds the standardised states, in the precision of `noise`.
         """
 
 
@@ -57,15 +66,23 @@ class _Held(Stage):
 
 @dataclass(frozen=True)
 class Wide:
-    """The `stages` in order. They `fall_short` if there are too few samples for what the
-    user named."""
+    """The transform of the noise that applies the stages of the wide constraints.
+
+    Attributes:
+        stages: The stages, in order.
+        fall_short: Whether there are too few samples for the moments that the user named.
+            Every step then reports a dropped constraint.
+    """
 
     stages: Sequence[Stage]
     fall_short: bool = False
 
     def with_powers_held(self) -> Self:
-        """A fit on powers is steep at the outermost trajectories, and would amplify their
-        derivatives in every step."""
+        """Return this transform with no derivative through the stages that fit powers.
+
+        A fit on powers is steep at the outermost trajectories, and would amplify their
+        derivatives in every step.
+        """
         return replace(self, stages=[s if s.is_linear else _Held(s) for s in self.stages])
 
     def __call__(self, step: Step, noise: Noises) -> tuple[Noises, Diagnostics]:

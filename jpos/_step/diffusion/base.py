@@ -1,4 +1,4 @@
-"""What every diffusion `b(t, x)` provides. The formulas here hold for any of them.
+"""The interface of a diffusion `b(t, x)`, with formulas that hold for any `b`.
 
 With `b_j` the column of noise `j` and `z` the standard normal noise of a step, the Itô
 correction is `sum_j (b_j . grad) b_j / 2`. A step of weak order 2 takes the mean of
@@ -27,16 +27,19 @@ from jpos._base.state import Layout, Noise, State, Time
 # The values of a diffusion, in a compact form that only the diffusion itself reads.
 Coefficients = list[Array]
 Coefficient = Callable[[Time, State], PyTree[Array]]
-# For each noise, the value of the one in a group that can change its amplitude.
+# Maps a noise vector to, for each noise, the entry of that member of a group which can
+# change the noise's amplitude.
 Member = Callable[[Noise], Array]
 
 
 class Stages(NamedTuple):
-    """What a step knows of the diffusion, times `sqrt(dt)`.
+    """The inputs of a step's terms of second order in the noise.
 
     Attributes:
-        start: Its value at the start of the step.
-        end: `B`, as a function of a shift from the predictor.
+        start: The diffusion at the start of the step, times `sqrt(dt)`.
+        end: The diffusion at the end time, times `sqrt(dt)`, as a function of a shift from
+            the predictor.
+        noise: The step's standard normal noise.
         auxiliary: Further normal numbers, which stand in for Lévy areas.
     """
 
@@ -48,7 +51,17 @@ class Stages(NamedTuple):
 
 @dataclass(frozen=True)
 class Diffusion(abc.ABC):
-    """The term `b(t, x) dW` of a real state, for `num_noises` real Wiener processes."""
+    """The term `b(t, x) dW` of a real state, for `num_noises` real Wiener processes.
+
+    The class hides how the matrix `b` is stored, be it as a diagonal, a single column or in
+    full. A subclass defines `apply`, from which the Itô correction and the terms of second
+    order follow, and overrides whatever its structure makes cheaper.
+
+    Attributes:
+        layout: The layout of the flat state.
+        num_noises: The number of columns of `b`.
+        coefficients: Evaluates `b(t, x)`, in the compact form that `apply` reads.
+    """
 
     layout: Layout
     num_noises: int
@@ -59,15 +72,15 @@ class Diffusion(abc.ABC):
 
     @abc.abstractmethod
     def apply(self, b: Coefficients, noise: Noise) -> State:
-        """The product `b noise`."""
+        """Return the matrix-vector product `b noise`."""
 
     def widths(self, b: Coefficients) -> State:
-        """The length of each row of `b`, for a state without complex leaves."""
+        """Return the norm of each row of `b`, for a state without complex leaves."""
         return jnp.abs(self.layout.flatten(b))
 
     @property
     def noise_layout(self) -> Layout | None:
-        """The noise shaped like the state, if each component has its own."""
+        """The layout of the noise, if each component of the state has its own noise."""
         return None
 
     def as_matrix(self, b: Coefficients) -> Float[Array, "dim noises"]:
@@ -75,20 +88,28 @@ class Diffusion(abc.ABC):
         return jax.vmap(lambda unit: self.apply(b, unit), out_axes=1)(units)
 
     def increment(self, t: Time, dt: Time, x: State) -> Callable[[Noise], State]:
-        """What standard normal noise adds to `x` in the time `dt`, to first order."""
+        """Return the map `noise -> b(t, x) sqrt(dt) noise` of an Euler step."""
         b = self(t, x)
         return lambda noise: self.apply(b, jnp.sqrt(dt) * noise)
 
     def transposed(self, increment: Callable[[Noise], State], slope: State) -> Noise:
-        """From a gradient by the state to one by the noise that makes `increment`."""
+        """Apply the transpose of the linear map `increment` to `slope`.
+
+        This turns a gradient by the state into a gradient by the noise.
+        """
         noise = jax.ShapeDtypeStruct((self.num_noises,), slope.dtype)
         return jax.linear_transpose(increment, noise)(slope)[0]
 
     def extended(self, extend: Callable[[Coefficient], Coefficient]) -> Self:
-        """This diffusion with its values at some states replaced."""
+        """Return this diffusion with its coefficient function wrapped by `extend`.
+
+        The wrapper may replace the values at some states, such as those beyond a wall.
+        """
         return replace(self, coefficients=extend(self.coefficients))
 
     def ito_correction(self, t: Time, x: State) -> State:
+        """Return `sum_j (b_j . grad) b_j / 2`, the Itô drift less the Stratonovich one."""
+
         def term(members: Noise, _: Member) -> State:
             def column(x: State) -> State:
                 return self.apply(self(t, x), members)
@@ -100,15 +121,16 @@ class Diffusion(abc.ABC):
     def at_end(
         self, t: Time, dt: Time, predictor: State
     ) -> Callable[[State | float], Coefficients]:
-        """`Stages.end` for the step from `t`."""
+        """Return the function `Stages.end` for the step from `t`."""
         return lambda shift: [jnp.sqrt(dt) * b for b in self(t + dt, predictor + shift)]
 
     @property
     def num_auxiliary(self) -> int:
+        """The number of normal numbers that `end_increment` needs for Lévy areas."""
         return 0 if self.num_groups == 1 else self.num_noises
 
     def end_increment(self, stages: Stages) -> State:
-        """The end stage."""
+        """Return the end stage of a step of weak order 2, as the module defines it."""
         start, end, noise, auxiliary = stages
         middle = self.apply(end(0.0), noise)
 
@@ -126,31 +148,43 @@ class Diffusion(abc.ABC):
         return total - extra * middle if extra else total
 
     def changes(self, stages: Stages) -> list[Coefficients]:
-        """What the time and the drift change of `b` in a step. Empty for nothing."""
+        """Return the change of `b sqrt(dt)` over a step that the time and the drift cause.
+
+        The list has one entry, or none if `b` is known to be constant.
+        """
         return [list(map(operator.sub, stages.end(0.0), stages.start))]
 
     def milstein_terms(self, stages: Stages) -> list[State]:
-        """What the noise's own change of `b` adds to a step. Empty for nothing."""
+        """Return what a step gains because the noise itself changes `b`.
+
+        The list has one entry, or none for additive noise.
+        """
         middle = self.apply(stages.end(0.0), stages.noise)
         return [(self.end_increment(stages) - middle) / 2]
 
     @property
     def num_groups(self) -> int:
-        """Into how many groups the noises fall, such that no two in one meet at any row."""
+        """The number of groups of noises that can be handled in one evaluation each.
+
+        No two noises of a group meet at any row. In general, each is a group of its own.
+        """
         return self.num_noises
 
     def sum_over_groups(self, function: Callable[[Noise, Member], State]) -> State:
-        """Add up `function(members, member)`, where `members` is one on the group and zero
-        elsewhere."""
+        """Return the sum of `function(members, member)` over the groups of noises.
+
+        The vector `members` is one on the group and zero elsewhere, and `member` is the
+        group's `Member` function.
+        """
         return self.sum_over_noises(lambda u: function(u, lambda v: jnp.sum(u * v)))
 
     def sum_over_noises(self, function: Callable[[Noise], PyTree]) -> PyTree:
-        """Add up `function(unit)` over the unit vectors of the noise."""
+        """Return the sum of `function(unit)` over the unit vectors of the noise."""
         count, dtype = self.num_noises, self.layout.dtype
         if count <= MAX_UNROLLED_NOISES:
-            # Under `jit`, one trace serves for all.
-            once = jax.jit(function) if count > 1 else function
-            terms = map(once, jnp.eye(count, dtype=dtype))
+            # Under `jit`, one trace of `function` serves for all noises.
+            cached = jax.jit(function) if count > 1 else function
+            terms = map(cached, jnp.eye(count, dtype=dtype))
             return jax.tree.map(lambda *leaves: add(leaves), *terms)
 
         def term(index: Any) -> PyTree:

@@ -1,10 +1,9 @@
-"""Diffusions that ignore the state, and so have no terms of second order in the noise.
+"""The structures that a diffusion can have, and the work that each of them saves.
 
-A diffusion that gives each component a real or a complex noise of its own.
-
-Diffusions whose noises are shared by all components.
-
-A constant matrix whose rows are scaled, as for correlated assets.
+`Diagonal`, `SingleNoise`, `Dense` and `ScaledRows` say how the matrix `b` is stored. In the
+`Local` variants each row depends only on its own component, so a step of second order
+differences all rows at once, and not once for each noise. `Additive` wraps any form that
+ignores the state.
 """
 
 from collections.abc import Callable
@@ -25,7 +24,11 @@ from .base import Coefficient, Coefficients, Diffusion, Member, Stages
 
 @dataclass(frozen=True)
 class Additive(Diffusion):
-    """`b(t) dW`, in any `form`."""
+    """Additive noise `b(t) dW`, which has no terms of second order in the noise.
+
+    Attributes:
+        form: The diffusion that stores `b` and multiplies by it.
+    """
 
     form: Diffusion
 
@@ -58,7 +61,7 @@ class Additive(Diffusion):
 
 
 class Constant(Additive):
-    """`b dW`."""
+    """Additive noise `b dW` that does not depend on the time either."""
 
     def changes(self, stages: Stages) -> list[Coefficients]:
         return []
@@ -66,7 +69,11 @@ class Constant(Additive):
 
 @dataclass(frozen=True)
 class Diagonal(Diffusion):
-    """`b_i(t, x) dW_i`, where `dW_i` is `dW1 + i dW2` if it `is_complex`."""
+    """Diagonal noise `b_i(t, x) dW_i`, with a Wiener process for each component.
+
+    Attributes:
+        is_complex: Whether each `dW_i` is the complex noise `dW1 + i dW2`.
+    """
 
     is_complex: bool
 
@@ -84,8 +91,10 @@ class Diagonal(Diffusion):
 
 
 class LocalDiagonal(Diagonal):
-    """`b_i(t, x_i) dW_i`. All real parts of the noise form one group, and all imaginary
-    parts another."""
+    """Diagonal noise `b_i(t, x_i) dW_i`, whose entries see only their own component.
+
+    All real parts of the noise form one group, and all imaginary parts another.
+    """
 
     @property
     def num_groups(self) -> int:
@@ -107,14 +116,14 @@ class LocalDiagonal(Diagonal):
 
 
 class SingleNoise(Diffusion):
-    """`b_i(t, x) dW`."""
+    """Scalar noise `b_i(t, x) dW`, with one Wiener process for all components."""
 
     def apply(self, b: Coefficients, noise: Noise) -> State:
         return self.layout.flatten([leaf * noise[0] for leaf in b])
 
 
 class Dense(Diffusion):
-    """`sum_j b_ij(t, x) dW_j`."""
+    """General noise `sum_j b_ij(t, x) dW_j`, with the full matrix for each trajectory."""
 
     def apply(self, b: Coefficients, noise: Noise) -> State:
         if len(noise) > MAX_UNROLLED_NOISES:
@@ -131,19 +140,23 @@ class Dense(Diffusion):
         return jnp.sum(matrix * jnp.broadcast_to(noise, matrix.shape), axis=-1)
 
     def _rows(self, b: Coefficients) -> Float[Array, "dim noises"]:
+        """Return the leaves of `b` joined into one matrix."""
         return jnp.concatenate([leaf.reshape(-1, self.num_noises) for leaf in b])
 
 
 class SharedDense(Dense):
-    """`sum_j b_ij(t) dW_j`, as one matrix product for all trajectories."""
+    """Noise `sum_j b_ij(t) dW_j`, applied to all trajectories as one matrix product."""
 
     def _product(self, matrix: Array, noise: Noise) -> Array:
         return matmul(matrix, noise.astype(matrix.dtype))
 
 
 class LocalDense(Dense):
-    """A real `sum_j b_ij(t, x_i) dW_j`. All columns move a row along one line, so one pair
-    of points gives its slope and curvature."""
+    """Real noise `sum_j b_ij(t, x_i) dW_j`, whose rows see only their own component.
+
+    Each row is a function of one number, so one pair of points gives its slope and its
+    curvature for all noises.
+    """
 
     def ito_correction(self, t: Time, x: State) -> State:
         b, slopes = jax.jvp(lambda x: self(t, x), (x,), (jnp.ones_like(x),))
@@ -152,13 +165,13 @@ class LocalDense(Dense):
     def end_increment(self, stages: Stages) -> State:
         start, end, noise, auxiliary = stages
         rows = self._rows(start)
-        own, other = self.apply(start, noise), self.apply(start, auxiliary)
+        by_noise, by_auxiliary = self.apply(start, noise), self.apply(start, auxiliary)
         # Scaled first, because the squares of small SI values underflow in float32.
-        scale = or_one(lax.stop_gradient(jnp.abs(own) + jnp.abs(other)))
+        scale = or_one(lax.stop_gradient(jnp.abs(by_noise) + jnp.abs(by_auxiliary)))
         width = scale * safe_sqrt(jnp.sum((rows * (1 / scale)[:, None]) ** 2, axis=1))
         above, below = (self._rows(end(side * width)) for side in (1, -1))
-        double = jnp.outer(own, noise + auxiliary / 2**0.5) - jnp.outer(
-            other, noise / 2**0.5
+        double = jnp.outer(by_noise, noise + auxiliary / 2**0.5) - jnp.outer(
+            by_auxiliary, noise / 2**0.5
         )
         double = (double - rows) * (1 / or_one(width))[:, None]
         return jnp.sum((above + below) * noise[None] + (above - below) * double, axis=1) / 2
@@ -166,7 +179,11 @@ class LocalDense(Dense):
 
 @dataclass(frozen=True)
 class ScaledRows(Diffusion):
-    """A real `s_i(t, x) sum_j mixing_ij dW_j`. The coefficients hold only `s`."""
+    """Real noise `s_i(t, x) sum_j mixing_ij dW_j`, as for correlated assets.
+
+    The matrix `mixing` is constant and shared by all trajectories, so the coefficients hold
+    only the scales `s`.
+    """
 
     mixing: Float[Array, "dim noises"]
 
@@ -178,8 +195,10 @@ class ScaledRows(Diffusion):
 
 
 class LocalScaledRows(ScaledRows):
-    """With `s_i(t, x_i)`. Each component sees one Wiener process, so there is no Lévy
-    area."""
+    """Scaled rows whose scales `s_i(t, x_i)` see only their own component.
+
+    Each component is then driven by a single Wiener process, so no Lévy area arises.
+    """
 
     @property
     def num_auxiliary(self) -> int:
@@ -190,14 +209,15 @@ class LocalScaledRows(ScaledRows):
         return scale * slope * self._variances / 2
 
     def end_increment(self, stages: Stages) -> State:
-        own, variance = matmul(self.mixing, stages.noise), self._variances
+        mixed, variance = matmul(self.mixing, stages.noise), self._variances
         width = safe_sqrt(variance)
         (above,), (below,) = (
             stages.end(side * width * stages.start[0]) for side in (1, -1)
         )
-        double = (own**2 - variance) * (1 / or_one(width))
-        return ((above + below) * own + (above - below) * double) / 2
+        double = (mixed**2 - variance) * (1 / or_one(width))
+        return ((above + below) * mixed + (above - below) * double) / 2
 
     @property
     def _variances(self) -> State:
+        """The variance of each row of `mixing dW`, per unit of time."""
         return jnp.sum(self.mixing**2, axis=1)

@@ -1,4 +1,4 @@
-"""What a slow component's drift sees of a mode that decays within the step.
+"""The drift of a slow component, averaged over modes that decay within the step.
 
 The two ends of a step say little about such a mode, since it forgets them at once. A drift
 that is linear in the mode depends on its average `m` over the step, and that is far smaller
@@ -24,8 +24,15 @@ from .weights import phi
 
 
 class Averaging(NamedTuple):
-    """For each component: the `share` of the way from an end to the average, the `spread`
-    `v` over half the step's change, and how far its own drift `listens` to those."""
+    """The weights with which the drift sees each component's average over a step.
+
+    Attributes:
+        share: The fraction of the way from an end of the step to the average, at which the
+            component is seen. It is near zero for a slow one.
+        spread: The ratio of `v` to half the component's change in the step.
+        listens: The weight of the correction in the component's own drift. It is zero for
+            the fastest components.
+    """
 
     share: State
     spread: State
@@ -33,17 +40,20 @@ class Averaging(NamedTuple):
 
     @classmethod
     def of(cls, linear: LinearPart, dt: Time, is_exact: bool) -> Self:
-        """`is_exact` tells whether the average has its exact law given the end. If not, it
-        takes the end's own normal number for the Wiener increment."""
+        """Return the weights for a step of length `dt`.
+
+        `is_exact` tells whether the average has its exact law given the end of the step. If
+        not, the average takes the end's own normal number for the Wiener increment.
+        """
         growth, turn = (dt * rates for rates in linear.own_rates())
         z = jnp.minimum(growth, 0)
         # This leaves under 1% of the mode's effect to the ends, at any rate. A mode that
         # turns faster than it decays is not averaged, since its modulus may be what counts.
         share = jnp.expm1(4 * z) ** 2 / (1 + jnp.minimum(turn / (1 - z), 100) ** 8)
-        _, first, second = phi(z)
+        _, phi1, phi2 = phi(z)
         lost = 1 - jnp.sqrt(phi(2 * z)[1])
-        of_average = 2 * second if is_exact else first**2 + 2 * lost**2 * reciprocal(-z)
-        missing = share * (2 * (1 - share) * (1 - first) + share * (1 - of_average))
+        of_average = 2 * phi2 if is_exact else phi1**2 + 2 * lost**2 * reciprocal(-z)
+        missing = share * (2 * (1 - share) * (1 - phi1) + share * (1 - of_average))
         spread = safe_sqrt(jnp.maximum(2 * missing * reciprocal(-jnp.expm1(z)), 0))
         return cls(share, spread, 1 - (z * reciprocal(jnp.max(-z))) ** 2)
 
@@ -55,6 +65,9 @@ class Averaging(NamedTuple):
         average: State,
         change: State,
     ) -> State:
-        """What to add to the `value` of the drift at the end `x` of a step."""
+        """Return what to add to the `value` of the drift at `x`, one end of a step.
+
+        `average` and `change` are the state's average and its change over the step.
+        """
         centre, v = x + self.share * (average - x), self.spread * change / 2
         return self.listens * finite((drift(centre + v) + drift(centre - v)) / 2 - value)

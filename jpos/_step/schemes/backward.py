@@ -19,13 +19,23 @@ from jpos._base.state import State
 
 Square = Float[Array, "dim dim"]
 
-# A few are usual, but the way along a narrow curved valley can take hundreds.
+# A few iterations are usual, but the way along a narrow curved valley can take hundreds.
 _MAX_ITERATIONS = 2000
-# A step is taken if the one that would correct it is shorter by this factor.
+# A Newton step is accepted if the next correction to it is shorter by this factor.
 _CONTRACTION = 0.5
 
 
 class _Iterate(NamedTuple):
+    """The state of the iteration.
+
+    Attributes:
+        point: The current estimate of the root.
+        shift: What is added to the Jacobian's diagonal; zero for Newton's own step.
+        done: Whether `point` is the root.
+        iterations: The number of iterations so far, or the limit after a residual that is
+            not finite.
+    """
+
     point: State
     shift: Float[Array, ""]
     done: Bool[Array, ""]
@@ -33,7 +43,11 @@ class _Iterate(NamedTuple):
 
 
 def backward_step(by_drift: Callable[[State], State], start: State, guess: State) -> State:
-    """The `end` that equals `start + by_drift(end)`, or NaN if no stable one is found."""
+    """Solve `end = start + by_drift(end)` from `guess`.
+
+    The result is NaN if no stable solution is found. Its derivatives come from the implicit
+    function theorem.
+    """
 
     def solve(residual: Callable[[State], State], guess: State) -> State:
         return _newton(residual, guess, jnp.abs(lax.stop_gradient(start)))
@@ -45,6 +59,10 @@ def backward_step(by_drift: Callable[[State], State], start: State, guess: State
 
 
 def _newton(residual: Callable[[State], State], guess: State, size: State) -> State:
+    """Return a stable root of `residual`, or NaN.
+
+    `size` is the magnitude of each component of the start, which scales the tolerances.
+    """
     eps = float(jnp.finfo(guess.dtype).eps)
     identity = jnp.eye(len(guess), dtype=guess.dtype)
 
@@ -58,13 +76,13 @@ def _newton(residual: Callable[[State], State], guess: State, size: State) -> St
         is_small = jnp.all(jnp.abs(step) <= tolerance)
 
         def length(move: State) -> Float[Array, ""]:
-            """Relative, so that the units of the components do not matter."""
+            """Return the squared norm of `move`, relative so that units do not matter."""
             return jnp.sum((move / or_one(jnp.abs(point) + jnp.abs(step) + size)) ** 2)
 
         def holds(move: State) -> Bool[Array, ""]:
-            """Whether the linearisation does, at the end of `move`."""
-            left = times(solver, residual(point + move) + shift * move)
-            return length(left + step - move) <= _CONTRACTION**2 * length(step)
+            """Return whether the linearisation still holds at the end of `move`."""
+            remainder = times(solver, residual(point + move) + shift * move)
+            return length(remainder + step - move) <= _CONTRACTION**2 * length(step)
 
         is_trusted = holds(step) & holds(short_of_zero(point, step))
         moves = _is_stable(matrix) & (is_small | is_trusted)
@@ -84,7 +102,7 @@ def _newton(residual: Callable[[State], State], guess: State, size: State) -> St
 
 
 def short_of_zero(point: State, move: State) -> State:
-    """`move`, but a component that would change its sign stops just before.
+    """Return `move`, with each component stopped just before it would change its sign.
 
     A rate such as `x / (k + x)` has a pole behind zero, and looks the same beyond it.
     """
@@ -93,7 +111,7 @@ def short_of_zero(point: State, move: State) -> State:
 
 
 def times(matrix: Float[Array, "rows columns"], vector: Array) -> Float[Array, " rows"]:
-    """`matrix @ vector`, written out if that lets the whole step fuse."""
+    """Return `matrix @ vector`, written out if that lets the whole step fuse."""
     if len(vector) <= MAX_UNROLLED_STATE:
         return add(matrix[:, j] * vector[j] for j in range(len(vector)))
     return linalg.times(matrix, vector)
@@ -110,8 +128,11 @@ def inverse(matrix: Square) -> Square:
 
 
 def _is_stable(matrix: Square) -> Bool[Array, ""]:
-    """Whether nothing shows an eigenvalue with a negative real part, as of a mode that
-    grows too fast for the step. Up to two dimensions, none escapes these tests."""
+    """Return whether cheap tests find no eigenvalue with a negative real part.
+
+    In the Jacobian of the residual, such an eigenvalue belongs to a mode that grows too
+    fast for the step. Up to two dimensions, none escapes these tests.
+    """
     if len(matrix) == 1:
         return matrix[0, 0] > 0
     if len(matrix) == 2:

@@ -1,11 +1,14 @@
-"""The Euler-Maruyama scheme: `x + a(t, x) dt + b(t, x) dW` (Maruyama, 1955).
+"""The explicit schemes of weak order 1 and 2.
 
-A derivative-free scheme of weak order 2, after Platen (Kloeden and Platen, 1992).
+`Euler` is the Euler-Maruyama step (Maruyama, 1955),
 
-    y = x + a(t, x) dt + b(t, x) dW
-    x' = x + (a(t, x) + a(t + dt, y)) dt / 2 + (b(t, x) dW + E) / 2
+    y = x + a(t, x) dt + b(t, x) dW.
 
-`E` is the diffusion's end stage, around the predictor `x + a(t, x) dt`.
+`WeakOrder2` corrects it without derivatives, after Platen (Kloeden and Platen, 1992):
+
+    x' = x + (a(t, x) + a(t + dt, y)) dt / 2 + (b(t, x) dW + E) / 2,
+
+where `E` is the diffusion's end stage, around the predictor `x + a(t, x) dt`.
 """
 
 from typing import ClassVar
@@ -24,7 +27,9 @@ from .base import AbstractScheme
 class Euler(AbstractScheme):
     """The Euler-Maruyama scheme, as in the paper: weak order 1.
 
-    The equation's `linear` part, and additive noise through it, are propagated exactly.
+    A step evaluates the drift and the diffusion once each. Use it to reproduce the paper,
+    or where the step error matters little. The equation's `linear` part, and additive noise
+    through it, are propagated exactly.
     """
 
     order: ClassVar[int] = 1
@@ -46,11 +51,12 @@ class Euler(AbstractScheme):
 class WeakOrder2(AbstractScheme):
     """An explicit scheme of weak order 2 for every kind of noise, commuting or not.
 
-    It is a variant of Platen's scheme, and Heun's method if the diffusion does not
-    depend on the state. Otherwise a step evaluates the diffusion `2 k + 2` times for
-    `k` Wiener processes, or at most 6 times if each row of the diffusion depends only on
-    its own component. It takes no derivatives, so `sqrt(x)` is harmless at zero. The
-    equation's `linear` part, and additive noise through it, are propagated exactly.
+    This is the default, and suits any equation that is not stiff outside of `linear`. It is
+    a variant of Platen's scheme, and Heun's method if the diffusion does not depend on the
+    state. A step evaluates the drift twice. It evaluates a diffusion that depends on the
+    state `2 k + 2` times for `k` Wiener processes, or at most 6 times if each row depends
+    only on its own component. It takes no derivatives, so `sqrt(x)` is harmless at zero.
+    The equation's `linear` part, and additive noise through it, are propagated exactly.
     """
 
     order: ClassVar[int] = 2

@@ -1,12 +1,14 @@
-"""The explicit schemes for an equation with a linear part `L`, which is propagated exactly.
+"""Exponential integrators, which propagate the linear part `L` of an equation exactly.
 
-With `z = L dt` and the functions `phi` of `weights`, a step is
+With `z = L dt` and the functions of `z` from `weights`, a step is
 
     y = exp(z) x + phi1(z) a(t, x) dt + noise(z) b(t, x) dW
     x' = y + phi2(z) (a(t + dt, y) - a(t, x)) dt + the diffusion's terms of second order.
 
 Without noise that is ETD2RK (Cox and Matthews, 2002), and `y` alone is of first order. The
-step works on the amplitudes of the modes of `L`.
+step works on the amplitudes of the modes of `L`. Three refinements enter where the equation
+needs them: the exact `covariance` of mixed noise, the `averaging` of fast modes, and a
+`rotation` that is split off from complex rates.
 """
 
 import dataclasses
@@ -37,7 +39,15 @@ from .weights import Weights, flowed, phi, weights_of
 
 
 class _Propagator(NamedTuple):
-    """For a step from `t`."""
+    """What all trajectories share in one step.
+
+    Attributes:
+        t: The start of the step that this was computed for.
+        dt: The length of that step.
+        weights: The functions of `L dt`, for each leaf of the state.
+        covariance: The matrices that give the noise its exact covariance, if any.
+        averaging: How the drift sees fast modes, if they are averaged.
+    """
 
     t: Time
     dt: Time
@@ -47,13 +57,18 @@ class _Propagator(NamedTuple):
 
 
 class Exponential(AbstractScheme):
-    """The step `x'`, which stands in for `WeakOrder2`.
+    """The stochastic exponential Runge-Kutta scheme of weak order 2.
+
+    It stands in for `WeakOrder2` if the equation has a linear part, and takes the step `x'`
+    of the module's formula. That costs two evaluations of the drift, and more with
+    averaging or complex rates. The scheme must be `prepared` before it takes a step.
 
     Attributes:
         passage: How the noise passes through the linear part.
-        is_steady: Whether all steps of one length give it the same covariance.
+        is_steady: Whether all steps of one length give the noise the same covariance.
         mode_noise: The layout of the noise if it belongs to a grid's modes, not its points.
         averages: Whether the drift sees fast modes by their average over the step.
+        propagator: What `prepared` has computed for the current step.
     """
 
     passage: ByFactors
@@ -73,16 +88,25 @@ class Exponential(AbstractScheme):
         return not (self.linear.has_grid or self.linear.has_complex_rates)
 
     def slow_components(self, dynamics: Dynamics, dt: Time) -> Bool[Array, " dim"]:
-        """A fast mode forgets its rounding, and may decay by many digits in one step."""
+        """Return which components change little in a step under the linear part.
+
+        A fast mode forgets its rounding, and may decay by many digits in one step.
+        """
         return dt * jnp.abs(self.linear.own_rates()[0]) < 0.1
 
     def prepared(self, dynamics: Dynamics, t: Time, dt: Time) -> "Exponential":
-        def with_covariance(known: _Propagator) -> _Propagator:
-            scheme = dataclasses.replace(self, propagator=known)
-            increment = functools.partial(scheme.increment, dynamics)
-            return known._replace(covariance=self.passage.covariance(increment, t, dt))
+        """Return this scheme with a propagator for the step from `t`.
 
-        # Reverse mode would otherwise set aside room for every doubling of a matrix.
+        An existing propagator is reused if its step has the same length, and then only a
+        covariance that changes with the time is computed again.
+        """
+
+        def with_covariance(shared: _Propagator) -> _Propagator:
+            scheme = dataclasses.replace(self, propagator=shared)
+            increment = functools.partial(scheme.increment, dynamics)
+            return shared._replace(covariance=self.passage.covariance(increment, t, dt))
+
+        # Reverse mode would otherwise set aside memory for every doubling of a matrix.
         @jax.checkpoint
         def fresh() -> _Propagator:
             weights = self.linear.map(
@@ -93,15 +117,15 @@ class Exponential(AbstractScheme):
             bare = _Propagator(t, dt, weights, Covariance(), averaging)
             return with_covariance(bare) if self.is_steady else bare
 
-        if (known := self.propagator) is None:
-            known = materialised(fresh())
+        if (shared := self.propagator) is None:
+            shared = materialised(fresh())
         else:
             # Equal steps differ by the rounding of the time.
-            rounding = 8 * jnp.finfo(dt.dtype).eps * (jnp.abs(t - known.t) + dt)
-            usual = known if self.is_steady else known._replace(covariance=Covariance())
-            known = lax.cond(jnp.abs(dt - known.dt) <= rounding, lambda: usual, fresh)
-        known = known if self.is_steady else with_covariance(known)
-        return dataclasses.replace(self, propagator=known)
+            rounding = 8 * jnp.finfo(dt.dtype).eps * (jnp.abs(t - shared.t) + dt)
+            reused = shared if self.is_steady else shared._replace(covariance=Covariance())
+            shared = lax.cond(jnp.abs(dt - shared.dt) <= rounding, lambda: reused, fresh)
+        shared = shared if self.is_steady else with_covariance(shared)
+        return dataclasses.replace(self, propagator=shared)
 
     def num_auxiliary(self, dynamics: Dynamics) -> int:
         return super().num_auxiliary(dynamics) + self.passage.num_auxiliary
@@ -116,43 +140,49 @@ class Exponential(AbstractScheme):
         auxiliary: Float[Array, " auxiliary"],
     ) -> State:
         forward, inverse = self.linear.forward, self.linear.inverse
-        diffusion, start, first = dynamics.diffusion, forward(x), x
-        still = self._unrotated(dynamics, t, dt, start)
+        diffusion, start, initial = dynamics.diffusion, forward(x), x
+        # With complex rates, only the state less this path is turned.
+        driven = self._unrotated(dynamics, t, dt, start)
         if self.linear.has_complex_rates:
-            start = self._rotated(_less(start, still.start))
-            x = inverse(_sum(start, still.start))
+            start = self._rotated(_minus(start, driven.start))
+            x = inverse(_sum(start, driven.start))
         b = self.response(dynamics, t, dt, x)
         by_noise = self._by_noise(dynamics, b, noise)
-        areas, others = jnp.split(auxiliary, [super().num_auxiliary(dynamics)])
+        areas, extra = jnp.split(auxiliary, [super().num_auxiliary(dynamics)])
 
         def predicted(drift: State) -> Modal:
-            by_drift = self._times("drift", _less(forward(drift), still.first))
+            by_drift = self._times("drift", _minus(forward(drift), driven.first))
             return _sum(self._times("decay", start), by_drift)
 
         def with_averages(
             t: Time, x: State, value: State, drift: State, end: State
         ) -> State:
-            """For the `value` of the drift at one end `x` of the step, which the `drift` is
-            predicted to take to `end`."""
+            """Correct the `value` of the drift at `x`, one end of the step, for fast modes.
+
+            The `drift` is predicted to take the step to `end`.
+            """
             if (averaging := self._prepared.averaging) is None:
                 return value
-            average = self._average(dynamics, first, drift, b, noise, others)
+            average = self._average(dynamics, initial, drift, b, noise, extra)
             at = functools.partial(dynamics.drift, t)
-            return value + averaging.correction(at, x, value, average, end - first)
+            return value + averaging.correction(at, x, value, average, end - initial)
 
+        # The stage of first order, `y`.
         drift = dynamics.drift(t, x)
         if self.averages:
-            guess = inverse(_sum(predicted(drift), by_noise, still.predicted))
+            guess = inverse(_sum(predicted(drift), by_noise, driven.predicted))
             drift = with_averages(t, x, drift, drift, guess)
         predictor = predicted(drift)
-        at_end = self._at_end(dynamics, t, dt, inverse(_sum(predictor, still.predicted)))
-        exact, end_exact = self._made_exact(dynamics, b, at_end, noise, others)
+        at_end = self._at_end(dynamics, t, dt, inverse(_sum(predictor, driven.predicted)))
+        exact, end_exact = self._made_exact(dynamics, b, at_end, noise, extra)
         end = _sum(predictor, by_noise, exact)
         if self.order == 1:
-            return inverse(_sum(self._rotated(end), still.predicted))
-        y = inverse(_sum(end, still.predicted))
+            return inverse(_sum(self._rotated(end), driven.predicted))
+        y = inverse(_sum(end, driven.predicted))
+
+        # The terms of second order: of the drift, and then of the diffusion.
         change = with_averages(t + dt, y, dynamics.drift(t + dt, y), drift, y) - drift
-        change = _less(_sum(forward(change), still.first), still.last)
+        change = _minus(_sum(forward(change), driven.first), driven.last)
         end = _sum(end, self._times("drift_change", change), end_exact)
         stages = Stages(b, at_end, self._on_points(noise), areas)
         for change in diffusion.changes(stages):
@@ -161,7 +191,7 @@ class Exponential(AbstractScheme):
             )
         for term in diffusion.milstein_terms(stages):
             end = _sum(end, self._times("decay", forward(term)))
-        return inverse(_sum(self._rotated(end), still.end))
+        return inverse(_sum(self._rotated(end), driven.end))
 
     def flow(
         self, dynamics: Dynamics, t: Time, dt: Time, share: Scalar, x: State, drift: State
@@ -169,7 +199,7 @@ class Exponential(AbstractScheme):
         linear = self.linear
         parts = linear.forward(x), linear.forward(drift)
         return linear.inverse(
-            linear.map(lambda b, *own: flowed(b, dt, share, *own), *parts)
+            linear.map(lambda block, *leaves: flowed(block, dt, share, *leaves), *parts)
         )
 
     def fastest_rate(self, dynamics: Dynamics, t: Time, x: State) -> Scalar:
@@ -191,6 +221,7 @@ class Exponential(AbstractScheme):
         return jax.linear_transpose(by_noise, noise)([leaf.conj() for leaf in carried])[0]
 
     def _unrotated(self, dynamics: Dynamics, t: Time, dt: Time, start: Modal) -> Unrotated:
+        """Return the path that does not turn with complex rates, or zero without any."""
         linear = self.linear
         if not linear.has_complex_rates:
             return Unrotated([], [], [], [], [])
@@ -203,8 +234,11 @@ class Exponential(AbstractScheme):
     def _at_end(
         self, dynamics: Dynamics, t: Time, dt: Time, predictor: State
     ) -> Callable[[State | float], Coefficients]:
-        """The diffusion's end stage. Its terms of second order integrate what the noise has
-        moved so far in the step, of which a fast component keeps the share `2 phi2(z)`."""
+        """Return `Stages.end`, with the shifts of fast components damped.
+
+        The terms of second order integrate what the noise has moved so far in the step, of
+        which a fast component keeps the fraction `2 phi2(z)`.
+        """
         at_end = dynamics.diffusion.at_end(t, dt, predictor)
         if self.linear.has_grid:
             return at_end
@@ -220,24 +254,24 @@ class Exponential(AbstractScheme):
         drift: State,
         b: Coefficients,
         noise: Noise,
-        others: Float[Array, " others"],
+        extra: Float[Array, " others"],
     ) -> State:
-        """The state's average over the step from `x`, with a constant `drift`."""
+        """Return the state's average over the step from `x`, for a constant `drift`."""
         linear, (_, dt, weights, covariance, _) = self.linear, self._prepared
 
         def times(name: str, amplitudes: Modal) -> State:
-            factors = [getattr(own.unsplit or own, name) for own in weights]
+            factors = [getattr(leaf.unsplit or leaf, name) for leaf in weights]
             return linear.inverse(linear.map(LeafOperator.times, factors, amplitudes))
 
         if covariance.average is None:
             by_noise = times("noise_mean", self._applied(dynamics, b, noise))
         else:
-            by_noise = matmul(covariance.average, jnp.concatenate([noise, others]))
+            by_noise = matmul(covariance.average, jnp.concatenate([noise, extra]))
         by_start = times("drift", linear.forward(x)) / dt
         return by_start + times("drift_change", linear.forward(drift)) + by_noise
 
     def _by_noise(self, dynamics: Dynamics, b: Coefficients, noise: Noise) -> Modal:
-        """What the noise adds, before the second half of the rotation."""
+        """Return what the noise adds to the modes, before the last half rotation."""
         if (root := self._prepared.covariance.root) is not None:
             return self._rotated(self.linear.forward(matmul(root, noise)), back=True)
         return self._times("noise", self._applied(dynamics, b, noise))
@@ -248,14 +282,19 @@ class Exponential(AbstractScheme):
         b: Coefficients,
         at_end: Callable[[float], Coefficients],
         noise: Noise,
-        others: Float[Array, " others"],
+        extra: Float[Array, " others"],
     ) -> tuple[Modal, Modal]:
-        """What makes both stages of the noise exact, for the diffusion of the origin."""
+        """Return the corrections that give the noise its exact covariance.
+
+        The first is added to `y`. The second cancels the term of `x'` for the change of
+        `b`, which the first already covers. Both are zero unless the path's diffusion is
+        that of the state zero: see `ExactAtOrigin`.
+        """
         if (origin := self._prepared.covariance.origin) is None:
             return [], []
         applies = is_flat(b + at_end(0.0), origin.start + origin.end)
-        noise, others = (jnp.where(applies, part, 0) for part in (noise, others))
-        exact = matmul(origin.change, jnp.concatenate([noise, others]))
+        noise, extra = (jnp.where(applies, part, 0) for part in (noise, extra))
+        exact = matmul(origin.change, jnp.concatenate([noise, extra]))
         change = list(map(operator.sub, origin.start, origin.end))
         return (
             self._rotated(self.linear.forward(exact), back=True),
@@ -263,7 +302,7 @@ class Exponential(AbstractScheme):
         )
 
     def _applied(self, dynamics: Dynamics, b: Coefficients, noise: Noise) -> Modal:
-        """The product `b noise`, in modes. A uniform diffusion needs no transform."""
+        """Return the modes of `b noise`. A uniform diffusion needs no transform."""
         if self.mode_noise is None or any(leaf.ndim for leaf in b):
             return self.linear.forward(dynamics.diffusion.apply(b, self._on_points(noise)))
 
@@ -277,15 +316,18 @@ class Exponential(AbstractScheme):
         return self.linear.map(white, b, parts, dynamics.layout.is_complex)
 
     def _on_points(self, noise: Noise) -> Noise:
+        """Return the noise on a grid's points, if it was drawn for the modes."""
         return (
             noise if self.mode_noise is None else self.linear.white(self.mode_noise, noise)
         )
 
     def _times(self, name: str, amplitudes: Modal) -> Modal:
+        """Multiply each leaf's amplitudes by the field `name` of its `Weights`."""
         factors = [getattr(weights, name) for weights in self._prepared.weights]
         return self.linear.map(LeafOperator.times, factors, amplitudes)
 
     def _rotated(self, amplitudes: Modal, back: bool = False) -> Modal:
+        """Turn the amplitudes by half of the split-off rotation, or `back` by as much."""
         halves = [weights.half_rotation for weights in self._prepared.weights]
         return [
             leaf if half is None else leaf * (half.conj() if back else half)
@@ -299,15 +341,19 @@ class Exponential(AbstractScheme):
 
 
 class ExponentialEuler(Exponential):
-    """The step `y`, which stands in for `Euler`."""
+    """The exponential Euler scheme, of weak order 1.
+
+    It stands in for `Euler` if the equation has a linear part, and takes the step `y` of
+    the module's formula.
+    """
 
     order: ClassVar[int] = 1
 
 
 def _sum(*terms: Modal) -> Modal:
-    """An empty list stands for zero."""
+    """Add states leaf by leaf. An empty list stands for zero."""
     return list(map(add, zip(*filter(None, terms), strict=True)))
 
 
-def _less(first: Modal, second: Modal) -> Modal:
+def _minus(first: Modal, second: Modal) -> Modal:
     return _sum(first, [-leaf for leaf in second])

@@ -1,4 +1,4 @@
-"""A scheme for a stiff drift that is not linear.
+"""A corrected backward Euler scheme, for a stiff drift that is not linear.
 
 The backward Euler step `end = x + dt f(end) + b dW` finds where the fast modes go. With
 `Z = dt f'(end)`, the equation that is linearised there ends at `end + G(Z) (end - x)`, for
@@ -34,8 +34,9 @@ from .backward import Square, backward_step, inverse, short_of_zero, times
 from .base import AbstractScheme
 from .spectrum import largest_growing
 
+# The pole of `q = 1 / (1 - z / _POLE)`.
 _POLE = 4
-# Of `G(z) / (q**2 (q - 1))` in powers of `q - 1`, the highest first.
+# The coefficients of `G(z) / (q**2 (q - 1))` in powers of `q - 1`, the highest first.
 _COEFFICIENTS = (-25 / 16, 4 / 3, 2 / 3, -2)
 # Up to this `abs(z)`, the step is within 0.6% of `exp(z)`.
 _RESOLVED = 1.1
@@ -43,15 +44,17 @@ _RESOLVED = 1.1
 _MAX_LEAP = 30
 # Where a backward step magnifies a change by more than this, `response` cannot foresee it.
 _MAX_GROWTH = 2
+# The number of paths that `checked` tests for growing modes.
 _NUM_CHECKED = 7
 
 
 class Implicit(AbstractScheme):
     """A backward Euler step, corrected to weak order 2, for every kind of noise.
 
-    It is stable however fast a mode decays, and damps such a mode at once, without a change
-    of sign. That leaves a fast mode too little variance. If the measure shows that, the
-    result is `RESULTS.unreliable`: put the rate into `linear` and use the default scheme.
+    Use it for a stiff drift that is not linear. It is stable however fast a mode decays,
+    and damps such a mode at once, without a change of sign. That leaves a fast mode too
+    little variance. If the measure shows that, the result is `RESULTS.unreliable`: put the
+    rate into `linear` and use the default scheme.
 
     It follows a growing mode if the step times the modulus of its rate is below one. Each
     path solves its step by Newton's method with the dense Jacobian of the drift, so the
@@ -104,15 +107,21 @@ class Implicit(AbstractScheme):
     def checked(
         self, dynamics: Dynamics, t: Time, dt: Time, old: States, new: States
     ) -> States:
-        """It has if most of a few paths missed a growing mode. The test costs many
-        inverses, and one path that a hilltop holds does little harm."""
+        """Return the `new` states, or NaN if most of a few paths missed a growing mode.
+
+        Only a few are tested because the test costs many inverses, and one path that is
+        held on a hilltop of the potential does little harm.
+        """
         pair = lax.stop_gradient([part[:, :_NUM_CHECKED] for part in (old, new)])
         fails = each(functools.partial(self._fails, dynamics, t, dt))(*pair)
         return jnp.where(2 * jnp.sum(fails) > len(fails), jnp.nan, new)
 
     def _fails(self, dynamics: Dynamics, t: Time, dt: Time, old: State, new: State) -> Flag:
-        """A path may leave a hilltop that the step does not resolve. But it must not be
-        held there, nor leave far sooner than it could."""
+        """Return whether the step from `old` to `new` missed a fast growing mode.
+
+        A path may leave a hilltop of the potential that the step does not resolve. But it
+        must not be held there, nor leave far sooner than it could.
+        """
         before, after = jax.vmap(
             lambda t, x: largest_growing(dt * jacobian(dynamics, t, x))
         )(jnp.stack([t, t + dt]), jnp.stack([old, new]))
@@ -129,12 +138,15 @@ class Implicit(AbstractScheme):
     def response(
         self, dynamics: Dynamics, t: Time, dt: Time, x: State
     ) -> Float[Array, "dim noises"]:
-        diffusion = super().response(dynamics, t, dt, x)
+        """Return the matrix `(1 - dt f'(x))^-1 b sqrt(dt)` of the linearised backward step.
+
+        It is zero where the resolvent's diagonal shows a mode that grows too fast for the
+        linearisation to predict the step.
+        """
+        b = super().response(dynamics, t, dt, x)
         units = jnp.eye(dynamics.num_noises, dtype=x.dtype)
         damping = _resolvent(dt * jacobian(dynamics, t + dt, x))
-        columns = jax.vmap(
-            lambda unit: times(damping, dynamics.diffusion.apply(diffusion, unit))
-        )
+        columns = jax.vmap(lambda unit: times(damping, dynamics.diffusion.apply(b, unit)))
         factors = jnp.diagonal(damping)
         is_tame = jnp.all((factors >= 0) & (factors <= _MAX_GROWTH))
         return jnp.where(is_tame, columns(units).T, 0)
@@ -146,11 +158,12 @@ class Implicit(AbstractScheme):
 
 
 def jacobian(dynamics: Dynamics, t: Time, x: State) -> Square:
+    """Return the Jacobian of the drift, including the linear part."""
     return jax.jacfwd(dynamics.whole_drift, 1)(t, x)
 
 
 def amplification(z: Square) -> Square:
-    """What a step multiplies the state by, if the drift is `z / dt` times the state."""
+    """Return the matrix by which a step multiplies the state, for the drift `z x / dt`."""
     damp = functools.partial(matmul, _resolvent(z / _POLE))
     end = _resolvent(z)
     move = end - jnp.eye(len(z), dtype=z.dtype)
@@ -158,9 +171,9 @@ def amplification(z: Square) -> Square:
 
 
 def _series(damp: Callable[[Array], Array], source: Array) -> Array:
-    """The polynomial with the `_COEFFICIENTS`, applied to `source` by Horner's rule."""
-    highest, *others = _COEFFICIENTS
-    return functools.reduce(lambda s, c: damp(s) - s + c * source, others, highest * source)
+    """Apply the polynomial in `q - 1` to `source` by Horner's rule; `damp` applies `q`."""
+    highest, *lower = _COEFFICIENTS
+    return functools.reduce(lambda s, c: damp(s) - s + c * source, lower, highest * source)
 
 
 def _resolvent(z: Square) -> Square:
@@ -170,7 +183,10 @@ def _resolvent(z: Square) -> Square:
 def _corrected_step(
     dynamics: Dynamics, t: Time, dt: Time, x: State, by_noise: State | None
 ) -> tuple[State, Callable[[State], State]]:
-    """The step with a diffusion that stays as it is, and the product with `q` there."""
+    """Return the step's end for a frozen diffusion, and the map that applies `q` there.
+
+    `by_noise` is the increment `b dW`, or `None` for a step without noise.
+    """
 
     def by_drift(x: State, t: Time = t + dt) -> State:
         return dt * dynamics.whole_drift(t, x)
@@ -188,11 +204,12 @@ def _corrected_step(
     correction = damp(damp(series))
 
     def trust(move: State) -> Scalar:
+        """Return a weight from 0 to 1 for how linear the drift is along `move`."""
         miss = damp(by_drift(end + move) - by_drift(end) - times(z, move))
         unit = or_one(jnp.abs(x) + jnp.abs(end) + jnp.abs(correction))
         size, error = (jnp.sum((part / unit) ** 2) for part in (move, miss))
         return jnp.where(jnp.isfinite(error), 1 - error / or_one(size + error), 0)
 
-    # Where the drift bends within the correction, that could overshoot. It fades there.
+    # The correction could overshoot where the drift bends along it, so it fades there.
     share = jnp.minimum(trust(correction), trust(short_of_zero(end, correction)))
     return end + lax.stop_gradient(share) * correction, damp

@@ -1,8 +1,9 @@
-"""Exponentials of a matrix and integrals over them, by doubling a short step.
+"""Exponentials of a matrix and integrals over them, by scaling and squaring.
 
-A library's `expm` of a block matrix gives the same at many times the cost, and its formula
-for the covariance overflows when the matrix is stiff. What is doubled here is the
-exponential less the identity, so slow modes keep their digits.
+A Taylor series gives the result for a short step, which is then doubled. A library's `expm`
+of a block matrix gives the same at many times the cost, and its formula for the covariance
+overflows when the matrix is stiff. What is doubled here is the exponential less the
+identity, so slow modes keep their digits.
 """
 
 import functools
@@ -23,34 +24,38 @@ Vector = Inexact[Array, " size"]
 
 # The series have this many terms, which is enough for a norm of up to `_SHORT`.
 _NUM_TERMS, _SHORT = 10, 1 / 16
+# The length of the doubling loops, which bounds the norm of a matrix.
 _MAX_DOUBLINGS = 64
-# Each halves the error of a small root, so these reach eigenvalues of 1e-15.
+# Each iteration halves the error of a small root, so these reach eigenvalues of 1e-15.
 _ROOT_ITERATIONS = 32
 
 
 def phi_matrices(z: Matrix) -> tuple[Matrix, Matrix, Matrix]:
-    """`exp(z)`, `(exp(z) - 1) / z` and `(exp(z) - 1 - z) / z**2`."""
+    """Return the matrices `exp(z)`, `(exp(z) - 1) / z` and `(exp(z) - 1 - z) / z**2`."""
     identity = jnp.eye(len(z), dtype=z.dtype)
 
     def series(z: Matrix) -> tuple[Matrix, ...]:
-        second = _exponential_series(lambda term: matmul(z, term), identity, 2)
-        first = identity + matmul(z, second)
-        return matmul(z, first), first, second
+        phi2 = _exponential_series(lambda term: matmul(z, term), identity, 2)
+        phi1 = identity + matmul(z, phi2)
+        return matmul(z, phi1), phi1, phi2
 
-    def double(change: Matrix, first: Matrix, second: Matrix) -> tuple[Matrix, ...]:
+    def double(change: Matrix, phi1: Matrix, phi2: Matrix) -> tuple[Matrix, ...]:
         both = 2 * identity + change
         return (
             matmul(both, change),
-            matmul(both, first) / 2,
-            (matmul(both, second) + first) / 4,
+            matmul(both, phi1) / 2,
+            (matmul(both, phi2) + phi1) / 4,
         )
 
-    change, first, second = _by_doubling(z, series, double)
-    return identity + change, first, second
+    change, phi1, phi2 = _by_doubling(z, series, double)
+    return identity + change, phi1, phi2
 
 
 def covariance_root(z: Real, spread: Float[Array, "size noises"]) -> Real:
-    """A root of the covariance that `dx = z x ds + spread dW` builds up in unit time."""
+    """Return the Cholesky factor of the covariance of `dx = z x ds + spread dW` at `s = 1`.
+
+    The state starts at zero. A small ridge keeps the factorisation defined.
+    """
     identity, source = jnp.eye(len(z), dtype=z.dtype), matmul(spread, spread.T)
 
     def series(z: Real) -> tuple[Real, ...]:
@@ -58,8 +63,8 @@ def covariance_root(z: Real, spread: Float[Array, "size noises"]) -> Real:
             product = matmul(z, covariance)
             return product + product.T
 
-        first = _exponential_series(lambda term: matmul(z, term), identity, 1)
-        return matmul(z, first), _exponential_series(grow, source, 1)
+        phi1 = _exponential_series(lambda term: matmul(z, term), identity, 1)
+        return matmul(z, phi1), _exponential_series(grow, source, 1)
 
     def double(change: Real, covariance: Real) -> tuple[Real, ...]:
         flow = identity + change
@@ -81,10 +86,10 @@ def covariance_root(z: Real, spread: Float[Array, "size noises"]) -> Real:
 def affine_flow(
     z: Matrix, share: Float[Array, ""], state: Vector, source: Vector
 ) -> Vector:
-    """The solution of `x' = z x + source` at the time `share`, from 0 to 1.
+    """Return the solution of `x' = z x + source` from `state`, at the time `share`.
 
-    Each binary digit of `share` takes one of the doublings of a short step, so all paths
-    share their matrices.
+    That time lies between 0 and 1. Each of its binary digits takes one of the doublings of
+    a short step, so all paths share their matrices.
     """
 
     @jax.checkpoint
@@ -114,7 +119,10 @@ def affine_flow(
 
 
 def square_root(matrix: Matrix) -> Matrix:
-    """By Denman and Beavers' iteration. JAX's `sqrtm` has no derivative."""
+    """Return the square root of a matrix, by Denman and Beavers' iteration.
+
+    JAX's `sqrtm` has no derivative.
+    """
     identity = jnp.eye(len(matrix), dtype=matrix.dtype)
 
     def iterate(_: Array, pair: tuple[Matrix, Matrix]) -> tuple[Matrix, Matrix]:
@@ -128,7 +136,7 @@ def square_root(matrix: Matrix) -> Matrix:
 def _exponential_series(
     apply: Callable[[Matrix], Matrix], start: Matrix, skip: int
 ) -> Matrix:
-    """The sum over `n` of `apply`, done `n` times to `start`, over `(n + skip)!`."""
+    """Return the sum of `apply**n (start) / (n + skip)!` over `n < _NUM_TERMS`."""
     divisors = jnp.arange(_NUM_TERMS + skip - 1, skip, -1).astype(start.dtype)
     total, _ = lax.scan(lambda total, n: (start + apply(total) / n, None), start, divisors)
     return total / math.factorial(skip)
@@ -139,6 +147,10 @@ def _by_doubling(
     series: Callable[[Matrix], tuple[Matrix, ...]],
     double: Callable[..., tuple[Matrix, ...]],
 ) -> tuple[Matrix, ...]:
+    """Return functions of `z`, from their `series` at `z / 2**count`.
+
+    `double` maps their values at any matrix to those at twice that matrix.
+    """
     count, unit = _halvings(z)
 
     # Reverse mode needs a loop of fixed length.
@@ -149,7 +161,10 @@ def _by_doubling(
 
 
 def _halvings(z: Matrix) -> tuple[Array, Array]:
-    """How often `z` is halved until it is short, and the share of it that is then left."""
+    """Return the `count` of halvings that bring `z` within `_SHORT`, and `2**-count`.
+
+    The factor is NaN if that takes more than `_MAX_DOUBLINGS`.
+    """
     norm = jnp.max(jnp.sum(jnp.abs(lax.stop_gradient(z)), axis=1))
     count = jnp.maximum(jnp.ceil(jnp.log2(norm / _SHORT)), 0)
     unit = jnp.ldexp(jnp.ones_like(norm), -count.astype(jnp.int32))

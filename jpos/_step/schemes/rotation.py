@@ -20,13 +20,20 @@ from jpos._problem.linear import LeafOperator, LinearPart, Modal
 
 from .weights import Weights
 
-# The response to a drive is believed if it changes that drive by less than this share.
+# The steady response to a drive is used if it changes that drive by at most this fraction.
 _CONTRACTION = 0.5
 
 
 class Unrotated(NamedTuple):
-    """The path `p`: its `start`, its end as `predicted` and as corrected, and the drift
-    that it takes `first` and `last`."""
+    """The path `p` over one step, as amplitudes of modes.
+
+    Attributes:
+        start: Its value at the start of the step.
+        predicted: Its value at the end, to first order.
+        end: Its value at the end, to second order.
+        first: The drift that it follows at the start.
+        last: The drift that it follows at the `predicted` end.
+    """
 
     start: Modal
     predicted: Modal
@@ -42,36 +49,37 @@ def unrotated(
     times: tuple[Time, Time],
     amplitudes: Modal,
 ) -> Unrotated:
-    """For a step between `times` from `amplitudes`."""
-    whole = [own.unsplit or own for own in weights]
+    """Return the path `p` for the step between `times` that starts at `amplitudes`."""
+    unsplit = [w.unsplit or w for w in weights]
     weights = [w if w.unsplit else w._replace(slowness=1.0, response=0.0) for w in weights]
 
     def defined(t: Time, amplitudes: Modal) -> Modal:
         return list(map(finite, drift(t, amplitudes)))
 
-    slow = [own.slowness * leaf for own, leaf in zip(weights, amplitudes, strict=True)]
+    slow = [w.slowness * leaf for w, leaf in zip(weights, amplitudes, strict=True)]
     drive = defined(times[0], slow)
-    held = linear.map(lambda _, own, x, f: x + own.response * f, weights, slow, drive)
+    held = linear.map(lambda _, w, x, f: x + w.response * f, weights, slow, drive)
 
-    def begin(_: LeafOperator, own: Weights, *pairs: Array) -> tuple[Array, Array, Array]:
-        slow, held, drive, changed = pairs
+    def begin(_: LeafOperator, w: Weights, *leaves: Array) -> tuple[Array, Array, Array]:
+        """Return one leaf's start, its drift there, and the weight that the drift gets."""
+        slow, held, drive, changed = leaves
         # A drift such as `a / abs(a)` is large near zero, yet is no drive.
         holds = jnp.abs(changed - drive) <= _CONTRACTION * jnp.abs(drive)
-        share = jnp.where(holds, 1, own.slowness**2).astype(drive.dtype)
+        share = jnp.where(holds, 1, w.slowness**2).astype(drive.dtype)
         return jnp.where(holds, held, slow), share * jnp.where(holds, changed, drive), share
 
     rows = linear.map(begin, weights, slow, held, drive, defined(times[0], held))
     start, first, shares = map(list, zip(*rows, strict=True))
     predicted = linear.map(
-        lambda block, own, x, f: block.times(own.decay, x) + block.times(own.drift, f),
-        whole,
+        lambda block, w, x, f: block.times(w.decay, x) + block.times(w.drift, f),
+        unsplit,
         start,
         first,
     )
     last = list(map(jnp.multiply, shares, defined(times[1], predicted)))
     end = linear.map(
-        lambda block, own, x, f, g: x + block.times(own.drift_change, g - f),
-        whole,
+        lambda block, w, x, f, g: x + block.times(w.drift_change, g - f),
+        unsplit,
         predicted,
         first,
         last,

@@ -1,4 +1,4 @@
-"""Facts about the eigenvalues of a matrix, from products and inverses alone.
+"""The sizes of a matrix's eigenvalues, from products and inverses alone.
 
 JAX finds the eigenvalues of a general matrix on some platforms only.
 """
@@ -12,16 +12,16 @@ from jpos._base.types import Scalar
 
 from .backward import Square, inverse
 
-# A norm that is 1e9 times the radius then leaves an error of half a percent.
+# After so many squarings, a norm of 1e9 times the radius leaves an error of half a percent.
 _NUM_SQUARINGS = 12
-# Each halves a large eigenvalue, until the convergence turns quadratic.
+# Each iteration halves a large eigenvalue, until the convergence turns quadratic.
 _MAX_SIGN_ITERATIONS = 100
 # A mode that grows by less than this in a step counts as neutral.
 _NEUTRAL = 1e-3
 
 
 def spectral_radius(matrix: Square) -> Scalar:
-    """The largest modulus of an eigenvalue, as the limit of `norm(A**n) ** (1 / n)`."""
+    """Return the largest modulus of an eigenvalue, as the limit of `norm(A**n)**(1/n)`."""
 
     def square(power: Square, _: None) -> tuple[Square, Scalar]:
         norm = jnp.max(jnp.abs(power))
@@ -33,7 +33,7 @@ def spectral_radius(matrix: Square) -> Scalar:
 
 
 def largest_growing(z: Square) -> Scalar:
-    """The largest modulus of an eigenvalue with a positive real part, or else zero.
+    """Return the largest modulus of an eigenvalue with a positive real part, or else zero.
 
     Newton's iteration for the matrix sign function gives the projector on those modes.
     """
@@ -53,5 +53,6 @@ def largest_growing(z: Square) -> Scalar:
         (z - neutral * identity, jnp.array(True), jnp.int32(0)),
     )
     projector = (identity + sign) / 2
-    # On both sides, so that its rounding error meets the stiff modes only squared.
+    # Projecting on both sides lets the projector's rounding error meet the stiff modes only
+    # squared.
     return spectral_radius(matmul(projector, matmul(z, projector)))
