@@ -1,6 +1,7 @@
-"""Pictures of results. Each function takes an optional axes, and returns the axes used.
+"""Plots of results.
 
-They need matplotlib, which is imported only when one of them is called.
+Each function takes an optional matplotlib axes, and returns the axes used. Matplotlib is
+imported only when one of the functions is called.
 """
 
 import itertools
@@ -27,6 +28,7 @@ _MAX_CURVES = 10
 
 
 def _axes(ax: "Axes | None") -> "Axes":
+    """Return `ax`, or the axes of a new figure if it is `None`."""
     if ax is not None:
         return ax
     try:
@@ -42,10 +44,10 @@ def means(
     *,
     exact: Callable[[float], PyTree] | None = None,
 ) -> "Axes":
-    """The first ten means against time, with bands of their total error.
+    """Plot the first ten means against time, with bands of their total error.
 
-    Where that has no bound, the band is left out and the legend says so. A solution
-    without a total error gets bands of two standard errors.
+    Where the total error has no bound, the band is left out and the legend says so. A
+    solution without a total error gets bands of two standard errors.
 
     A batch from `vmap` gets a line for each run. `exact`, a function of time shaped like
     the measure, is drawn dashed.
@@ -80,7 +82,7 @@ def means(
 
 
 def _curves(solution: Solution) -> Iterator[tuple[str, np.ndarray, np.ndarray, np.ndarray]]:
-    """The name, the times, the mean and its error for each entry of each run."""
+    """Yield the name, times, mean and band half-width of each real entry of each run."""
     total = solution.total_error
     error, factor = (solution.stderr, 2) if total is None else (total, 1)
     parts = jax.device_get((solution.ts, solution.mean, error))
@@ -95,7 +97,7 @@ def _curves(solution: Solution) -> Iterator[tuple[str, np.ndarray, np.ndarray, n
 
 
 def _legend(ax: "Axes") -> None:
-    """Beside the axes, where it hides no data."""
+    """Draw the legend beside the axes, where it hides no data."""
     # Left to itself, matplotlib hides every name that begins with an underscore.
     unnamed = re.compile(r"_child\d+|_nolegend_|_container\d+")
     handles = ax.get_legend_handles_labels()[0]
@@ -112,7 +114,7 @@ def _legend(ax: "Axes") -> None:
 
 
 def distribution(solution: Solution, ax: "Axes | None" = None) -> "Axes":
-    """The states at `t1`: a histogram, in the first two real coordinates at most."""
+    """Plot a histogram of the states at `t1`, in at most the first two real coordinates."""
     refuse_batch("solution", solution)
     ax = _axes(ax)
     coordinates = text.real_entries(solution.samples, leading=2, default="x")
@@ -126,7 +128,10 @@ def distribution(solution: Solution, ax: "Axes | None" = None) -> "Axes":
 
 
 def newton(solution: Solution, ax: "Axes | None" = None) -> "Axes":
-    """Newton iterations per step between the save times, and where steps were unmatched."""
+    """Plot the Newton iterations per step, and the fraction of unmatched steps.
+
+    Both are averaged over each interval between save times.
+    """
     refuse_batch("solution", solution)
     ax, settings = _axes(ax), solution.settings
     ts, first = np.unique(np.asarray(solution.ts), return_index=True)
@@ -151,7 +156,7 @@ def error_against_cost(
     results: Sequence[Solution | Estimate] | Mapping[str, Sequence[Solution | Estimate]],
     ax: "Axes | None" = None,
 ) -> "Axes":
-    """The largest error of each result against its number of trajectory steps.
+    """Plot the largest error of each result against its number of trajectory steps.
 
     The error is `error` for an estimate, and `total_error` for a solution, or `stderr` if
     it has none. A dictionary of lists of results gives one labelled curve each.
@@ -171,6 +176,7 @@ def error_against_cost(
 
 
 def _cost_and_error(result: Solution | Estimate) -> tuple[int, float]:
+    """Return the number of trajectory steps of `result`, and its largest error."""
     is_solution = isinstance(result, Solution)
     sizes: Any = result.settings if is_solution else vars(result)
     error = result.total_error if is_solution else result.error

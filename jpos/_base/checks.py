@@ -1,4 +1,7 @@
-"""Checks of the arguments that several entry points share."""
+"""Checks and conversions of the arguments that several entry points share.
+
+Most functions take the `name` of the user's argument, for the error message.
+"""
 
 import inspect
 import math
@@ -15,6 +18,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PRNGKeyArray, PyTree
 
+# What JAX raises when a tracer is used where a concrete value is needed.
 _NEEDS_A_NUMBER = (
     jax.errors.ConcretizationTypeError,
     jax.errors.TracerArrayConversionError,
@@ -23,17 +27,21 @@ _NEEDS_A_NUMBER = (
 
 
 def is_traced(tree: PyTree) -> bool:
+    """Return whether any leaf of `tree` is a JAX tracer."""
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
 def on_host(function: Callable[..., Any]) -> Callable[..., Any]:
-    """For a callback, which gets NumPy arrays. A JAX operation there deadlocks if the
-    caller has meanwhile filled the device's queue."""
+    """Wrap a callback so that it receives NumPy arrays.
+
+    A JAX operation inside a callback deadlocks if the caller has meanwhile filled the
+    device's queue.
+    """
     return lambda *args: function(*jax.tree.map(np.asarray, args))
 
 
 def warn(message: str) -> None:
-    """A `RuntimeWarning` that points at the line which called the package."""
+    """Issue a `RuntimeWarning` that points at the line which called the package."""
     package, frame, level = str(Path(__file__).parent / "_"), sys._getframe(), 1
     while frame.f_back is not None and frame.f_code.co_filename.startswith(package):
         frame, level = frame.f_back, level + 1
@@ -41,7 +49,7 @@ def warn(message: str) -> None:
 
 
 def count(name: str, value: Any) -> int:
-    """`value` as a positive integer. A whole float, such as `1e5`, is one."""
+    """Return `value` as a positive integer. A whole float, such as `1e5`, is accepted."""
     if is_traced(value):
         raise TypeError(
             f"`{name}` sets the size of arrays, so it cannot be traced. Pass a Python "
@@ -61,6 +69,7 @@ def count(name: str, value: Any) -> int:
 
 
 def positive(name: str, value: Any) -> float:
+    """Return `value` as a positive float, which may be infinite."""
     if isinstance(value, jax.Array) and not is_traced(value) and value.shape == ():
         value = value.item()
     if isinstance(value, bool) or not isinstance(value, Real) or not float(value) > 0:
@@ -69,21 +78,21 @@ def positive(name: str, value: Any) -> float:
 
 
 def finite(name: str, value: Any) -> float:
-    """`value` as a positive number that is not infinite."""
+    """Return `value` as a positive, finite float."""
     if (number := positive(name, value)) == math.inf:
         raise ValueError(f"`{name}` must be finite, but is {value!r}.")
     return number
 
 
 def array(value: Any) -> Any:
-    """`value` as an array, with floats for whole numbers."""
+    """Return `value` as an array, with integers converted to floats."""
     # NumPy keeps all digits, whether or not float64 is switched on yet.
     result: Any = jnp.asarray(value) if is_traced(value) else np.asarray(value)
     return result.astype(float) if result.dtype.kind in "iu" else result
 
 
 def may_be_finite(values: Any) -> bool:
-    """Whether an array holds numbers, of which none is known to be infinite or NaN."""
+    """Return whether an array is real or complex, and either traced or all finite."""
     return values.dtype.kind in "fc" and (is_traced(values) or np.isfinite(values).all())
 
 
@@ -92,7 +101,7 @@ def is_real_vector(values: Any) -> bool:
 
 
 def numbers(name: str, value: Any) -> Any:
-    """`value` as an array of finite real or complex numbers."""
+    """Return `value` as an array of finite real or complex numbers."""
     if not may_be_finite(result := array(value)):
         raise ValueError(f"`{name}` must hold finite numbers, but is {value!r}.")
     return result
@@ -110,7 +119,7 @@ def instance(name: str, value: Any, kind: Any, example: str) -> None:
 
 
 def several(name: str, value: Any, kind: Any, example: str) -> tuple[Any, ...]:
-    """An argument that is `None`, one object of this `kind`, or a list of these."""
+    """Return a tuple from `None`, one object of type `kind`, or a list of such objects."""
     items = () if value is None else value if isinstance(value, list | tuple) else (value,)
     for item in items:
         instance(name, item, kind, example)
@@ -126,7 +135,7 @@ def function(name: str, value: Any, arguments: str = "t, x, args") -> None:
 
 
 def real_output(name: str, value: Any, max_ndim: int) -> Array:
-    """What a user's function returned, as a real scalar or, if allowed, a vector."""
+    """Return the output of a user's function as a real array of at most `max_ndim` axes."""
     is_array = not isinstance(value, dict | type(None))
     result = jnp.asarray(value) if is_array else jnp.zeros(0)
     if result.ndim > max_ndim or not result.size or result.dtype.kind not in "iuf":
@@ -139,7 +148,7 @@ def real_output(name: str, value: Any, max_ndim: int) -> Array:
 def call(
     name: str, function: Callable[..., Any], *args: Any, arguments: str = "t, x, args"
 ) -> Any:
-    """A user's `function(*args)`, with a plain error if it cannot be called or traced."""
+    """Call a user's `function`, with a plain error if it cannot be called or traced."""
     try:
         return function(*args)
     except jax.errors.TracerBoolConversionError as error:
@@ -164,6 +173,7 @@ def call(
 
 
 def _may_take(function: Callable[..., Any], args: tuple[Any, ...]) -> bool:
+    """Return whether `args` fit the signature of `function`, or it has no signature."""
     try:
         inspect.signature(function).bind(*args)
     except TypeError:
@@ -174,7 +184,7 @@ def _may_take(function: Callable[..., Any], args: tuple[Any, ...]) -> bool:
 
 
 def key(value: Any) -> PRNGKeyArray:
-    """A typed key, from a typed or an old-style one."""
+    """Return a typed JAX random key, from a typed key or a legacy `uint32` one."""
     dtype, shape = getattr(value, "dtype", None), getattr(value, "shape", None)
     if dtype is not None:
         if jnp.issubdtype(dtype, jax.dtypes.prng_key) and shape == ():
@@ -187,7 +197,10 @@ def key(value: Any) -> PRNGKeyArray:
 
 
 def interval(t0: Any, t1: Any) -> tuple[Array, Array]:
-    """The two times as arrays. Traced times are checked when the solver runs."""
+    """Check `t0` and `t1`, and return them as arrays.
+
+    The values of traced times are checked later, when the solver runs.
+    """
     for name, value in (("t0", t0), ("t1", t1)):
         number = value if is_traced(value) else np.asarray(value)
         if np.shape(number) != () or np.dtype(number.dtype).kind not in "iuf":
@@ -201,7 +214,7 @@ def interval(t0: Any, t1: Any) -> tuple[Array, Array]:
 
 
 def dynamic(tree: PyTree) -> PyTree:
-    """Make Python floats arrays, so that a new value compiles nothing again."""
+    """Turn Python floats into arrays, so that a new value causes no recompilation."""
     return jax.tree.map(
         lambda leaf: jnp.asarray(leaf) if isinstance(leaf, float | complex) else leaf,
         tree,

@@ -1,4 +1,4 @@
-"""Closed-over arrays as arguments, which custom derivatives need them to be."""
+"""Helpers for custom derivative rules, which see only a function's explicit arguments."""
 
 from collections.abc import Callable
 from typing import Any
@@ -13,7 +13,10 @@ from jaxtyping import Array, PyTree
 def expose_closure(
     function: Callable[[Any], Any], example: PyTree
 ) -> tuple[Callable[[Any, list[Array]], Any], list[Array]]:
-    """`function` with every array that it closes over as a second argument."""
+    """Turn the arrays that `function` closes over into a second argument.
+
+    Return the converted function, traced for inputs like `example`, and those arrays.
+    """
     closed, output = jax.make_jaxpr(function, return_shape=True)(example)
     structure = jax.tree.structure(output)
 
@@ -25,7 +28,7 @@ def expose_closure(
 
 
 def jvp_of_varied(function: Callable[[Any], Any], primals: PyTree, tangents: PyTree) -> Any:
-    """`jax.jvp` by those leaves whose tangents are not symbolic zeros."""
+    """Apply `jax.jvp` with respect to the leaves whose tangents are not symbolic zeros."""
     leaves, structure = jax.tree.flatten(primals)
     changes = enumerate(jax.tree.leaves(tangents))
     varied = {i: change for i, change in changes if not isinstance(change, SymbolicZero)}

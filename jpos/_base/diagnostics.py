@@ -1,4 +1,4 @@
-"""How a projection went."""
+"""The record of a projection: its effort, its accuracy and the constraints it dropped."""
 
 import enum
 from typing import Any, NamedTuple, Self
@@ -8,16 +8,20 @@ from jaxtyping import Array, Float, Int
 
 
 class Verdict(enum.IntEnum):
-    """What became of a constraint in one step. `stats` counts each kind of loss."""
+    """Whether a constraint was kept in one step or, if not, why it was dropped.
+
+    A solution's `stats` has a count for each reason.
+    """
 
     kept = 0
-    # The noise cannot move it apart from earlier ones, or there are too few samples.
+    # The noise cannot move the constraint independently of earlier ones, or there are too
+    # few samples.
     degenerate = 1
-    # It is unbounded, and a few far trajectories carry it.
+    # The observable is unbounded, and a few far trajectories dominate it.
     tail = 2
-    # It varies faster than one step resolves, so its target cannot be trusted.
+    # The observable varies faster than one step resolves, so its target is unreliable.
     sharp = 3
-    # It asks for a longer shift than sampling error explains.
+    # The target needs a longer shift than sampling error explains.
     distant = 4
     # The iteration found no acceptable shift.
     unsolved = 5
@@ -25,15 +29,22 @@ class Verdict(enum.IntEnum):
 
 Verdicts = Int[Array, " constraints"]
 
-
+# The reasons for which a constraint can be dropped.
 LOSSES = tuple(verdict for verdict in Verdict if verdict != Verdict.kept)
 
 
 class Diagnostics(NamedTuple):
-    """How one projection went or, merged, several.
+    """The record of one projection onto the constraints, or of several merged.
 
-    `losses` counts those that left a constraint unmet for each of `LOSSES`, and `choices`
-    those that took, and that refused, the preferred targets.
+    Attributes:
+        num_iterations: The total number of quasi-Newton iterations.
+        residual: The largest residual of a constraint, relative to `1 + abs(target)`.
+        distance: The size of the shift as a fraction of the noise, summed over projections.
+        unmatched: The number of projections that left a constraint unmet.
+        losses: For each reason in `LOSSES`, the number of projections that left a
+            constraint unmet for that reason.
+        choices: The numbers of projections that took, and that refused, the preferred
+            targets.
     """
 
     num_iterations: Int[Array, ""]
@@ -45,16 +56,18 @@ class Diagnostics(NamedTuple):
 
     @classmethod
     def none(cls, dtype: Any) -> Self:
+        """Return the record of no projection, which is all zeros."""
         integer, real = jnp.zeros((), jnp.int32), jnp.zeros((), dtype)
         losses, choices = (jnp.zeros(size, jnp.int32) for size in (len(LOSSES), 2))
         return cls(integer, real, real, integer, losses, choices)
 
     def merge(self, other: "Diagnostics") -> "Diagnostics":
+        """Add up two records, keeping the larger of their residuals."""
         sums = Diagnostics(*(a + b for a, b in zip(self, other, strict=True)))
         return sums._replace(residual=jnp.maximum(self.residual, other.residual))
 
     def within_step(self, other: "Diagnostics") -> "Diagnostics":
-        """Merged with another projection of the same step, which counts only once."""
+        """Merge two projections of one step, so that its losses count only once."""
         both = self.merge(other)
         return both._replace(
             unmatched=jnp.minimum(both.unmatched, 1), losses=jnp.minimum(both.losses, 1)

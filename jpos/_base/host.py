@@ -1,7 +1,7 @@
-"""Code that runs both in a trace and on the host.
+"""Helpers for code that runs under JAX in a trace, and under NumPy on the host.
 
-Outside of a trace, JAX compiles each operation for each new shape. So what follows a run
-is computed there by NumPy, with the same functions.
+Outside of a trace, JAX compiles each operation for each new shape. So the processing that
+follows a run is done there by NumPy, with the same functions.
 """
 
 from typing import Any
@@ -14,16 +14,16 @@ from .checks import is_traced
 
 
 def namespace(array: Any) -> Any:
-    """The module that `array` belongs to: `jax.numpy` or NumPy."""
+    """Return the module that `array` belongs to: `jax.numpy` or NumPy."""
     return jnp if isinstance(array, jax.Array) else np
 
 
 def constant(array: Any) -> Any:
-    """`stop_gradient`, which leaves a NumPy array as it is."""
+    """Apply `stop_gradient` to a JAX array, and leave a NumPy array as it is."""
     return jax.lax.stop_gradient(array) if isinstance(array, jax.Array) else array
 
 
 def is_tracing(tree: Any) -> bool:
-    """Whether a computation on `tree` would be traced, as by `jit`, `grad` or `vmap`."""
+    """Return whether work on `tree` would be traced, as by `jit`, `grad` or `vmap`."""
     # Under `jit`, even an operation on constants gives a tracer.
     return is_traced((tree, jax.device_put(0)))

@@ -1,4 +1,4 @@
-"""Independence from the user's rules for mixing types."""
+"""Independence from the user's setting of JAX's dtype promotion."""
 
 import functools
 from collections.abc import Callable
@@ -11,9 +11,10 @@ T = TypeVar("T")
 
 
 def standard_promotion(function: Callable[P, T]) -> Callable[P, T]:
-    """Run `function` with JAX's usual promotion, even if the user's is `"strict"`.
+    """Run `function` with JAX's standard promotion, even if the user's is `"strict"`.
 
-    Entry points need this. So do derivative rules, which JAX calls after those return.
+    Entry points need this decorator. So do custom derivative rules, which JAX may call
+    after the entry point has returned.
     """
 
     @functools.wraps(function)

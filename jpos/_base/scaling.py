@@ -1,4 +1,4 @@
-"""Rows of values brought to order one, whatever their units."""
+"""Centring and scaling that bring rows of values to order one, whatever their units."""
 
 from typing import Any, NamedTuple
 
@@ -14,7 +14,7 @@ PerRow = Float[Array, "*rows"]
 
 
 def reciprocal(size: Array) -> Array:
-    """`1 / size`, or zero for a size that nearly underflows."""
+    """Return `1 / size`, or zero where `size` nearly underflows."""
     usable = size > float(jnp.finfo(size.dtype).tiny) ** 0.9
     return jnp.where(usable, 1 / jnp.where(usable, size, 1), 0)
 
@@ -24,17 +24,26 @@ def centred(values: Values, ensemble: Ensemble) -> Values:
 
 
 def normalised(values: Values, ensemble: Ensemble) -> Values:
-    """Each row over its mean size. Squares would underflow in float32 and SI units."""
+    """Divide each row by its mean absolute value.
+
+    The root mean square is avoided because squares of values in SI units can underflow in
+    float32.
+    """
     return values * reciprocal(ensemble.mean(jnp.abs(values)))[..., None]
 
 
 def with_unit_variance(values: Values, ensemble: Ensemble) -> Values:
-    """For centred rows of order one."""
+    """Scale each row to unit variance. The rows must be centred and of order one."""
     return values * lax.rsqrt(ensemble.mean(values**2))[..., None]
 
 
 class LocationScale(NamedTuple):
-    """The mean of each row, and its mean absolute deviation."""
+    """The location and the scale of each row over the ensemble.
+
+    Attributes:
+        centre: The mean.
+        spread: The mean absolute deviation, or zero where that is only rounding error.
+    """
 
     centre: PerRow
     spread: PerRow
@@ -52,22 +61,30 @@ class LocationScale(NamedTuple):
 
 
 def standardised(values: Values, ensemble: Ensemble) -> Values:
+    """Return each row less its mean, over its mean absolute deviation."""
     return LocationScale.of(values, ensemble).standardised(values)
 
 
 def squeezed(values: Any, bend: float) -> Any:
-    """Mapped into (-1, 1), so that powers do not rest on the farthest trajectories."""
+    """Map `values` into (-1, 1) by `x / sqrt(bend**2 + x**2)`.
+
+    Powers of the result are not dominated by the farthest trajectories.
+    """
     return values * squeeze_factor(values, bend)
 
 
 def squeeze_factor(values: Any, bend: float) -> Any:
+    """Return `1 / sqrt(bend**2 + values**2)`, the factor that `squeezed` applies."""
     # Outside of a trace, JAX would compile each operation on a constant.
     square = bend**2 + values * values
     return square**-0.5 if isinstance(values, np.ndarray) else lax.rsqrt(square)
 
 
 def length(vectors: Float[Array, "size *shape"]) -> Values:
-    """The norm over the first axis. Scaled, because squares of SI values underflow."""
+    """Return the Euclidean norm over the first axis.
+
+    The vectors are scaled first, because squares of values in SI units can underflow.
+    """
     if len(vectors) == 1:
         return jnp.abs(vectors[0])
     size = lax.stop_gradient(column_sums(jnp.abs(vectors)))
@@ -76,7 +93,10 @@ def length(vectors: Float[Array, "size *shape"]) -> Values:
 
 
 def way_to_zero(slope: PerRow, scale: PerRow) -> PerRow:
-    """The move that adds one to a function with this `slope`, or zero if there is none.
-    Each component moves in proportion to its `scale`, so that units do not matter."""
-    way = scale * (slope * scale / dot(jnp.abs(slope), scale))
-    return finite(way / dot(slope, way))
+    """Return the displacement that adds one to a linear function with gradient `slope`.
+
+    The displacement is the shortest one when each component is measured in its `scale`, so
+    that units do not matter. It is zero if no displacement changes the function.
+    """
+    direction = scale * (slope * scale / dot(jnp.abs(slope), scale))
+    return finite(direction / dot(slope, direction))

@@ -1,4 +1,4 @@
-"""Working beside JAX's explicit mesh axes, which are part of an array's type."""
+"""Support for JAX's explicit mesh axes, which make sharding part of an array's type."""
 
 from typing import Any
 
@@ -8,20 +8,26 @@ from jaxtyping import PyTree
 
 
 def gathered(tree: PyTree) -> PyTree:
-    """Whole copies of arrays that are split over explicit axes. Otherwise all code, the
-    user's too, would have to name a sharding to index or multiply them."""
+    """Replicate every array in `tree` that is sharded over explicit mesh axes.
 
-    def whole(leaf: Any) -> Any:
+    Otherwise all code, the user's too, would have to name a sharding to index or multiply
+    such arrays.
+    """
+
+    def replicated(leaf: Any) -> Any:
         if not (isinstance(leaf, jax.Array) and any(jax.typeof(leaf).sharding.spec)):
             return leaf
         sharding: Any = getattr(leaf, "sharding", jax.typeof(leaf).sharding)
         return jax.reshard(leaf, jax.NamedSharding(sharding.mesh, jax.P()))
 
-    return jax.tree.map(whole, tree)
+    return jax.tree.map(replicated, tree)
 
 
 def concrete_mesh_in_use(tree: PyTree) -> Mesh:
-    """`mesh_in_use` outside of a trace, where each operation needs the devices too."""
+    """Return the mesh that `mesh_in_use` chooses, together with its devices.
+
+    Outside of a trace each operation needs the devices, which an abstract mesh lacks.
+    """
     context = jax.sharding.get_mesh()
     arrays = (leaf for leaf in jax.tree.leaves(tree) if isinstance(leaf, jax.Array))
     explicit = (a for a in arrays if jax.typeof(a).sharding.mesh.explicit_axes)
@@ -30,7 +36,7 @@ def concrete_mesh_in_use(tree: PyTree) -> Mesh:
 
 
 def mesh_in_use(tree: PyTree) -> AbstractMesh:
-    """The mesh that is set or, failing that, the explicit one of an array in `tree`."""
+    """Return the context's mesh or, if none is set, the explicit mesh of a leaf."""
     context = jax.sharding.get_abstract_mesh()
     arrays = (leaf for leaf in jax.tree.leaves(tree) if isinstance(leaf, jax.Array))
     meshes = (jax.typeof(array).sharding.mesh for array in arrays)

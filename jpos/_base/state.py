@@ -1,4 +1,4 @@
-"""Pytrees and complex numbers, to and from one real vector."""
+"""Conversion between a pytree of real or complex arrays and one real vector."""
 
 import math
 from collections.abc import Callable
@@ -23,7 +23,7 @@ StateFunction = Callable[[Time, State], PyTree]
 
 
 def is_numbers(node: Any) -> bool:
-    """Whether this is a list, perhaps of lists, of plain numbers."""
+    """Return whether `node` is a list, possibly nested, of plain numbers."""
     return isinstance(node, list) and all(
         isinstance(item, int | float | complex | np.number) or is_numbers(item)
         for item in node
@@ -36,14 +36,24 @@ def as_arrays(tree: PyTree) -> PyTree[Array]:
 
 
 def real_dtype(tree: PyTree) -> np.dtype:
-    """The real floating-point type that holds the leaves: float32 or float64."""
+    """Return the real dtype with the precision of the leaves: float32 or float64."""
     dtype = jnp.result_type(float, *jax.tree.leaves(tree))
     return np.dtype(jnp.promote_types(jnp.finfo(dtype).dtype, jnp.float32))
 
 
 @dataclass(frozen=True)
 class Layout:
-    """The real coordinates of a pytree: leaf by leaf, real parts before imaginary."""
+    """The map between a pytree and its vector of real coordinates.
+
+    The coordinates go leaf by leaf, with the real parts of a leaf before its imaginary
+    parts.
+
+    Attributes:
+        structure: The tree definition of the pytree.
+        shapes: The shape of each leaf.
+        is_complex: Whether each leaf is complex.
+        dtype: The real dtype of the coordinates.
+    """
 
     structure: Any
     shapes: tuple[tuple[int, ...], ...]
@@ -52,7 +62,7 @@ class Layout:
 
     @classmethod
     def of(cls, tree: PyTree, dtype: np.dtype) -> Self:
-        """The layout of a pytree of arrays or of their shapes."""
+        """Return the layout of a pytree of arrays or of `ShapeDtypeStruct`s."""
         leaves, structure = jax.tree.flatten(tree)
         return cls(
             structure,
@@ -70,24 +80,28 @@ class Layout:
         )
 
     def sites(self) -> list[np.ndarray]:
-        """A number for each entry of each leaf, be it real or complex."""
+        """Number the entries of all leaves, and return an array of indices for each leaf.
+
+        A complex entry gets one index, although it has two coordinates.
+        """
         sizes = [math.prod(shape) for shape in self.shapes]
         parts = np.split(np.arange(sum(sizes)), np.cumsum(sizes)[:-1])
         return [part.reshape(shape) for part, shape in zip(parts, self.shapes, strict=True)]
 
     def widened(self, is_complex: list[bool]) -> Self:
-        """This layout with the marked leaves made complex."""
+        """Return this layout with the leaves marked in `is_complex` made complex."""
         pairs = zip(self.is_complex, is_complex, strict=True)
         return replace(self, is_complex=tuple(old or new for old, new in pairs))
 
     def example(self) -> tuple[jax.ShapeDtypeStruct, jax.ShapeDtypeStruct]:
-        """The shapes of a time and of a flat state, to trace functions with."""
+        """Return the shapes of a time and of a flat state, to trace functions with."""
         return (
             jax.ShapeDtypeStruct((), self.dtype),
             jax.ShapeDtypeStruct((self.size,), self.dtype),
         )
 
     def flatten(self, tree: PyTree) -> Float[Array, " dim"]:
+        """Return the real coordinates of `tree`, broadcasting each leaf to its shape."""
         parts = []
         for leaf, shape, is_complex in zip(
             jax.tree.leaves(tree), self.shapes, self.is_complex, strict=True
@@ -99,7 +113,7 @@ class Layout:
     def unflatten(
         self, vector: Float[Any, "*batch dim"], split: Callable[..., list[Array]] = sliced
     ) -> PyTree[Array]:
-        """Any leading axes of `vector` are kept."""
+        """Return the pytree with the coordinates `vector`, keeping any leading axes."""
         kinds = list(zip(self.shapes, self.is_complex, strict=True))
         sizes = [math.prod(shape) for shape, is_pair in kinds for _ in range(1 + is_pair)]
         parts, leaves = iter(split(vector, sizes)), []

@@ -1,4 +1,4 @@
-"""Names for the arrays that every part uses."""
+"""Aliases for the array shapes that every part of the package uses."""
 
 from jaxtyping import Array, Bool, Float, UInt32
 
@@ -6,5 +6,5 @@ Flag = Bool[Array, ""]
 Scalar = Float[Array, ""]
 Vector = Float[Array, " size"]
 Matrix = Float[Array, "size size"]
-# One trajectory's random bits.
+# The uniform random bits of one trajectory, in words of 32.
 Bits = UInt32[Array, " words"]

@@ -1,6 +1,7 @@
-"""Control over what XLA's CPU back end fuses.
+"""Control over what XLA's CPU back end fuses, and over how many kernels it compiles.
 
-Many small arrays as few large ones, because XLA compiles a kernel for each array.
+`materialised` stops fusion where it would repeat work. The other helpers join and split
+many small arrays with few kernels, because XLA otherwise compiles a kernel for each array.
 """
 
 import itertools
@@ -19,12 +20,16 @@ from jaxtyping import Array, PyTree
 
 from .ensemble import Rows
 
+# XLA's CPU back end fuses no concatenation of more arrays than this.
+_MAX_FUSED_PARTS = 8
+
 
 def materialised(arrays: PyTree) -> PyTree:
-    """The same arrays, computed once into memory before anything reads them.
+    """Return the same arrays, computed once into memory before anything reads them.
 
-    Left alone, XLA copies long elementwise chains into each consumer, and into
-    reductions, where it does not vectorise them. This halves the time of a step.
+    Left alone, XLA's CPU back end copies long elementwise chains into each consumer, and
+    into reductions, where it does not vectorise them. Preventing that halves the time of a
+    step. On other back ends this function does nothing.
     """
     return _materialised(arrays) if jax.default_backend() == "cpu" else arrays
 
@@ -46,12 +51,8 @@ def _materialised_jvp(primals: Any, tangents: Any) -> tuple[PyTree, PyTree]:
     return _materialised(*primals), tangents[0]
 
 
-# XLA's CPU back end fuses no concatenation of more arrays than this.
-_MAX_FUSED_PARTS = 8
-
-
 def joined(parts: Sequence[Array]) -> Array:
-    """`jnp.concatenate`, but with a kernel for each group of parts and not for each."""
+    """Concatenate `parts`, with one kernel for each group of parts, not for each part."""
     if len(parts) <= _MAX_FUSED_PARTS:
         return jnp.concatenate(parts)
     starts = range(0, len(parts), _MAX_FUSED_PARTS)
@@ -60,23 +61,26 @@ def joined(parts: Sequence[Array]) -> Array:
 
 
 def stacked(rows: Rows) -> Array:
-    """`jnp.stack`, with the kernels of `joined`."""
+    """Stack a tuple of rows with the few kernels of `joined`. An array is unchanged."""
     return joined([row[None] for row in rows]) if isinstance(rows, tuple) else rows
 
 
 def sliced(array: Any, sizes: Sequence[int]) -> list[Array]:
-    """The parts of these `sizes` along the last axis."""
+    """Split `array` along its last axis into parts of the given `sizes`."""
     edges = itertools.pairwise(itertools.accumulate(sizes, initial=0))
     return [array[..., start:end] for start, end in edges]
 
 
 def parted(array: Any, sizes: Sequence[int]) -> list[Array]:
-    """`sliced`, for parts that go to memory. With their places hidden from XLA, all of one
-    size share a kernel."""
+    """Split `array` like `sliced`, for parts that will be written to memory.
+
+    The offsets of the parts are hidden from XLA, so that all parts of one size share a
+    kernel.
+    """
     if len(sizes) <= _MAX_FUSED_PARTS or not isinstance(array, jax.core.Tracer):
         return sliced(array, sizes)
     starts = list(np.cumsum([0, *sizes[:-1]], dtype=np.int32))
-    # The barrier hides them from the simplifier, and the call from fusion.
+    # The barrier hides the offsets from the simplifier, and the call from fusion.
     starts = materialised(lax.optimization_barrier(starts))
     return [
         lax.dynamic_slice_in_dim(array, start, size, -1, allow_negative_indices=False)
@@ -86,13 +90,13 @@ def parted(array: Any, sizes: Sequence[int]) -> list[Array]:
 
 @dataclass(frozen=True)
 class Packing:
-    """A pytree like `example` as one vector for each type of its leaves."""
+    """The map between a pytree shaped like `example` and one flat array for each dtype."""
 
     example: PyTree[jax.ShapeDtypeStruct]
 
     @classmethod
     def of(cls, tree: PyTree, dtype: Any) -> Self:
-        """For `tree`, with `dtype` in place of whole numbers and truth values."""
+        """Return the packing of `tree`, with its integers and booleans cast to `dtype`."""
 
         def inexact(leaf: Any) -> jax.ShapeDtypeStruct:
             is_inexact = jnp.issubdtype(leaf.dtype, jnp.inexact)
@@ -101,29 +105,34 @@ class Packing:
         return cls(jax.tree.map(inexact, tree))
 
     def cast(self, tree: PyTree) -> PyTree:
+        """Cast each leaf of `tree` to its dtype in `example`."""
         return jax.tree.map(lambda a, like: jnp.asarray(a, like.dtype), tree, self.example)
 
     def pack(self, tree: PyTree) -> dict[str, Array]:
-        """The entries of `cast` leaves along the first axis. Trailing axes are kept."""
+        """Flatten the leaves, and concatenate those of each dtype along the first axis.
+
+        The leaves must already be `cast`. Trailing axes beyond those of `example` are kept.
+        """
         pairs = zip(*map(jax.tree.leaves, (tree, self.example)), strict=True)
         rows = [a.reshape(b.size, *a.shape[b.ndim :]) for a, b in pairs]
         return {
-            name: joined([rows[i] for i in places])
-            for name, places in self._places().items()
+            name: joined([rows[i] for i in indices])
+            for name, indices in self._leaves_by_dtype().items()
         }
 
     def unpack(self, vectors: dict[str, Any]) -> PyTree:
-        """From entries along the last axis to the pytree. Leading axes are kept."""
+        """Rebuild the pytree from entries along the last axis, keeping leading axes."""
         leaves, structure = jax.tree.flatten(self.example)
-        for name, places in self._places().items():
-            shapes = [leaves[i].shape for i in places]
+        for name, indices in self._leaves_by_dtype().items():
+            shapes = [leaves[i].shape for i in indices]
             parts = parted(vectors[name], list(map(math.prod, shapes)))
-            for i, shape, part in zip(places, shapes, parts, strict=True):
+            for i, shape, part in zip(indices, shapes, parts, strict=True):
                 leaves[i] = part.reshape(part.shape[:-1] + shape)
         return jax.tree.unflatten(structure, leaves)
 
-    def _places(self) -> dict[str, list[int]]:
-        places: dict[str, list[int]] = {}
+    def _leaves_by_dtype(self) -> dict[str, list[int]]:
+        """Return the indices of the leaves, grouped by the name of their dtype."""
+        indices: dict[str, list[int]] = {}
         for i, leaf in enumerate(jax.tree.leaves(self.example)):
-            places.setdefault(leaf.dtype.name, []).append(i)
-        return places
+            indices.setdefault(leaf.dtype.name, []).append(i)
+        return indices

@@ -1,4 +1,4 @@
-"""The argument `boundary` of an `SDE`."""
+"""Absorbing, resetting and reflecting walls: the argument `boundary` of an `SDE`."""
 
 from typing import Any, Literal
 
@@ -12,15 +12,19 @@ from jpos._base.state import UserFunction, is_numbers
 
 
 class AbstractBoundary(eqx.Module):
-    """What happens to a path at the edge of its domain."""
+    """A rule for what happens to a path at the edge of its domain.
+
+    The subclasses only describe a wall and check their arguments. Each has its own
+    treatment in `jpos._step.events`.
+    """
 
 
 class Absorbing(AbstractBoundary):
     """A path stops where an entry of `distance` first reaches zero, between steps too.
 
     Its whole state then stays as it is, on the boundary, with that entry at most zero. So
-    `measure` can tell who survived, and a component with a drift of 1 holds the exit time.
-    A path that jumps across the boundary stops where it lands.
+    `measure` can tell which paths survived, and a component with a drift of 1 holds the
+    exit time. A path that jumps across the boundary stops where it lands.
 
     Attributes:
         distance: A function `f(t, x, args)` that returns a scalar or a 1-D array, positive
@@ -38,7 +42,9 @@ class Absorbing(AbstractBoundary):
 
 
 class Resetting(AbstractBoundary):
-    """Where `Absorbing(distance)` would stop a path, its state becomes `apply(t, x, args)`,
+    """A wall that resets the state of a path which reaches it.
+
+    Where `Absorbing(distance)` would stop a path, its state becomes `apply(t, x, args)`,
     and it goes on for the rest of the step.
 
     Attributes:
@@ -61,7 +67,7 @@ class Reflecting(AbstractBoundary):
 
     Attributes:
         low: The lower bounds: a number, or shaped like the state. `-inf` is no wall.
-        high: The upper bounds, likewise.
+        high: The upper bounds, in the same form. `inf` is no wall.
     """
 
     low: PyTree
@@ -87,6 +93,7 @@ def as_boundaries(boundary: Any) -> tuple[AbstractBoundary, ...]:
 
 
 def _bounds(name: str, value: Any) -> PyTree:
+    """Check the `low` or `high` of a box, and return it as a pytree of real arrays."""
     tree = jax.tree.map(checks.array, value, is_leaf=lambda v: v is None or is_numbers(v))
     for leaf in jax.tree.leaves(tree):
         if leaf.dtype.kind != "f" or not (checks.is_traced(leaf) or np.all(leaf == leaf)):
@@ -104,5 +111,9 @@ def _broadcast(low: PyTree, high: PyTree) -> tuple[PyTree, PyTree]:
 
 
 def _is_empty(low: Any, high: Any) -> bool:
+    """Return whether `low >= high` is known to hold for any entry.
+
+    Raise `ValueError` if the shapes do not broadcast.
+    """
     np.broadcast_shapes(low.shape, high.shape)
     return not checks.is_traced((low, high)) and bool(np.any(low >= high))

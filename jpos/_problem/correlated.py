@@ -1,4 +1,8 @@
-"""A normal distribution with any covariance."""
+"""A normal distribution with any covariance, singular or not.
+
+A sample is `mean + diag(std) @ sqrt(correlation) @ z`, for a standard normal vector `z` and
+the symmetric square root.
+"""
 
 from typing import Any, ClassVar
 
@@ -79,7 +83,7 @@ def _as_matrix(covariance: Any) -> Array:
 
 
 def _split(covariance: Matrix) -> tuple[Float[Array, " dim"], Matrix]:
-    """The standard deviations, and the correlations, which are free of units."""
+    """Split a covariance into standard deviations and a unit-free correlation matrix."""
     std = safe_sqrt(jnp.abs(jnp.diag(covariance)))
     unit = or_one(std)
     return std, covariance / unit[:, None] / unit[None]
@@ -87,6 +91,7 @@ def _split(covariance: Matrix) -> tuple[Float[Array, " dim"], Matrix]:
 
 @jax.jit
 def _is_covariance(covariance: Matrix) -> Bool[Array, ""]:
+    """Return whether a matrix is finite, symmetric and positive semidefinite."""
     _, correlation = _split(lax.stop_gradient(covariance))
     values = jnp.linalg.eigvalsh(correlation)
     flaw = jnp.maximum(-values[0], jnp.max(jnp.abs(correlation - correlation.T)))
@@ -99,14 +104,17 @@ def is_singular(covariance: Matrix) -> Bool[Array, ""]:
 
 @jax.jit
 def _factor(covariance: Matrix) -> Matrix:
-    """`L` with `L @ L.T == covariance`, or infinities if there is none."""
+    """Return `L` with `L @ L.T == covariance`, or infinities if there is none."""
     std, correlation = _split(covariance)
     factor = std[:, None] * _root((correlation + correlation.T) / 2)
     return jnp.where(_is_covariance(covariance), factor, jnp.inf)
 
 
 def _spectrum(matrix: Matrix) -> tuple[Float[Array, " dim"], Matrix]:
-    """The roots of the eigenvalues, with zero for mere rounding, and the eigenvectors."""
+    """Return the square roots of the eigenvalues, and the eigenvectors.
+
+    An eigenvalue at the level of rounding error counts as zero.
+    """
     values, vectors = jnp.linalg.eigh(lax.stop_gradient(matrix))
     rounding = 4 * jnp.finfo(matrix.dtype).eps * values[-1]
     return jnp.sqrt(jnp.where(values > rounding, values, 0)), vectors
@@ -114,13 +122,17 @@ def _spectrum(matrix: Matrix) -> tuple[Float[Array, " dim"], Matrix]:
 
 @jax.custom_jvp
 def _root(matrix: Matrix) -> Matrix:
-    """The symmetric root. Unlike Cholesky's, it is stable for a singular matrix."""
+    """Return the symmetric square root of a positive semidefinite matrix.
+
+    Unlike the Cholesky factor, this root is stable for a singular matrix.
+    """
     roots, vectors = _spectrum(matrix)
     return matmul(vectors * roots[None], vectors.T)
 
 
 @_root.defjvp
 def _root_jvp(primals: Any, tangents: Any) -> tuple[Matrix, Matrix]:
+    """Differentiate the root `R` of `M` by solving `R dR + dR R = dM` in the eigenbasis."""
     # The derivative of `eigh` is infinite where two eigenvalues meet; the root's is not.
     root, (roots, vectors) = _root(*primals), _spectrum(*primals)
     sums = roots[:, None] + roots[None]
@@ -130,8 +142,8 @@ def _root_jvp(primals: Any, tangents: Any) -> tuple[Matrix, Matrix]:
         return matmul(root, change) + matmul(change, root)
 
     def inverse(_: Any, change: Matrix) -> Matrix:
-        turned = weights * matmul(vectors.T, matmul(change, vectors))
-        return matmul(vectors, matmul(turned, vectors.T))
+        in_eigenbasis = weights * matmul(vectors.T, matmul(change, vectors))
+        return matmul(vectors, matmul(in_eigenbasis, vectors.T))
 
     return root, lax.custom_linear_solve(
         change_of_square, tangents[0], inverse, symmetric=True

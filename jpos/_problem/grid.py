@@ -16,6 +16,10 @@ from .modes import Field, Modes
 
 Boundary = Literal["periodic", "dirichlet", "neumann"]
 _MAX_AXES = 3
+_NOT_EVEN = (
+    "This real `symbol` is not even in the wavenumber, so it makes a real field complex. "
+    "Give it a complex type, as in `symbol + 0j`."
+)
 
 
 class Grid(eqx.Module):
@@ -23,10 +27,10 @@ class Grid(eqx.Module):
 
     Attributes:
         points: The number of points along each of one to three axes.
-        lengths: The size of the box along each. It starts at zero.
+        lengths: The size of the box along each axis. The box starts at zero.
         boundary: `"periodic"`, with Fourier modes. `"dirichlet"`: the field is zero on the
-            walls, and has sine modes. `"neumann"`: its slope is, and it has cosine modes.
-            Between walls, the points are the centres of equal cells.
+            walls, and has sine modes. `"neumann"`: its slope is zero on the walls, and it
+            has cosine modes. Between walls, the points are the centres of equal cells.
     """
 
     points: tuple[int, ...] = eqx.field(static=True)
@@ -46,7 +50,7 @@ class Grid(eqx.Module):
                 "`points` and `lengths` must each have one entry for each of one to three "
                 f"axes, such as (64, 64) and (10.0, 10.0), but are {points} and {lengths}."
             )
-        # `k2`, a symbol made from it, and one field.
+        # The least memory in use: `k2`, a symbol made from it, and one field.
         needed = 3 * 8 * math.prod(self.points)
         memory.require(needed, f"A grid of {self.points} `points`", "Use fewer.")
 
@@ -54,13 +58,16 @@ class Grid(eqx.Module):
     def x(self) -> tuple[Any, ...]:
         """The positions along each axis, shaped to broadcast against a field."""
         offset = 0 if self.boundary == "periodic" else 0.5
-        shares = np.ix_(*((np.arange(count) + offset) / count for count in self.points))
-        return tuple(a * b for a, b in zip(self.lengths, shares, strict=True))
+        fractions = np.ix_(*((np.arange(count) + offset) / count for count in self.points))
+        return tuple(a * b for a, b in zip(self.lengths, fractions, strict=True))
 
     @property
     def k(self) -> tuple[Any, ...]:
-        """The wavenumbers along each axis, shaped like `x`. Fourier modes are in the order
-        of `jnp.fft.fftn`, and the others rise."""
+        """The wavenumbers along each axis, shaped like `x`.
+
+        Fourier modes are in the order of `jnp.fft.fftn`. Sine and cosine modes are in
+        increasing order.
+        """
 
         def half_waves(count: int) -> np.ndarray:
             if self.boundary == "periodic":
@@ -77,7 +84,7 @@ class Grid(eqx.Module):
 
     @property
     def cell(self) -> Any:
-        """The volume of one point."""
+        """The volume of the cell around one point."""
         return math.prod(self.lengths) / math.prod(self.points)
 
     @property
@@ -87,7 +94,7 @@ class Grid(eqx.Module):
 
     @standard_promotion
     def operator(self, symbol: ArrayLike) -> "GridOperator":
-        """The operator that multiplies each mode by its entry of `symbol`.
+        """Return the operator that multiplies each mode by its entry of `symbol`.
 
         Pass it to `SDE` as `linear`, or call it on a field. `symbol` is shaped like `k2` or
         broadcasts to that, and may have leading axes for the components of a field.
@@ -112,8 +119,15 @@ class Grid(eqx.Module):
 
 
 class GridOperator(eqx.Module):
-    """What `Grid.operator` returns. If it `is_assumed` that it `keeps_real` fields real,
-    that is checked when it runs."""
+    """A linear operator that is diagonal in a grid's modes, made by `Grid.operator`.
+
+    Attributes:
+        symbol: The factor by which each mode is multiplied.
+        modes: The modes of the grid.
+        keeps_real: Whether the operator maps real fields to real fields.
+        is_assumed: Whether `keeps_real` is only assumed, because the symbol was traced. The
+            assumption is then checked at run time.
+    """
 
     symbol: Inexact[Array, "*shape"]
     modes: Modes = eqx.field(static=True)
@@ -130,38 +144,33 @@ class GridOperator(eqx.Module):
         return modes.inverse(rates * modes.forward(field))
 
     def check_fit(self, name: str, shape: tuple[int, ...]) -> None:
-        own, points = self.symbol.shape, self.modes.points
+        """Raise an error unless the operator can act on a field of this `shape`."""
+        symbol_shape, points = self.symbol.shape, self.modes.points
         if shape[-len(points) :] != points:
             raise ValueError(
                 f"The grid has {points} `points`, which do not fit the trailing axes of "
                 f"{name}, of shape {shape}. Give the state the shape of the grid."
             )
-        if not _broadcasts(own, shape):
+        if not _broadcasts(symbol_shape, shape):
             raise ValueError(
-                f"`symbol` has the shape {own}, which does not broadcast to that of "
-                f"{name}, {shape}."
+                f"`symbol` has the shape {symbol_shape}, which does not broadcast to that "
+                f"of {name}, {shape}."
             )
 
     def diagonal(self, like: Any) -> tuple[Modes, Array]:
-        """The modes of a field of this shape and type, and the factor of each."""
+        """Return the modes of a field shaped and typed as `like`, and their factors."""
         modes = Modes(self.modes.points, self.modes.boundary, like.dtype.kind == "f")
         symbol = in_precision_of(self.symbol, like.dtype)
         if modes.is_real and modes.boundary == "periodic":
             if self.is_assumed:
                 symbol = eqx.error_if(symbol, ~_is_conjugate(symbol, modes), _NOT_EVEN)
-            # The highest mode is its own opposite, so only the real part can act on it.
+            # The Nyquist mode is its own opposite, so only the real part can act on it.
             symbol = modes.kept((symbol + modes.opposite(symbol).conj()) / 2)
         return modes, jax.lax.broadcast_to_rank(symbol, len(like.shape))
 
 
-_NOT_EVEN = (
-    "This real `symbol` is not even in the wavenumber, so it makes a real field complex. "
-    "Give it a complex type, as in `symbol + 0j`."
-)
-
-
 def in_precision_of(values: Any, dtype: Any) -> Array:
-    """Real or complex as they are, with as many digits as `dtype`."""
+    """Cast `values` to the precision of `dtype`, leaving them real or complex."""
     real = jnp.finfo(dtype).dtype
     is_complex = jnp.iscomplexobj(values)
     return jnp.asarray(
@@ -175,11 +184,15 @@ def _broadcasts(shape: tuple[int, ...], to: tuple[int, ...]) -> bool:
 
 
 def _by_axis(value: Any) -> list[Any]:
+    """Return an argument as a list with an entry for each axis. A scalar is one axis."""
     return list(value) if isinstance(value, list | tuple) or np.ndim(value) else [value]
 
 
 def _is_conjugate(symbol: Any, modes: Modes) -> Any:
-    """Whether opposite modes have conjugate entries. The highest have no opposite."""
+    """Return whether `symbol` has conjugate entries at opposite wavenumbers.
+
+    Nyquist modes are exempt, because the grid lacks their opposites.
+    """
     numpy = np if isinstance(symbol, np.ndarray) else jnp
     places = zip(np.indices(modes.points, sparse=True), modes.points, strict=True)
     is_highest = np.broadcast_to(

@@ -1,4 +1,4 @@
-"""A density as a measure."""
+"""A measure whose mean is a histogram of the probability density."""
 
 import contextlib
 import contextvars
@@ -15,7 +15,7 @@ from jaxtyping import Array, Float, PyTree
 from jpos._base import checks
 from jpos._base.state import UserFunction, as_arrays
 
-# For derivatives, an edge is a logistic curve whose scale is this share of a bin.
+# For derivatives, an edge is a logistic curve whose scale is this fraction of a bin.
 _BLUR = 1 / 8
 _IS_BLURRED = contextvars.ContextVar("is_blurred", default=True)
 
@@ -23,11 +23,12 @@ _IS_BLURRED = contextvars.ContextVar("is_blurred", default=True)
 class Histogram(eqx.Module):
     """A `measure` whose mean is the probability density in each bin.
 
-    That is the bin's probability over its width, so paths outside the `edges` count
-    towards no bin. As in NumPy, a bin includes its left edge, and the last one both.
+    The density is the bin's probability over its width, so paths outside the `edges` count
+    towards no bin. As in NumPy, a bin includes its left edge, and the last bin both edges.
 
-    In `solve` its derivatives are those of the density, as for any measure with steps. If
-    you call it yourself, they are those of edges that are blurred over a quarter of a bin.
+    In `solve` the derivatives are those of the density, as for any measure with steps. If
+    you call the histogram yourself, they are those of edges that are blurred over a quarter
+    of a bin.
 
     Attributes:
         edges: The increasing edges of the bins, which are one more than the bins.
@@ -40,7 +41,7 @@ class Histogram(eqx.Module):
     def __init__(self, edges: Any, of: UserFunction | None = None):
         array = checks.array(edges)
         is_list = checks.is_real_vector(array) and array.size > 1
-        if not is_list or not (checks.is_traced(array) or _increase(array)):
+        if not is_list or not (checks.is_traced(array) or _is_increasing(array)):
             raise ValueError(
                 "`edges` must be two or more finite, increasing numbers, such as "
                 f"`jnp.linspace(-3, 3, 31)`, not {edges!r}."
@@ -64,7 +65,10 @@ class Histogram(eqx.Module):
 
 @contextlib.contextmanager
 def sharp_histograms() -> Iterator[None]:
-    """For a caller who gives steps their derivatives."""
+    """Trace histograms with unblurred edges within this context.
+
+    The context is for a caller that supplies the derivatives of step functions itself.
+    """
     token = _IS_BLURRED.set(False)
     try:
         yield
@@ -73,22 +77,24 @@ def sharp_histograms() -> Iterator[None]:
 
 
 def _blurred(beyond: Array, value: Array, edges: Array, widths: Array) -> Array:
+    """Return the indicators `beyond`, with the derivatives of logistic curves."""
     narrower = jnp.minimum(jnp.append(widths, widths[-1]), jnp.append(widths[0], widths))
     blurred = jax.nn.sigmoid((value - edges) / lax.stop_gradient(_BLUR * narrower))
-    # This adds nothing but the derivative, and a NaN that would otherwise be lost.
+    # The second term is zero. It carries the derivative, and a NaN that would be lost.
     return beyond.astype(value.dtype) + (blurred - lax.stop_gradient(blurred))
 
 
-def _increase(edges: np.ndarray) -> bool:
+def _is_increasing(edges: np.ndarray) -> bool:
     return bool(np.all(np.isfinite(edges)) and np.all(np.diff(edges) > 0))
 
 
 def _one_number(tree: PyTree) -> Float[Array, ""]:
+    """Return the single real number in `tree` as a scalar, or raise an error."""
     leaves = jax.tree.leaves(as_arrays(tree))
     if [leaf.size for leaf in leaves] != [1] or jnp.iscomplexobj(leaves[0]):
-        found = ", ".join(f"{leaf.dtype}{list(leaf.shape)}" for leaf in leaves)
+        shapes = ", ".join(f"{leaf.dtype}{list(leaf.shape)}" for leaf in leaves)
         raise ValueError(
-            f"`Histogram` needs one real number from each path, but got {found}. Choose it "
-            "with `of`, as in `Histogram(edges, of=lambda t, x, args: x[0])`."
+            f"`Histogram` needs one real number from each path, but got {shapes}. Choose "
+            "it with `of`, as in `Histogram(edges, of=lambda t, x, args: x[0])`."
         )
     return leaves[0].reshape(()) * 1.0

@@ -1,4 +1,4 @@
-"""Initial distributions."""
+"""Distributions of the initial state, which also serve for the marks of jumps."""
 
 import abc
 import dataclasses
@@ -17,9 +17,9 @@ from jpos._base import checks
 from jpos._base.host import constant, namespace
 from jpos._base.state import Layout, as_arrays, real_dtype
 
-# From standard normal numbers to the real coordinates of a state.
+# A map from standard normal numbers to the real coordinates of a state.
 Transform = Callable[[Float[Array, " latent"]], Float[Array, " dim"]]
-# The level of the stack that calls a constructor, past the frames of its metaclass.
+# The `stacklevel` of a constructor's caller, past the frames of Equinox's metaclass.
 _OUTSIDE_OF_EQUINOX = 4
 
 
@@ -54,7 +54,8 @@ class Samples(AbstractDistribution):
     pass its `Solution` to `solve` instead.
 
     In case `array` came from a run with the same key, the noise differs from that of other
-    starts, and with `t0`. Two runs from `Samples` with one key and one `t0` share theirs.
+    starts, and depends on `t0`. Two runs from `Samples` with one key and one `t0` share
+    their noise.
     """
 
     array: PyTree[Array]
@@ -69,11 +70,15 @@ class Samples(AbstractDistribution):
 
 
 class Ensembles(AbstractDistribution):
-    """Trajectory `n` of replica `r` starts at `array[r, n]`, with the noise of `branch`.
+    """The final ensembles of an earlier run, as the start of its continuation.
 
-    `stops` holds the `checksums` of the paths that have stopped, and zero for the others.
-    Without them none has, or else the earlier run did not record it and `knows_stops` is
-    false. The updates up to the time `last_update` have been made.
+    Attributes:
+        array: The states. Trajectory `n` of replica `r` starts at `array[r, n]`.
+        branch: The branch of the key that supplies the noise.
+        stops: The `checksums` of the paths that have stopped, and zero for the others.
+            `None` means that no path has stopped, unless `knows_stops` is false.
+        knows_stops: Whether the earlier run recorded which paths had stopped.
+        last_update: The time up to which the updates have already been made.
     """
 
     array: PyTree[Array]
@@ -83,10 +88,16 @@ class Ensembles(AbstractDistribution):
     last_update: Float[Array, ""] | None = None
 
     def stopped(self, index: Any) -> Bool[Array, " samples"]:
-        """A user who has changed the state of a stopped path wants it to move again."""
-        own = checksums(jax.tree.map(lambda leaf: leaf[index][None], self.array))[0]
+        """Return which paths of replica `index` have stopped and are still unchanged.
+
+        A user who has changed the state of a stopped path wants it to move again, so the
+        checksum of the state must match the recorded one.
+        """
+        current = checksums(jax.tree.map(lambda leaf: leaf[index][None], self.array))[0]
         return (
-            jnp.zeros(own.shape, bool) if self.stops is None else self.stops[index] == own
+            jnp.zeros(current.shape, bool)
+            if self.stops is None
+            else self.stops[index] == current
         )
 
     def replica(self, index: Any) -> Samples:
@@ -97,25 +108,30 @@ class Ensembles(AbstractDistribution):
 
 
 class AbstractTransformed(AbstractDistribution):
-    """A function of one standard normal number for each real coordinate.
+    """A distribution that transforms one standard normal number per real coordinate.
 
-    The static step moves those numbers, so the states never leave the support.
+    The static step moves these latent numbers, not the states, so the states never leave
+    the support. A subclass defines the layout of the state, the transform, and a quadrature
+    rule from which exact means are computed. It sets `_is_affine` if the transform is
+    affine.
     """
 
     _is_affine: ClassVar[bool] = False
 
     @abc.abstractmethod
-    def _layout(self) -> Layout: ...
+    def _layout(self) -> Layout:
+        """Return the layout of the states."""
 
     @abc.abstractmethod
-    def _transform(self) -> Transform: ...
+    def _transform(self) -> Transform:
+        """Return the map from the latent normal numbers to the real coordinates."""
 
     @abc.abstractmethod
     def _rule(self, size: int) -> tuple[np.ndarray, np.ndarray]:
-        """Latent nodes and relative weights that integrate over one coordinate."""
+        """Return `size` quadrature nodes and relative weights for one latent number."""
 
     def _unmixed(self) -> "AbstractTransformed":
-        """One with independent coordinates, of which this is an affine image."""
+        """Return a distribution of independent coordinates that maps affinely to this."""
         return self
 
     def sample(self, key: PRNGKeyArray) -> PyTree[Array]:
@@ -127,8 +143,9 @@ class AbstractTransformed(AbstractDistribution):
 class Normal(AbstractTransformed):
     """Independent normal components; `MultivariateNormal` has correlated ones.
 
-    If `mean` is complex, the real and the imaginary part each have the standard
-    deviation `std`. A complex `std` gives the two parts their own.
+    If `mean` is complex, the real and the imaginary part each have the standard deviation
+    `std`. If `std` is complex, its real and imaginary parts are the standard deviations of
+    the two parts.
     """
 
     mean: PyTree[Array]
@@ -189,7 +206,10 @@ class Uniform(AbstractTransformed):
 
 
 def checksums(samples: PyTree[Array]) -> UInt32[Array, "replicas samples"]:
-    """An odd number for each path's state, the same in float32 as in float64."""
+    """Return a checksum of each path's state, the same in float32 as in float64.
+
+    A checksum is odd, so that zero is free to mean that a path has not stopped.
+    """
     parts = [
         constant(part).astype(np.float32).reshape(*leaf.shape[:2], -1)
         for leaf in jax.tree.leaves(samples)
@@ -200,8 +220,11 @@ def checksums(samples: PyTree[Array]) -> UInt32[Array, "replicas samples"]:
 
 
 def resampled(initial: AbstractDistribution, words: Callable[[], Array]) -> Any:
-    """Given states, drawn with replacement by one random word each. Any other distribution
-    serves an ensemble of any size as it is."""
+    """Resample `Samples` or `Ensembles` with replacement, for an ensemble of another size.
+
+    `words()` gives 32 random bits for each new trajectory. Any other distribution already
+    serves an ensemble of any size, and is returned unchanged.
+    """
     if isinstance(initial, Samples):
         rows = words() % np.uint32(leading_axis("initial", initial.array))
         return Samples(jax.tree.map(lambda leaf: leaf[rows], initial.array))
@@ -214,6 +237,7 @@ def resampled(initial: AbstractDistribution, words: Callable[[], Array]) -> Any:
 
 
 def normal_rule(size: int) -> tuple[np.ndarray, np.ndarray]:
+    """Return `size` quadrature nodes and relative weights for the standard normal law."""
     # Gauss-Hermite nodes spread too far to resolve a kink when there are many.
     if size < 48:
         return scipy.special.roots_hermitenorm(size)
@@ -222,7 +246,7 @@ def normal_rule(size: int) -> tuple[np.ndarray, np.ndarray]:
 
 
 def layout_of(initial: AbstractDistribution) -> Layout:
-    """The layout of the states that `initial` draws."""
+    """Return the layout of the states that `initial` draws."""
     if isinstance(initial, AbstractTransformed):
         return initial._layout()
     state = jax.eval_shape(lambda: as_arrays(initial.sample(jax.random.key(0))))
@@ -230,7 +254,7 @@ def layout_of(initial: AbstractDistribution) -> Layout:
 
 
 def leading_axis(name: str, tree: PyTree[Array]) -> int:
-    """The number of trajectories in a pytree that has them on its leading axis."""
+    """Return the number of trajectories in a pytree that has them on its leading axis."""
     shapes = [leaf.shape for leaf in jax.tree.leaves(tree)]
     lengths = {shape[0] if shape else 0 for shape in shapes}
     if len(lengths) != 1 or 0 in lengths:
@@ -241,6 +265,7 @@ def leading_axis(name: str, tree: PyTree[Array]) -> int:
 
 
 def parameter(name: str, value: Any) -> PyTree[Array]:
+    """Check a distribution's parameter, and return it as real or complex arrays."""
     try:
         tree = as_arrays(value)
     except (TypeError, ValueError) as error:
@@ -254,7 +279,7 @@ def parameter(name: str, value: Any) -> PyTree[Array]:
 
 
 def _broadcast(**pair: Any) -> tuple[PyTree[Array], PyTree[Array]]:
-    """Two parameters with one structure and one shape."""
+    """Check two named parameters, and broadcast them to one structure and one shape."""
     first, second = (parameter(name, value) for name, value in pair.items())
     try:
         if isinstance(second, jax.Array):
@@ -274,17 +299,20 @@ def _broadcast(**pair: Any) -> tuple[PyTree[Array], PyTree[Array]]:
 
 
 def _common_layout(first: PyTree[Array], second: PyTree[Array]) -> Layout:
+    """Return the layout of two parameters, with a leaf complex if it is in either."""
     layout = Layout.of(first, real_dtype((first, second)))
     return layout.widened([jnp.iscomplexobj(leaf) for leaf in jax.tree.leaves(second)])
 
 
 def _is_square_beside(matrix: PyTree, vector: PyTree) -> bool:
+    """Return whether `matrix` has the shape of a covariance matrix for `vector`."""
     if not (isinstance(matrix, jax.Array) and isinstance(vector, jax.Array)):
         return False
     return vector.ndim == 1 and vector.size > 1 and matrix.shape == (vector.size,) * 2
 
 
 def _is_negative(tree: PyTree) -> bool:
+    """Return whether any real or imaginary part in `tree` is known to be negative."""
     return not checks.is_traced(tree) and any(
         np.any(np.real(leaf) < 0) or np.any(np.imag(leaf) < 0)
         for leaf in map(np.asarray, jax.tree.leaves(tree))

@@ -1,4 +1,4 @@
-"""The argument `jumps` of an `SDE`."""
+"""Jumps at a state-dependent rate: the argument `jumps` of an `SDE`."""
 
 from collections.abc import Callable
 from typing import Any
@@ -16,14 +16,14 @@ CHANGE_ARGUMENTS = "t, x, args, mark"
 class Jumps(eqx.Module):
     """At the rate `rate(t, x, args)`, the state gains `change(t, x, args, mark)`.
 
-    The drift is not compensated for them. Any number may fall in one step, and each sees
-    the state that the last one left.
+    The drift is not compensated for the jumps. Any number of jumps may fall in one step,
+    and each sees the state that the last one left.
 
     Attributes:
         rate: Returns one number that is not negative.
         change: Returns a scalar or the shape of `x`.
         marks: The distribution of `mark`, such as `Normal` or `Uniform`, which is drawn
-            anew for each jump. Without it, `mark` is `None`.
+            anew for each jump. Without `marks`, `mark` is `None`.
     """
 
     rate: UserFunction

@@ -1,4 +1,8 @@
-"""The argument `linear`, with each leaf of the state in the basis where it is simplest."""
+"""The linear part `L x` of the drift, from the argument `linear` of an `SDE`.
+
+`L` has one block for each leaf of the state. A block is diagonal, in the leaf's entries or
+in the modes of a grid, or else it is a dense matrix.
+"""
 
 import math
 from collections.abc import Callable, Sequence
@@ -17,12 +21,12 @@ from jpos._base.state import Layout, is_numbers
 from .grid import Grid, GridOperator, in_precision_of
 from .modes import Amplitudes, Modes
 
-# A state as the amplitudes of each leaf.
+# A state as the amplitudes of the modes of each leaf.
 Modal = list[Amplitudes]
 
 
 def as_operators(linear: Any) -> PyTree:
-    """The argument as a pytree of arrays and of grids' operators."""
+    """Check `linear`, and return it as a pytree of arrays and `GridOperator`s."""
 
     def checked(leaf: Any) -> Any:
         if isinstance(leaf, GridOperator):
@@ -41,14 +45,20 @@ def as_operators(linear: Any) -> PyTree:
 
 
 class LeafOperator(NamedTuple):
-    """The operator on one leaf: a rate for each of its `modes`, or a matrix."""
+    """The block of the linear operator that acts on one leaf of the state.
+
+    Attributes:
+        values: A rate for each mode, or a matrix that acts on the flattened leaf.
+        modes: The basis in which the block acts; by default, the entries of the leaf.
+        is_matrix: Whether `values` is a matrix.
+    """
 
     values: Array
     modes: Modes = Modes()
     is_matrix: bool = False
 
     def times(self, factor: Array, amplitudes: Amplitudes) -> Amplitudes:
-        """Apply `factor`, which is a function of `values`."""
+        """Multiply `amplitudes` by `factor`, which is `values` or a function of it."""
         if not self.is_matrix:
             return factor * amplitudes
         return matmul(factor, amplitudes.ravel()).reshape(amplitudes.shape)
@@ -56,14 +66,19 @@ class LeafOperator(NamedTuple):
 
 @dataclass(frozen=True)
 class LinearPart:
-    """The operator `L` in `dx = (L x + drift) dt + ...`, with a block for each leaf."""
+    """The operator `L` in `dx = (L x + drift) dt + ...`, which acts on flat states.
+
+    Attributes:
+        layout: The layout of the state.
+        blocks: The operator on each leaf.
+    """
 
     layout: Layout
     blocks: Sequence[LeafOperator]
 
     @classmethod
     def of(cls, linear: PyTree, layout: Layout) -> Self:
-        """For a `layout` from `layout_with`."""
+        """Build the operator from the argument `linear` and the result of `layout_with`."""
         operators = _for_each_leaf(linear, layout)
         leaves = jax.tree.leaves(jax.eval_shape(layout.unflatten, layout.example()[1]))
         return cls(layout, list(map(_block, operators, leaves)))
@@ -84,56 +99,71 @@ class LinearPart:
         return jax.jacfwd(self)(jnp.zeros(self.layout.size, self.layout.dtype))
 
     def own_rates(self) -> tuple[Float[Array, " dim"], Float[Array, " dim"]]:
-        """How fast each component grows by itself, and how fast it turns. They have no
-        derivative, and there must be no grid."""
+        """Return each coordinate's growth rate and its angular frequency under `L`.
+
+        The growth rate is the real part of the diagonal of `L`. The frequency is
+        `abs(imag(rate))` for a diagonal block, and comes from the couplings for a matrix.
+        Neither has a derivative, and there must be no grid.
+        """
 
         def rates(
             block: LeafOperator, shape: Sequence[int], is_complex: bool
         ) -> list[Array]:
-            own = values = lax.stop_gradient(block.values)
-            turn = jnp.abs(values.imag)
+            diagonal = values = lax.stop_gradient(block.values)
+            frequency = jnp.abs(values.imag)
             if block.is_matrix:
-                # Two components turn into each other if their couplings have opposite
+                # Two components rotate into each other if their couplings have opposite
                 # signs.
                 squares = jnp.maximum(-(values * values.T).real, 0).sum(axis=1)
-                own, turn = (
+                diagonal, frequency = (
                     jnp.diagonal(values).reshape(shape),
                     jnp.sqrt(squares).reshape(shape),
                 )
-            return [lax.complex(a, a) if is_complex else a for a in (own.real, turn)]
+            return [
+                lax.complex(a, a) if is_complex else a for a in (diagonal.real, frequency)
+            ]
 
         layout = self.layout
-        growth, turn = zip(*self.map(rates, layout.shapes, layout.is_complex), strict=True)
-        return layout.flatten(growth), layout.flatten(turn)
+        growth, frequency = zip(
+            *self.map(rates, layout.shapes, layout.is_complex), strict=True
+        )
+        return layout.flatten(growth), layout.flatten(frequency)
 
     def __call__(self, x: Float[Array, " dim"]) -> Float[Array, " dim"]:
         values = [block.values for block in self.blocks]
         return self.inverse(self.map(LeafOperator.times, values, self.forward(x)))
 
     def forward(self, x: Float[Array, " dim"]) -> Modal:
+        """Return the amplitudes of the modes of each leaf of the flat state `x`."""
         leaves = jax.tree.leaves(self.layout.unflatten(x))
         return self.map(lambda block, leaf: block.modes.forward(leaf), leaves)
 
     def inverse(self, amplitudes: Sequence[Amplitudes]) -> Float[Array, " dim"]:
+        """Return the flat state whose leaves have these `amplitudes`."""
         return self.layout.flatten(self.map(lambda b, a: b.modes.inverse(a), amplitudes))
 
     def white(self, layout: Layout, noise: Float[Array, " size"]) -> Float[Array, " size"]:
-        """From independent numbers by mode to the same by point. `layout` tells which
-        leaves of the noise are complex."""
+        """Transform white noise from a number for each mode to a number for each point.
+
+        `layout` tells which leaves of the noise are complex.
+        """
         parts = jax.tree.leaves(layout.unflatten(noise))
         return layout.flatten(self.map(lambda block, part: block.modes.white(part), parts))
 
     def map(self, function: Callable[..., Any], *columns: Sequence[Any]) -> list[Any]:
-        """`function` of each block and of its entry in each of `columns`."""
+        """Apply `function` to each block and its entry in each of `columns`."""
         return [function(*row) for row in zip(self.blocks, *columns, strict=True)]
 
 
 def layout_with(linear: PyTree, layout: Layout) -> Layout:
-    """`layout` with those leaves made complex that the operator does not keep real."""
-    return layout.widened([not _keeps_real(one) for one in _for_each_leaf(linear, layout)])
+    """Return `layout` with every leaf made complex that `linear` does not keep real."""
+    return layout.widened(
+        [not _keeps_real(operator) for operator in _for_each_leaf(linear, layout)]
+    )
 
 
 def _for_each_leaf(linear: PyTree, layout: Layout) -> list[Any]:
+    """Return the operator for each leaf of the state, with zero where there is none."""
     if jax.tree_util.treedef_is_leaf(layout.structure) and isinstance(linear, list | tuple):
         is_array = not any(isinstance(item, GridOperator) for item in linear)
         linear = jnp.asarray(linear) if is_array else linear
@@ -156,6 +186,7 @@ def _keeps_real(operator: Any) -> bool:
 
 
 def _block(operator: Any, leaf: jax.ShapeDtypeStruct) -> LeafOperator:
+    """Check that `operator` fits `leaf`, and return it as a `LeafOperator`."""
     if isinstance(operator, GridOperator):
         operator.check_fit("the state that `linear` acts on", leaf.shape)
         modes, rates = operator.diagonal(leaf)

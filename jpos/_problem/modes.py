@@ -16,9 +16,15 @@ Amplitudes = Inexact[Array, "*modes"]
 
 @dataclass(frozen=True)
 class Modes:
-    """Those of a field with `points` on its trailing axes. With none, each entry is a mode.
+    """The basis of modes of a field, with the transforms to and from it.
 
-    Of a real periodic field's Fourier modes only one of each conjugate pair is kept.
+    Attributes:
+        points: The shape of the grid, which is on the trailing axes of the field. If it is
+            empty, each entry of the field is a mode and the transforms do nothing.
+        boundary: `"periodic"` for Fourier modes, `"dirichlet"` for sine modes and
+            `"neumann"` for cosine modes, or `None` without a grid.
+        is_real: Whether the field is real. Of a real periodic field's Fourier modes, only
+            one of each conjugate pair is kept.
     """
 
     points: tuple[int, ...] = ()
@@ -26,6 +32,7 @@ class Modes:
     is_real: bool = True
 
     def forward(self, field: Field) -> Amplitudes:
+        """Return the amplitudes of the modes of `field`."""
         if self.boundary == "periodic":
             return (jnp.fft.rfftn if self.is_real else jnp.fft.fftn)(field, axes=self.axes)
         if self.boundary == "dirichlet":
@@ -33,6 +40,7 @@ class Modes:
         return self._cosines(field) if self.points else field
 
     def inverse(self, amplitudes: Amplitudes) -> Field:
+        """Return the field whose modes have these `amplitudes`."""
         if self.boundary == "periodic":
             transform = jnp.fft.irfftn if self.is_real else jnp.fft.ifftn
             return transform(amplitudes, self.points, self.axes)
@@ -41,29 +49,32 @@ class Modes:
         return self._cosines(amplitudes, True) if self.points else amplitudes
 
     def of_white(self, noise: Field) -> Amplitudes:
-        """The modes of white noise with the variance of `noise`, whose entries are taken as
-        the coefficients of orthonormal waves. Real ones stand for a real field."""
+        """Return the amplitudes of white noise, in the normalisation of `forward`.
+
+        The entries of `noise` are taken as the coefficients of orthonormal waves, so the
+        white noise has the same variance as `noise`. Real coefficients give a real field.
+        """
         if self.boundary != "periodic":
             return noise
         size = math.prod(self.points) ** 0.5
         if jnp.iscomplexobj(noise):
             return size * noise
         # Hartley's waves, `cos + sin`, are real and as many as the points.
-        own, opposite = self.kept(noise), self.kept(self.opposite(noise))
-        return size / 2 * jax.lax.complex(own + opposite, opposite - own)
+        direct, opposite = self.kept(noise), self.kept(self.opposite(noise))
+        return size / 2 * jax.lax.complex(direct + opposite, opposite - direct)
 
     def white(self, noise: Field) -> Field:
-        """White noise on the points, from that of the modes."""
-        own = Modes(self.points, self.boundary, not jnp.iscomplexobj(noise))
-        return own.inverse(own.of_white(noise))
+        """Return the field whose coefficients in orthonormal waves are `noise`."""
+        modes = Modes(self.points, self.boundary, not jnp.iscomplexobj(noise))
+        return modes.inverse(modes.of_white(noise))
 
     def kept(self, values: Array) -> Array:
-        """From a value for each mode to one for each that `forward` keeps."""
+        """Restrict `values`, one for each mode, to the modes that `forward` keeps."""
         is_halved = self.is_real and self.boundary == "periodic"
         return values[..., : self.points[-1] // 2 + 1] if is_halved else values
 
     def opposite(self, values: Any) -> Any:
-        """For each Fourier mode, the value at the opposite wavenumber."""
+        """Return for each Fourier mode the value at the opposite wavenumber."""
         numpy = np if isinstance(values, np.ndarray) else jnp
         return numpy.roll(numpy.flip(values, self.axes), 1, self.axes)
 
@@ -72,6 +83,7 @@ class Modes:
         return tuple(range(-len(self.points), 0))
 
     def _cosines(self, values: Array, inverse: bool = False) -> Array:
+        """Apply the orthonormal cosine transform, or its inverse, on the grid's axes."""
         transform = jax.scipy.fft.idct if inverse else jax.scipy.fft.dct
 
         def real(part: Float[Array, "*shape"]) -> Array:
@@ -84,6 +96,9 @@ class Modes:
         return real(values)
 
     def _alternated(self, field: Field) -> Field:
-        """With every second point negated, the sine modes are the cosine modes reversed."""
+        """Negate every second point of `field`.
+
+        The cosine transform of the result, reversed, is the sine transform of `field`.
+        """
         signs = 1 - 2 * (np.indices(self.points).sum(axis=0) % 2)
         return field * jnp.broadcast_to(jnp.asarray(signs, field.dtype), field.shape)

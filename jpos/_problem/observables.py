@@ -1,10 +1,7 @@
-"""What a family of observables must provide.
+"""Observables: the functions of the state whose ensemble means are constrained.
 
-Polynomial moments.
-
-A bounded basis.
-
-The `observables` argument as a whole.
+Every family is described by a `Block` of monomials in some features of the state. `Moments`
+takes the coordinates themselves, and `Spectral` a bounded function of each.
 """
 
 import abc
@@ -23,16 +20,21 @@ from jpos._base.state import Layout, State, States, Time, UserFunction
 
 Features = Callable[[State], Rows]
 
-# The Gram matrix of this many constraints already costs thousands of plain steps.
+# The most dense constraints. Their Gram matrix already costs thousands of plain steps.
 MAX_CONSTRAINTS = 400
+# The most coordinates for dense moments. Beyond this, even the means alone cost a hundred
+# plain steps as dense constraints.
+_MAX_DENSE_DIM = 64
 
 
 @dataclass(frozen=True)
 class Block:
-    """The monomials of degree 1 to `degree` in `size` features of the state.
+    """A set of observables: all monomials up to some degree in features of the state.
 
     Attributes:
-        features: Gives the features at a time, and may adapt them to the states.
+        features: Returns the feature map at a given time, and may adapt it to the states.
+        size: The number of features.
+        degree: The highest total degree of a monomial.
         bounded: Whether each feature is first squeezed into (-1, 1).
         affine: Whether the features are affine in the state, which saves work.
         expandable: Whether the features are smooth and ignore the time, so that Itô's
@@ -56,10 +58,11 @@ class Block:
 
     @property
     def is_moments(self) -> bool:
+        """Whether the observables are plain monomials of the coordinates."""
         return self.features is coordinates and not self.bounded
 
     def exponents(self) -> np.ndarray:
-        """One row for each monomial, in graded lexicographic order."""
+        """Return a row of exponents for each monomial, in graded lexicographic order."""
         return np.array(
             [
                 np.bincount(factors, minlength=self.size)
@@ -72,32 +75,38 @@ class Block:
 
 
 class AbstractObservables(eqx.Module):
-    """A family of observables."""
+    """A family of observables that applies to a state of any layout.
+
+    A subclass defines `block`, which gives the family's dense constraints. It overrides
+    `wide_degree` if wide constraints can replace them in many dimensions.
+    """
 
     @abc.abstractmethod
     def block(self, layout: Layout) -> Block:
-        """The family's constraints for states with this layout."""
+        """Return the family's observables for states with this `layout`."""
 
     def wide_degree(self, layout: Layout) -> int:
-        """The degree of the wide constraints that stand in for the block; zero if none."""
+        """Return the degree of the wide constraints that replace the block, or zero."""
         return 0
 
 
 def coordinates(t: Time, states: States, ensemble: Ensemble) -> Features:
-    """The features that are the real coordinates themselves."""
+    """Return the identity map, whose features are the real coordinates themselves."""
     return lambda x: x
 
 
 def num_monomials(size: int, degree: int) -> int:
+    """Return the number of monomials of degree 1 to `degree` in `size` variables."""
     return math.comb(size + degree, degree) - 1
 
 
 def highest_degree(size: int, budget: float, limit: int) -> int:
-    """The highest degree up to `limit` with at most `budget` monomials, or 0."""
+    """Return the highest degree up to `limit` with at most `budget` monomials, or 0."""
     return sum(num_monomials(size, degree) <= budget for degree in range(1, limit + 1))
 
 
 def check_count(family: str, size: int, degree: int) -> None:
+    """Raise an error if a family has more than `MAX_CONSTRAINTS` monomials."""
     count = num_monomials(size, degree)
     if count > MAX_CONSTRAINTS:
         best = highest_degree(size, MAX_CONSTRAINTS, min(degree, MAX_CONSTRAINTS))
@@ -109,14 +118,10 @@ def check_count(family: str, size: int, degree: int) -> None:
         )
 
 
-# Even the means alone then cost a hundred plain steps as dense constraints.
-_MAX_DENSE_DIM = 64
-
-
 class Moments(AbstractObservables):
     """All monomials of the real coordinates, of total degree 1 to `degree`.
 
-    They are in graded lexicographic order: `x, y, x**2, x*y, y**2, ...`. A complex
+    The monomials are in graded lexicographic order: `x, y, x**2, x*y, y**2, ...`. A complex
     array counts as its real parts, then its imaginary parts.
 
     In `solve`, degree 1 beyond 64 coordinates and degree 2 beyond 26 are
@@ -162,7 +167,7 @@ Observables = (
 
 
 def as_list(observables: Any) -> list[Any]:
-    """The families and functions in an `observables` argument."""
+    """Check an `observables` argument, and return its families and functions as a list."""
     is_list = isinstance(observables, list | tuple)
     items = list(observables) if is_list else [observables]
     if not items or not all(

@@ -1,4 +1,4 @@
-"""The equation as the user writes it."""
+"""The stochastic differential equation as the user writes it."""
 
 from typing import Any, Literal
 
@@ -14,6 +14,7 @@ from .updates import as_updates
 
 
 def _as_times(breakpoints: Any) -> Any:
+    """Check `breakpoints`, and return them as an array, or `None` if there are none."""
     if breakpoints is None:
         return None
     times = checks.array(breakpoints)
@@ -26,6 +27,7 @@ def _as_times(breakpoints: Any) -> Any:
 
 
 def _as_boundary(boundary: Any) -> Any:
+    """Check `boundary`, and turn a list into a tuple, or into `None` if it is empty."""
     items = as_boundaries(boundary)
     return (items or None) if isinstance(boundary, list | tuple) else boundary
 
@@ -56,8 +58,8 @@ class SDE(eqx.Module):
         jumps: `Jumps(rate, change, marks)`, or a list of these.
         updates: `Update(times, apply)`, or a list of these.
         manifold: A function `f(t, x, args)` that returns a real scalar or 1-D array. Every
-            path stays where that is zero, to rounding, and must start there. Any part of
-            the drift or the diffusion that is normal to this surface is removed.
+            path stays on the surface `f = 0`, to rounding, and must start there. Any part
+            of the drift or the diffusion that is normal to this surface is removed.
     """
 
     drift: UserFunction

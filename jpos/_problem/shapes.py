@@ -1,4 +1,4 @@
-"""Whether what a user's function returns fits the state, and such functions, traced."""
+"""Checks that the outputs of the user's functions fit the state."""
 
 import jax
 import jax.numpy as jnp
@@ -13,7 +13,11 @@ from jpos._trace.trace import Traced, trace
 def like_state(
     name: str, value: PyTree, layout: Layout, is_matrix: bool = False
 ) -> list[Array]:
-    """One array for each leaf of the state, or an error if `value` does not fit."""
+    """Return `value` as one array for each leaf of the state, or raise if it does not fit.
+
+    A scalar serves for any leaf, and is not broadcast. With `is_matrix`, each array must
+    instead have the shape of its leaf plus a last axis for the noises.
+    """
     if jax.tree_util.treedef_is_leaf(layout.structure) and isinstance(value, list | tuple):
         value = jnp.asarray(value)
     leaves, structure = jax.tree.flatten(as_arrays(value))
@@ -45,7 +49,7 @@ def like_state(
 
 
 def as_state(name: str, value: PyTree, layout: Layout) -> State:
-    """`value` as a flat state, which it cannot make complex."""
+    """Return `value` as a flat state, or raise if it is complex where the state is real."""
     leaves = like_state(name, value, layout)
     if layout.widened(list(map(jnp.iscomplexobj, leaves))) != layout:
         raise ValueError(
@@ -56,7 +60,7 @@ def as_state(name: str, value: PyTree, layout: Layout) -> State:
 
 
 def state_map(apply: StateFunction, layout: Layout) -> Traced:
-    """The `apply` of an update or a reset, from one flat state to another."""
+    """Trace the `apply` of an update or a reset, as a map between flat states."""
 
     def flat(t: Time, x: State) -> State:
         return as_state("apply", apply(t, x), layout)
@@ -65,7 +69,11 @@ def state_map(apply: StateFunction, layout: Layout) -> Traced:
 
 
 def level_function(name: str, function: StateFunction, layout: Layout) -> Traced:
-    """One whose zeros are a wall or a manifold, from a flat state to a real vector."""
+    """Trace a function whose zero set is a wall or a manifold.
+
+    The result maps a time and a flat state to a real vector. A function without a
+    reverse-mode derivative is refused.
+    """
 
     def flat(t: Time, x: State) -> Array:
         value = function(t, x)

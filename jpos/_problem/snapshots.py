@@ -1,7 +1,7 @@
-"""Every function that the user gave, traced afresh for each call.
+"""The user's functions as snapshots, traced afresh for each call of the library.
 
-From here on a function is a `Snapshot` of the time and the flat state, `f(t, x)`, and
-holds what it needs of `args`.
+In all later parts a function is a `Snapshot` with the signature `f(t, x)`, where `x` is the
+flat state. The snapshot holds whatever the function needs of `args`.
 """
 
 import functools
@@ -28,7 +28,11 @@ from .updates import Update
 def snapshot_of(
     name: str, function: Any, layout: Layout, args: PyTree, *mark: PyTree
 ) -> Snapshot:
-    """For the argument with this `name`. The `change` of a jump also takes a `mark`."""
+    """Trace the user's `function`, with `args` bound, for a time and a flat state.
+
+    `name` is the user's argument, for error messages. The `change` of a jump also takes a
+    mark, of which `mark` is then an example.
+    """
     arguments = CHANGE_ARGUMENTS if mark else "t, x, args"
 
     def flat(data: PyTree, t: Time, x: State, *mark: PyTree) -> PyTree:
@@ -41,8 +45,10 @@ def snapshot_of(
 
 
 def sde_snapshot(sde: SDE, layout: Layout, args: PyTree) -> tuple[SDE, Layout]:
-    """The equation with snapshots for functions, and the layout of its state. That is the
-    given one, made complex where the equation needs it."""
+    """Return the equation with a snapshot for each function, and the layout of its state.
+
+    The returned layout is `layout`, made complex where the equation needs it.
+    """
     if sde.noise == "complex":
         layout = layout.widened([True] * len(layout.shapes))
     layout = layout if sde.linear is None else layout_with(sde.linear, layout)
@@ -58,18 +64,20 @@ def sde_snapshot(sde: SDE, layout: Layout, args: PyTree) -> tuple[SDE, Layout]:
     if wider != layout:
         return sde_snapshot(sde, wider, args)
 
-    def wall(given: Any) -> Any:
-        if isinstance(given, Absorbing):
-            return Absorbing(take("distance", given.distance), given.start_outside)
-        if isinstance(given, Resetting):
-            return Resetting(take("distance", given.distance), take("apply", given.apply))
-        return given
+    def wall(boundary: Any) -> Any:
+        if isinstance(boundary, Absorbing):
+            return Absorbing(take("distance", boundary.distance), boundary.start_outside)
+        if isinstance(boundary, Resetting):
+            return Resetting(
+                take("distance", boundary.distance), take("apply", boundary.apply)
+            )
+        return boundary
 
-    def jump(given: Jumps) -> Jumps:
-        marks = None if given.marks is None else distribution_snapshot(given.marks)
+    def jump(jumps: Jumps) -> Jumps:
+        marks = None if jumps.marks is None else distribution_snapshot(jumps.marks)
         mark = marks and jax.eval_shape(lambda: marks.sample(jax.random.key(0)))
-        change = snapshot_of("change", given.change, layout, args, mark)
-        return Jumps(take("rate", given.rate), change, marks)
+        change = snapshot_of("change", jumps.change, layout, args, mark)
+        return Jumps(take("rate", jumps.rate), change, marks)
 
     functions = {id(update.apply): update.apply for update in sde.updates}
     maps: dict[int, Any] = {
@@ -91,6 +99,7 @@ def sde_snapshot(sde: SDE, layout: Layout, args: PyTree) -> tuple[SDE, Layout]:
 
 
 def observables_snapshot(observables: Any, layout: Layout, args: PyTree) -> list[Any]:
+    """Return the `observables` as a list, with a snapshot in place of each function."""
     return [
         item
         if isinstance(item, AbstractObservables)
@@ -99,19 +108,27 @@ def observables_snapshot(observables: Any, layout: Layout, args: PyTree) -> list
     ]
 
 
-def distribution_snapshot(given: AbstractDistribution) -> AbstractDistribution:
-    """The distributions of the package are only arrays, and need none."""
-    if isinstance(given, AbstractTransformed | Samples | Ensembles) or type(given) is Point:
-        return given
+def distribution_snapshot(distribution: AbstractDistribution) -> AbstractDistribution:
+    """Return `distribution` with a snapshot in place of a user's `sample` method.
 
-    def draw(given: AbstractDistribution, words: Array) -> PyTree:
-        return as_arrays(given.sample(jax.random.wrap_key_data(words, impl="threefry2x32")))
+    The package's distributions hold only arrays, and are returned unchanged.
+    """
+    if (
+        isinstance(distribution, AbstractTransformed | Samples | Ensembles)
+        or type(distribution) is Point
+    ):
+        return distribution
 
-    return _Drawn(Snapshot.of(draw, given, jax.ShapeDtypeStruct((2,), "uint32")))
+    def draw(distribution: AbstractDistribution, key_data: Array) -> PyTree:
+        return as_arrays(
+            distribution.sample(jax.random.wrap_key_data(key_data, impl="threefry2x32"))
+        )
+
+    return _Drawn(Snapshot.of(draw, distribution, jax.ShapeDtypeStruct((2,), "uint32")))
 
 
 class _Drawn(AbstractDistribution):
-    """A user's distribution, whose `function` takes the two words of a key."""
+    """A user's distribution, as a snapshot of `sample` that takes the raw data of a key."""
 
     function: Snapshot
 
@@ -120,7 +137,13 @@ class _Drawn(AbstractDistribution):
 
 
 class _Numbered(eqx.Module):
-    """The `function` of an update. Updates that share one have the same `number`."""
+    """The `apply` of an update, with a number that identifies it.
+
+    Attributes:
+        function: The snapshot of `apply`.
+        number: The index among the distinct functions. Updates that share a function have
+            the same number.
+    """
 
     function: Snapshot
     number: int = eqx.field(static=True)

@@ -1,8 +1,8 @@
-"""Where steps begin and end: equal or given ones, split at save times and breakpoints.
+"""The steps of a run: a grid of equal or given steps, split at special times.
 
-A run goes one action at a time, to the next grid point, save time or breakpoint, whichever
-comes first. A save time inside a step is thus as accurate as any other. The time of an
-update is a breakpoint too, and each update there takes one action.
+A run advances one *action* at a time, to the next grid point, save time or breakpoint,
+whichever comes first. A save time inside a step is thus as accurate as any other. The time
+of an update is a breakpoint too, and each update there takes one action.
 """
 
 from typing import Any, NamedTuple
@@ -24,15 +24,29 @@ Window = tuple[Time, Time]
 
 
 class Dates(NamedTuple):
-    """The `times` of the updates in their order, and which of the functions each takes."""
+    """The schedule of the updates.
+
+    Attributes:
+        times: The time of each update, in the order in which they are made.
+        owners: For each update, the number of the function that it applies.
+    """
 
     times: Float[Array, " updates"]
     owners: Int[Array, " updates"]
 
 
 class Position(NamedTuple):
-    """How far a run has come. `elapsed` is counted from `t0`, so that a distant origin
-    costs no precision."""
+    """How far a run has come along its timeline.
+
+    Attributes:
+        elapsed: The time since `t0`. Counting from `t0` keeps a distant origin from costing
+            precision.
+        num_done: The number of intervals of the grid that are complete.
+        num_saved: The number of save times that have been recorded.
+        on_grid: Whether the run is at a grid point.
+        num_updated: The number of scheduled updates that lie behind, or `None` if the
+            equation has none.
+    """
 
     elapsed: Time
     num_done: Count
@@ -42,14 +56,17 @@ class Position(NamedTuple):
 
 
 class StepTimes(NamedTuple):
-    """One step.
+    """The times of one step, and its place on the grid.
 
     Attributes:
-        number: The interval of the grid that it lies in.
-        part: Tells the steps of one interval apart; zero for the first.
-        window: The times that the coefficients may see, if there are breakpoints.
+        t: The time at which the step starts.
+        dt: The length of the step.
+        number: The index of the grid interval that the step lies in.
+        part: A number that tells the steps of one interval apart; zero for the first.
+        window: The earliest and the latest time at which the coefficients may be evaluated,
+            if there are breakpoints.
         elapsed: `t`, counted from `t0`.
-        arrives: Whether it ends on the grid.
+        arrives: Whether the step ends on a grid point.
     """
 
     t: Time
@@ -62,11 +79,19 @@ class StepTimes(NamedTuple):
 
 
 class Action(NamedTuple):
-    """Take the `step` if `moves`. Then, at `time`, make the next update if `updates`, and
-    fill the record `slot` if `saves`.
+    """One iteration of a run: a step, then an update, then a save, each optional.
 
-    `lag` is the save time less `time`. That is zero, but its derivative is not if the
-    record `borrows` the end of a step that stopped there for another reason.
+    Attributes:
+        step: The times of the step.
+        moves: Whether to take the step.
+        time: The time after the action, at which any update and save are made.
+        saves: Whether to record the measure.
+        slot: The index of the record to fill, among the sorted save times.
+        lag: The save time less `time`. For a save its value is zero, but its derivative is
+            not if `borrows` is set.
+        borrows: Whether the record uses the end of a step that stopped there for another
+            reason than the save.
+        updates: Whether to make the next update, or `None` if the equation has none.
     """
 
     step: StepTimes
@@ -80,8 +105,20 @@ class Action(NamedTuple):
 
 
 class Timeline(eqx.Module):
-    """Equal steps. At their end, actions do nothing. The functions get the time with any
-    `origin` added, and rounded accordingly."""
+    """A grid of equal steps, with the times at which a run splits them.
+
+    Once the run has reached its end, further actions do nothing.
+
+    Attributes:
+        t0: The start of the run.
+        t1: The end of the run.
+        ts: The save times, in any order.
+        breakpoints: The times at which steps are split, if any.
+        dates: The schedule of the updates, if any.
+        origin: If given, all times are counted from here. The user's functions get the time
+            with `origin` added, and rounded accordingly.
+        num_steps: The number of intervals of the grid.
+    """
 
     t0: Time
     t1: Time
@@ -93,11 +130,12 @@ class Timeline(eqx.Module):
 
     @property
     def max_actions(self) -> int:
+        """An upper bound on the number of actions that the run needs."""
         num_breaks = 0 if self.breakpoints is None else len(self.breakpoints)
         return self.num_steps + len(self.ts) + num_breaks
 
     def rounding(self, dtype: Any) -> Time:
-        """Times closer than this differ only by rounding, if counted from zero."""
+        """Return the distance within which absolute times differ only by rounding."""
         types = [leaf.dtype for leaf in jax.tree.leaves(self) if eqx.is_inexact_array(leaf)]
         eps = max(float(jnp.finfo(kind).eps) for kind in [dtype, *types])
         size = (
@@ -109,7 +147,7 @@ class Timeline(eqx.Module):
 
     @property
     def usual_dt(self) -> Time | None:
-        """A length that many steps have, if there is one."""
+        """A step length that many steps share, or `None` if there is none."""
         return self.mean_dt
 
     @property
@@ -117,16 +155,20 @@ class Timeline(eqx.Module):
         return (self.t1 - self.t0) / self.num_steps
 
     def longest_dt(self, near_saves: bool = False) -> Time:
-        """The longest step or, if `near_saves`, the longest that ends within its own length
-        of a save time. What others leave of a mode too fast for them is gone by then."""
+        """Return the length of the longest step.
+
+        With `near_saves`, count only steps that end within their own length of a save time.
+        The error that any other step leaves in a mode too fast for it has decayed by the
+        time of the save.
+        """
         return self.mean_dt
 
     def edge(self, number: Any, dtype: Any) -> Time:
-        """The time from `t0` to the end of so many steps."""
+        """Return the time from `t0` to the end of the first `number` steps."""
         return number * self.mean_dt.astype(dtype)
 
     def all_edges(self) -> Float[Any, " edges"]:
-        """The times from `t0` to the ends of all steps, in a trace or on the host."""
+        """Return the times from `t0` to all grid points, in a trace or on the host."""
         return namespace(self.t0).arange(int(self.num_steps) + 1) * self.mean_dt
 
     def is_valid(self) -> Flag:
@@ -136,9 +178,9 @@ class Timeline(eqx.Module):
         return valid & ~jnp.any(jnp.isnan(self.breakpoints))
 
     def next(self, position: Position) -> tuple[Action, Position]:
-        """The next action, and where it leads."""
+        """Return the action that follows `position`, and the position after it."""
         now, num_done, num_saved, on_grid, num_updated = position
-        grid = self.edge(num_done + 1, now.dtype)
+        next_edge = self.edge(num_done + 1, now.dtype)
         dt, shortest = self._lengths(num_done, now.dtype)
         slack = self._slack(shortest)
         slot = jnp.minimum(num_saved, len(self.ts) - 1)
@@ -149,13 +191,13 @@ class Timeline(eqx.Module):
         if num_updated is not None:
             date = self._date(num_updated, now.dtype)
             next_break = jnp.where(date <= next_break + slack, date, next_break)
-        stop = jnp.minimum(grid, next_break)
+        stop = jnp.minimum(next_edge, next_break)
         saves = (num_saved < len(self.ts)) & ((save_time <= stop + slack) | ~unfinished)
-        end = jnp.where(saves, save_time, grid)
+        end = jnp.where(saves, save_time, next_edge)
         # Of times that coincide, the step ends at the one whose derivative it must carry.
         breaks = next_break <= end + slack
         end = jnp.where(breaks, next_break, end)
-        arrives = unfinished & (end >= grid - slack)
+        arrives = unfinished & (end >= next_edge - slack)
         moves = arrives | (unfinished & (end > now + slack))
         elapsed = jnp.where(moves, end, now)
 
@@ -176,7 +218,11 @@ class Timeline(eqx.Module):
         return action, Position(elapsed, *counts, on_grid, num_updated)
 
     def num_updates_before(self, last_update: Time | None, dtype: Any) -> Count | None:
-        """How many lie before the start, or up to the `last_update` of an earlier run."""
+        """Return the number of scheduled updates that the run must skip.
+
+        An update is skipped if it lies before `t0`, or no later than the `last_update` of
+        the run that is being continued.
+        """
         if self.dates is None:
             return None
         slack, times = self._slack(self._lengths(jnp.int32(0), dtype)[1]), self.dates.times
@@ -186,7 +232,7 @@ class Timeline(eqx.Module):
         return jnp.sum(is_done, dtype=jnp.int32)
 
     def has_just_updated(self, position: Position) -> Flag:
-        """Whether no step has followed the last update."""
+        """Return whether an update has been made, and no step has followed it."""
         now, count = position.elapsed, position.num_updated
         if count is None:
             return jnp.array(False)
@@ -194,26 +240,30 @@ class Timeline(eqx.Module):
         return (count > 0) & (self._date(count - 1, now.dtype) >= now - slack)
 
     def padded(self, ends: Any, num_steps: Any, usual_dt: Time) -> "Padded":
-        """With other steps, whose `ends` are counted from `t0`."""
+        """Return this timeline with other steps, whose `ends` are counted from `t0`."""
         times = self.t0, self.t1, self.ts, self.breakpoints, self.dates, self.origin
         return Padded(*times, num_steps, ends, usual_dt)
 
     def _date(self, number: Count, dtype: Any) -> Time:
-        """The time from `t0` to the update after so many, if there is one."""
+        """Return the time from `t0` to update `number`, or infinity if there is none."""
         assert self.dates is not None
         times = self.dates.times
         date = (times[jnp.minimum(number, len(times) - 1)] - self.t0).astype(dtype)
         return jnp.where(number < len(times), date, jnp.inf)
 
     def _lengths(self, number: Count, dtype: Any) -> tuple[Time, Time]:
-        """That of a step, and the least among it and its neighbours."""
+        """Return the length of step `number`, and the least of it and its neighbours."""
         return self.mean_dt.astype(dtype), self.mean_dt.astype(dtype)
 
     def _time(self, elapsed: Time) -> Time:
         return (self.t0 + elapsed).astype(elapsed.dtype)
 
     def _breaks_around(self, elapsed: Time) -> tuple[Any, Any, Window | None]:
-        """How many breakpoints lie behind, when the next one comes, and their window."""
+        """Locate the time `elapsed` among the breakpoints.
+
+        Return the number of breakpoints passed, the time from `t0` to the next, and the
+        window of times that lie strictly between the last breakpoint and the next.
+        """
         if self.breakpoints is None:
             return 0, jnp.inf, None
         breaks = (self.breakpoints - self.t0).astype(elapsed.dtype)
@@ -225,14 +275,17 @@ class Timeline(eqx.Module):
         return jnp.sum(passed, dtype=jnp.int32), ahead, lax.stop_gradient(window)
 
     def _slack(self, dt: Time) -> Time:
-        """Times closer than this differ only by rounding, if counted from `t0`."""
+        """Return the distance within which times since `t0` differ only by rounding.
+
+        The distance is at most a quarter of the step length `dt`.
+        """
         elapsed = 4 * jnp.finfo(dt.dtype).eps * (self.t1 - self.t0)
         slack = (elapsed + self.rounding(self.ts.dtype)).astype(dt.dtype)
         return lax.stop_gradient(jnp.minimum(slack, dt / 4))
 
 
 class Graded(Timeline):
-    """The steps end at `step_ts`."""
+    """A timeline with unequal steps, whose grid points are `step_ts`."""
 
     step_ts: Float[Array, " edges"]
 
@@ -267,9 +320,15 @@ class Graded(Timeline):
 
 
 class Padded(Graded):
-    """`num_steps` is an array, so one program serves all grids. `step_ts` is counted from
-    `t0`, and may be a window in which the end of step `n` has the place `n % len(step_ts)`.
-    Unused `breakpoints` are infinite."""
+    """A timeline whose `num_steps` is an array, so that one program serves all grids.
+
+    Unused `breakpoints` are infinite.
+
+    Attributes:
+        step_ts: The grid points, counted from `t0`. The array may be a circular window,
+            which holds the end of step `n` at the index `n % len(step_ts)`.
+        common_dt: A step length that many steps share.
+    """
 
     common_dt: Time
 
@@ -277,7 +336,7 @@ class Padded(Graded):
     def max_actions(self) -> Any:
         breaks = self.breakpoints
         num_breaks = 0 if breaks is None else jnp.sum(breaks < self.t1, dtype=jnp.int32)
-        # Updates at `t1` are not among those.
+        # Updates at `t1` are not among the breakpoints counted above.
         num_updates = 0 if self.dates is None else len(self.dates.times)
         return self.num_steps + len(self.ts) + num_breaks + num_updates
 
@@ -293,13 +352,13 @@ class Padded(Graded):
 
 
 def steps_are_valid(t0: Any, t1: Any, step_ts: Any) -> Any:
-    """Whether `step_ts` increases from `t0` to `t1`, up to rounding at both ends."""
+    """Return whether `step_ts` increases from `t0` to `t1`, up to rounding at the ends."""
     slack = 4 * np.finfo(step_ts.dtype).eps * (abs(t0) + abs(t1))
     meets = (abs(step_ts[0] - t0) <= slack) & (abs(step_ts[-1] - t1) <= slack)
     return meets & (step_ts[1:] > step_ts[:-1]).all()
 
 
 def times_are_valid(t0: Any, t1: Any, ts: Any) -> Any:
-    """Whether `ts` lies between `t0` and a later `t1`, up to rounding."""
+    """Return whether `ts` lies between `t0` and a later, finite `t1`, up to rounding."""
     slack = 4 * np.finfo(ts.dtype).eps * (abs(t0) + abs(t1))
     return (t0 < t1) & (t1 < np.inf) & ((ts >= t0 - slack) & (ts <= t1 + slack)).all()

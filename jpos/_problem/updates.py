@@ -1,4 +1,4 @@
-"""The argument `updates` of an `SDE`."""
+"""Changes of the state at known times: the argument `updates` of an `SDE`."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -21,7 +21,7 @@ class Update(eqx.Module):
     Updates at one time are made in the order of their list. A stopped path is left alone.
 
     Attributes:
-        times: One time, or several in any order. Those outside a run are ignored.
+        times: One time, or several in any order. Times outside a run are ignored.
         apply: Returns a scalar or the shape of `x`. Its `t` is the entry of `times`.
     """
 
@@ -41,16 +41,24 @@ class Update(eqx.Module):
 
 
 def as_updates(updates: Any) -> tuple[Update, ...]:
+    """Check `updates`, and return as a tuple those that have at least one time."""
     items = checks.several("updates", updates, Update, "jpos.Update(times, apply)")
     return tuple(item for item in items if item.times.size)
 
 
 def functions_of(updates: Sequence[Any]) -> list[StateFunction]:
-    """The snapshots of the updates in the order of their numbers, each once."""
+    """Return the distinct `apply` functions of `updates`, in the order of their numbers.
+
+    The updates must come from `sde_snapshot`, which numbers their functions.
+    """
     return list({update.apply.number: update.apply for update in updates}.values())
 
 
 def dates_of(updates: Sequence[Any]) -> Dates | None:
+    """Merge the times of all `updates` into one schedule, or return `None` without any.
+
+    The updates must come from `sde_snapshot`, which numbers their functions.
+    """
     if not updates:
         return None
     numbers = [update.apply.number for update in updates]
@@ -59,7 +67,7 @@ def dates_of(updates: Sequence[Any]) -> Dates | None:
     times = jnp.concatenate([update.times for update in updates])
     order = jnp.argsort(times)
     if max(numbers) > 0:
-        # Times that differ only by rounding are one, at which the list gives the order.
+        # Times that differ only by rounding count as equal, and keep the list's order.
         gaps = jnp.diff(times[order], prepend=-jnp.inf)
         order = order[jnp.lexsort((order, jnp.cumsum(gaps > 4 * eps * abs(times[order]))))]
     return Dates(times[order], jnp.asarray(owners, jnp.int32)[order])

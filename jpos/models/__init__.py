@@ -1,7 +1,11 @@
-"""Ready-made equations with known values.
+"""Ready-made equations, many of them with known exact values.
 
-Each function returns a `Model`. Its parameters are in `model.args`, so new values
-compile nothing again, and derivatives with respect to them work.
+Each function returns a `Model`. Its parameters are in `model.args`, so new values cause no
+recompilation, and derivatives with respect to them work.
+
+The models are grouped by source: `_paper` has the equations of the POS paper, `_physics`
+oscillators, lattices and fields, `_finance` prices and options, and `_events` equations
+with walls or jumps. `_base` has `Model` and what the groups share.
 """
 
 from ._base import Model

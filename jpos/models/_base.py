@@ -24,7 +24,8 @@ class Model:
         measure: What to report; `None` for the state.
         args: The parameters.
         exact: The exact mean of `measure` as a function of time, if known.
-        steady: A function of no arguments for its limit at long times, if known.
+        steady: A function of no arguments that returns the mean of `measure` in the limit
+            of long times, if known.
     """
 
     sde: SDE
@@ -36,14 +37,18 @@ class Model:
 
 
 def size(name: str, value: Any, power: int = 1) -> int:
-    """A count that sets the size of the state, or to this `power` that of a matrix."""
+    """Check a count that sets the size of the state, and refuse one too large for memory.
+
+    `power=2` is for a model that also needs a square matrix of that size.
+    """
     count = checks.count(name, value)
-    # An ensemble of fewer than so many is of no use.
+    # An ensemble of fewer than 16 trajectories is of no use.
     memory.require(8 * max(16 * count, count**power), f"`{name}` = {count:,}", "Lower it.")
     return count
 
 
 def parameters(**values: Any) -> dict[str, Any]:
+    """Return a model's `args`, with integers converted to floats."""
     return {name: value * 1.0 for name, value in values.items()}
 
 
@@ -60,5 +65,5 @@ def intensity(t: Any, a: Array, args: Any) -> Array:
 
 
 def relaxed(rate: float, t: float) -> float:
-    """The integral of `exp(-rate * s)` from 0 to `t`."""
+    """Return the integral of `exp(-rate * s)` over `s` from 0 to `t`."""
     return t * float(scipy.special.exprel(-rate * t))

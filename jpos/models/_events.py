@@ -1,4 +1,4 @@
-"""Exits, walls, resets and counts."""
+"""Models with events: absorbing, reflecting and resetting walls, and jumps."""
 
 import dataclasses
 import math
@@ -57,8 +57,10 @@ def decision(*, drift: float = 0.4, b: float = 1.0, bound: float = 1.0) -> Model
 
 
 def sedimentation(*, speed: float = 1.0, b: float = 1.0, height: float = 2.0) -> Model:
-    """`dx = -speed dt + b dW` from the top of a vessel with reflecting walls at 0 and
-    `height`. Measures two moments."""
+    """`dx = -speed dt + b dW` between reflecting walls at 0 and `height`.
+
+    The particle starts at the top. Measures two moments.
+    """
     sde = dataclasses.replace(_SINKING, boundary=Reflecting(0.0, height))
 
     def steady() -> dict[str, float]:
@@ -72,7 +74,7 @@ def sedimentation(*, speed: float = 1.0, b: float = 1.0, height: float = 2.0) ->
 def neuron(*, drive: float = 0.9, b: float = 0.2) -> Model:
     """Leaky integrate-and-fire: `dv = (drive - v) dt + b dW` from 0, reset to 0 at 1.
 
-    The state is `{"v": ..., "rate": ...}`. Each spike adds 1 to the second, which decays at
+    The state is `{"v": ..., "rate": ...}`. Each spike adds 1 to `"rate"`, which decays at
     the rate 1, so its steady mean is the firing rate.
     """
     start, args = Point({"v": 0.0, "rate": 0.0}), parameters(drive=drive, b=b)
@@ -97,14 +99,14 @@ def birth_death(*, birth: float = 0.1, death: float = 0.11, n0: int = 100) -> Mo
 
 
 def _decision_means(drift: float, b: float, bound: float) -> dict[str, float]:
-    """From the middle: the chance of the upper bound, and the mean time to either."""
+    """Return the probability of the upper bound and the mean exit time, from `x = 0`."""
     pull = drift * bound / b**2
     shortening = math.tanh(pull) / pull if pull else 1.0
     return {"upper": (1 + math.tanh(pull)) / 2, "time": shortening * (bound / b) ** 2}
 
 
 def _firing(drive: float, b: float) -> dict[str, float]:
-    """By Siegert's formula for the mean time between spikes."""
+    """Return the neuron's steady means, by Siegert's formula for the firing rate."""
     ends = -drive / abs(b), (1 - drive) / abs(b)
     integral, _ = scipy.integrate.quad(lambda u: scipy.special.erfcx(-u), *ends)
     rate = 1 / (math.sqrt(math.pi) * integral)
@@ -112,7 +114,7 @@ def _firing(drive: float, b: float) -> dict[str, float]:
 
 
 def _barometric(decay: float, height: float) -> dict[str, float]:
-    """Two moments of the density `exp(-decay * x)` between 0 and `height`."""
+    """Return two moments of the normalised density `exp(-decay * x)` on `[0, height]`."""
     mass, first, second = (
         height**n * scipy.special.hyp1f1(n + 1, n + 2, -decay * height) / (n + 1)
         for n in range(3)

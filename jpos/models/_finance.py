@@ -1,4 +1,4 @@
-"""Prices, variances and the options on them."""
+"""Models from finance: prices, variances and the options on them."""
 
 import dataclasses
 import functools
@@ -46,11 +46,11 @@ def _heston_diffusion(t: Any, x: Array, args: dict[str, Array]) -> Array:
 
 
 def _basket_diffusion(t: Any, x: Array, args: dict[str, Array]) -> Array:
-    # The symmetric root of a matrix of equal correlations.
-    own = jnp.sqrt(1 - args["correlation"])
-    shared = (jnp.sqrt(1 + (len(x) - 1) * args["correlation"]) - own) / len(x)
+    # `individual * I + shared` is the symmetric root of a matrix of equal correlations.
+    individual = jnp.sqrt(1 - args["correlation"])
+    shared = (jnp.sqrt(1 + (len(x) - 1) * args["correlation"]) - individual) / len(x)
     volatilities = jnp.linspace(args["low"], args["high"], len(x))
-    return x[:, None] * (volatilities[:, None] * (own * jnp.eye(len(x)) + shared))
+    return x[:, None] * (volatilities[:, None] * (individual * jnp.eye(len(x)) + shared))
 
 
 def _merton_drift(t: Any, s: Array, args: dict[str, Array]) -> Array:
@@ -92,7 +92,10 @@ def geometric_brownian_motion(
 def cir(
     *, kappa: float = 0.5, theta: float = 0.04, xi: float = 1.0, v0: float = 0.04
 ) -> Model:
-    """CIR: `dv = kappa (theta - v) dt + xi sqrt(v) dW`. Measures two moments."""
+    """The Cox-Ingersoll-Ross process: `dv = kappa (theta - v) dt + xi sqrt(v) dW`.
+
+    Measures two moments.
+    """
 
     def exact(t: float) -> dict[str, float]:
         decay, span = math.exp(-kappa * t), relaxed(kappa, t)
@@ -164,8 +167,10 @@ def merton(
     mean: float = -0.9,
     std: float = 0.45,
 ) -> Model:
-    """Merton's model: the log price jumps at this `rate`, by a normal amount with this
-    `mean` and `std`. Measures a discounted call."""
+    """Merton's jump diffusion. Measures a discounted call.
+
+    The log price jumps at the given `rate`, by a normal amount with this `mean` and `std`.
+    """
     args = parameters(strike=strike, r=r, sigma=sigma, rate=rate, mean=mean, std=std)
     exact = functools.partial(_merton_call, s0=s0, **args)
     jumps = dataclasses.replace(_CRASHES, marks=Normal(0.0, 1.0))
@@ -184,7 +189,7 @@ def _heston_call(
     xi: float,
     rho: float,
 ) -> float:
-    """The call price without interest, from the characteristic function (Lewis)."""
+    """Return Heston's call price at no interest, by the characteristic function (Lewis)."""
     if t == 0:
         return max(s0 - strike, 0.0)
 
@@ -205,7 +210,10 @@ def _heston_call(
 
 
 def _call_above(forward: Any, variance: Any, strike: float, level: float) -> Any:
-    """The mean of `price - strike` over the log-normal prices above `level`."""
+    """Return `E[(S - strike) * (S > level)]` for a log-normal price `S`.
+
+    `forward` is the mean of `S`, and `variance` is the variance of `log(S)`.
+    """
     upper = (np.log(forward / level) + variance / 2) / np.sqrt(variance)
     lower = upper - np.sqrt(variance)
     return forward * scipy.special.ndtr(upper) - strike * scipy.special.ndtr(lower)
@@ -214,7 +222,7 @@ def _call_above(forward: Any, variance: Any, strike: float, level: float) -> Any
 def _down_and_out_call(
     t: float, *, s0: float, strike: float, barrier: float, r: float, sigma: float
 ) -> float:
-    """Discounted, by the method of images."""
+    """Return the discounted price of a down-and-out call, by the method of images."""
     if t == 0:
         return max(s0 - strike, 0.0) * (s0 > barrier)
     forwards = np.array([s0, barrier**2 / s0]) * math.exp(r * t)
@@ -233,12 +241,14 @@ def _merton_call(
     mean: float,
     std: float,
 ) -> float:
-    """Discounted, as a sum over the number of jumps."""
+    """Return Merton's discounted call price, as a Poisson sum over the number of jumps."""
     if t == 0:
         return max(s0 - strike, 0.0)
     growth, expected = mean + std**2 / 2, rate * t
     n = np.arange(int(40 + 3 * expected * max(1, math.exp(growth))))
-    logs = scipy.special.xlogy(n, expected) - expected - scipy.special.gammaln(n + 1)
+    log_probabilities = (
+        scipy.special.xlogy(n, expected) - expected - scipy.special.gammaln(n + 1)
+    )
     forwards = s0 * np.exp(r * t - expected * math.expm1(growth) + n * growth)
     calls = _call_above(forwards, sigma**2 * t + n * std**2, strike, strike)
-    return math.exp(-r * t) * float(np.exp(logs) @ calls)
+    return math.exp(-r * t) * float(np.exp(log_probabilities) @ calls)

@@ -1,4 +1,4 @@
-"""The paper's four equations."""
+"""The four equations of the POS paper (Opanchuk, Kiesewetter and Drummond)."""
 
 import math
 from collections.abc import Callable
@@ -68,13 +68,14 @@ def _profile(t: Any, x: Array, args: Any) -> dict[str, Array]:
     return _profile_of(x, jnp)
 
 
-def _profile_of(x: Any, numerics: Any = np) -> dict[str, Any]:
-    """What the paper reports in one dimension: eight moments, `exp` and `abs`."""
+def _profile_of(x: Any, xp: Any = np) -> dict[str, Any]:
+    """Return what the paper reports in one dimension: eight powers, `exp` and `abs`."""
     moments = {f"x^{m}": x**m for m in range(1, 9)}
-    return moments | {"exp(x)": numerics.exp(x), "abs(x)": numerics.abs(x)}
+    return moments | {"exp(x)": xp.exp(x), "abs(x)": xp.abs(x)}
 
 
 def _normal_profile(mean: float, variance: float) -> dict[str, float]:
+    """Return the exact means of `_profile_of` under a normal distribution."""
     if variance == 0:
         return _profile_of(mean)
     moments = [1.0, mean]
@@ -89,7 +90,11 @@ def _normal_profile(mean: float, variance: float) -> dict[str, float]:
 
 
 def _symmetric_profile(log_density: Callable[[Any], Any], reach: float) -> dict[str, float]:
-    """The profile of an even density that is negligible beyond `reach`."""
+    """Return the means of `_profile_of` under an even density, by quadrature.
+
+    `log_density` need not be normalised, and is evaluated only for positive `x`. The
+    density must be negligible beyond `reach`.
+    """
     nodes, weights = scipy.special.roots_legendre(1000)
     x = reach * (nodes + 1) / 2
     weights = weights * np.exp(log_density(x) - np.max(log_density(x)))
@@ -101,5 +106,6 @@ def _symmetric_profile(log_density: Callable[[Any], Any], reach: float) -> dict[
 
 
 def _laser_photons(b: float) -> float:
+    """Return the exact mean of `abs(a)**2` in the laser's steady state."""
     tail = math.exp(-1 / (2 * b * b)) / (1 + math.erf(1 / (math.sqrt(2) * b)))
     return 1 + math.sqrt(2 / math.pi) * b * tail

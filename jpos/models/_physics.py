@@ -1,4 +1,4 @@
-"""Oscillators, lattices and fields."""
+"""Models from physics: oscillators, lattices and fields."""
 
 import dataclasses
 from typing import Any
@@ -73,7 +73,7 @@ def underdamped_langevin(
 ) -> Model:
     """A damped oscillator in a heat bath, with the state `{"x": ..., "v": ...}`.
 
-    It starts at rest at `x0`. Measures the mean squares of both.
+    The oscillator starts at rest at `x0`. Measures the mean squares of `x` and `v`.
     """
 
     def exact(t: float) -> dict[str, float]:
@@ -89,7 +89,7 @@ def underdamped_langevin(
 def ring_lattice(*, sites: int = 10, coupling: float = 0.5, b: float = 1.0) -> Model:
     """Double wells on a ring, each coupled to its neighbours, all starting at zero.
 
-    Measures the square of the first. No exact value is known.
+    Measures the square of the first site. No exact value is known.
     """
     start = Point(jnp.zeros(size("sites", sites)))
     return Model(_RING, start, _first_square, parameters(coupling=coupling, b=b))

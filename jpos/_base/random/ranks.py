@@ -1,4 +1,8 @@
-"""An order of the trajectories in which neighbours are alike in a few numbers."""
+"""A ranking of the trajectories in which neighbours have similar sort keys.
+
+The trajectories are sorted along a Z-order (Morton) curve: each key is made roughly uniform
+and quantised, and the bits of all keys are interleaved.
+"""
 
 import functools
 import operator
@@ -15,17 +19,22 @@ from jpos._base.xla import materialised
 
 from .strata import Ranks, Selection, placed
 
-# The most numbers that one order can follow to any purpose.
+# The most keys that one ranking can usefully follow.
 MAX_KEYS = 4
+# The length of a Morton code, which all keys share.
 _MAX_BITS = 24
-# In mean absolute deviations: where the squeeze that makes a key about uniform bends.
+# The scale, in mean absolute deviations, of the squeeze that makes a key roughly uniform.
 _BEND = 2.0
 
 
 def ranked(
     keys: Float[Array, "keys samples"], moving: Selection, ensemble: Ensemble
 ) -> Ranks:
-    """The `moving` trajectories along a Z-shaped curve through the keys, then the rest."""
+    """Return each trajectory's rank along a Z-order curve through the `keys`.
+
+    The `moving` trajectories come first, and the others follow in the order of their
+    indices.
+    """
     # A CPU sorts one array five times as fast as two, so the index goes in the low bits.
     dtype = jax.dtypes.canonicalize_dtype(jnp.uint64)
     index_bits = (ensemble.size - 1).bit_length()
@@ -39,16 +48,20 @@ def ranked(
 def _codes(
     keys: Float[Array, "keys samples"], moving: Selection, ensemble: Ensemble, bits: int
 ) -> UInt32[Array, " samples"]:
-    """The digits of the keys in turn. One that is the same for all, such as a clock, is
-    left out."""
+    """Return each trajectory's Morton code, which interleaves the bits of its keys.
+
+    A key that is the same for all moving trajectories, such as a clock, is left out.
+    """
     if not len(keys):
         return jnp.zeros(moving.shape, jnp.uint32)
     keys = materialised(lax.stop_gradient(keys))
-    counts = moving[None] & jnp.isfinite(keys)
-    share, total = ensemble.means([counts.astype(keys.dtype), jnp.where(counts, keys, 0)])
+    included = moving[None] & jnp.isfinite(keys)
+    share, total = ensemble.means(
+        [included.astype(keys.dtype), jnp.where(included, keys, 0)]
+    )
     share = jnp.maximum(share, 1 / ensemble.size)
     centre = total / share
-    deviations = jnp.where(counts, keys - centre[:, None], 0)
+    deviations = jnp.where(included, keys - centre[:, None], 0)
     spread = ensemble.means([jnp.abs(deviations)])[0] / share
     varies = spread > 64 * jnp.finfo(keys.dtype).eps * jnp.abs(centre)
 
@@ -67,7 +80,10 @@ def _codes(
 
 
 def _spaced(digits: Array, stride: Int[Array, ""]) -> Array:
-    """With bit `n` moved to `n * stride`, in runs of bits that are halved each time."""
+    """Spread out the bits of `digits`, so that bit `n` moves to `n * stride`.
+
+    Each pass moves runs of bits half as long as those of the pass before.
+    """
     for run in (8, 4, 2, 1):
         masks = [
             sum(1 << (n // run * run * apart + n % run) for n in range(_MAX_BITS // apart))

@@ -1,4 +1,4 @@
-"""Random words that are spread evenly over trajectories which are alike.
+"""Random 32-bit words that are stratified over similar trajectories.
 
 This is Array-RQMC (L'Ecuyer, Lécot and Tuffin, 2008). The trajectories are ranked, and each
 takes the Sobol point of its rank. Two neighbours then draw from different halves of the
@@ -6,7 +6,7 @@ range, four from different quarters, and so on. So each kind of trajectory gets 
 every outcome, even of an event that no small shift of the noise could bring about.
 
 The points are scrambled afresh for every draw. Each word is thus uniform whatever went
-before, and each trajectory has exactly the law of a plain one.
+before, and each trajectory has exactly the law of a plain Monte Carlo one.
 """
 
 from typing import NamedTuple
@@ -24,19 +24,27 @@ from .streams import Stream, threefry, words
 Ranks = UInt32[Array, " samples"]
 Selection = Bool[Array, " samples"]
 
-# Later coordinates pair up badly in small ensembles, so further words reuse these, with the
-# ranks shuffled among neighbours.
+# The number of Sobol dimensions in use. Later ones pair up badly in small ensembles, so
+# further words reuse the first, with the ranks shuffled among neighbours.
 _GROUP = 4
 
 
 class Draws(NamedTuple):
-    """The random words of an ensemble: balanced if it has `ranks`, or else independent."""
+    """A source of random words for an ensemble, either stratified or independent.
+
+    Attributes:
+        ensemble: The ensemble that draws.
+        ranks: The rank of each trajectory, or `None` for independent draws.
+    """
 
     ensemble: Ensemble
     ranks: Ranks | None
 
     def words(self, stream: Stream, count: int, among: Selection | None = None) -> Words:
-        """`count` for each trajectory. With `among`, they are balanced over those alone."""
+        """Return `count` random words for each trajectory.
+
+        With the mask `among`, the words are stratified over the marked trajectories alone.
+        """
         if (ranks := self.ranks) is None:
             return words(stream, self.ensemble.indices(), count)
         size = self.ensemble.size
@@ -46,31 +54,38 @@ class Draws(NamedTuple):
             # matter most, so the incomplete blocks go in the middle.
             missing = np.uint32(1 << (size - 1).bit_length()) - total
             chosen = jnp.where(2 * before < total, before, before + missing)
-            # The others take the points between. Wide stages need all noise to differ.
+            # Unmarked trajectories take the unused points in the middle, because the wide
+            # stages need every trajectory's noise to differ.
             ranks = jnp.where(among, chosen, (total + 1) // 2 + ranks - before)
         return materialised(sobol_words(stream, materialised(ranks), count, size, _GROUP))
 
     def select(self, stream: Stream, chances: Float[Array, " samples"]) -> Selection:
-        """Each trajectory with its chance. With ranks, every run of neighbours gets its
-        share to within one: that is systematic sampling."""
-        shares = (jnp.minimum(chances.astype(jnp.float32), 1 - 2**-24) * 2.0**32).astype(
-            jnp.uint32
-        )
+        """Select each trajectory with its probability in `chances`.
+
+        With ranks this is systematic sampling: every run of neighbours gets its expected
+        number of selections to within one.
+        """
+        thresholds = (
+            jnp.minimum(chances.astype(jnp.float32), 1 - 2**-24) * 2.0**32
+        ).astype(jnp.uint32)
         if self.ranks is None:
             levels = self.words(stream, 1)[0]
         else:
-            # A level is what is left until the running sum wraps around.
-            levels = threefry(stream, 0, 0)[0] - self._sums_before(shares, self.ranks)[0]
-        return (levels < shares) | (chances >= 1)
+            # A level is the distance from the running sum to the next point of a randomly
+            # shifted lattice, whose spacing is the wrap-around of `uint32`.
+            levels = (
+                threefry(stream, 0, 0)[0] - self._sums_before(thresholds, self.ranks)[0]
+            )
+        return (levels < thresholds) | (chances >= 1)
 
     def _sums_before(self, values: Ranks, ranks: Ranks) -> tuple[Ranks, Array]:
-        """The sum over all lower ranks, and that over the whole ensemble."""
+        """Return each trajectory's sum of `values` over lower ranks, and the total."""
         ordered = placed(*map(self.ensemble.whole, (materialised(values), ranks)))
         sums = materialised(jnp.cumsum(ordered, dtype=jnp.uint32))
         return sums.at[ranks].get(mode="promise_in_bounds") - values, sums[-1]
 
 
 def placed(values: Array, places: Array) -> Array:
-    """Each value at its place, where `places` is a permutation."""
+    """Return the array with `values[i]` at `places[i]`, for a permutation `places`."""
     slots = jnp.zeros_like(values).at[places]
     return slots.set(values, unique_indices=True, mode="promise_in_bounds")

@@ -1,8 +1,9 @@
-"""Gaussian noise addressed by trajectory, so that it is the same on any device.
+"""Random numbers addressed by trajectory, so that they are the same on any device.
 
-This is JAX's own generator, Threefry-2x32 (Salmon et al., 2011), written out: on a CPU
-`jax.random` runs it as a loop that nothing can fuse with, and takes no offset for a
-device's share of the trajectories.
+A stream is a key of the generator, and a word is 32 uniform random bits. The generator is
+JAX's own, Threefry-2x32 (Salmon et al., 2011), written out: on a CPU `jax.random` runs it
+as a loop that nothing can fuse with, and takes no offset for a device's share of the
+trajectories.
 """
 
 import functools
@@ -27,15 +28,18 @@ _PARITY = np.uint32(0x1BD11BDA)
 
 
 def threefry(stream: Stream, first: Any, second: Any) -> tuple[Array, Array]:
-    """Two random words for each pair of counters. With NumPy's arrays alone, NumPy computes
-    them."""
-    if any(isinstance(given, jax.Array) for given in (stream, first, second)):
+    """Return two random words for each pair of counters `first` and `second`.
+
+    If no argument is a JAX array, NumPy computes the words.
+    """
+    if any(isinstance(operand, jax.Array) for operand in (stream, first, second)):
         return _traced_rounds(stream, first, second)
     with np.errstate(over="ignore"):
         return _rounds(np, stream, first, second)
 
 
 def _rounds(xp: Any, stream: Stream, first: Any, second: Any) -> tuple[Array, Array]:
+    """Apply the 20 rounds of Threefry-2x32, with the array module `xp`."""
     # The operations of `lax` are traced without the wrappers of `jax.numpy`.
     ops, left, right = (
         (np, np.left_shift, np.right_shift)
@@ -58,12 +62,12 @@ def _rounds(xp: Any, stream: Stream, first: Any, second: Any) -> tuple[Array, Ar
     return a, b
 
 
-# Traced once for each shape, not at every use.
+# With `jit`, the rounds are traced once for each shape, not at every use.
 _traced_rounds = jax.jit(functools.partial(_rounds, jnp))
 
 
 def substream(stream: Stream, first: Any, second: Any = 0) -> Stream:
-    """An independent stream for each pair of integers."""
+    """Derive an independent stream from `stream` for each pair of integers."""
     words = threefry(stream, first, second)
     return namespace(words[0]).stack(words)
 
@@ -71,8 +75,11 @@ def substream(stream: Stream, first: Any, second: Any = 0) -> Stream:
 def replica_streams(
     key: PRNGKeyArray, num_replicas: int, branch: Any = 0
 ) -> UInt32[Array, "replicas 2"]:
-    """One stream for each replica, the same however many there are. Each `branch` of a
-    key has other ones. Outside of a trace they are a NumPy array."""
+    """Return one stream for each replica, which does not depend on `num_replicas`.
+
+    Each `branch` of a key gives independent streams. Outside of a trace the result is a
+    NumPy array.
+    """
     words = jax.random.key_data(key)
     if not is_tracing((words, branch)):
         words, branch = jax.device_get((words, branch))
@@ -86,14 +93,14 @@ def replica_streams(
 def normals(
     stream: Stream, indices: UInt32[Array, " samples"], count: int, dtype: Any
 ) -> Float[Array, "count samples"]:
-    """`count` standard normal numbers for each of the trajectories `indices`."""
+    """Return `count` standard normal numbers for each of the trajectories `indices`."""
     return materialised(to_normal(words(stream, indices, count)).astype(dtype))
 
 
 def signs(
     stream: Stream, indices: UInt32[Array, " samples"], count: int, dtype: Any
 ) -> Float[Array, "count samples"]:
-    """`count` numbers that are -1 or 1 for each trajectory. One word holds 32."""
+    """Return `count` random signs, -1 or 1, for each trajectory. A word supplies 32."""
     bits = jnp.arange(32, dtype=jnp.uint32)[None, :, None]
     flags = (words(stream, indices, -(-count // 32))[:, None] >> bits) & 1
     return (2 * flags.astype(dtype) - 1).reshape(-1, len(indices))[:count]
@@ -102,29 +109,33 @@ def signs(
 def exponentials(
     stream: Stream, indices: UInt32[Array, " samples"], count: int, dtype: Any
 ) -> Float[Array, "count samples"]:
-    """`count` exponential numbers with a mean of one for each trajectory."""
+    """Return `count` exponential numbers with a mean of one for each trajectory."""
     return to_exponential(words(stream, indices, count), dtype)
 
 
 def words(stream: Stream, indices: Array, count: int) -> UInt32[Array, "count samples"]:
-    """`count` words of 32 random bits for each trajectory."""
+    """Return `count` words of 32 random bits for each of the trajectories `indices`."""
     counters = jnp.broadcast_arrays(indices[None], jnp.arange(count)[:, None])
     return materialised(threefry(materialised(stream), *counters)[0])
 
 
 def own_words(stream: Stream, count: int) -> UInt32[Array, " count"]:
-    """Those of a trajectory that has a stream to itself."""
+    """Return `count` random words for a single trajectory that has `stream` to itself."""
     return words(stream, jnp.zeros(1, jnp.uint32), count)[:, 0]
 
 
 def to_uniform(words: UInt32[Array, "*shape"], dtype: Any) -> Float[Array, "*shape"]:
-    """Strictly between 0 and 1, from as many leading bits as `dtype` holds."""
+    """Convert words to uniform numbers in (0, 1), from as many bits as `dtype` holds."""
     bits = min(32, jnp.finfo(dtype).nmant)
     return ((words >> (32 - bits)).astype(dtype) + 0.5) * 2.0**-bits
 
 
 def pick(weights: Float[Array, " options"], uniform: Array) -> Bool[Array, " options"]:
-    """True for one option, in proportion to its weight, and never for a weight of zero."""
+    """Choose one option with a probability in proportion to its weight.
+
+    Return a one-hot mask, which the random number `uniform` decides. An option with a
+    weight of zero is never chosen.
+    """
     if len(weights) == 1:
         return jnp.ones(1, bool)
     sums = list(itertools.accumulate(weights))
@@ -133,15 +144,16 @@ def pick(weights: Float[Array, " options"], uniform: Array) -> Bool[Array, " opt
 
 
 def to_exponential(words: UInt32[Array, "*shape"], dtype: Any) -> Float[Array, "*shape"]:
-    """With a mean of one, and at the precision of float32."""
+    """Convert words to exponential numbers of mean one, at the precision of float32."""
     return -jnp.log(to_uniform(words, jnp.float32)).astype(dtype)
 
 
 def to_normal(words: UInt32[Array, "*shape"]) -> Float[Array, "*shape"]:
-    """Invert the normal distribution at one of 2**24 evenly spaced probabilities.
+    """Convert words to standard normal numbers, by inverting the distribution function.
 
-    Float32 is several times faster here, and enough: the values reach 5.4 standard
-    deviations and their variance is within 1e-6 of one.
+    The inverse is taken in float32 at one of 2**24 evenly spaced probabilities. Float32 is
+    several times faster here, and enough: the values reach 5.4 standard deviations and
+    their variance is within 1e-6 of one.
     """
     level = (words >> 8).astype(jnp.int32) - 2**23
     uniform = (level.astype(jnp.float32) + 0.5) * 2.0**-23
