@@ -1,4 +1,4 @@
-"""Axes that can be read: logarithmic scales, and a user's text as it was typed."""
+"""Matplotlib helpers for readable logarithmic axes, and for showing user text as typed."""
 
 import math
 from typing import TYPE_CHECKING
@@ -7,7 +7,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.text import Text
 
-# Longer text would leave the axes no room.
+# The most characters in a label. Longer text would leave the axes no room.
 _MAX_LENGTH = 60
 
 
@@ -27,15 +27,18 @@ def label_two_decades(ax: "Axes") -> None:
 
 
 def verbatim(*labels: "Text") -> None:
-    """Draw the labels as plain text, never as mathematics. A character that their font
-    lacks is shown as its escape, such as `\\u4e2d`."""
+    """Make the labels plain text, which is never parsed as mathematics.
+
+    A character that the font lacks is shown as its escape, such as `\\u4e2d`, and a long
+    label is cut short.
+    """
     from matplotlib.font_manager import findfont, get_font
 
     for label in labels:
-        known = get_font(findfont(label.get_fontproperties())).get_charmap()
+        glyphs = get_font(findfont(label.get_fontproperties())).get_charmap()
         text = "".join(
-            sign if sign.isprintable() and ord(sign) in known else ascii(sign)[1:-1]
-            for sign in label.get_text()
+            char if char.isprintable() and ord(char) in glyphs else ascii(char)[1:-1]
+            for char in label.get_text()
         )
         if len(text) > _MAX_LENGTH:
             text = text[: _MAX_LENGTH - 3] + "..."

@@ -1,4 +1,7 @@
-"""Writing files so that a crash leaves the old or the new one, never a part."""
+"""Atomic writes, and the `.npz` archives that hold results and checkpoints.
+
+A crash during a write leaves the old file or the new one, never a part of either.
+"""
 
 import contextlib
 import json
@@ -15,7 +18,7 @@ import numpy as np
 
 @contextlib.contextmanager
 def atomic(path: Path) -> Iterator[IO[bytes]]:
-    """A file that replaces `path` once it is whole and on the disk."""
+    """Open a temporary file that replaces `path` once it is complete and on the disk."""
     partial = path.with_name(f".{path.name}.{secrets.token_hex(4)}.partial")
     try:
         with partial.open("xb") as file:
@@ -24,19 +27,22 @@ def atomic(path: Path) -> Iterator[IO[bytes]]:
             os.fsync(file.fileno())
         os.replace(partial, path)
     except OSError as error:
-        # The system names no file for a full disk, and otherwise the partial one.
+        # Name `path`: the system names the temporary file, or none if the disk is full.
         raise OSError(error.errno, error.strerror or str(error), str(path)) from error
     finally:
         partial.unlink(missing_ok=True)
 
 
 def portable(name: str) -> str:
-    """An entry's name without backslashes, which `zipfile` rewrites on Windows."""
+    """Return an archive entry's name with slashes in place of backslashes.
+
+    `zipfile` would make that change itself, but only on Windows.
+    """
     return name.replace("\\", "/")
 
 
 def write_archive(path: Path, header: dict[str, Any], arrays: dict[str, Any]) -> None:
-    """An `.npz` file of `arrays`, with `header` as JSON text in the entry `header`."""
+    """Write `arrays` to an `.npz` file, with `header` as JSON in the entry `header`."""
     # Not `np.savez`: before NumPy 2.2 it takes `allow_pickle` for one more array.
     with atomic(path) as file, zipfile.ZipFile(file, "w") as archive:
         for name, array in ({"header": json.dumps(header)} | arrays).items():
@@ -47,7 +53,11 @@ def write_archive(path: Path, header: dict[str, Any], arrays: dict[str, Any]) ->
 def read_archive(
     path: Path, kind: str, version: int
 ) -> tuple[dict[str, Any], dict[str, Any]]:
-    """The header and arrays of an archive of this kind, of at most this version."""
+    """Return the header and the arrays of an archive that `write_archive` wrote.
+
+    Raise a `ValueError` if the file is damaged, if its format is not `kind`, or if its
+    format version is above `version`.
+    """
     with path.open("rb") as file:
         try:
             with np.lib.npyio.NpzFile(file, allow_pickle=False) as archive:

@@ -1,4 +1,4 @@
-"""`save` and `load`. The format is described in docs/files.md."""
+"""Saving and loading results. docs/files.md describes the format."""
 
 import dataclasses
 import importlib.metadata
@@ -81,12 +81,17 @@ def load(path: str | os.PathLike[str]) -> Solution | Estimate:
 
 
 def _only_replica(mean: PyTree, settings: dict[str, Any]) -> PyTree | None:
-    """What is known of `replica_means` in version 1, which did not store them."""
+    """Return `replica_means` for a file of version 1, which did not store them.
+
+    They equal the mean if there was one replica, and are otherwise unknown: `None`.
+    """
     is_known = settings["num_replicas"] == 1
     return jax.tree.map(lambda leaf: leaf[:, None], mean) if is_known else None
 
 
 def versions() -> dict[str, str]:
+    """Return the installed versions of jpos and of the libraries that it computes with."""
+
     def version(name: str) -> str:
         try:
             return importlib.metadata.version(name)
@@ -97,7 +102,10 @@ def versions() -> dict[str, str]:
 
 
 def _encode(tree: PyTree, name: str, arrays: dict[str, np.ndarray]) -> Any:
-    """Describe `tree` in JSON, and put its leaves in `arrays`."""
+    """Return a JSON description of `tree`, and add its leaves to `arrays`.
+
+    Each leaf is named by its path in the tree, starting from `name`.
+    """
     if tree is None or type(tree) is int:
         return tree
     if type(tree) in (list, tuple):
@@ -119,6 +127,7 @@ def _encode(tree: PyTree, name: str, arrays: dict[str, np.ndarray]) -> Any:
 
 
 def _decode(node: Any, arrays: dict[str, np.ndarray]) -> PyTree:
+    """Rebuild a pytree from the description and the arrays that `_encode` made."""
     match node:
         case None | int():
             return node

@@ -1,7 +1,8 @@
-"""From a function of one trajectory to one of all, without transposes.
+"""Ways to apply a function of one path to all paths, without repeated transposes.
 
-`jax.vmap` moves the trajectories to the first axis wherever they meet a constant vector,
-a reshape or a concatenation. On a ring, that costs more than all the rest of a step.
+Arrays keep the paths on their last axis. `jax.vmap` moves that axis to the front wherever
+it meets a constant vector, a reshape or a concatenation. For a ring of sites, those
+transposes cost more than all the rest of a step.
 """
 
 from collections.abc import Callable, Sequence
@@ -19,18 +20,27 @@ from jpos._base.xla import materialised
 from .interpreter import bind, interpret, nested
 from .primitives import Property, has
 
-# From a function of one trajectory to one of all.
+# A batching turns a function of one path into a function of all paths.
 Batching = Callable[[Callable[..., PyTree]], Callable[..., PyTree]]
 
 
 class _Value(NamedTuple):
-    """One array for all trajectories, or if `batched` one for each along its last axis."""
+    """A value in a jaxpr that is being evaluated for all paths.
+
+    Attributes:
+        array: The value.
+        batched: Whether `array` has an extra last axis over the paths. Otherwise all paths
+            share the array.
+    """
 
     array: Any
     batched: bool = False
 
     def spread(self, count: int, shape: Sequence[int] | None = None) -> Array:
-        """The batched form, broadcast to `shape` for each trajectory if that is given."""
+        """Return the array with a last axis of `count` paths.
+
+        Each path's value is broadcast to `shape`, if that is given.
+        """
         rank = jnp.ndim(self.array) - self.batched
         shape = jnp.shape(self.array)[:rank] if shape is None else shape
         axes = [*range(rank), *[len(shape)] * self.batched]
@@ -38,12 +48,16 @@ class _Value(NamedTuple):
 
 
 def each_in_place(function: Callable[..., PyTree]) -> Callable[..., PyTree]:
-    """`each` without transposes. It takes longer to trace, which pays for long vectors."""
+    """Vectorise `function` as `each` does, but keep the paths on the last axis throughout.
+
+    Tracing takes longer than with `vmap`, which pays off for long state vectors.
+    """
 
     def batched(*args: Array) -> PyTree:
         first, count = [arg[..., 0] for arg in args], args[0].shape[-1]
         closed, output = jax.make_jaxpr(function, return_shape=True)(*first)
-        # A branch must know that its condition is the same for all, as only `vmap` does.
+        # A branch or loop must know whether all paths share its condition, and only `vmap`
+        # tracks that.
         if {"cond", "while"} & {eqn.primitive.name for eqn in nested(closed.jaxpr.eqns)}:
             leaves = each(core.jaxpr_as_fun(closed))(*args)
         else:
@@ -55,8 +69,11 @@ def each_in_place(function: Callable[..., PyTree]) -> Callable[..., PyTree]:
 
 
 def each_in_rows(function: Callable[..., PyTree]) -> Callable[..., PyTree]:
-    """`each` with the trajectories moved to the first axis once, as transforms need.
-    A transpose that XLA fuses with other work takes several times as long."""
+    """Vectorise `function` as `each` does, but move the paths to the first axis once.
+
+    The transforms of a field on a grid need that layout. The transposes are materialised,
+    because one that XLA fuses with other work takes several times as long.
+    """
 
     def batched(*args: Array) -> PyTree:
         results = jax.vmap(function)(
@@ -70,8 +87,10 @@ def each_in_rows(function: Callable[..., PyTree]) -> Callable[..., PyTree]:
 
 
 def _evaluate(closed: Any, args: Sequence[_Value], count: int) -> list[_Value]:
+    """Evaluate a closed jaxpr of one path for `count` paths."""
+
     def rule(eqn: Any, inputs: list[_Value]) -> list[_Value]:
-        # `materialised` keeps a call from being inlined by metadata in this context.
+        # The context holds the metadata by which `materialised` keeps a call from inlining.
         with eqn.ctx.manager:
             if not any(value.batched for value in inputs):
                 return list(map(_Value, bind(eqn, [value.array for value in inputs])))
@@ -83,6 +102,7 @@ def _evaluate(closed: Any, args: Sequence[_Value], count: int) -> list[_Value]:
 
 
 def _apply(eqn: Any, inputs: Sequence[_Value], count: int) -> Sequence[Array]:
+    """Apply an equation to batched inputs, and return outputs with the paths last."""
     shape, first = eqn.outvars[0].aval.shape if eqn.outvars else (), inputs[0].array
     match eqn.primitive.name:
         case _ if has(eqn, Property.elementwise):

@@ -1,6 +1,7 @@
-"""Hashable values that are equal only for operations which compute the same.
+"""Fingerprints: hashable values that are equal only for operations which compute the same.
 
-The text of a fingerprint is the same in every process, so a checkpoint can hold its digest.
+The `repr` of a fingerprint is the same in every process, so a checkpoint can hold its
+digest.
 """
 
 import enum
@@ -20,13 +21,16 @@ import numpy as np
 from .interpreter import bind, interpret
 
 _WITH_RULES = ("custom_jvp_call", "custom_vjp_call")
-# A derivative rule mostly calls its own function again, so rules are followed only so deep.
+# How deep nested derivative rules are followed. Most call their own function again.
 _MAX_RULE_DEPTH = 2
 
 
 def fingerprint(eqn: Any, with_traces: bool = True, depth: int = 0) -> Hashable:
-    """The fingerprint of an equation's primitive, settings and result types, but not of its
-    inputs. The traces among the settings are left out unless it is `with_traces`."""
+    """Return the fingerprint of an equation's primitive, parameters and result types.
+
+    The equation's inputs are left out, and so are its inner jaxprs unless `with_traces` is
+    set. `depth` counts the custom derivative rules that enclose the equation.
+    """
     name, has_rule = eqn.primitive.name, eqn.primitive.name in _WITH_RULES
 
     def of_setting(value: Any) -> Hashable:
@@ -38,7 +42,7 @@ def fingerprint(eqn: Any, with_traces: bool = True, depth: int = 0) -> Hashable:
             return repr(value)
         if eqx.is_array(value):
             return content(value)
-        # The objects that hold a rule are new in each trace, so its own trace stands in.
+        # The objects that hold a rule are new in each trace, so `_of_rule` stands in.
         return None if has_rule else _Opaque(value)
 
     settings = tuple((key, of_setting(eqn.params[key])) for key in sorted(eqn.params))
@@ -48,7 +52,7 @@ def fingerprint(eqn: Any, with_traces: bool = True, depth: int = 0) -> Hashable:
 
 
 def content(value: Any) -> Hashable:
-    """The fingerprint of an array. That of a traced array is equal to no other."""
+    """Return the fingerprint of an array. A tracer's is equal to no other fingerprint."""
     if isinstance(value, jax.core.Tracer):
         return _Opaque(object())
     dtype, shape, data = raw(value)
@@ -56,8 +60,10 @@ def content(value: Any) -> Hashable:
 
 
 def raw(value: Any) -> tuple[str, tuple[int, ...], bytes]:
-    """The type, the shape and the bytes of an array or a random key. Checkpoints hold a
-    digest of these, so their form must not change."""
+    """Return the dtype name, the shape and the bytes of an array or a random key.
+
+    Checkpoints hold a digest of this tuple, so its layout must not change.
+    """
     if isinstance(value, jax.Array) and jnp.issubdtype(value.dtype, jax.dtypes.prng_key):
         value = jax.random.key_data(value)
     array = np.asarray(value)
@@ -66,7 +72,11 @@ def raw(value: Any) -> tuple[str, tuple[int, ...], bytes]:
 
 @dataclass(frozen=True, eq=False)
 class _Opaque:
-    """An object such as a callback, which is compared in its own way and has no text."""
+    """A part of a fingerprint that has no stable text, such as a callback.
+
+    The wrapped object is compared by its own `==`, but hashed and printed by its type
+    alone.
+    """
 
     value: Any
 
@@ -81,6 +91,7 @@ class _Opaque:
 
 
 def _of_trace(trace: Any, depth: int) -> Hashable:
+    """Return the fingerprint of a jaxpr: its equations, their wiring and its constants."""
     closed = trace if hasattr(trace, "consts") else core.ClosedJaxpr(trace, ())
     operations, places = [], itertools.count(len(closed.in_avals))
 
@@ -93,8 +104,10 @@ def _of_trace(trace: Any, depth: int) -> Hashable:
 
 
 def _of_rule(eqn: Any, depth: int) -> Hashable:
-    """The fingerprint of the derivative of a `custom_jvp` or `custom_vjp`, whose rule may
-    read other numbers than the function itself."""
+    """Return the fingerprint of the derivative of a `custom_jvp` or `custom_vjp` call.
+
+    The rule needs a fingerprint because it may read other numbers than the function itself.
+    """
 
     def derivative(*inputs: Any) -> Any:
         varied, fixed = eqx.partition(list(inputs), eqx.is_inexact_array)
@@ -105,8 +118,8 @@ def _of_rule(eqn: Any, depth: int) -> Hashable:
 
         if eqn.primitive.name == "custom_jvp_call":
             return jax.jvp(outputs, (varied,), (varied,))[1]
-        values, pull = jax.vjp(outputs, varied)
-        return pull(values)
+        values, pullback = jax.vjp(outputs, varied)
+        return pullback(values)
 
     shapes = [jax.ShapeDtypeStruct(var.aval.shape, var.aval.dtype) for var in eqn.invars]
     try:

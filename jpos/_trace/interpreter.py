@@ -1,4 +1,8 @@
-"""Ways to walk over a trace, which JAX calls a jaxpr."""
+"""An interpreter for jaxprs, and queries about which variables depend on which.
+
+Every analysis of a jaxpr is a `Rule` that `walk` applies to each equation in turn. An
+*atom* is a variable or a literal, and a *closed* jaxpr carries the values of its constants.
+"""
 
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, TypeVar
@@ -7,21 +11,22 @@ import jax
 import jax.extend.core as core
 
 Value = TypeVar("Value")
-# From an equation and the values of its inputs to the values of its outputs.
+# A rule maps an equation and the values of its inputs to the values of its outputs.
 Rule = Callable[[Any, list[Value]], Sequence[Value]]
 
 
 def variables(atoms: Sequence[Any]) -> set[Any]:
+    """Return the atoms that are not literals."""
     return {atom for atom in atoms if not isinstance(atom, core.Literal)}
 
 
 def makers_of(jaxpr: Any) -> dict[Any, Any]:
-    """The equation that computes each variable."""
+    """Return a map from each computed variable to the equation that computes it."""
     return {var: eqn for eqn in jaxpr.eqns for var in eqn.outvars}
 
 
 def nested(eqns: Any) -> Iterator[Any]:
-    """The equations, and those inside their loops, branches and calls."""
+    """Yield each equation, followed by those inside its loops, branches and calls."""
     for eqn in eqns:
         yield eqn
         for inner in core.jaxprs_in_params(eqn.params):
@@ -29,7 +34,7 @@ def nested(eqns: Any) -> Iterator[Any]:
 
 
 def leading_to(targets: set[Any], eqns: Sequence[Any]) -> list[Any]:
-    """Those of `eqns` that the variables `targets` are computed by, in order."""
+    """Return the equations needed to compute the variables `targets`, in order."""
     needed, path = set(targets), []
     for eqn in reversed(eqns):
         if needed.intersection(eqn.outvars):
@@ -39,7 +44,7 @@ def leading_to(targets: set[Any], eqns: Sequence[Any]) -> list[Any]:
 
 
 def downstream(sources: set[Any], eqns: Sequence[Any]) -> set[Any]:
-    """The variables `sources`, and all that `eqns` compute from them."""
+    """Return the variables `sources`, and all that `eqns` compute from them."""
     reached = set(sources)
     for eqn in eqns:
         if reached & variables(eqn.invars):
@@ -48,7 +53,10 @@ def downstream(sources: set[Any], eqns: Sequence[Any]) -> set[Any]:
 
 
 def between(jaxpr: Any, argument: int) -> list[Any] | None:
-    """The equations that lead from an argument to the outputs; `None` if no path."""
+    """Return the equations on the paths from argument number `argument` to the outputs.
+
+    The result is `None` if no output depends on that argument.
+    """
     reached = downstream({jaxpr.invars[argument]}, jaxpr.eqns)
     eqns = [eqn for eqn in jaxpr.eqns if reached.intersection(eqn.outvars)]
     outputs = reached & variables(jaxpr.outvars)
@@ -56,30 +64,35 @@ def between(jaxpr: Any, argument: int) -> list[Any] | None:
 
 
 def carried(eqn: Any, body: Any) -> slice:
-    """Which inputs of a `scan` are carried. Constants come first, and sequences last.
-    A sequence loses an axis in the body, in every version of JAX."""
+    """Return the slice of a `scan` equation's inputs that holds the carry.
 
-    def num_whole(outer: Sequence[Any], inner: Sequence[Any]) -> int:
+    The inputs are the constants, the carry and the scanned sequences, in that order. The
+    parts are told apart by rank, because in every version of JAX a sequence has one axis
+    fewer inside the `body`.
+    """
+
+    def num_unsliced(outer: Sequence[Any], inner: Sequence[Any]) -> int:
         return sum(a.aval.ndim == b.aval.ndim for a, b in zip(outer, inner, strict=True))
 
-    end = num_whole(eqn.invars, body.invars)
-    return slice(end - num_whole(eqn.outvars, body.outvars), end)
+    end = num_unsliced(eqn.invars, body.invars)
+    return slice(end - num_unsliced(eqn.outvars, body.outvars), end)
 
 
 def expanded(eqn: Any) -> Any:
-    """The trace that a high-level primitive of newer versions of JAX stands for."""
+    """Return the closed jaxpr that a high-level primitive of newer JAX stands for."""
     (primitive,) = eqn.params.values()
     shapes = [jax.ShapeDtypeStruct(var.aval.shape, var.aval.dtype) for var in eqn.invars]
     return jax.make_jaxpr(primitive.expand)(*primitive.in_tree.unflatten(shapes))
 
 
 def varying(jaxpr: Any) -> set[Any]:
-    """The arguments, and the variables between them and the outputs."""
+    """Return the arguments, and the variables on the paths from them to the outputs."""
     paths = (between(jaxpr, argument) or [] for argument in range(len(jaxpr.invars)))
     return {*jaxpr.invars, *(var for path in paths for eqn in path for var in eqn.outvars)}
 
 
 def bind(eqn: Any, inputs: Sequence[Any]) -> Sequence[Any]:
+    """Apply an equation's primitive to `inputs`, and return a sequence of outputs."""
     primitive = eqn.primitive
     result = primitive.bind(*inputs, **primitive.get_bind_params(eqn.params))
     return result if primitive.multiple_results else [result]
@@ -94,8 +107,9 @@ def interpret(
 ) -> list[Value]:
     """Evaluate a closed jaxpr, with `rule` in place of each equation's primitive.
 
-    `wrap` turns a constant or a literal into the kind of value that the rule works on. With
-    `targets`, the result holds those variables, and nothing else is computed.
+    `wrap` turns a constant or a literal into the kind of value that the rule works on. If
+    `targets` is given, the result holds those atoms in place of the outputs, and only the
+    equations that they need are evaluated.
     """
     inputs = [*map(wrap, closed.consts), *args]
     return walk(closed.jaxpr, inputs, lambda literal: wrap(literal.val), rule, targets)
@@ -104,7 +118,11 @@ def interpret(
 def propagate(
     jaxpr: Any, facts: Sequence[Value], of_constants: Value, rule: Rule[Value]
 ) -> list[Value]:
-    """Carry a fact, such as a polynomial degree, from the arguments to the outputs."""
+    """Carry a fact, such as a polynomial degree, from the arguments to the outputs.
+
+    `facts` has one entry for each argument. Every constant and literal has the fact
+    `of_constants`.
+    """
     inputs = [of_constants] * len(jaxpr.constvars) + list(facts)
     return walk(jaxpr, inputs, lambda _: of_constants, rule)
 
@@ -116,8 +134,11 @@ def walk(
     rule: Rule[Value],
     targets: Sequence[Any] | None = None,
 ) -> list[Value]:
-    """Apply `rule` to each equation in turn. `inputs` holds the values of the jaxpr's
-    constants, and then those of its arguments."""
+    """Apply `rule` to each equation in turn, and return the outputs or the `targets`.
+
+    `inputs` holds the values of the jaxpr's constants, and then those of its arguments.
+    `of_literal` gives the value of a literal.
+    """
     values = dict(zip([*jaxpr.constvars, *jaxpr.invars], inputs, strict=True))
 
     def read(atom: Any) -> Value:
@@ -130,12 +151,18 @@ def walk(
 
 
 def value_of(target: Any, closed: Any) -> Callable[..., Any]:
-    """One variable as a function, without what follows it and may have no derivative."""
+    """Return the function from a jaxpr's arguments to the value of its atom `target`.
+
+    The equations after `target` are left out, since they may have no derivative.
+    """
     return lambda *args: interpret(closed, args, targets=[target])[0]
 
 
 def constant(makers: dict[Any, Any], atom: Any) -> Any:
-    """The value of a variable that is made from literals alone; otherwise `None`."""
+    """Return the value of an atom that is computed from literals alone, or else `None`.
+
+    `makers` is the result of `makers_of` for the atom's jaxpr.
+    """
     if not variables([atom]):
         return atom.val
     if (eqn := makers.get(atom)) is None or eqn.effects:
@@ -150,7 +177,10 @@ def constant(makers: dict[Any, Any], atom: Any) -> Any:
 
 
 def can_trace(function: Callable[..., Any], *args: Any) -> bool:
-    """Whether JAX can form `function`, such as a derivative through a callback."""
+    """Return whether JAX can trace `function` at `args`.
+
+    Tracing fails, for example, for a derivative through a callback.
+    """
     try:
         jax.eval_shape(function, *args)
     except (TypeError, ValueError, NotImplementedError):

@@ -1,4 +1,8 @@
-"""How precisely a function can be evaluated."""
+"""A first-order bound on the rounding error in evaluating a function.
+
+If each intermediate value `v` has a relative error `eps`, the result `f` errs by at most
+`eps * sum(|v * df/dv|)`. One reverse-mode pass for each entry of `f` gives all the terms.
+"""
 
 from collections.abc import Callable
 from typing import Any
@@ -17,34 +21,37 @@ Values = Float[Array, "*shape"]
 
 
 def rounding(function: Callable[[Time, State], Values], t: Time, x: State) -> Values:
-    """By how much a user's own evaluation of `function` may differ from ours.
+    """Return by how much a user's evaluation of `function(t, x)` may differ from ours.
 
-    Every number on the way to it may be rounded otherwise. The time may be read from a
-    clock in the state, which has added up many steps.
+    Every intermediate value may be rounded differently. The time is allowed a larger error,
+    because the user may read it from a clock in the state that has summed many steps.
     """
     closed = jax.make_jaxpr(function)(t, x)
 
     def evaluate(errors: list[Array] | None) -> tuple[Values, list[Array]]:
-        numbers: list[Array] = []
+        """Return the result and all intermediate values, with `errors` added to those."""
+        intermediates: list[Array] = []
 
         def rounded(value: Any) -> Any:
             if not eqx.is_inexact_array(value):
                 return value
-            numbers.append(value)
-            return value if errors is None else value + errors[len(numbers) - 1]
+            intermediates.append(value)
+            return value if errors is None else value + errors[len(intermediates) - 1]
 
         def rule(eqn: Any, inputs: list[Any]) -> list[Any]:
             return list(map(rounded, bind(eqn, inputs)))
 
-        return interpret(closed, [rounded(t), rounded(x)], rule=rule)[0], numbers
+        return interpret(closed, [rounded(t), rounded(x)], rule=rule)[0], intermediates
 
-    value, numbers = evaluate(None)
-    _, pull, _ = jax.vjp(evaluate, list(map(jnp.zeros_like, numbers)), has_aux=True)
+    value, intermediates = evaluate(None)
+    _, pullback, _ = jax.vjp(
+        evaluate, list(map(jnp.zeros_like, intermediates)), has_aux=True
+    )
 
-    def of_entry(unit: Values) -> Array:
+    def of_entry(cotangent: Values) -> Array:
         clock, *others = (
-            jnp.sum(finite(jnp.abs(slope * number))).astype(x.dtype)
-            for slope, number in zip(*pull(unit), numbers, strict=True)
+            jnp.sum(finite(jnp.abs(slope * intermediate))).astype(x.dtype)
+            for slope, intermediate in zip(*pullback(cotangent), intermediates, strict=True)
         )
         return 2 * jnp.finfo(x.dtype).eps * (128 * clock + add(others))
 

@@ -1,4 +1,4 @@
-"""What a function computes at the moment of a call."""
+"""A user's function, frozen as a pytree at the moment when it is handed to jpos."""
 
 from collections.abc import Callable
 from pathlib import Path
@@ -17,16 +17,25 @@ from .interpreter import nested
 
 # Under a new value of this context, JAX reuses no earlier trace.
 _UNCACHED = jax.make_user_context()
+# The source folders of JAX and of jpos.
 _LIBRARIES = Path(jax.__file__).parent, Path(__file__).parents[1]
 
 
 class Snapshot(eqx.Module):
-    """A function as the `form` of its trace, and the `numbers` that it read.
+    """A function as the operations of its jaxpr, and the numbers that it read.
 
-    The numbers are the leaves of this pytree, wherever they came from: `args`, a closure, a
+    The numbers are leaves of this pytree, wherever they came from: `args`, a closure, a
     global, an attribute or the source. So a program that is compiled for one snapshot
-    serves all others of its form, and a later edit of the function's data changes neither.
-    Any `offset` is added to the first argument, which is then a time.
+    serves all others of the same form, and a later edit of the function's data changes
+    neither the snapshot nor the program.
+
+    Attributes:
+        numbers: The arrays that fill the slots of `form`.
+        form: The operations of the function.
+        types: The dtypes that the leaves of the arguments are cast to.
+        structure: The pytree structure of the result.
+        offset: If not `None`, a shift that is added to the first argument, which is then a
+            time.
     """
 
     numbers: list[Any]
@@ -37,20 +46,24 @@ class Snapshot(eqx.Module):
 
     @classmethod
     def of(cls, function: Callable[..., PyTree], data: PyTree, *example: PyTree) -> Self:
-        """Trace `function(data, *arguments)` for arguments like the `example`. It sees the
-        floats and arrays in `data` as JAX arrays."""
-        arrays, rest = eqx.partition(checks.dynamic(data), eqx.is_array)
-        shapes, given = jax.tree.map(_unsharded, arrays), jax.tree.leaves(arrays)
+        """Trace `function(data, *arguments)` for arguments shaped like `example`.
+
+        The function sees the floats and arrays in `data` as JAX arrays.
+        """
+        arrays, static = eqx.partition(checks.dynamic(data), eqx.is_array)
+        shapes, data_leaves = jax.tree.map(_unsharded, arrays), jax.tree.leaves(arrays)
         precision = jax.config.values["jax_default_matmul_precision"] or "highest"
 
         def traced() -> tuple[Any, PyTree, Form, list[Any]]:
             # By default, accelerators round the factors of a product to a few digits.
             with jax.default_matmul_precision(precision):
                 closed, output = jax.make_jaxpr(
-                    lambda arrays, *others: function(eqx.combine(arrays, rest), *others),
+                    lambda arrays, *arguments: function(
+                        eqx.combine(arrays, static), *arguments
+                    ),
                     return_shape=True,
                 )(shapes, *example)
-                return closed, output, *form_of(closed, given)
+                return closed, output, *form_of(closed, data_leaves)
 
         closed, output, form, numbers = traced()
         if _may_be_stale(closed):
@@ -75,11 +88,11 @@ class Snapshot(eqx.Module):
 
 
 def _may_be_stale(closed: Any) -> bool:
-    """Whether JAX may have taken a part of the trace from its cache, with the globals that
-    the part read when it was first traced.
+    """Return whether JAX may have taken a part of the jaxpr from its tracing cache.
 
-    JAX caches a function that was handed to `jit`, `cond`, `scan` and their like. Only
-    such a trace is made again, because JAX keeps every uncached trace of its own functions.
+    JAX caches the trace of a function that was handed to `jit`, `cond`, `scan` and their
+    like, with the globals that the function read the first time. Only a jaxpr with such a
+    part is traced again, because JAX keeps every uncached trace of its own functions.
     """
 
     def is_of_a_library(inner: Any) -> bool:

@@ -1,4 +1,10 @@
-"""Trace a user's function once, and repair its derivatives."""
+"""Tracing a user's function `f(t, x)` once, with its powers and roots rewritten.
+
+The jaxpr is rewritten twice. The first pass turns constant whole powers into products,
+which are faster and show a polynomial; the analyses read that result. The second pass
+repairs the derivatives of roots at zero, and stops XLA from recomputing sines and cosines;
+its result is what runs.
+"""
 
 import functools
 from collections.abc import Callable, Iterator, Sequence
@@ -18,11 +24,18 @@ from jpos._base.xla import materialised
 from .autodiff import batched_like
 from .interpreter import bind, interpret
 
+# The most entries of a power with an array of exponents that are multiplied out singly.
 _MAX_UNROLLED_POWERS = 64
 
 
 class Traced(NamedTuple):
-    """A function `f(t, x)`, and its simplified trace `closed`, which holds no repairs."""
+    """A function `f(t, x)` together with its jaxpr.
+
+    Attributes:
+        function: The function to evaluate, whose roots have repaired derivatives.
+        output: The shapes and dtypes of its result.
+        closed: The simplified closed jaxpr, without the repairs, for analyses to read.
+    """
 
     function: Callable[[Array, Array], PyTree]
     output: PyTree[jax.ShapeDtypeStruct]
@@ -32,9 +45,9 @@ class Traced(NamedTuple):
 def trace(function: Callable[[Array, Array], PyTree], t: Any, x: Any) -> Traced:
     """Trace `function` at arguments shaped like `t` and `x`.
 
-    The result has the same values. Where the time or the state makes a root zero, it
-    has a zero derivative instead of an infinite one. `abs(z)**2` and constant whole
-    powers are polynomials.
+    The traced function has the same values. Where the time or the state makes a root zero,
+    its derivative is zero instead of infinite. `abs(z)**2` and constant whole powers become
+    polynomials.
     """
     raw, output = jax.make_jaxpr(function, return_shape=True)(t, x)
 
@@ -52,6 +65,7 @@ def trace(function: Callable[[Array, Array], PyTree], t: Any, x: Any) -> Traced:
 
 @jax.jit
 def safe_power(base: Array, exponent: Array) -> Array:
+    """Return `base ** exponent`, with a zero derivative at a fractional power of zero."""
     singular = (base == 0) & (exponent != jnp.round(exponent))
     at_zero = jnp.where(jnp.real(exponent) > 0, 0.0, jnp.inf).astype(base.dtype)
     return jnp.where(singular, at_zero, jnp.where(singular, 1, base) ** exponent)
@@ -61,8 +75,11 @@ def safe_power(base: Array, exponent: Array) -> Array:
 def materialised_wave(
     x: Inexact[Array, "*shape"], quarters: int
 ) -> Inexact[Array, "*shape"]:
-    """`sin(x + quarters * pi / 2)`, which XLA takes for cheap and would compute anew for
-    each use. On a CPU it costs as much as the rest of a step."""
+    """Return `sin(x + quarters * pi / 2)`, computed once into memory.
+
+    XLA takes a sine for cheap, and would recompute it for each use. On a CPU that costs as
+    much as the rest of a step.
+    """
     return _wave(x, quarters)
 
 
@@ -79,7 +96,7 @@ def _wave_jvp(quarters: int, primals: Any, tangents: Any) -> tuple[Array, Array]
 
 @jax.custom_jvp
 def _steep_at_zero(factor: Array, exponent: Array) -> Array:
-    """Zero, with an infinite derivative where that of `factor ** exponent` is infinite."""
+    """Return zero, with an infinite derivative where `factor ** exponent` has one."""
     zero = jnp.zeros_like(factor, shape=jnp.broadcast_shapes(factor.shape, exponent.shape))
     return batched_like((factor, exponent), zero)
 
@@ -94,7 +111,15 @@ def _steep_at_zero_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
 
 
 class _Node(NamedTuple):
-    """A value, whether it `varies` with the time or the state, and how it was made."""
+    """A value in a jaxpr that is being rewritten, with the equation that produced it.
+
+    Attributes:
+        value: The array or tracer.
+        varies: Whether the value depends on the time or the state.
+        eqn: The producing equation; `None` for an argument, a constant or a literal.
+        inputs: The nodes of that equation's inputs.
+        place: The position of the value among that equation's outputs.
+    """
 
     value: Any
     varies: bool = False
@@ -107,7 +132,7 @@ class _Node(NamedTuple):
         return self.eqn.primitive.name if self.eqn else ""
 
     def constant(self) -> Any:
-        """The value, if no traced array has a part in it; otherwise `None`."""
+        """Return the concrete value if it depends on no traced array, or else `None`."""
         if not isinstance(self.value, jax.core.Tracer):
             return self.value
         if self.varies or not self.eqn or self.eqn.effects:
@@ -119,8 +144,10 @@ class _Node(NamedTuple):
             return bind(self.eqn, inputs)[self.place]
 
     def parameters(self) -> Iterator["_Node"]:
-        """The factors of this product that are the same for all times and states, and that
-        may have a derivative."""
+        """Yield the factors of this node, read as a product, that are parameters.
+
+        A parameter is the same for all times and states, and may be differentiated.
+        """
         if not self.varies:
             is_traced = isinstance(self.value, jax.core.Tracer)
             yield from [self] if is_traced and self.operation != "stop_gradient" else []
@@ -129,11 +156,12 @@ class _Node(NamedTuple):
                 yield from node.parameters()
 
 
+# A rewrite maps an equation and the nodes of its inputs to the values of its outputs.
 _Rewrite = Callable[[Any, Sequence[_Node]], Sequence[Any]]
 
 
 def _evaluate(closed: Any, args: Sequence[_Node], rewrite: _Rewrite) -> list[_Node]:
-    """Evaluate a jaxpr with nested `jit`s inlined, and each equation by `rewrite`."""
+    """Evaluate a jaxpr by applying `rewrite` to each equation, with `jit`s inlined."""
 
     def rule(eqn: Any, inputs: list[_Node]) -> list[_Node]:
         if eqn.primitive.name == "jit":
@@ -145,7 +173,10 @@ def _evaluate(closed: Any, args: Sequence[_Node], rewrite: _Rewrite) -> list[_No
 
 
 def _simplified(eqn: Any, inputs: Sequence[_Node]) -> Sequence[Any]:
-    """With products in place of constant whole powers."""
+    """Evaluate an equation, with products in place of a constant whole power.
+
+    An even power of `abs(z)` is computed without the `abs`, and so has no kink.
+    """
     match eqn.primitive.name:
         case "pow":
             exponent = inputs[1].constant()
@@ -155,46 +186,55 @@ def _simplified(eqn: Any, inputs: Sequence[_Node]) -> Sequence[Any]:
             exponent = 2
         case _:
             exponent = None
-    if exponent is None or not _is_whole(known := np.asarray(exponent), eqn.outvars[0]):
+    if exponent is None or not _is_whole(exponents := np.asarray(exponent), eqn.outvars[0]):
         return bind(eqn, [node.value for node in inputs])
     base, shape = inputs[0], eqn.outvars[0].aval.shape
-    if base.operation == "abs" and np.all(known % 2 == 0):
+    if base.operation == "abs" and np.all(exponents % 2 == 0):
         z = base.inputs[0].value
         square = z.real**2 + z.imag**2 if jnp.iscomplexobj(z) else z**2
-        return [_whole_powers(square, known // 2, shape)]
-    return [_whole_powers(jnp.asarray(base.value), known, shape)]
+        return [_whole_powers(square, exponents // 2, shape)]
+    return [_whole_powers(jnp.asarray(base.value), exponents, shape)]
 
 
 def _repaired(eqn: Any, inputs: Sequence[_Node]) -> Sequence[Any]:
+    """Evaluate an equation, with safe roots and with materialised sines and cosines."""
     values = [node.value for node in inputs]
     match eqn.primitive.name:
         case "sqrt":
-            return [_root(safe_sqrt(*values), inputs[0], 0.5)]
+            return [_steep_in_parameters(safe_sqrt(*values), inputs[0], 0.5)]
         case "pow":
-            return [_root(safe_power(*map(jnp.asarray, values)), inputs[0], values[1])]
+            return [
+                _steep_in_parameters(
+                    safe_power(*map(jnp.asarray, values)), inputs[0], values[1]
+                )
+            ]
         case "sin" | "cos" as name if inputs[0].varies:
             return [materialised_wave(*values, int(name == "cos"))]
         case _:
             return bind(eqn, values)
 
 
-def _root(value: Array, base: _Node, exponent: Any) -> Array:
-    """`value`, which is flat where `base` is zero, but not where a parameter made it so.
+def _steep_in_parameters(value: Array, base: _Node, exponent: Any) -> Array:
+    """Return the root `value`, with an infinite derivative by a zero parameter in `base`.
 
-    `sqrt(maximum(v, 0))` is truly flat for negative `v`. But `sqrt(2 * D)` is not flat
-    in `D` at zero, and to say so would be a wrong derivative.
+    `value` is `base ** exponent`, and comes with a zero derivative wherever `base` is zero.
+    That is right for `sqrt(maximum(v, 0))` at negative `v`, but wrong for the derivative of
+    `sqrt(2 * D)` by `D` at zero.
     """
-    steep = [_steep_at_zero(one.value, jnp.asarray(exponent)) for one in base.parameters()]
+    steep = [
+        _steep_at_zero(factor.value, jnp.asarray(exponent)) for factor in base.parameters()
+    ]
     return add([value, *steep])
 
 
-def _is_whole(exponents: np.ndarray, result: Any) -> bool:
-    is_affordable = exponents.ndim == 0 or result.aval.size <= _MAX_UNROLLED_POWERS
+def _is_whole(exponents: np.ndarray, outvar: Any) -> bool:
+    """Return whether the exponents are whole numbers, and few enough to unroll."""
+    is_affordable = exponents.ndim == 0 or outvar.aval.size <= _MAX_UNROLLED_POWERS
     return is_affordable and np.isrealobj(exponents) and not np.any(exponents % 1)
 
 
 def _whole_powers(base: Array, exponents: np.ndarray, shape: Sequence[int]) -> Array:
-    """`base ** exponents` by multiplication, tens of times faster than `pow`."""
+    """Return `base ** exponents` by multiplication, tens of times faster than `pow`."""
     if exponents.ndim == 0:
         return base ** int(exponents)
     bases = jnp.broadcast_to(base, shape).ravel()

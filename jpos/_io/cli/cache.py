@@ -1,4 +1,4 @@
-"""JAX's persistent cache, so that only a problem's first run waits for the compiler."""
+"""JAX's persistent compilation cache, so that only a problem's first run must compile."""
 
 import contextlib
 import hashlib
@@ -14,17 +14,20 @@ import jax
 import numpy as np
 from jax.experimental.compilation_cache import compilation_cache
 
-# Beyond this, JAX removes the entries that were used longest ago.
+# The size of the cache, beyond which JAX removes the entries that were used longest ago.
 _MAX_BYTES = 2**30
 
 
 @contextlib.contextmanager
 def persistent_cache() -> Iterator[None]:
-    """Keep the compiled code. What the user has set in JAX's own options stands."""
+    """Keep compiled code on disk while the context is open.
+
+    What the user has set in JAX's own options takes precedence.
+    """
     before, folder = dict(jax.config.values), None
     wanted: dict[str, Any] = {"jax_persistent_cache_min_compile_time_secs": 0.0}
     if not before["jax_compilation_cache_dir"] and before["jax_enable_compilation_cache"]:
-        folder = _own_folder()
+        folder = _default_folder()
         wanted["jax_compilation_cache_dir"] = folder
         wanted["jax_compilation_cache_max_size"] = _MAX_BYTES
     options = {
@@ -40,12 +43,15 @@ def persistent_cache() -> Iterator[None]:
 
 @contextlib.contextmanager
 def _without_damaged_entries(folder: str | None) -> Iterator[None]:
-    """JAX warns of an entry that it cannot read, but never replaces it."""
+    """Delete the cache entries in `folder` that JAX warns about.
+
+    JAX warns of an entry that it cannot read, but never replaces that entry.
+    """
     show = warnings.showwarning
 
-    def on_warning(message: Warning | str, *place: Any) -> None:
+    def on_warning(message: Warning | str, *location: Any) -> None:
         if folder is None or "persistent compilation cache" not in str(message):
-            return show(message, *place)
+            return show(message, *location)
         # The message names the program, with which the names of its entries begin.
         name = re.search(r"entry for '(\w+)'", str(message))
         for entry in Path(folder).glob(f"{name[1] if name else '[!.]'}*"):
@@ -56,8 +62,8 @@ def _without_damaged_entries(folder: str | None) -> Iterator[None]:
         yield
 
 
-def _own_folder() -> str | None:
-    """The user's cache folder for jpos; `None` if nothing can be written there."""
+def _default_folder() -> str | None:
+    """Return the cache folder for this user and processor; `None` if unwritable."""
     try:
         folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "jpos"
         # The cache holds code that will be run, so it is the user's alone.
@@ -68,9 +74,12 @@ def _own_folder() -> str | None:
 
 
 def _processor() -> str:
-    """A name for the instruction set. The nodes of a cluster share a home but not that."""
-    built: Any = np.show_config(mode="dicts")
-    features = repr((platform.machine(), built.get("SIMD Extensions")))
+    """Return a name for the processor's instruction set.
+
+    The nodes of a cluster share a home folder, but may not share an instruction set.
+    """
+    numpy_config: Any = np.show_config(mode="dicts")
+    features = repr((platform.machine(), numpy_config.get("SIMD Extensions")))
     return hashlib.sha256(features.encode()).hexdigest()[:12]
 
 

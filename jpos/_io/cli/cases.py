@@ -1,4 +1,4 @@
-"""The problems of a config: one, or one for each combination of a sweep."""
+"""The problems that a config states: one, or one for each combination of a sweep."""
 
 import dataclasses
 import itertools
@@ -15,12 +15,18 @@ from jpos.models import Model
 from .config import Config
 from .model import Source
 
-# A checkpoint has entries for each.
+# The limit of `num_replicas`, since a checkpoint has entries for each replica.
 _MAX_REPLICAS = 100_000
 
 
 class Case(NamedTuple):
-    """`swept` holds the values of the sweep."""
+    """One combination of the parameters of a config.
+
+    Attributes:
+        swept: The value of each swept parameter; empty without a sweep.
+        model: The model with those values.
+        problem: The model together with the config's solver settings.
+    """
 
     swept: dict[str, Any]
     model: Model
@@ -32,6 +38,7 @@ class Case(NamedTuple):
 
 
 def cases_of(config: Config, source: Source) -> list[Case]:
+    """Return a case for each combination of the sweep, the last list varying fastest."""
     cases = []
     for values in itertools.product(*config.sweep.values()):
         swept = dict(zip(config.sweep, values, strict=True))
@@ -41,6 +48,7 @@ def cases_of(config: Config, source: Source) -> list[Case]:
 
 
 def _problem(config: Config, model: Model) -> Problem:
+    """Return the problem for `model`, or raise if its sizes are too large to run."""
     solver = config.solver
     saves = solver.get("num_saves")
     problem = make_problem(

@@ -16,7 +16,11 @@ _MAX_WRITING_SHARE = 0.1
 
 
 class Checkpoint:
-    """Named pytrees, written to `path` at intervals. Without a path, nothing is."""
+    """Named pytrees that are written to `path` at intervals, so that a run can resume.
+
+    `put` writes at most once in `interval` seconds, and less often if writing is slow. The
+    file also records the `identity` of the problem. Without a path, nothing is written.
+    """
 
     def __init__(self, path: Path | None, identity: dict[str, str], interval: float):
         self._path, self._identity, self._interval = path, identity, interval
@@ -35,16 +39,18 @@ class Checkpoint:
         return header["identity"]
 
     def holds_any(self, pattern: str) -> bool:
+        """Return whether the whole name of any entry matches the regex `pattern`."""
         return any(re.fullmatch(pattern, name) for name in self._arrays)
 
     def get(self, name: str, fresh: PyTree) -> PyTree:
-        """What was kept under `name`, or else `fresh`, which gives the structure."""
+        """Return `fresh`, with each leaf that was kept under `name` in place of its own."""
         return jax.tree.map_with_path(
             lambda path, leaf: self._arrays.get(_entry(name, path), leaf),
             fresh,
         )
 
     def put(self, name: str, tree: PyTree) -> None:
+        """Keep `tree` under `name`, and write the file if a write is due."""
         leaves = jax.tree.leaves_with_path(tree)
         # One assignment, so that Ctrl-C cannot leave half of a tree updated.
         self._arrays = self._arrays | {_entry(name, path): leaf for path, leaf in leaves}
@@ -66,4 +72,5 @@ class Checkpoint:
 
 
 def _entry(name: str, path: Any) -> str:
+    """Return the name in the archive of the leaf at `path` in the tree `name`."""
     return portable(name + jax.tree_util.keystr(path))

@@ -22,9 +22,11 @@ _METHODS = {kind.__name__: kind for kind in METHODS}
 _SCHEMES = {kind.__name__: kind for kind in (Euler, Implicit, WeakOrder2)}
 _FAMILIES = {kind.__name__: kind for kind in (Moments, Spectral)}
 
+# The keys of `[solver]` that only go with fixed sizes, or only with a tolerance.
 _FOR_SIZES = ("step_ts", "num_steps", "num_samples", "num_replicas", "num_saves")
 _FOR_TOLERANCE = ("tol", "rtol", "max_seconds", "min_steps")
-# Each combination is built and traced before any runs, and each save time is a row of text.
+# The limits of a sweep and of `num_saves`. Each combination is built and traced before any
+# runs, and each save time is a row of text.
 _MAX_COMBINATIONS, _MAX_SAVES = 10_000, 1_000_000
 
 _Positive = Annotated[float, Meta(gt=0)]
@@ -65,7 +67,20 @@ class _File(msgspec.Struct):
 
 @dataclasses.dataclass(frozen=True)
 class Config:
-    """A checked config. `solver` holds arguments of `solve`, or of `estimate`."""
+    """A config file, checked and with its defaults filled in.
+
+    Attributes:
+        folder: The folder of the config, to which a model file's path is relative.
+        model: The name of a built-in model, or `"file.py:name"`.
+        name: The label of the output.
+        seed: The seed of the random key.
+        precision: `"float32"` or `"float64"`.
+        checkpoint_seconds: The least time between checkpoints.
+        parameters: The keyword arguments of the model.
+        solver: The arguments of `solve` or of `estimate`, from the table `[solver]`.
+        total_error: Whether a run with fixed sizes also measures its total error.
+        sweep: The list of values of each swept parameter.
+    """
 
     folder: Path
     model: str
@@ -80,16 +95,21 @@ class Config:
 
     @property
     def method_label(self) -> str | None:
-        """What is compared with plain Monte Carlo, unless that is all that runs."""
+        """The name of the method that is compared with plain Monte Carlo.
+
+        It is `None` if the method is itself plain Monte Carlo.
+        """
         method = self.solver.get("method", Combined())
         return None if method.has_independent_paths else method.label
 
     @property
     def asks_for_accuracy(self) -> bool:
+        """Whether the config gives a tolerance instead of sizes."""
         return "num_steps" not in self.solver
 
 
 def read_config(path: Path, overrides: Sequence[str] = ()) -> Config:
+    """Read and check a config file, after applying the `KEY=VALUE` overrides of `--set`."""
     table = read_table(path)
     for assignment in overrides:
         override(table, assignment)
@@ -116,8 +136,9 @@ def read_config(path: Path, overrides: Sequence[str] = ()) -> Config:
     )
 
 
-def check_names(kind: str, given: Collection[str], known: Collection[str]) -> None:
-    for name in given:
+def check_names(kind: str, names: Collection[str], known: Collection[str]) -> None:
+    """Raise if one of `names` is not `known`, and suggest the closest name that is."""
+    for name in names:
         if name not in known:
             close = difflib.get_close_matches(name, known, n=1)
             hint = f" Did you mean `{close[0]}`?" if close else ""
@@ -126,6 +147,7 @@ def check_names(kind: str, given: Collection[str], known: Collection[str]) -> No
 
 
 def _sweep(table: dict[str, Any]) -> dict[str, list[Any]]:
+    """Check the table `[sweep]`, and return its lists of values."""
     for key, values in table.items():
         if not (isinstance(values, list) and values):
             raise ValueError(
@@ -140,7 +162,7 @@ def _sweep(table: dict[str, Any]) -> dict[str, list[Any]]:
         )
 
     def alike(values: list[Any]) -> list[Any]:
-        """In `[0.5, 1]` the one is a float too, and so needs no code of its own."""
+        """Make a list such as `[0.5, 1]` all floats, so that it compiles only once."""
         is_mixed = {type(value) for value in values} == {int, float}
         return list(map(float, values)) if is_mixed else values
 
@@ -156,8 +178,8 @@ def _arguments(solver: _SolverTable) -> dict[str, Any]:
     accuracy = "tol" in table or "rtol" in table
     for key in ("t1",) if accuracy else ("t1", "num_steps", "num_samples"):
         if key not in table:
-            other = "" if key == "t1" else ", or `tol` instead of the sizes"
-            raise ValueError(f"[solver] needs `{key}`{other}.")
+            alternative = "" if key == "t1" else ", or `tol` instead of the sizes"
+            raise ValueError(f"[solver] needs `{key}`{alternative}.")
     for key in _FOR_SIZES if accuracy else _FOR_TOLERANCE:
         if key in table:
             reason = (
@@ -175,13 +197,15 @@ def _arguments(solver: _SolverTable) -> dict[str, Any]:
 
 
 def _family(text: Any) -> Any:
-    found = re.fullmatch(r"\s*(\w+)\s*\(\s*(\d+)\s*\)\s*", str(text))
-    if not found:
+    """Return the family of observables that text such as `"Moments(6)"` names."""
+    match = re.fullmatch(r"\s*(\w+)\s*\(\s*(\d+)\s*\)\s*", str(text))
+    if not match:
         raise ValueError(f'`observables` must look like "Moments(6)", but is {text!r}.')
-    return _named("observables", found[1], _FAMILIES)(int(found[2]))
+    return _named("observables", match[1], _FAMILIES)(int(match[2]))
 
 
 def _named(key: str, name: str, kinds: dict[str, Any]) -> Any:
+    """Return the class in `kinds` that `name` means, ignoring case and underscores."""
     folded = {known.lower(): known for known in kinds}
     name = folded.get(name.strip().lower().replace("_", ""), name)
     check_names(f"`{key}`", [name], kinds)

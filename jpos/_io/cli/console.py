@@ -1,4 +1,4 @@
-"""Text for the terminal, whatever its encoding, and errors in one line."""
+"""Terminal output that suits any encoding, with errors and warnings in one line each."""
 
 import contextlib
 import errno
@@ -11,6 +11,7 @@ from pathlib import Path
 
 
 def say(text: str, to_stderr: bool = False) -> None:
+    """Print `text`, escaping the characters that the stream cannot encode."""
     stream = sys.stderr if to_stderr else sys.stdout
     encoding = stream.encoding or "utf-8"
     if not "±".encode(encoding, "ignore"):
@@ -24,12 +25,13 @@ def say(text: str, to_stderr: bool = False) -> None:
 
 
 def complain(text: str) -> None:
+    """Print `text` to standard error, after the name of the command."""
     say(f"jpos: {text}", to_stderr=True)
 
 
 @contextlib.contextmanager
 def plain_warnings() -> Iterator[None]:
-    """Each as one line, without the place in the source."""
+    """Show each warning as one line, without its place in the source."""
 
     def show(message: Warning | str, *_: object, **__: object) -> None:
         complain(f"warning: {message}")
@@ -40,7 +42,10 @@ def plain_warnings() -> Iterator[None]:
 
 
 def describe(error: Exception) -> str:
-    """The message, with the line of the user's model if it came from there."""
+    """Return an error's message, with the line of the user's model if it arose there.
+
+    A full disk or a lack of memory gets a remedy instead.
+    """
     if isinstance(error, OSError) and error.errno in (errno.ENOSPC, errno.EDQUOT):
         return (
             f"cannot write {error.filename}: {error.strerror}. Free some space and pass "
@@ -51,8 +56,8 @@ def describe(error: Exception) -> str:
     library = (str(Path(__file__).parents[2]), sys.prefix, sys.base_prefix, "<")
     frames = [
         frame
-        for link in filter(None, (error, error.__cause__))
-        for frame in traceback.extract_tb(link.__traceback__)
+        for exception in filter(None, (error, error.__cause__))
+        for frame in traceback.extract_tb(exception.__traceback__)
         if not frame.filename.startswith(library)
     ]
     if not frames:

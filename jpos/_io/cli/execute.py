@@ -1,4 +1,4 @@
-"""`jpos run`, from a config to its printed and written results."""
+"""`jpos run`, from a checked config to its printed and written results."""
 
 import sys
 from pathlib import Path
@@ -20,8 +20,9 @@ from .model import Source
 from .run import Outcome, has_failed, run_case
 from .table import Row, as_text, tabulate
 
+# The exit codes for an error, and for a missed tolerance or a result in doubt.
 FAILED, _NOT_TRUSTED = 1, 3
-# What checkpoints of earlier releases hold of their runs for an error.
+# The names under which earlier releases kept the runs that measure an error.
 _EARLIER_RUNS = r"(\d+/)?((runs/)?\d+-\d+-\d+|(terms|\w+/(compared|comparisons))/.*)"
 
 _SAMPLING = (
@@ -33,6 +34,7 @@ _SAMPLING = (
 def execute(
     config: Config, source: Source, out: Path | None, resume: bool, overwrite: bool
 ) -> int:
+    """Run every case, print and write the results, and return the exit code."""
     cases = cases_of(config, source)
     identity = identity_of(config, source.digest, cases) if out else {}
     folder = out and Folder(out, config, identity)
@@ -58,7 +60,7 @@ def execute(
         checkpoint.write()
         names = folder.write(results, rows)
         say(f"\nWrote {names} to {out}.")
-    # That of a run that blew up is of no use, and would be in the way of a better one.
+    # Even after a blow-up: that checkpoint is of no use, and would block a better run.
     checkpoint.remove()
     return _exit_code([result for _, result in results.values()], cases)
 
@@ -66,7 +68,7 @@ def execute(
 def _run_all(
     config: Config, cases: list[Case], checkpoint: Checkpoint
 ) -> dict[int, Outcome]:
-    """The outcomes by the number of their case, without those that blew up."""
+    """Run the cases, and return the outcomes by case number, leaving out failures."""
     outcomes, progress = {}, sys.stderr.isatty()
     try:
         checkpoint.write()
@@ -75,24 +77,25 @@ def _run_all(
                 complain(f"{number + 1} of {len(cases)}: {case.label}")
             prefix = f"{number}/" if config.sweep else ""
             outcome = run_case(config, case.problem, checkpoint, prefix, progress)
-            found = outcome.result
-            if isinstance(found, Solution) and has_failed(found):
-                complain(f"error: {_blow_up(case, found)}")
+            result = outcome.result
+            if isinstance(result, Solution) and has_failed(result):
+                complain(f"error: {_failure_message(case, result)}")
                 continue
-            if isinstance(found, Solution) and found.result == RESULTS.unreliable:
-                complain(f"warning: {found.settings['reason']}")
+            if isinstance(result, Solution) and result.result == RESULTS.unreliable:
+                complain(f"warning: {result.settings['reason']}")
             outcomes[number] = outcome
     except KeyboardInterrupt:
         checkpoint.write()
         raise
     except Exception:
-        if checkpoint.is_empty:  # It would only be in the way.
+        if checkpoint.is_empty:  # Its file would only block the next run.
             checkpoint.remove()
         raise
     return outcomes
 
 
-def _blow_up(case: Case, solution: Solution) -> str:
+def _failure_message(case: Case, solution: Solution) -> str:
+    """Return the error message for a failed run, with a remedy if it blew up."""
     which = f" for {case.label}" if case.swept else ""
     if solution.result != RESULTS.nonfinite:
         return f"the run failed{which}. {RESULTS[solution.result]}"
@@ -108,6 +111,7 @@ def _blow_up(case: Case, solution: Solution) -> str:
 def _summary(
     config: Config, results: list[tuple[Case, Solution | Estimate]], rows: list[Row]
 ) -> str:
+    """Return the text to print: the sizes or estimates, the table, and what ± means."""
     solutions = [result for _, result in results if isinstance(result, Solution)]
     if solutions:
         sizes = "{num_replicas} x {num_samples} samples, {num_steps} steps"
@@ -116,7 +120,7 @@ def _summary(
     else:
         lines = [
             config.name,
-            *(f"{case.label}\n{found}".lstrip() for case, found in results),
+            *(f"{case.label}\n{result}".lstrip() for case, result in results),
         ]
     lines += ["", as_text(rows, config.method_label), ""]
     lines.append(_SAMPLING if np.isnan(rows[0].total_error) else TOTAL)

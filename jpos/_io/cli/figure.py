@@ -1,4 +1,4 @@
-"""The command's figure: values above, and below their errors, where the methods differ."""
+"""The command's figure: the means above, and below their errors, where methods differ."""
 
 import math
 from collections.abc import Sequence
@@ -15,10 +15,11 @@ from .table import Row
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
+# The most quantities that are drawn.
 _MAX_QUANTITIES = 4
-# Room is made beside a curve for a label of up to so many characters.
+# The most characters of a curve's label that get room, and of tick labels that stay level.
 _MAX_NOTE = 24
-# Errors that are this much smaller than the largest are rounding, and lie off the scale.
+# Errors this many decades below the largest are rounding, and lie off the scale.
 _MAX_DECADES = 8
 _POS = {"color": "C0", "marker": "o", "markersize": 3.5, "zorder": 3}
 _PLAIN = {"label": "plain Monte Carlo", "color": "C1", "marker": "s", "markersize": 5}
@@ -27,8 +28,15 @@ _STEADY = _EXACT | {"label": "exact steady state", "color": "grey", "linestyle":
 
 
 class _Curve(NamedTuple):
-    """Rows that differ only in the time, or in the first parameter of a sweep. If that is
-    not a number, `x` holds places among the `names` of its values."""
+    """Rows that differ only in the time, or only in the first parameter of a sweep.
+
+    Attributes:
+        label: The values of the other swept parameters, as text.
+        x: The abscissa of each row: a time, the parameter's value, or an index into
+            `names`.
+        rows: The rows, in the order of `x`.
+        names: The parameter's values as text, unless all of them are finite numbers.
+    """
 
     label: str
     x: list[Any]
@@ -41,6 +49,7 @@ class _Curve(NamedTuple):
     def draw(
         self, ax: "Axes", y: np.ndarray, style: dict[str, Any], bars: Any = None
     ) -> None:
+        """Plot `y` with any error `bars`, as bare markers if a line would mean nothing."""
         if np.any(np.isfinite(y)):
             if len(self.x) == 1 or self.names:
                 style = {"marker": "_", "markersize": 14} | style | {"linestyle": "none"}
@@ -49,6 +58,10 @@ class _Curve(NamedTuple):
 
 
 def write_figure(path: Path, name: str, rows: list[Row], label: str | None) -> None:
+    """Write a PNG with the title `name`, and two panels for each of the first quantities.
+
+    `label` names the chosen method, and is `None` if only plain Monte Carlo ran.
+    """
     from matplotlib.figure import Figure
 
     quantities = list(dict.fromkeys(row.quantity for row in rows))
@@ -65,7 +78,7 @@ def write_figure(path: Path, name: str, rows: list[Row], label: str | None) -> N
         verbatim(above.set_ylabel(f"mean of {quantity}"))
         verbatim(below.set_xlabel(next(iter(rows[0].swept), "t")))
         if names := curves[0].names:
-            _name_places(below, names)
+            _label_categories(below, names)
     handles, labels = grid[0, 0].get_legend_handles_labels()
     legend = dict(zip(labels, handles, strict=True))
     figure.legend(legend.values(), legend.keys(), loc="outside lower center", ncols=4)
@@ -74,6 +87,7 @@ def write_figure(path: Path, name: str, rows: list[Row], label: str | None) -> N
 
 
 def _curves(rows: list[Row]) -> list[_Curve]:
+    """Group one quantity's rows into curves over time, or over a sweep at the last time."""
     if not rows[0].swept:
         return [_Curve("", [row.t for row in rows], rows)]
     first, *others = rows[0].swept
@@ -95,6 +109,11 @@ def _curves(rows: list[Row]) -> list[_Curve]:
 
 
 def _draw(above: "Axes", below: "Axes", curves: list[_Curve], label: str | None) -> None:
+    """Draw one quantity's means on the axes `above`, and their errors on `below`.
+
+    The errors are the distances from the exact values if all of those are known, and
+    otherwise the reported errors.
+    """
     methods = [
         ("plain_value", "plain_bound", _PLAIN),
         ("value", "bound", _POS | {"label": label}),
@@ -120,7 +139,8 @@ def _draw(above: "Axes", below: "Axes", curves: list[_Curve], label: str | None)
     _make_logarithmic(below, np.concatenate(errors))
 
 
-def _name_places(ax: "Axes", names: Sequence[str]) -> None:
+def _label_categories(ax: "Axes", names: Sequence[str]) -> None:
+    """Label the positions 0, 1, ... of the x axis with `names`, slanted if crowded."""
     ax.set_xticks(range(len(names)), names)
     verbatim(*(labels := ax.get_xticklabels()))
     # The formatter writes the text anew when the figure is drawn.
@@ -131,6 +151,7 @@ def _name_places(ax: "Axes", names: Sequence[str]) -> None:
 
 
 def _make_logarithmic(ax: "Axes", values: np.ndarray) -> None:
+    """Give the y axis a logarithmic scale that suits `values`, unless none is finite."""
     if np.any(np.isfinite(values)):
         top = np.nanmax(values)
         bottom = max(np.nanmin(values), top / 10**_MAX_DECADES)

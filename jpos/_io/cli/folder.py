@@ -19,23 +19,35 @@ from .table import Row, write_csv
 _CHECKPOINT, _TABLE, _FIGURE = "checkpoint.npz", "table.csv", "figure.png"
 _NUMBERED = r"result-\d+\.npz"
 _RESULT = rf"result\.npz|{_NUMBERED}"
-_OWN = "|".join([_RESULT, *map(re.escape, (_CHECKPOINT, _TABLE, _FIGURE))])
+# The names of all files that a run may write.
+_OUTPUT = "|".join([_RESULT, *map(re.escape, (_CHECKPOINT, _TABLE, _FIGURE))])
 
 
 @dataclasses.dataclass(frozen=True)
 class Folder:
+    """The output folder of one run.
+
+    Attributes:
+        path: The folder that `--out` names.
+        config: The run's config.
+        identity: The run's identity, which earlier files must match to be resumed.
+    """
+
     path: Path
     config: Config
     identity: Identity
 
     def finished(self) -> list[Solution | Estimate]:
-        """The results, if this run has finished here."""
+        """Return the results if the run has already finished here, or else an empty list.
+
+        Raise if the results are those of another problem.
+        """
         paths = self._results()
-        # The checkpoint is the last to go.
+        # A run removes its checkpoint only after it has written everything else.
         if (self.path / _CHECKPOINT).exists() or not (self.path / _TABLE).exists():
             return []
         results = [load(path) for path in paths]
-        # Results of version 1 do not say what they are for.
+        # Results of version 1 record no identity.
         if not all("identity" in result.settings for result in results):
             return []
         for path, result in zip(paths, results, strict=True):
@@ -44,29 +56,35 @@ class Folder:
         return results
 
     def open(self, resume: bool, overwrite: bool) -> Checkpoint:
-        """The checkpoint to go on with, unless something is in the way."""
+        """Create the folder, and return the checkpoint to continue with.
+
+        Raise if files of an earlier run are there, and are neither resumed nor overwritten.
+        """
         self.path.mkdir(parents=True, exist_ok=True)
-        path, present = self.path / _CHECKPOINT, self._matching(_OWN)
+        path, present = self.path / _CHECKPOINT, self._matching(_OUTPUT)
         # Only a sweep could write over a numbered file of the user's.
         present = [file for file in present if self.config.sweep or not _is_foreign(file)]
         checkpoint = Checkpoint(path, self.identity, self.config.checkpoint_seconds)
         if resume and path in present:
             refuse_change(checkpoint.resume(), self.identity, self.config, path)
         elif present and not overwrite:
-            other = "--resume to continue that run, " if path in present else ""
+            resume_hint = "--resume to continue that run, " if path in present else ""
             raise FileExistsError(
-                f"{present[0]} exists. Pass {other}--overwrite to replace it, or another "
-                "--out."
+                f"{present[0]} exists. Pass {resume_hint}--overwrite to replace it, or "
+                "another --out."
             )
-        # A process that was killed while writing leaves these.
-        for partial in self._matching(rf"\.({_OWN})\.\w+\.partial"):
+        # A process that was killed while writing leaves partial files.
+        for partial in self._matching(rf"\.({_OUTPUT})\.\w+\.partial"):
             partial.unlink()
         return checkpoint
 
     def write(
         self, results: dict[int, tuple[Case, Solution | Estimate]], rows: list[Row]
     ) -> str:
-        """Write the results of the cases with these numbers; name the files."""
+        """Write the results, the table and the figure, and return their names as a phrase.
+
+        `results` is keyed by the number of the case.
+        """
         config, names = self.config, []
         for number, (case, result) in results.items():
             settings = result._settings.extended(
@@ -80,7 +98,7 @@ class Folder:
         write_csv(self.path / _TABLE, config.name, rows)
         write_figure(self.path / _FIGURE, config.name, rows, config.method_label)
         for path in self._results():
-            if path.name not in names:  # It is from the run that this one overwrites.
+            if path.name not in names:  # A result of the run that is being overwritten.
                 path.unlink()
         return f"{'result-*.npz' if config.sweep else names[0]}, {_TABLE} and {_FIGURE}"
 
@@ -93,7 +111,7 @@ class Folder:
 
 
 def _is_foreign(path: Path) -> bool:
-    """Whether a file has the name of a sweep's result but is the user's own."""
+    """Return whether a file is named like a sweep's result, but no sweep wrote it."""
     if not re.fullmatch(_NUMBERED, path.name):
         return False
     try:

@@ -1,4 +1,7 @@
-"""All that a run's result depends on, so that two problems are never mixed."""
+"""The identity of a run: a record of everything that its result depends on.
+
+Checkpoints and results store the identity, so that `--resume` never mixes two problems.
+"""
 
 import hashlib
 import re
@@ -16,14 +19,20 @@ from .config import Config
 
 Identity = dict[str, str]
 
-# These entries count only if both sides have them. Another JAX traces the same function in
-# another way, so its version is in the name of the digest of the functions. So is that of
-# the digest itself, which must be raised whenever what goes into it changes.
+# The keys of the two digests, which are compared only if both identities have them. Another
+# JAX traces the same function differently, so the key of the functions names the version
+# of JAX. It also names the version of the digest itself, which must be raised whenever what
+# goes into the digest changes.
 _VALUES, _FUNCTIONS = "values", f"functions in JAX {jax.__version__}, digest 3"
 _DERIVED = re.compile(r"values|\w+ in JAX .*")
 
 
 def identity_of(config: Config, digest: str, cases: list[Case]) -> Identity:
+    """Return the config's settings as text, with digests of the values and functions.
+
+    `digest` is that of the model's file. `max_seconds` is left out, so that a resumed run
+    may change it.
+    """
     entries = {"model": (config.model, digest)}
     entries |= {"seed": config.seed, "precision": config.precision}
     entries |= {f"parameters.{key}": value for key, value in config.parameters.items()}
@@ -36,7 +45,10 @@ def identity_of(config: Config, digest: str, cases: list[Case]) -> Identity:
 
 
 def refuse_change(before: Identity, now: Identity, config: Config, written: object) -> None:
-    """Raise if the two differ, and say how. `written` is the file that holds `before`."""
+    """Raise a `ValueError` that says how two identities differ, if they do.
+
+    `written` is the file that holds `before`.
+    """
     changed = [key for key in sorted(before | now) if before.get(key) != now.get(key)]
     derived = [key for key in changed if _DERIVED.fullmatch(key)]
     stated = [key for key in changed if key not in derived]
@@ -56,6 +68,7 @@ def refuse_change(before: Identity, now: Identity, config: Config, written: obje
 
 
 def _values(case: Case) -> Iterator[Any]:
+    """Yield the model's `args`, its start, and the settings of its equation."""
     model = case.model
     yield type(model.initial).__name__, model.sde.noise, model.sde.calculus
     parts = (model.sde.breakpoints, model.sde.boundary, model.sde.jumps, model.sde.updates)
@@ -68,6 +81,7 @@ def _values(case: Case) -> Iterator[Any]:
 
 
 def _functions(case: Case) -> Iterator[Any]:
+    """Yield the operations and the numbers of each function in a case's problem."""
     for node in jax.tree.leaves(case.problem, lambda node: isinstance(node, Snapshot)):
         if isinstance(node, Snapshot):
             yield node.form.key, *map(content, node.numbers)

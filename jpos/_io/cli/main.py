@@ -1,4 +1,4 @@
-"""The arguments of `jpos init` and `jpos run`."""
+"""The entry point of the command, and the arguments of `jpos init` and `jpos run`."""
 
 import argparse
 from collections.abc import Sequence
@@ -16,10 +16,12 @@ from .execute import FAILED, execute
 from .model import BUILT_IN, source_of
 from .template import template
 
+# The exit code after Ctrl-C.
 _INTERRUPTED = 130
 
 
 def main(argv: Sequence[str] | None = None) -> int:
+    """Run the command and return its exit code. An error is printed without a traceback."""
     parser = _parser()
     options = parser.parse_args(argv)
     if options.out is None and (options.resume or options.overwrite):

@@ -1,4 +1,4 @@
-"""Finding the model that a config names."""
+"""Loading the model that a config names, from `jpos.models` or from a Python file."""
 
 import contextlib
 import hashlib
@@ -18,7 +18,13 @@ BUILT_IN = {name: getattr(models, name) for name in models.__all__ if name != "M
 
 
 class Source(NamedTuple):
-    """A `Model` or a function that makes one, with a digest of its file if it has one."""
+    """A model as a config names it, before its parameters are set.
+
+    Attributes:
+        name: The name of a built-in model, or `"file.py:name"`.
+        maker: A `Model`, or a function of the parameters that returns one.
+        digest: The SHA-256 digest of the model's file; empty for a built-in model.
+    """
 
     name: str
     maker: Any
@@ -30,7 +36,11 @@ class Source(NamedTuple):
         return {} if is_fixed else dict(inspect.signature(self.maker).parameters)
 
     def build(self, values: dict[str, Any]) -> models.Model:
-        if not any(known.kind == known.VAR_KEYWORD for known in self.parameters.values()):
+        """Check the parameter `values`, and return the model that has them."""
+        if not any(
+            parameter.kind == parameter.VAR_KEYWORD
+            for parameter in self.parameters.values()
+        ):
             check_names("parameter", values, self.parameters)
         for key, value in values.items():
             if self.name in BUILT_IN and type(value) not in (int, float):
@@ -46,7 +56,11 @@ class Source(NamedTuple):
 
 @contextlib.contextmanager
 def source_of(model: str, folder: Path) -> Iterator[Source]:
-    """The source that `model` names. Meanwhile its file can import its neighbours."""
+    """Yield the `Source` that `model` names, running its file if it has one.
+
+    The file's path is relative to `folder`. While the context is open, the file can import
+    the modules beside it.
+    """
     if model.endswith(".py"):
         raise ValueError(
             f'`model` must say what to take from the file, as "file.py:name". Write '
@@ -60,17 +74,18 @@ def source_of(model: str, folder: Path) -> Iterator[Source]:
     path = folder / file
     digest = hashlib.sha256(path.read_bytes()).hexdigest()
     with _importing_from(path.resolve().parent):
-        known = {
+        candidates = {
             key: value
             for key, value in runpy.run_path(str(path)).items()
             if callable(value) or isinstance(value, models.Model)
         }
-        check_names("`model`", [name], known)
-        yield Source(model, known[name], digest)
+        check_names("`model`", [name], candidates)
+        yield Source(model, candidates[name], digest)
 
 
 @contextlib.contextmanager
 def _importing_from(folder: Path) -> Iterator[None]:
+    """Put `folder` on the import path, and afterwards forget the modules found there."""
     before = set(sys.modules)
     sys.path.insert(0, str(folder))
     importlib.invalidate_caches()

@@ -1,4 +1,4 @@
-"""Running one case, with its progress kept in a checkpoint."""
+"""Solving one case of a config, with its progress kept in a checkpoint."""
 
 import dataclasses
 import functools
@@ -23,13 +23,18 @@ from jpos._sampling.methods import Independent
 from .checkpoint import Checkpoint
 from .config import Config
 
-# The share of the progress bar that the given method takes, before plain Monte Carlo.
+# The fraction of the progress bar for the chosen method. Plain Monte Carlo takes the rest.
 _POS_DONE = 0.85
 
 
 class Outcome(NamedTuple):
-    """A result. If sizes were given, also plain Monte Carlo's with the same sizes, unless
-    that blew up."""
+    """The results of one case.
+
+    Attributes:
+        result: The solution, or the estimate if the config gives a tolerance.
+        plain: The solution by plain Monte Carlo with the same sizes. It is `None` beside an
+            estimate, and if either run failed.
+    """
 
     result: Solution | Estimate
     plain: Solution | None = None
@@ -38,11 +43,15 @@ class Outcome(NamedTuple):
 def run_case(
     config: Config, problem: Problem, checkpoint: Checkpoint, prefix: str, progress: bool
 ) -> Outcome:
-    """The names of the case's entries in the `checkpoint` begin with `prefix`."""
+    """Solve `problem` as the config says, continuing from what `checkpoint` holds.
+
+    With fixed sizes, plain Monte Carlo runs too, for comparison. The names of the case's
+    entries in the checkpoint begin with `prefix`.
+    """
     solver, key = config.solver, jax.random.key(config.seed)
     store, observables = _CaseStore(checkpoint, prefix, problem), solver.get("observables")
     if config.asks_for_accuracy:
-        found = estimate_problem(
+        estimate = estimate_problem(
             problem,
             key,
             *map(solver.get, ("tol", "rtol", "max_seconds", "min_steps")),
@@ -51,27 +60,30 @@ def run_case(
             observables=observables,
             store=store,
         )
-        return Outcome(found)
+        return Outcome(estimate)
     call = Solve(problem, key, solver["num_replicas"], observables, config.total_error)
     with BAR.shown(progress) as report:
         monitor = Monitor(report, store)
         plain = solution = call.in_blocks(monitor.part(0, _POS_DONE), "pos")
         if not (has_failed(solution) or problem.method.has_independent_paths):
-            other = dataclasses.replace(problem, method=Independent())
-            call = dataclasses.replace(call, problem=other)
+            plain_problem = dataclasses.replace(problem, method=Independent())
+            call = dataclasses.replace(call, problem=plain_problem)
             plain = call.in_blocks(monitor.part(_POS_DONE, 1), "plain")
     return Outcome(solution, None if has_failed(plain) else plain)
 
 
 def has_failed(solution: Solution) -> bool:
-    """A solution that is only in doubt is still reported, beside its reason."""
+    """Return whether a run failed. A solution that is only in doubt is still reported."""
     return name_of(solution.result) not in ("successful", "unreliable")
 
 
 @dataclasses.dataclass(frozen=True)
 class _CaseStore:
-    """A checkpoint holds each leaf of a replica's means under its own name, where a run
-    packs them into a few vectors."""
+    """The `Store` of one case: the entries of a checkpoint that begin with `prefix`.
+
+    A run packs the leaves of a replica's means into a few vectors, whereas a checkpoint
+    holds each leaf under its own name. This class converts between the two.
+    """
 
     checkpoint: Checkpoint
     prefix: str
@@ -79,18 +91,19 @@ class _CaseStore:
 
     def get(self, name: str, fresh: PyTree) -> PyTree:
         stored = self.checkpoint.get(
-            self.prefix + name, self._changed(fresh, self._unpacked)
+            self.prefix + name, self._map_means(fresh, self._unpacked)
         )
-        return self._changed(stored, self._packed)
+        return self._map_means(stored, self._packed)
 
     def put(self, name: str, tree: PyTree) -> None:
-        self.checkpoint.put(self.prefix + name, self._changed(tree, self._unpacked))
+        self.checkpoint.put(self.prefix + name, self._map_means(tree, self._unpacked))
 
     @staticmethod
-    def _changed(tree: PyTree, change: Callable[[PyTree], PyTree]) -> PyTree:
+    def _map_means(tree: PyTree, convert: Callable[[PyTree], PyTree]) -> PyTree:
+        """Apply `convert` to the recorded means of a `Carry`; leave other trees alone."""
         if not (isinstance(tree, Carry) and isinstance(tree.records, Record)):
             return tree
-        return tree._replace(records=tree.records._replace(mean=change(tree.records.mean)))
+        return tree._replace(records=tree.records._replace(mean=convert(tree.records.mean)))
 
     def _unpacked(self, vectors: dict[str, Any]) -> PyTree:
         return self._packing.unpack(vectors)

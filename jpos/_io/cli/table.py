@@ -19,7 +19,21 @@ from .run import Outcome
 
 
 class Row(NamedTuple):
-    """One quantity at one time of one case. What is not known is NaN."""
+    """One real quantity at one time of one case. A number that is not known is NaN.
+
+    Attributes:
+        quantity: The name of an entry of the measure.
+        t: The time.
+        value: The mean by the chosen method.
+        error: The standard error of `value`, or its total error if a tolerance was given.
+        plain_value: The mean by plain Monte Carlo.
+        plain_error: The standard error of `plain_value`.
+        exact: The model's exact value.
+        steady: The model's exact value in the steady state.
+        total_error: The total error of `value`, at 95% confidence.
+        plain_total_error: The total error of `plain_value`, at 95% confidence.
+        swept: The value of each swept parameter.
+    """
 
     quantity: str
     t: float
@@ -35,7 +49,7 @@ class Row(NamedTuple):
 
     @property
     def bound(self) -> float:
-        """The error to show: the total one if it was measured."""
+        """The error to show: the total error if it was measured, or the standard error."""
         return self.error if np.isnan(self.total_error) else self.total_error
 
     @property
@@ -44,6 +58,7 @@ class Row(NamedTuple):
 
 
 def tabulate(case: Case, outcome: Outcome) -> list[Row]:
+    """Return a row for each time and each real quantity of a case's outcome."""
     (result, plain), model = outcome, case.model
     if isinstance(result, Estimate):
         ts = [result.settings["t1"]]
@@ -55,8 +70,8 @@ def tabulate(case: Case, outcome: Outcome) -> list[Row]:
     value, error = jax.device_get((value, error))
     unknown = jax.tree.map(lambda leaf: np.full(leaf.shape, np.nan), value)
 
-    def over_time(known: list[PyTree]) -> PyTree:
-        return jax.tree.map(lambda like, *rows: np.array(rows, like.dtype), value, *known)
+    def over_time(trees: list[PyTree]) -> PyTree:
+        return jax.tree.map(lambda like, *rows: np.array(rows, like.dtype), value, *trees)
 
     def total(result: Solution | Estimate | None) -> PyTree:
         if isinstance(result, Estimate):
@@ -82,7 +97,11 @@ def tabulate(case: Case, outcome: Outcome) -> list[Row]:
 
 
 def as_text(rows: list[Row], label: str | None) -> str:
-    """The rows of the last time, side by side. Without a `label`, only plain ones ran."""
+    """Return the rows of the last time as a table with aligned columns.
+
+    `label` heads the column of the chosen method, and is `None` if only plain Monte Carlo
+    ran.
+    """
     rows = [row for row in rows if row.t == rows[-1].t]
     columns = {name: [str(row.swept[name]) for row in rows] for name in rows[0].swept}
     cells = [[title, *column] for title, column in columns.items()]
@@ -100,6 +119,7 @@ def as_text(rows: list[Row], label: str | None) -> str:
 
 
 def write_csv(path: Path, name: str, rows: list[Row]) -> None:
+    """Write the rows as CSV, with `name` first and a column for each swept parameter."""
     fixed = ["name", *Row._fields[:-1]]
     swept = [f"parameters.{key}" if key in fixed else key for key in rows[0].swept]
     text = io.StringIO(newline="")
@@ -111,6 +131,7 @@ def write_csv(path: Path, name: str, rows: list[Row]) -> None:
 
 
 def _cell(value: Any) -> str:
+    """Return the text of a CSV cell, which is empty for NaN."""
     if not isinstance(value, str):
         return "" if isinstance(value, float) and np.isnan(value) else repr(value)
     # A spreadsheet would run such text as a formula.

@@ -40,6 +40,7 @@ total_error = true  # With false it is faster, but finds the sampling error alon
 
 
 def template(source: Source) -> str:
+    """Return a config for the model of `source`, with its default parameters filled in."""
     defaults = {
         name: parameter.default
         for name, parameter in source.parameters.items()
@@ -62,6 +63,7 @@ def template(source: Source) -> str:
 
 
 def _assignment(name: str, default: Any) -> str:
+    """Return a parameter's line of TOML, commented out if its default cannot be written."""
     if type(default) in (int, float):
         return f"{name} = {default!r}"
     if type(default) in (bool, str):

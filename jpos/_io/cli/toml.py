@@ -1,4 +1,4 @@
-"""From the bytes of a config file, and the overrides of `--set`, to a table."""
+"""Parsing a config file, and the overrides of `--set`, into a table."""
 
 import re
 import tomllib
@@ -12,6 +12,7 @@ _ENCODINGS = ["utf_8", "utf_16", "utf_16_le", "utf_16_be", "utf_32"]
 
 
 def read_table(path: Path) -> dict[str, Any]:
+    """Parse a TOML file in UTF-8, UTF-16 or UTF-32, with any kind of line ending."""
     decoded = charset_normalizer.from_path(path, cp_isolation=_ENCODINGS).best()
     if decoded is None:
         raise ValueError(f"{path} is not text in a known encoding. Save it as UTF-8.")
@@ -19,16 +20,19 @@ def read_table(path: Path) -> dict[str, Any]:
     try:
         return tomllib.loads(text)
     except tomllib.TOMLDecodeError as error:
-        place = re.search(r"at line (\d+), column (\d+)", str(error))
+        position = re.search(r"at line (\d+), column (\d+)", str(error))
         hint = ""
-        if place:
-            line = text.split("\n")[int(place[1]) - 1]
-            hint = odd_character(line[int(place[2]) - 1 :].partition("#")[0])
+        if position:
+            line = text.split("\n")[int(position[1]) - 1]
+            hint = odd_character(line[int(position[2]) - 1 :].partition("#")[0])
         raise ValueError(f"{path} is not valid TOML: {error}.{hint}") from error
 
 
 def override(table: dict[str, Any], assignment: str) -> None:
-    """Apply `section.key=value`. A value that is not TOML is text without its quotes."""
+    """Apply the assignment `section.key=value` to `table`, in place.
+
+    A value that is not valid TOML is taken as a string without its quotes.
+    """
     name, equals, text = assignment.partition("=")
     *sections, key = (part.strip() for part in name.split("."))
     inner = table
@@ -48,9 +52,9 @@ def override(table: dict[str, Any], assignment: str) -> None:
 
 
 def odd_character(text: str) -> str:
-    """A sentence on the first character beyond printable ASCII, if there is one."""
-    found = re.search(r"[^\t -~]", text)
-    if not found:
+    """Return a hint that names the first character beyond printable ASCII, or `""`."""
+    match = re.search(r"[^\t -~]", text)
+    if not match:
         return ""
-    name = unicodedata.name(found[0], "a control character")
-    return f" It holds U+{ord(found[0]):04X} ({name}); type that part again in ASCII."
+    name = unicodedata.name(match[0], "a control character")
+    return f" It holds U+{ord(match[0]):04X} ({name}); type that part again in ASCII."

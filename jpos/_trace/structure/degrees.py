@@ -1,11 +1,11 @@
-"""The degree of a traced function as a polynomial in some of its arguments.
+"""The polynomial degree and the smoothness of a function, read from its jaxpr.
 
-A degree of zero means that a value ignores them, and infinity that nothing is known.
+A degree of zero means that a value ignores the chosen arguments, and infinity that it is
+not known to be a polynomial in them.
 
-What the operations in a traced function say about its shape.
-
-This can show that a function has no kink, but not that it is gentle: `tanh(1000 * x)`
-passes. Whatever relies on gentleness has to check it on the ensemble as well.
+A jaxpr can show that a function has no kink, but not that it varies gently:
+`tanh(1000 * x)` counts as smooth. Whatever relies on gentleness has to check it on the
+ensemble as well.
 """
 
 import math
@@ -19,18 +19,18 @@ from jpos._trace.interpreter import between, carried, propagate, variables, vary
 from jpos._trace.primitives import Property, has
 from jpos._trace.trace import Traced
 
-# A loop whose degree still rises after so many iterations has none.
+# A loop whose degree still rises after this many iterations counts as no polynomial.
 _MAX_ITERATIONS = 4
 
 
 def degrees(jaxpr: Any, inputs: Sequence[float]) -> list[float]:
-    """Those of the outputs, from those of the inputs."""
+    """Return the polynomial degrees of a jaxpr's outputs, given those of its `inputs`."""
 
-    def rule(eqn: Any, given: list[float]) -> list[float]:
-        if not any(given):
+    def rule(eqn: Any, in_degrees: list[float]) -> list[float]:
+        if not any(in_degrees):
             return [0] * len(eqn.outvars)
         # An index or a condition that depends on the arguments has no degree.
-        pairs = zip(eqn.outvars, _rule(eqn, given), strict=True)
+        pairs = zip(eqn.outvars, _rule(eqn, in_degrees), strict=True)
         return [n if all_inexact([var]) or not n else math.inf for var, n in pairs]
 
     return propagate(jaxpr, inputs, 0, rule)
@@ -41,6 +41,7 @@ def all_inexact(atoms: Sequence[Any]) -> bool:
 
 
 def _rule(eqn: Any, inputs: list[float]) -> list[float]:
+    """Return the degrees of an equation's outputs, given those of its inputs."""
     name, params = eqn.primitive.name, eqn.params
     inner = list(core.jaxprs_in_params(params))
     match name:
@@ -71,24 +72,29 @@ def _rule(eqn: Any, inputs: list[float]) -> list[float]:
 
 
 def _of_loop(eqn: Any, body: Any, inputs: list[float]) -> list[float]:
-    place = carried(eqn, body)
+    """Return the degrees of a `scan`'s outputs, by iterating its carry to a fixed point."""
+    carry = carried(eqn, body)
     for _ in range(_MAX_ITERATIONS):
         outputs = degrees(body, inputs)
-        highest = list(map(max, inputs[place], outputs))
-        if highest == inputs[place]:
+        highest = list(map(max, inputs[carry], outputs))
+        if highest == inputs[carry]:
             return highest + outputs[len(highest) :]
-        inputs[place] = highest
+        inputs[carry] = highest
     return [math.inf] * len(body.outvars)
 
 
 class Structure(NamedTuple):
-    """What is known of a function `f(t, x)`.
+    """What the jaxpr of a function `f(t, x)` proves about that function.
 
     Attributes:
-        smooth: Whether it is smooth in `x` everywhere.
-        total: Whether it is also free of logarithms and quotients, so defined everywhere.
-        kinkless: Whether it is smooth in `t` and `x` wherever no root is zero.
-        degree: Its degree as a polynomial in `x`; infinite if it is not known to be one.
+        uses_time: Whether `f` may depend on `t`.
+        uses_state: Whether `f` may depend on `x`.
+        smooth: Whether `f` is smooth in `x` everywhere.
+        total: Whether `f` is smooth and also free of logarithms and poles, and so is
+            defined for every `x`.
+        kinkless: Whether `f` is smooth in `t` and `x` wherever no root is zero.
+        degree: The degree of `f` as a polynomial in `x`; infinite if it is not known to be
+            one.
     """
 
     uses_time: bool
@@ -115,11 +121,19 @@ class Structure(NamedTuple):
 
 
 def is_smooth(eqn: Any) -> bool:
-    """A choice counts as smooth: what makes its condition is not, if that varies at all."""
+    """Return whether an equation's outputs are smooth functions of its inputs.
+
+    A `where` counts as smooth. If its condition varies, the comparison that computes the
+    condition does not.
+    """
     return has(eqn, Property.smooth) and all_inexact(eqn.outvars)
 
 
 def _has_poles(eqn: Any, moving: set[Any]) -> bool:
+    """Return whether an equation is a logarithm, a negative power or a varying division.
+
+    A division counts only if its divisor is among the variables `moving`.
+    """
     if eqn.primitive.name == "div":
         return bool(moving & variables(eqn.invars[1:]))
     return eqn.primitive.name in ("log", "log1p") or eqn.params.get("y", 0) < 0

@@ -1,6 +1,6 @@
-"""A diffusion matrix as a constant one whose rows are scaled, as in `x[:, None] * root`.
+"""Factoring a diffusion matrix as `scale(t, x)[:, None] * matrix`, with `matrix` constant.
 
-One matrix product then mixes the noise of all trajectories, and none needs its own matrix.
+One matrix product then mixes the noise of all paths, and no path needs a matrix of its own.
 """
 
 import functools
@@ -21,23 +21,34 @@ Scale = Callable[[Array, Array], Any]
 
 
 class Product(NamedTuple):
-    """`scale(t, x) * matrix`, where the scale is the same along the last axis."""
+    """A value in a jaxpr, factored as `scale(t, x) * matrix`.
+
+    Attributes:
+        scale: The factor that varies, which is the same along the last axis.
+        matrix: The factor that ignores the time and the state.
+    """
 
     scale: Scale
     matrix: Any
 
 
 def separated(diffusion: Traced) -> tuple[Scale, Float[Array, "dim noises"]] | None:
-    """The scale of each row and the constant matrix, if the trace shows them."""
-    reader = _Reader(diffusion.closed)
+    """Return the scale of each row of the diffusion, and the constant matrix.
+
+    The result is `None` if the jaxpr does not show such a factorisation.
+    """
+    reader = _Factoriser(diffusion.closed)
     try:
         products = list(map(reader.product, diffusion.closed.jaxpr.outvars))
     except _NotAProduct:
         return None
     pairs = list(zip(products, diffusion.output, strict=True))
-    dtype, count = diffusion.output[0].dtype, diffusion.output[0].shape[-1]
+    dtype, num_noises = diffusion.output[0].dtype, diffusion.output[0].shape[-1]
     matrix = jnp.concatenate(
-        [jnp.broadcast_to(p.matrix, leaf.shape).reshape(-1, count) for p, leaf in pairs]
+        [
+            jnp.broadcast_to(p.matrix, leaf.shape).reshape(-1, num_noises)
+            for p, leaf in pairs
+        ]
     ).astype(dtype)
     # The units go to the scale, because squares of small SI values underflow in float32.
     size = lax.stop_gradient(jnp.max(jnp.abs(matrix), axis=1))
@@ -51,11 +62,13 @@ def separated(diffusion: Traced) -> tuple[Scale, Float[Array, "dim noises"]] | N
 
 
 class _NotAProduct(Exception):
+    """Raised where a variable cannot be factored as a `Product`."""
+
     pass
 
 
-class _Reader:
-    """Walks back from a variable of the trace of `f(t, x)` to its factors."""
+class _Factoriser:
+    """Walks back from a variable in the jaxpr of `f(t, x)` to find its factors."""
 
     def __init__(self, closed: Any) -> None:
         self.closed = closed
@@ -66,10 +79,12 @@ class _Reader:
         return bool(variables([atom]) & self.varying)
 
     def fixed(self, atom: Any) -> Any:
+        """Return the value of an atom that ignores the time and the state."""
         value = value_of(atom, self.closed)
         return trace(value, *self.closed.in_avals).function(*self.zeros)
 
     def product(self, atom: Any) -> Product:
+        """Return the factors of an atom, or raise `_NotAProduct`."""
         if not jnp.issubdtype(atom.aval.dtype, jnp.floating):
             raise _NotAProduct
         if not self.varies(atom):
@@ -104,21 +119,27 @@ class _Reader:
                 raise _NotAProduct
 
     def _repeats_columns(self, eqn: Any) -> bool:
+        """Return whether the result of a broadcast is the same along its last axis."""
         axes, shape = eqn.params["broadcast_dimensions"], eqn.invars[0].aval.shape
         sizes = dict(zip(axes, shape, strict=True))
         return sizes.get(eqn.outvars[0].aval.ndim - 1, 1) == 1
 
     def _mixes_columns(self, eqn: Any) -> bool:
-        """Whether this is a matrix times a constant one."""
+        """Return whether a `dot_general` is a matrix times a constant matrix."""
         contracted, batch = eqn.params["dimension_numbers"]
         is_plain = tuple(map(tuple, contracted)) == ((1,), (0,)) and not batch[0]
         are_matrices = all(atom.aval.ndim == 2 for atom in eqn.invars)
         return is_plain and are_matrices and not self.varies(eqn.invars[1])
 
     def _diagonal(self, eqn: Any) -> Any:
-        """The vector, if this is how `jnp.diag` fills a matrix with it."""
-        mask, other = map(functools.partial(constant, self.makers), eqn.invars[:2])
-        if mask is None or other is None or np.ndim(mask) != 2 or np.asarray(other).any():
+        """Return the variable `v` if a `select_n` is that of `jnp.diag(v)`, or `None`."""
+        mask, off_diagonal = map(functools.partial(constant, self.makers), eqn.invars[:2])
+        if (
+            mask is None
+            or off_diagonal is None
+            or np.ndim(mask) != 2
+            or np.asarray(off_diagonal).any()
+        ):
             return None
         maker = self.makers.get(eqn.invars[-1]) if self.varies(eqn.invars[-1]) else None
         if maker is None or maker.primitive.name != "broadcast_in_dim":

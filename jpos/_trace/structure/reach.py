@@ -1,7 +1,8 @@
-"""Which entries of the state can reach each entry of a traced function's result.
+"""Which entries of the state each entry of a function's result can depend on.
 
-Each entry of the state gets a label, and each entry that is computed gets the highest
-label among those that it is computed from. An operation without a rule here mixes all.
+Each entry of the state gets a numeric label, and each computed entry gets the highest label
+among the entries that it is computed from. A second pass with negated labels finds the
+lowest. An operation without a rule here is taken to mix all of its inputs.
 """
 
 import functools
@@ -22,11 +23,12 @@ from jpos._trace.interpreter import (
 from jpos._trace.primitives import Property, has
 from jpos._trace.trace import Traced
 
+# The label of an entry that does not depend on the state.
 _NONE = -np.inf
 
 
 def is_local(diffusion: Traced, layout: Layout, is_matrix: bool) -> bool:
-    """Whether each row of the diffusion depends on no component but its own."""
+    """Return whether each row of the diffusion depends only on its own component."""
     sites = layout.sites()
     parts = zip(sites, layout.is_complex, strict=True)
     flat = np.concatenate(
@@ -37,19 +39,21 @@ def is_local(diffusion: Traced, layout: Layout, is_matrix: bool) -> bool:
 
 
 def _depends_on_own(jaxpr: Any, sites: np.ndarray, owners: Sequence[np.ndarray]) -> bool:
-    """Whether each entry of `f(t, x)` depends on no entry of `x` but those of its owner.
+    """Return whether each entry of `f(t, x)` depends on `x` only at its own site.
 
-    `sites` numbers the entries of `x`, and `owners` those of each output.
+    `sites` gives the site of each entry of `x`, where the real and imaginary parts of a
+    component share one. `owners` gives the site of each entry of each output.
     """
     for sign in (1, -1):
         labels = _labels(jaxpr, [np.array(_NONE), sign * sites.astype(np.float32)])
-        if any(np.any(a > sign * own) for a, own in zip(labels, owners, strict=True)):
+        if any(np.any(a > sign * owner) for a, owner in zip(labels, owners, strict=True)):
             return False
     return True
 
 
 def _labels(jaxpr: Any, inputs: Sequence[np.ndarray]) -> list[np.ndarray]:
-    known = functools.partial(constant, makers_of(jaxpr))
+    """Return the labels of a jaxpr's outputs, given those of its `inputs`."""
+    constant_of = functools.partial(constant, makers_of(jaxpr))
 
     def shaped(labels: Sequence[Any], atoms: Sequence[Any]) -> list[np.ndarray]:
         pairs = zip(labels, atoms, strict=True)
@@ -58,15 +62,21 @@ def _labels(jaxpr: Any, inputs: Sequence[np.ndarray]) -> list[np.ndarray]:
     def rule(eqn: Any, labels: list[Any]) -> Sequence[Any]:
         if not any(np.any(label > _NONE) for label in labels):
             return [_NONE] * len(eqn.outvars)
-        return _rule(eqn, shaped(labels, eqn.invars), known)
+        return _rule(eqn, shaped(labels, eqn.invars), constant_of)
 
     return shaped(propagate(jaxpr, inputs, _NONE, rule), jaxpr.outvars)
 
 
-def _rule(eqn: Any, labels: list[np.ndarray], known: Callable[[Any], Any]) -> Sequence:
+def _rule(
+    eqn: Any, labels: list[np.ndarray], constant_of: Callable[[Any], Any]
+) -> Sequence:
+    """Return the labels of an equation's outputs, given those of its inputs.
+
+    `constant_of` gives the value of an atom that is made of literals, or else `None`.
+    """
     name, params = eqn.primitive.name, eqn.params
-    # This is how `jnp.diag` fills a matrix.
-    if name == "select_n" and (which := known(eqn.invars[0])) is not None:
+    # A choice by a constant mask is how `jnp.diag` fills a matrix.
+    if name == "select_n" and (which := constant_of(eqn.invars[0])) is not None:
         return [np.choose(np.asarray(which, int), labels[1:])]
     if has(eqn, Property.elementwise):
         return [functools.reduce(np.maximum, labels)]
@@ -82,5 +92,7 @@ def _rule(eqn: Any, labels: list[np.ndarray], known: Callable[[Any], Any]) -> Se
         return _labels(next(iter(core.jaxprs_in_params(params))), labels)
     if name == "cond" and not np.any(labels[0] > _NONE):
         branches = [_labels(branch, labels[1:]) for branch in core.jaxprs_in_params(params)]
-        return [functools.reduce(np.maximum, each) for each in zip(*branches, strict=True)]
+        return [
+            functools.reduce(np.maximum, cases) for cases in zip(*branches, strict=True)
+        ]
     return [max(label.max(initial=_NONE) for label in labels)] * len(eqn.outvars)

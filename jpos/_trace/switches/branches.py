@@ -1,4 +1,4 @@
-"""The operations with a step or a kink, each as a choice between two smooth branches."""
+"""The primitives with a step or a kink, each as a choice between two smooth branches."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -9,7 +9,13 @@ from jaxtyping import Array
 
 
 class Branches(NamedTuple):
-    """The result is `above` where the `gap` is just above zero, and else `below`."""
+    """The two smooth pieces of an operation, on either side of its nearest threshold.
+
+    Attributes:
+        gap: A quantity that passes through zero at the threshold.
+        above: The result where the gap is just above zero.
+        below: The result where the gap is just below zero.
+    """
 
     gap: Array
     above: Any
@@ -17,7 +23,10 @@ class Branches(NamedTuple):
 
 
 def _stairs(x: Array, level: Callable[[Array], Array], offset: float = 0.0) -> Branches:
-    """For a `level` that changes at the whole numbers plus `offset`."""
+    """Return the branches of the staircase `level` at the edge that is nearest to `x`.
+
+    The edges lie at the whole numbers plus `offset`.
+    """
     edge = lax.stop_gradient(jnp.round(x - offset) + offset)
     return Branches(x - edge, level(edge + 0.25), level(edge - 0.25))
 
@@ -28,11 +37,12 @@ def _remainder(a: Array, b: Array) -> Branches:
 
 
 def _angle(y: Array, x: Array) -> Branches:
+    """Return the branches of `arctan2`, which jumps across the negative real axis."""
     angle = jnp.arctan2(y, x)
     return Branches(y, *(jnp.where(x < 0, s * jnp.abs(angle), angle) for s in (1, -1)))
 
 
-# The other steps and kinks are first written out in terms of these, by `flattened`.
+# `flattened` first rewrites other steps and kinks in terms of these primitives.
 _BRANCHES: dict[str, Callable[..., Branches]] = {
     **dict.fromkeys(("gt", "ge"), lambda a, b: Branches(a - b, True, False)),
     **dict.fromkeys(
@@ -52,7 +62,10 @@ _BRANCHES: dict[str, Callable[..., Branches]] = {
 
 
 def is_on_reals(eqn: Any) -> bool:
-    """Whether it takes real numbers and, if it converts them, makes them whole."""
+    """Return whether an equation's first input is a real floating-point array.
+
+    A cast counts only if its result is an integer, since only then is it a staircase.
+    """
     if eqn.primitive.name == "convert_element_type" and not jnp.issubdtype(
         eqn.params["new_dtype"], jnp.integer
     ):
@@ -61,11 +74,12 @@ def is_on_reals(eqn: Any) -> bool:
 
 
 def is_switch(eqn: Any) -> bool:
+    """Return whether an equation has a step or a kink whose branches are known."""
     return eqn.primitive.name in _BRANCHES and is_on_reals(eqn)
 
 
 def branches_of(eqn: Any, inputs: list[Any]) -> Branches:
-    """Shaped like the result."""
+    """Return the gap and the branches of a switch, each shaped like its result."""
     result = eqn.outvars[0].aval
     gap, *sides = _BRANCHES[eqn.primitive.name](*map(jnp.asarray, inputs))
     sides = (jnp.asarray(side).astype(result.dtype) for side in sides)

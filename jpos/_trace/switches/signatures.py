@@ -1,9 +1,9 @@
 """Where the switches of a function flip along a line, however close together.
 
 The *signature* of a point holds the side of each switch, and the sign of the slope of its
-gap along the line. Even the shortest pulse leaves another signature behind it than before
-it: two comparisons have flipped, or a gap has turned back. So bisection finds both its
-ends.
+gap along the line. Even the shortest pulse has different signatures before and after it:
+two comparisons have flipped, or a gap has turned back. So bisection on the signature finds
+both ends of the pulse.
 """
 
 import jax
@@ -24,26 +24,30 @@ def outermost_changes(
     start: Point,
     end: Point,
 ) -> Float[Array, "2"]:
-    """The shares of the way from `start` to `end` at which the signature of the `chosen`
-    switches first and last changes. If it never does, the first is the larger."""
+    """Return where the signature of the `chosen` switches first and last changes.
+
+    Both places are fractions of the way from `start` to `end`. If the signature never
+    changes, the first is the larger.
+    """
     indexes = np.flatnonzero(chosen)
 
-    def signature(share: Scalar) -> Array:
-        def evaluate(share: Scalar) -> tuple[Array, Array]:
-            found = switches.evaluate(start + share * (end - start), arrays)
-            return found.gaps, found.above
+    def signature(fraction: Scalar) -> Array:
+        def evaluate(fraction: Scalar) -> tuple[Array, Array]:
+            evaluated = switches.evaluate(start + fraction * (end - start), arrays)
+            return evaluated.gaps, evaluated.above
 
         _, slopes, above = jax.jvp(
-            evaluate, (share,), (jnp.ones_like(share),), has_aux=True
+            evaluate, (fraction,), (jnp.ones_like(fraction),), has_aux=True
         )
         return jnp.concatenate([above[indexes] > 0.5, slopes[indexes] > 0])
 
     def first_change(near: Scalar, far: Scalar) -> Scalar:
-        own = signature(near)
+        """Bisect for where the signature starts to differ from that at `near`."""
+        initial = signature(near)
 
         def halved(_: Array, ends: tuple[Scalar, Scalar]) -> tuple[Scalar, Scalar]:
             middle = (ends[0] + ends[1]) / 2
-            is_same = jnp.all(signature(middle) == own)
+            is_same = jnp.all(signature(middle) == initial)
             return jnp.where(is_same, middle, ends[0]), jnp.where(is_same, ends[1], middle)
 
         return lax.fori_loop(0, jnp.finfo(near.dtype).nmant, halved, (near, far))[1]
