@@ -1,4 +1,8 @@
-"""`estimate`: its arguments and its preparation."""
+"""`estimate`: the mean of a measure to a given tolerance.
+
+This module checks the arguments, makes a pilot run to choose the grids, and starts the
+multilevel search of `jpos._error.search`.
+"""
 
 import contextlib
 import dataclasses
@@ -14,7 +18,7 @@ from jpos._base import checks
 from jpos._base.host import is_tracing
 from jpos._base.promotion import standard_promotion
 from jpos._base.state import UserFunction
-from jpos._error.search.checks import Checks, steps_for_walls
+from jpos._error.search.checks import PilotChecks, steps_for_walls
 from jpos._error.search.goal import Deadline, Goal, OutOfTime
 from jpos._error.search.knots import MAX_KNOTS, Times, find_knots, rounding_of
 from jpos._error.search.methods import FIRST_SAMPLES, Methods, compiled_for
@@ -36,9 +40,10 @@ from jpos._step.schemes.base import AbstractScheme
 
 from .report import report, report_nothing
 
-# No grid has fewer steps, and that of the pilot has at least so many.
+# The fewest steps of any grid, and of the grid of the pilot run.
 _FEWEST_STEPS, _PILOT_STEPS = 2, 16
-# The program has room for so many knots. More compile it again.
+# The breakpoints are padded to this length, so that only more knots compile the program
+# again.
 _KNOT_CAPACITY = 256
 _TOO_MANY_KNOTS = (
     f"A function of `sde` turns or switches more than {MAX_KNOTS} times, too often to be "
@@ -69,8 +74,8 @@ def estimate(
 ) -> Estimate:
     """The mean of `measure` to a given accuracy, with its total error.
 
-    It chooses the method, the grids and the samples that should get there soonest,
-    compilation included. This is a Python loop, so it cannot be compiled or differentiated;
+    `estimate` chooses the method, the grids and the samples that should get there soonest,
+    compilation included. It is a Python loop, so it cannot be compiled or differentiated;
     for that there is `solve`. If it misses the tolerance but its error holds, it warns and
     says why in `result`. The arguments not listed are those of `solve`.
 
@@ -102,7 +107,7 @@ def estimate(
     )
     warn_of_ignored_options(problem)
     limits = (tol, rtol, max_seconds, min_steps)
-    found = estimate_problem(
+    estimated = estimate_problem(
         problem,
         key,
         *limits,
@@ -111,13 +116,13 @@ def estimate(
         observables=observables,
         keep_times=ts is not None,
     )
-    name, reason = name_of(found.result), found.settings.get("reason", "")
-    if all(np.all(np.isfinite(error)) for error in jax.tree.leaves(found.error)):
+    name, reason = name_of(estimated.result), estimated.settings.get("reason", "")
+    if all(np.all(np.isfinite(error)) for error in jax.tree.leaves(estimated.error)):
         if name != "successful":
-            checks.warn(reason or RESULTS[found.result])
+            checks.warn(reason or RESULTS[estimated.result])
     elif throw:
-        raise failure(name, reason, found)
-    return found
+        raise failure(name, reason, estimated)
+    return estimated
 
 
 def estimate_problem(
@@ -134,7 +139,12 @@ def estimate_problem(
     store: Store | None = None,
     keep_times: bool = False,
 ) -> Estimate:
-    """The `method` and the `observables` are as the user gave them."""
+    """Run `estimate` on a `Problem`, without warning or raising if the tolerance is missed.
+
+    `method` and `observables` are as the user gave them, before any defaults. `store` keeps
+    the samples, so that an interrupted run can resume. With `keep_times`, the result has a
+    leading axis for the save times.
+    """
     if tol is None and rtol is None:
         raise ValueError("Give `tol`, `rtol` or both: the accuracy to reach.")
     tol = 0.0 if tol is None else checks.positive("tol", tol)
@@ -147,18 +157,20 @@ def estimate_problem(
         )
     problem = dataclasses.replace(problem, num_samples=FIRST_SAMPLES)
     check_first_round(problem)
-    given: dict[str, Any] = {"observables": observables}
-    given |= {"tol": tol, "rtol": rtol, "max_seconds": max_seconds}
+    options: dict[str, Any] = {"observables": observables}
+    options |= {"tol": tol, "rtol": rtol, "max_seconds": max_seconds}
     if min_steps is not None:
-        given["min_steps"] = checks.count("min_steps", min_steps)
+        options["min_steps"] = checks.count("min_steps", min_steps)
     if keep_times:
-        given["ts"] = tuple(problem.absolute(np.asarray(problem.ts, float)).tolist())
+        options["ts"] = tuple(problem.absolute(np.asarray(problem.ts, float)).tolist())
     entropy = tuple(np.asarray(jax.random.key_data(key)).ravel().tolist())
 
     # Errors without a bound are infinite, and those of a run that blew up are NaN.
     with BAR.shown(progress) as report_progress, np.errstate(all="ignore"):
         context = Context(entropy, Deadline(max_seconds, report_progress), store)
-        min_steps = max(_FEWEST_STEPS, given.get("min_steps", 1), steps_for_walls(problem))
+        min_steps = max(
+            _FEWEST_STEPS, options.get("min_steps", 1), steps_for_walls(problem)
+        )
         outline, search = _plain_outline(problem, method), None
         with contextlib.suppress(OutOfTime):
             methods = Methods(problem, outline, method, context)
@@ -166,32 +178,38 @@ def estimate_problem(
             search = Search(methods, Goal(tol, rtol), findings, min_steps)
             search.run(schedule)
         if search is None or search.levels is None:
-            return report_nothing(problem, outline, search, key, given)
-        return report(search, search.levels, key, given)
+            return report_nothing(problem, outline, search, key, options)
+        return report(search, search.levels, key, options)
 
 
 def _plain_outline(problem: Problem, method: AbstractMethod | None) -> Outline:
-    """The outline of the program that runs without constraints."""
+    """Return the outline of the program that runs without constraints."""
     if problem.observables is not None:
-        # They are checked even if they will not be needed.
+        # The observables are checked even if the search will not need them.
         outline_of(problem, shares_noise=True)
     return outline_of(compiled_for(problem, Independent(), method), shares_noise=True)
 
 
-def _prepared(methods: Methods, min_steps: int) -> tuple[Methods, Schedule, Checks]:
-    """From a pilot run: grids that follow the coefficients, and any reason to doubt
-    them."""
+def _prepared(methods: Methods, min_steps: int) -> tuple[Methods, Schedule, PilotChecks]:
+    """Make a pilot run, and choose grids that follow the coefficients.
+
+    If the equation depends on the time, its coefficients are scanned for *knots*, the times
+    at which they turn or switch, and the pilot is repeated on a grid through those. Return
+    the methods for the problem with its knots, the grids, and any reason to doubt the
+    grids.
+    """
     problem, outline = methods.problem, methods.outline
     t0, t1 = float(problem.t0), float(problem.t1)
-    breakpoints = np.asarray([] if (given := problem.breakpoints) is None else given)
+    breakpoints = np.asarray([] if (listed := problem.breakpoints) is None else listed)
     edges = np.unique(np.clip(np.append(breakpoints, [t0, t1]), t0, t1))
     rounding = rounding_of(problem, outline.dtype)
     is_timed = outline.uses_time
 
     def along(knots: Times) -> tuple[Methods, Schedule, tuple[Carry, Carry]]:
+        """Run the pilot on a grid through `knots`, which include `t0` and `t1`."""
         points = np.append(knots, np.asarray(problem.ts, float)) - t0
-        own = _with_knots(problem, knots[1:-1]) if is_timed or len(knots) > 2 else problem
-        fitted = methods._replace(problem=own)
+        split = _with_knots(problem, knots[1:-1]) if is_timed or len(knots) > 2 else problem
+        fitted = methods._replace(problem=split)
         schedule = Schedule.of(points, t1 - t0, rounding)
         ends = fitted.first(schedule).pilot(
             schedule.level_for(max(min_steps, _PILOT_STEPS))
@@ -200,7 +218,7 @@ def _prepared(methods: Methods, min_steps: int) -> tuple[Methods, Schedule, Chec
         return fitted, schedule._replace(jitters=jitters), ends
 
     methods, schedule, ends = along(edges)
-    findings = Checks.of(problem, *ends)
+    findings = PilotChecks.of(problem, *ends)
     if findings.doubt or not is_timed:
         return methods, schedule, findings
     knots = find_knots(problem, findings.states, edges, methods.context.deadline.check)
@@ -211,7 +229,10 @@ def _prepared(methods: Methods, min_steps: int) -> tuple[Methods, Schedule, Chec
 
 
 def _with_knots(problem: Problem, knots: Times) -> Problem:
-    """They become its breakpoints, so that no step evaluates a coefficient across one."""
-    room = max(_KNOT_CAPACITY, 1 << len(knots).bit_length()) - len(knots)
-    padded = np.pad(knots, (0, room), constant_values=np.inf).astype(problem.t0.dtype)
+    """Return the problem with `knots` as its breakpoints, padded with infinity.
+
+    No step then evaluates a coefficient across a time at which it turns or switches.
+    """
+    padding = max(_KNOT_CAPACITY, 1 << len(knots).bit_length()) - len(knots)
+    padded = np.pad(knots, (0, padding), constant_values=np.inf).astype(problem.t0.dtype)
     return problem.with_breakpoints(jax.device_put(padded))

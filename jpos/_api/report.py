@@ -1,4 +1,4 @@
-"""From a finished search to an `Estimate`."""
+"""The `Estimate` that a finished search returns: its value, errors, sizes and plan."""
 
 import dataclasses
 import math
@@ -12,7 +12,7 @@ from jpos._api.results.settings import Settings
 from jpos._api.results.text import as_leaf
 from jpos._error.account import unless_trusted
 from jpos._error.runs import like_measure
-from jpos._error.search.levels import Job, Levels
+from jpos._error.search.levels import Levels, SamplingJob
 from jpos._error.search.reasons import outcome, without_value
 from jpos._error.search.sampler import Kind, Sampler
 from jpos._error.search.schedule import divisions
@@ -23,8 +23,11 @@ from jpos._run.plan.outline import Outline
 from jpos._run.setup.problem import Problem
 
 
-def report(search: Search, levels: Levels, key: Any, given: dict[str, Any]) -> Estimate:
-    """From the `levels` of the last round. `given` are the settings to record."""
+def report(search: Search, levels: Levels, key: Any, options: dict[str, Any]) -> Estimate:
+    """Return the `Estimate` from the `levels` of the last round of the search.
+
+    `options` are the user's arguments, which are recorded in the settings.
+    """
     problem = search.methods.problem
     if reason := search.checks.doubt or search.checks.precision(_mean_step(levels)):
         errors = levels.errors._replace(step=unless_trusted(levels.errors.step, False))
@@ -34,7 +37,7 @@ def report(search: Search, levels: Levels, key: Any, given: dict[str, Any]) -> E
 
     sampler = levels.sampler
     # A run records from early to late.
-    order = np.argsort(np.argsort(np.asarray(problem.ts))) if "ts" in given else 0
+    order = np.argsort(np.argsort(np.asarray(problem.ts))) if "ts" in options else 0
     parts = errors.value, errors.total, *errors.parts
     value, error, sampling, step, bias = (
         like_measure(part[order], sampler.outline.packing.example) for part in parts
@@ -53,7 +56,7 @@ def report(search: Search, levels: Levels, key: Any, given: dict[str, Any]) -> E
         num_samples=num_samples,
         num_replicas=num_replicas,
         result=result,
-        _settings=_settings(problem, key, given, reason),
+        _settings=_settings(problem, key, options, reason),
         _plan=as_leaf(_described(search, levels)),
     )
 
@@ -63,69 +66,71 @@ def report_nothing(
     outline: Outline,
     search: Search | None,
     key: Any,
-    given: dict[str, Any],
+    options: dict[str, Any],
 ) -> Estimate:
-    """An estimate that is NaN, because no round was finished and finite."""
+    """Return an `Estimate` of NaN, for a search with no finished and finite round."""
     (result, reason), example = without_value(search, problem), outline.packing.example
     size = sum(leaf.size for leaf in jax.tree.leaves(example))
-    shape = (len(problem.ts), size) if "ts" in given else (size,)
+    shape = (len(problem.ts), size) if "ts" in options else (size,)
     return Estimate(
         *(like_measure(np.full(shape, np.nan), example) for _ in range(5)),
         num_steps=0,
         num_samples=0,
         num_replicas=0,
         result=result,
-        _settings=_settings(problem, key, given, reason),
+        _settings=_settings(problem, key, options, reason),
         _plan=as_leaf(as_lines(outline.description.parts)),
     )
 
 
-def _settings(problem: Problem, key: Any, given: dict[str, Any], reason: Any) -> Settings:
-    return Settings.of(problem, key, **given, **({"reason": reason} if reason else {}))
+def _settings(problem: Problem, key: Any, options: dict[str, Any], reason: Any) -> Settings:
+    return Settings.of(problem, key, **options, **({"reason": reason} if reason else {}))
 
 
 def _mean_step(levels: Levels) -> float:
+    """Return the mean length of the steps of the finest grid."""
     schedule = levels.schedule
     return schedule.edges[-1] / schedule.num_steps(levels.top)
 
 
 def _absolute(grid: np.ndarray, problem: Any) -> np.ndarray:
-    """Times that increase from `t0` to `t1` in their precision."""
+    """Return `t0 + grid`, strictly increasing up to `t1` in the precision of the times."""
     t0, t1 = np.asarray(problem.t0), np.asarray(problem.t1)
     return np.unique(np.append(np.minimum((t0 + grid[:-1]).astype(t0.dtype), t1), t1))
 
 
 def _sizes(levels: Levels) -> tuple[int, int]:
-    """The replicas of the mean, and the samples of each."""
+    """Return the number of replicas of the base level's mean, and the samples of each."""
     tally, size = levels.tallies[levels.jobs[0]], levels.sampler.size
     replicas = tally.count if levels.sampler.method.has_constraints else len(tally.value)
     return int(replicas), int(tally.count * size // replicas)
 
 
 def _described(search: Search, levels: Levels) -> str:
+    """Return the text of `Estimate.plan`, with the methods and the paths of each term."""
     sampler, schedule = levels.sampler, levels.schedule
-    words = dict(sampler.outline.description.parts)
+    lines = dict(sampler.outline.description.parts)
 
     def name(sampler: Sampler) -> str:
         size = f" with ensembles of {sampler.size:,}" * sampler.method.has_constraints
         return type(sampler.method).__name__ + size
 
-    def paths(job: Job) -> str:
+    def paths(job: SamplingJob) -> str:
         steps = " against ".join(f"{schedule.num_steps(n):,}" for n in job.term.levels)
-        other = f" ({type(job.sampler.method).__name__})" * (job.sampler is not sampler)
-        return f"{levels.tallies[job].count * job.sampler.size:,} on {steps}{other}"
+        note = f" ({type(job.sampler.method).__name__})" * (job.sampler is not sampler)
+        return f"{levels.tallies[job].count * job.sampler.size:,} on {steps}{note}"
 
     others = [name(other) for other in search.samplers if other is not sampler]
     method = name(sampler) + f"; also tried: {', '.join(others)}" * bool(others)
     terms = [job for job in levels.jobs if job.term.kind != Kind.small]
     is_graded = len(schedule.clock.times) > 2
-    words["Steps"] = (
-        words["Steps"]
+    lines["Steps"] = (
+        lines["Steps"]
         + f", in {len(schedule.fixed) - 1} pieces" * (len(schedule.fixed) > 2)
         + ", graded where the coefficients change fast" * is_graded
     )
     if sampler.method.has_independent_paths:
-        words["Noise"] = "pseudo-random"
+        lines["Noise"] = "pseudo-random"
     return as_lines(
-        {"Method": method, **words, "Paths on steps": "; ".join(map(paths, terms))}
+        {"Method": method, **lines, "Paths on steps": "; ".join(map(paths, terms))}
     )

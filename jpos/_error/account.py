@@ -1,6 +1,8 @@
-"""The account of the three errors, which `estimate` and `solve` share.
+"""The 95% bounds on sampling error, step error and ensemble bias, and their sum.
 
-Each function takes NumPy's arrays or JAX's, and each bound is meant to hold at 95%.
+`estimate` and `solve` share these formulas, so each function takes NumPy or JAX arrays. An
+*entry* is one scalar of the flattened measure, and most arrays have one value for each save
+time and entry.
 """
 
 import functools
@@ -14,29 +16,35 @@ from jaxtyping import Bool, Float, Inexact
 
 from jpos._base.host import namespace
 
-from .runs import Run
+from .runs import RunRecord
 
 Entries = Float[Any, "times entries"]
 Flags = Bool[Any, "times entries"]
 ByReplica = Inexact[Any, "replicas times entries"]
 
-# At the assumed order, an estimate of an error would be too small half of the time.
+# The safety factor on step errors. Without it, an estimate at the assumed order would be
+# too small half of the time.
 _SAFETY = 1.25
-# The least order that is assumed of a step error, also if its grids show none.
+# The lowest order that is assumed of a step error, even if the grids show no convergence.
 _LEAST_ORDER = 0.25
-# Terms that extrapolation leaves can cancel by accident, so it is trusted only to remove
-# all but this share of the step error.
+# Terms that extrapolation leaves can cancel by accident, so at least this share of the
+# step error is taken to remain.
 _LEFT_AT_LEAST = 0.02
 # The states of two grids agree if they differ by less than the width of the ensemble or,
-# should that be very narrow, than this share of their size.
+# if the ensemble is very narrow, by less than this share of their size.
 _NARROW = 1e-3
 # With fewer effective paths, the next path may outweigh all that have been seen.
 FEW_EFFECTIVE = 10
 
 
 class Measured(NamedTuple):
-    """A `mean`, the half-width of its 95% interval, and that of a `band` which holds for
-    all entries at once."""
+    """A Monte Carlo estimate with its 95% confidence interval.
+
+    Attributes:
+        mean: The estimate.
+        noise: The half-width of the interval for each entry on its own.
+        band: The half-width that holds for all entries at once (Bonferroni's correction).
+    """
 
     mean: Inexact[Any, "times entries"]
     noise: Entries
@@ -44,8 +52,10 @@ class Measured(NamedTuple):
 
     @classmethod
     def of(cls, replicas: ByReplica, sizes: np.ndarray, freedom: int) -> "Measured":
-        """By Student's t with so many degrees of `freedom`, from replicas of these
-        `sizes`."""
+        """Average `replicas`, weighted by their `sizes`.
+
+        The intervals are Student's, with `freedom` degrees of freedom.
+        """
         shares = (sizes / sizes.sum())[:, None, None]
         shares = shares.astype(replicas.real.dtype)
         mean = (shares * replicas).sum(axis=0)
@@ -54,26 +64,30 @@ class Measured(NamedTuple):
         scale = deviations.max(axis=0)
         squares = shares * (deviations / _or_one(scale)[None]) ** 2
         error = scale * (squares.sum(axis=0) / (len(sizes) - 1)) ** 0.5
-        one, every = scipy.special.stdtrit(freedom, 1 - 0.025 / np.array([1, mean.size]))
-        return cls(mean, float(one) * error, float(every) * error)
+        each, joint = scipy.special.stdtrit(freedom, 1 - 0.025 / np.array([1, mean.size]))
+        return cls(mean, float(each) * error, float(joint) * error)
 
     def widened(self, factor: Any = 1, more: Any = 0) -> "Measured":
+        """Return the estimate with both half-widths times `factor`, plus `more`."""
         return Measured(self.mean, factor * self.noise + more, factor * self.band + more)
 
     @property
     def least(self) -> Entries:
-        """The size that chance cannot explain."""
+        """The part of `abs(mean)` that chance cannot explain, which is beyond `band`."""
         return namespace(self.noise).maximum(abs(self.mean) - self.band, 0)
 
     @property
     def clear(self) -> Entries:
-        """The size beyond the interval, which is a little wider for many entries."""
+        """The part of `abs(mean)` beyond `noise`, widened a little for many entries."""
         intervals = 1 + math.log(self.noise.size) / 8
         return namespace(self.noise).maximum(abs(self.mean) - intervals * self.noise, 0)
 
     @property
     def likely(self) -> Entries:
-        """The size, shrunk by the share that noise has in all entries (James and Stein)."""
+        """The likely size of the true mean, and at least `clear`.
+
+        `abs(mean)` is shrunk by the share that noise has in all entries (James and Stein).
+        """
         xp, is_noisy = namespace(self.noise), self.noise > 0
         scores = xp.where(is_noisy, 2 * abs(self.mean) / _or_one(self.noise), 0)
         # A few entries that stand out say nothing about the rest.
@@ -81,19 +95,25 @@ class Measured(NamedTuple):
         return xp.maximum(abs(self.mean) * (1 - is_noisy.sum() / total), self.clear)
 
 
-def combined(weights: Sequence[float], parts: Sequence[Measured]) -> Measured:
-    """The weighted sum of independent parts."""
-    pairs = list(zip(map(float, weights), parts, strict=True))
-    hypot = namespace(parts[0].noise).hypot
+def combined(weights: Sequence[float], terms: Sequence[Measured]) -> Measured:
+    """Return the weighted sum of independent estimates, whose intervals add in squares."""
+    pairs = list(zip(map(float, weights), terms, strict=True))
+    hypot = namespace(terms[0].noise).hypot
     noise, band = (
-        functools.reduce(hypot, (abs(weight) * part[place] for weight, part in pairs))
-        for place in (1, 2)
+        functools.reduce(hypot, (abs(weight) * term[field] for weight, term in pairs))
+        for field in (1, 2)
     )
-    return Measured(sum(weight * part.mean for weight, part in pairs), noise, band)
+    return Measured(sum(weight * term.mean for weight, term in pairs), noise, band)
 
 
 class Part(NamedTuple):
-    """A systematic error: the `least` and the `likely` size, and the `noise` of those."""
+    """The size of a systematic error (step error or ensemble bias), measured with noise.
+
+    Attributes:
+        least: The size that chance cannot explain.
+        likely: The best estimate of the size.
+        noise: The half-width of the 95% interval of that estimate.
+    """
 
     least: Entries
     likely: Entries
@@ -101,12 +121,15 @@ class Part(NamedTuple):
 
     @classmethod
     def of(cls, measured: Measured, usual: Any, cautious: Any) -> "Part":
-        """So many times what is `measured`. The `cautious` factor is for what stands
-        out."""
-        more = (cautious - usual) * measured.least
+        """Return the error that is a multiple of a `measured` difference.
+
+        The part of the difference that stands out from its noise is multiplied by
+        `cautious`, and the rest by `usual`.
+        """
+        extra = (cautious - usual) * measured.least
         return cls(
             cautious * measured.least,
-            usual * measured.likely + more,
+            usual * measured.likely + extra,
             usual * measured.noise,
         )
 
@@ -115,12 +138,18 @@ class Part(NamedTuple):
 
 
 class Errors(NamedTuple):
-    """A value and its errors, each infinite where it has no bound. `tail` is what paths may
-    add that no ensemble has had.
+    """A value and the bounds on its errors, each infinite if no bound is known.
 
-    Systematic errors add up. What is unknown of them through noise adds in squares to the
-    sampling error, since an offset within an interval lowers its coverage only to second
-    order.
+    Systematic errors add up. The noise in their estimates adds in squares to the sampling
+    error, since an offset within an interval lowers its coverage only to second order.
+
+    Attributes:
+        value: The estimate of the mean of the measure.
+        sampling: The half-width of the 95% interval of `value`.
+        rounding: The floating-point error.
+        step: The step error.
+        bias: The ensemble bias.
+        tail: What outcomes that no ensemble has sampled may add.
     """
 
     value: Inexact[Any, "times entries"]
@@ -136,8 +165,7 @@ class Errors(NamedTuple):
 
     @property
     def parts(self) -> tuple[Entries, Entries, Entries]:
-        """The sampling error, the step error and the ensemble bias, which sum to the
-        total."""
+        """The sampling error, step error and ensemble bias, which sum to `total`."""
         xp = namespace(self.sampling)
         with_step = xp.hypot(self.sampling, self.step.noise)
         with_bias = xp.hypot(with_step, self.bias.noise)
@@ -149,6 +177,7 @@ class Errors(NamedTuple):
 
 
 def rounding_error(magnitude: Entries, num_steps: Any, dtype: Any) -> Entries:
+    """Bound the rounding of a value of this `magnitude`, as a random walk in the steps."""
     return 4 * float(np.finfo(dtype).eps) * num_steps**0.5 * magnitude
 
 
@@ -156,88 +185,114 @@ def rounding_error(magnitude: Entries, num_steps: Any, dtype: Any) -> Entries:
 
 
 class Richardson(NamedTuple):
-    """Extrapolation from grids with these `counts` of steps, for an error of this `order`.
+    """Richardson extrapolation from a sequence of ever finer grids.
 
-    With the differences `D` of neighbouring grids, the value is `finest + gain * D[-1]`.
+    With the differences `D` between the means on neighbouring grids, the extrapolated value
+    is `finest + gain() * D[-1]`.
+
+    Attributes:
+        counts: The number of steps of each grid, from coarse to fine.
+        order: The weak order of the error term that is removed.
     """
 
     counts: Sequence[int]
     order: float
 
-    def gain(self, place: int = -1) -> float:
-        return 1 / ((self.counts[place] / self.counts[place - 1]) ** self.order - 1)
+    def gain(self, index: int = -1) -> float:
+        """Return `1 / (r**order - 1)`, where grid `index` refines the previous by `r`."""
+        return 1 / ((self.counts[index] / self.counts[index - 1]) ** self.order - 1)
 
     @property
     def change(self) -> tuple[float, float]:
-        """The weights of the last two differences in the change of the extrapolated value
-        from the coarser pair of grids to the finer."""
+        """The weights of `D[-2]` and `D[-1]` in the change of the extrapolated value.
+
+        The change is from the second last pair of grids to the last pair.
+        """
         return -self.gain(-2), 1 + self.gain()
 
     def share(self, order: float) -> float:
-        """The error as a share of that change, if it is of this `order`."""
+        """Return the factor from `change` to the remaining error, if that has `order`."""
         return _SAFETY * self._replace(order=order).gain()
 
-    def error(self, far: Measured, near: Measured, mismatch: Entries, order: float) -> Part:
-        """What it leaves is taken to be of this `order`, or of a lower one if the
-        differences show that. In a smooth equation it is really of a higher order than the
-        scheme's."""
-        xp, ratio = namespace(near.noise), self.counts[-1] / self.counts[-2]
-        most = ratio**order
-        fall = (abs(far.mean) + far.noise / 2) / xp.where(near.clear > 0, near.likely, 1)
-        fall = xp.where(near.clear > 0, xp.clip(fall, ratio**_LEAST_ORDER, most), most)
-        left = Part.of(combined(self.change, [far, near]), *[_SAFETY / (fall - 1)] * 2)
-        # It also takes the measure to respond linearly to how far the paths are displaced.
+    def error(
+        self, prev: Measured, last: Measured, mismatch: Entries, order: float
+    ) -> Part:
+        """Bound the step error that remains after extrapolation.
+
+        `prev` and `last` are the last two differences, and `mismatch` is `mismatch_of`
+        the last two grids. The remainder is taken to be of this `order`, or of a lower
+        order if the differences fall more slowly. That is cautious: in a smooth equation
+        the remainder is of a higher order than the scheme.
+        """
+        xp, ratio = namespace(last.noise), self.counts[-1] / self.counts[-2]
+        limit = ratio**order
+        fall = (abs(prev.mean) + prev.noise / 2) / xp.where(last.clear > 0, last.likely, 1)
+        fall = xp.where(last.clear > 0, xp.clip(fall, ratio**_LEAST_ORDER, limit), limit)
+        rest = Part.of(combined(self.change, [prev, last]), *[_SAFETY / (fall - 1)] * 2)
+        # Extrapolation assumes that the measure is linear in the displacement of the
+        # paths, so it is trusted less where the grids put the ensemble far apart.
         floor = xp.clip(mismatch, _LEFT_AT_LEAST, 1) * self.gain()
         # A lower order can hide behind terms of a higher one.
         floor = xp.maximum(floor, (self._replace(order=order).gain() - self.gain()) / 2)
         return Part(
-            left.least + floor * near.least, left.likely + floor * near.likely, left.noise
+            rest.least + floor * last.least, rest.likely + floor * last.likely, rest.noise
         )
 
 
 def grid_error(error: Measured, order: Any, ratios: Any) -> Part:
-    """From the `error` that grids with these `ratios` of the step show, if it has this
-    `order`. What stands out from the noise is taken to be of first order at most."""
-    more = ((ratios**order - 1) / (ratios ** order.clip(max=1) - 1)).mean()
-    return Part.of(error, _SAFETY, more.clip(min=_SAFETY))
+    """Bound the step error of a solve from comparisons of its grid with one other grid.
+
+    `error` is the step error that the comparisons imply at this `order`, and `ratios` holds
+    the other grid's step divided by the solve's. The part that stands out from the noise is
+    taken to be of first order at most.
+    """
+    to_first_order = ((ratios**order - 1) / (ratios ** order.clip(max=1) - 1)).mean()
+    return Part.of(error, _SAFETY, to_first_order.clip(min=_SAFETY))
 
 
-def with_damped_variance(step: Part, far: Measured, near: Measured, damping: float) -> Part:
-    """A variance that the steps damp away doubles each time they are halved, until they
-    resolve its mode. So the finer grids differ more than the coarser ones. `damping` is the
-    fastest rate times the finest step."""
-    rest = np.where(near.clear > abs(far.mean), 3 * damping * abs(near.mean), 0)
-    return Part(np.fmax(step.least, rest), np.fmax(step.likely, rest), step.noise)
+def with_damped_variance(
+    step: Part, coarse: Measured, fine: Measured, damping: float
+) -> Part:
+    """Raise the `step` error to cover the variance that an implicit scheme damps away.
+
+    The variance that the steps keep of a fast mode doubles each time they are halved, until
+    they resolve the mode. The sign of that is a `fine` difference that exceeds the `coarse`
+    one. `damping` is the fastest rate times the finest step.
+    """
+    damped = np.where(fine.clear > abs(coarse.mean), 3 * damping * abs(fine.mean), 0)
+    return Part(np.fmax(step.least, damped), np.fmax(step.likely, damped), step.noise)
 
 
 def unless_trusted(step: Part, is_trusted: Any) -> Part:
+    """Return the `step` error, made infinite where `is_trusted` is false."""
     xp = namespace(step.noise)
     return step.plus(xp.where(is_trusted, xp.zeros_like(step.noise), xp.inf))
 
 
-def mismatch_of(one: Run, other: Run) -> Float[Any, "*replicas times 1"]:
-    """How far apart two grids put the ensemble. Up to one is near.
+def mismatch_of(first: RunRecord, second: RunRecord) -> Float[Any, "*replicas times 1"]:
+    """Return how far apart two grids put the ensemble, in units of its width.
 
-    Grids that all put it far from where it belongs can still agree on a measure, such as
-    on a probability of zero.
+    Up to one counts as agreement. The states are compared because grids that all put the
+    ensemble far from where it belongs can still agree on a measure, such as on a
+    probability of zero.
     """
-    a, b, xp = one.summary, other.summary, namespace(one.extent)
-    extent = xp.maximum(one.extent, other.extent)[..., None, :]
+    a, b, xp = first.summary, second.summary, namespace(first.extent)
+    extent = xp.maximum(first.extent, second.extent)[..., None, :]
     extent = xp.maximum(xp.minimum(abs(a.centre), abs(b.centre)), extent)
     limits, largest = np.finfo(extent.dtype), extent.max(axis=-1, keepdims=True)
-    near = xp.minimum(a.width, b.width) + _NARROW * extent
-    near += 1e3 * float(limits.eps) * largest + float(limits.tiny)
+    allowed = xp.minimum(a.width, b.width) + _NARROW * extent
+    allowed += 1e3 * float(limits.eps) * largest + float(limits.tiny)
     apart = abs(a.centre - b.centre) + abs(a.width - b.width)
-    return xp.minimum(apart / near, 2).max(axis=-1, keepdims=True)
+    return xp.minimum(apart / allowed, 2).max(axis=-1, keepdims=True)
 
 
 # The ensemble bias.
 
 
 def ensemble_bias(shift: Measured, ratio: float) -> Part:
-    """From the `shift` of the mean in ensembles with `ratio` times fewer samples.
+    """Bound the bias from the `shift` of the mean in ensembles `ratio` times smaller.
 
-    A bias mostly falls as `1 / N`. One that stands out from the noise is taken to fall
+    A bias mostly falls as `1 / N`. A bias that stands out from the noise is taken to fall
     only as `1 / sqrt(N)`.
     """
     return Part.of(shift, 1 / (ratio - 1), 1 / (ratio**0.5 - 1))
@@ -247,8 +302,10 @@ def ensemble_bias(shift: Measured, ratio: float) -> Part:
 
 
 def missed(effect: Entries, num_paths: float) -> Entries:
-    """What an event with this `effect` may add to a mean. If N paths all missed it, its
-    chance is below 3 / N, at 95%."""
+    """Return what an event with this `effect` may add to a mean if no path has had it.
+
+    If N paths all missed an event, its probability is below 3 / N at 95% confidence.
+    """
     return 3 * effect / num_paths
 
 
@@ -256,9 +313,11 @@ class Tail(NamedTuple):
     """How well samples of one size cover the tail of the measure.
 
     Attributes:
-        effective: How many paths as far out as the furthest would make up all deviations
-            from the mean. For `x**2` of a normal variable, a tenth of the paths.
-        unseen: With few of those, what paths that no sample had may add to the mean.
+        effective: The effective number of paths: the sum of the absolute deviations from
+            the mean, divided by the largest. For `x**2` of a normal variable it is a tenth
+            of the paths.
+        unseen: What paths beyond the sample may add to the mean. It is zero unless there
+            are few effective paths.
     """
 
     effective: Entries
@@ -268,8 +327,12 @@ class Tail(NamedTuple):
     def of(
         cls, shares: Entries, size: float, rare: Any, reach: Entries, varies: Any
     ) -> "Tail":
-        """`shares` is the mean of `spread / peak` in samples of this `size`. A measure that
-        neither `varies` nor has any `reach` is constant, and lacks no paths."""
+        """Judge the tail of samples of this `size`.
+
+        `shares` is the mean of their `spread / peak`, and `rare` and `reach` are as in
+        `Summary`. An entry that neither `varies` nor has any `reach` is constant, and lacks
+        no paths.
+        """
         xp = namespace(shares)
         effective = xp.where(varies, xp.maximum(size * shares, 1), 1)
         effective = xp.where(varies | (rare & (reach > 0)), effective, xp.inf)
@@ -278,20 +341,26 @@ class Tail(NamedTuple):
         return cls(effective, xp.where(effective < FEW_EFFECTIVE, unseen, 0))
 
     def widened(self, measured: Measured, num_samples: float) -> Measured:
-        """For a mean over so many of these samples. If that is skewed, those with too low a
-        value also have too low a spread."""
+        """Widen the interval of a mean over `num_samples` such samples, for skewness.
+
+        With a skewed measure, the samples whose mean is too low also have too low a spread.
+        """
         return measured.widened(1 + 6 / (num_samples * self.effective) ** 0.5)
 
     def bias(self, deviation: Entries) -> Entries:
-        """For constraints, and ensembles with this standard `deviation`. They move the
-        outermost paths most, so with few effective ones their bias barely falls with N."""
+        """Bound the bias that constraints cause in the tail.
+
+        `deviation` is the standard deviation of one ensemble's mean. Constraints move the
+        outermost paths most, so with few effective paths their bias barely falls with N.
+        """
         return 2 * (FEW_EFFECTIVE / self.effective) ** 2 * deviation
 
 
 def shares_of(spread: Entries, peak: Entries) -> Entries:
+    """Return `spread / peak`, the effective paths of `Tail` as a share of all paths."""
     return spread / _or_one(peak)
 
 
 def _or_one(size: Entries) -> Entries:
-    """A safe divisor. NumPy's arrays keep their precision."""
+    """Replace zeros by one, to give a safe divisor. NumPy arrays keep their precision."""
     return namespace(size).where(size > 0, size, 1)

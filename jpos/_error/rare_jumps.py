@@ -1,4 +1,4 @@
-"""Jumps that are too rare for an ensemble to show, and what they may add to a mean."""
+"""What jumps that are too rare for an ensemble to show may add to a mean."""
 
 from typing import Any, NamedTuple
 
@@ -15,27 +15,36 @@ from jpos._step.events.channels import Channels
 
 # With fewer jumps of a kind than this in an ensemble, replicas may agree by chance.
 _MIN_SEEN = 3
+# The trial jumps of each kind.
 _NUM_TRIALS = 256
 
 
 class RareJumps(NamedTuple):
-    """For each kind: how many a path expects, and their whole effect on each entry."""
+    """The frequency and the effect of each kind (channel) of jump.
+
+    Attributes:
+        counts: The expected number of jumps on one path.
+        effects: That number times the absolute change that a jump makes in each entry of
+            the measure.
+    """
 
     counts: Float[Any, " channels"]
     effects: Float[Any, "channels times entries"]
 
     @classmethod
     def of(cls, problem: Problem, states: Float[Any, "count dim"]) -> "RareJumps":
-        """From trial jumps at `states`, each measured as if nothing followed it."""
+        """Estimate both from trial jumps at `states`, measured as if nothing followed."""
         return cls(*_trials(problem, states))
 
     def unseen(self, num_samples: float) -> Float[Any, "times entries"]:
+        """Return the summed effect of the kinds that `num_samples` paths may all miss."""
         is_rare = self.counts * num_samples < _MIN_SEEN
         return (is_rare[:, None, None] * self.effects).sum(axis=0)
 
 
 @program
 def _trials(problem: Problem, states: Any) -> tuple[Array, Array]:
+    """Return the fields of `RareJumps`, averaged over trials at evenly spaced times."""
     layout = problem.layout
     channels = Channels.of(problem.sde.jumps, layout)
     t0, t1, ts = (

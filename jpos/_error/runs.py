@@ -1,4 +1,8 @@
-"""One ensemble's run along one grid, and what the errors need to know of it."""
+"""The run of one ensemble on one grid, and the statistics that the error bounds need.
+
+`SummaryTask` is the task that `estimate` and `total_error` compile, `SummaryLoop` is its
+loop, and a `RunRecord` is what they keep of the result.
+"""
 
 import dataclasses
 import functools
@@ -29,22 +33,27 @@ from jpos._trace.interpreter import can_trace
 from .roughness import Roughness, Survey
 from .unseen import unseen_effects
 
-# How much the ensemble is stretched, in turn, to find a measure that no path has reached.
-# The last factor is about 440, which takes a normal ensemble beyond any chance that counts.
+# The factors by which the ensemble is stretched, in turn, to find a value of the measure
+# that no path has reached. The last is about 440, which takes a normal ensemble beyond any
+# probability that counts.
 _STRETCHES = 1.5 ** np.arange(16)
 
 
 class Summary(NamedTuple):
-    """An ensemble at a save time. The first five fields are by entry of the measure.
+    """The statistics of an ensemble at a save time.
+
+    `centre` and `width` have a value for each coordinate of the state, and the other fields
+    for each entry of the measure.
 
     Attributes:
-        mean: The mean.
-        spread: The mean absolute deviation from it.
-        peak: The largest deviation.
+        mean: The mean over the paths.
+        spread: The mean absolute deviation from `mean`.
+        peak: The largest absolute deviation from `mean`.
         rare: Whether most paths have one and the same value, as for a rare event.
-        reach: If so, the size of a deviation from that value, seen or not.
-        centre: The mean of each coordinate.
-        width: Its mean absolute deviation.
+        reach: For a `rare` entry, the size of a deviation from that value. If no path has
+            one, it is sought by stretching the ensemble about its centre.
+        centre: The mean of the states.
+        width: The mean absolute deviation of the states.
         by_group: The mean in each group of the paths, if they are grouped.
         unflipped: The effect of a switch that no path has flipped, if there are switches.
         grain: In float32, how much the rounding of the states can move the mean.
@@ -62,27 +71,34 @@ class Summary(NamedTuple):
     grain: Any = None
 
 
-class Run(NamedTuple):
-    """A `summary` for each save time, from early to late, and the `roughness` of the steps.
-    `extent` is the largest absolute value that each coordinate of one path has had."""
+class RunRecord(NamedTuple):
+    """What the error bounds keep of one ensemble's run on one grid.
+
+    Attributes:
+        summary: The statistics at each save time, from early to late.
+        roughness: The roughness of the coefficients along the steps.
+        extent: The largest absolute value that each coordinate of one path has had.
+    """
 
     summary: Summary
     roughness: Roughness
     extent: Any
 
     @classmethod
-    def of(cls, carry: Carry) -> "Run":
-        """From the last carry of a `SummaryLoop`."""
+    def of(cls, carry: Carry) -> "RunRecord":
+        """Extract the record from the last carry of a `SummaryLoop`."""
         return cls(carry.records, carry.watched.roughness, carry.watched.extent)
 
 
-class Summaries(AbstractTask):
-    """Ensembles on grids that share a Brownian path, for `estimate` and the total error.
+class SummaryTask(AbstractTask):
+    """The task of running ensembles on grids that share a Brownian path.
+
+    The grid is an input of each run, so one compiled program serves all grids.
 
     Attributes:
-        num_probes: At most so many paths measure the roughness.
-        num_groups: The mean is also taken in so many groups of the paths.
-        choices: The targets of the solve that these ensembles are to follow.
+        num_probes: The most paths that measure the roughness.
+        num_groups: The number of equal groups of paths in which the mean is also taken.
+        choices: The solve's choices of targets, which these ensembles are to follow.
     """
 
     num_probes: int = eqx.field(static=True)
@@ -111,14 +127,20 @@ class Summaries(AbstractTask):
 
 @dataclasses.dataclass(frozen=True)
 class SummaryLoop(Loop):
-    """The first `num_probes` paths measure the roughness, if it `surveys`."""
+    """A loop that records a `Summary` at each save time, and watches with a `Survey`.
+
+    Attributes:
+        num_probes: The number of paths, from the first on, that measure the roughness.
+        surveys: Whether this run measures the roughness. The flag is traced.
+        num_groups: The number of equal groups of paths in which the mean is also taken.
+    """
 
     num_probes: int
     surveys: Any
     num_groups: int
 
     def begin(self, replica: Any = 0) -> Carry:
-        """What no error needs is dropped, so that it is not compiled."""
+        """Return the first carry, less what no bound needs, which is then not compiled."""
         return super().begin(replica)._replace(start=None, diagnostics=None, choices=None)
 
     def watch(self, t: Time, carry: Carry) -> Carry:
@@ -149,11 +171,11 @@ class SummaryLoop(Loop):
 
         def stretched(reach: Array, factor: Array) -> tuple[Float[Array, " entries"], None]:
             # The first stretch that finds a deviation gives its size. If the states have a
-            # variance, the chance of going that far falls at least as the square.
+            # variance, the chance of going that far falls at least as `1 / factor**2`.
             moved = self._entries(t, states + (factor - 1) * offsets)
             far = jnp.abs(jnp.abs(moved - mean[:, None]) - least)
-            found = ensemble.max(jnp.where(jnp.isfinite(far), far, 0)) / factor**2
-            return jnp.where(reach > 0, reach, found.astype(reach.dtype)), None
+            discounted = ensemble.max(jnp.where(jnp.isfinite(far), far, 0)) / factor**2
+            return jnp.where(reach > 0, reach, discounted.astype(reach.dtype)), None
 
         nothing, factors = (
             jnp.zeros_like(least[:, 0]),
@@ -178,7 +200,11 @@ class SummaryLoop(Loop):
         )
 
     def _grain(self, t: Time, states: States) -> Float[Array, " entries"] | None:
-        """This counts for a measure that is a small difference of large numbers."""
+        """Return how much rounding the states to float32 can move each entry, or `None`.
+
+        The effect counts for a measure that is a small difference of large numbers. It is
+        the JVP of the measure along a tangent of the size of the rounding.
+        """
         weights = (
             np.random.default_rng(0).uniform(1, 2, (len(states), 1)).astype(states.dtype)
         )
@@ -193,27 +219,30 @@ class SummaryLoop(Loop):
         return self.ensemble.mean(finite(jnp.abs(changes(states))))
 
     def _spreads(self, *parts: Inexact[Array, "_ samples"]) -> Iterator[tuple[Array, ...]]:
-        """For each part: its means, the absolute deviations from those, and their means.
-        A sum takes long to compile, so the parts share theirs."""
+        """Yield the means, absolute deviations and mean absolute deviations of each part.
+
+        A sum over the paths takes long to compile, so the parts share their sums.
+        """
         rows = jnp.concatenate(parts)
         means = self.ensemble.mean(rows)
         deviations = jnp.abs(rows - means[:, None])
         spreads, first = self.ensemble.mean(deviations), 0
         for part in parts:
-            own, real = slice(first, first := first + len(part)), part.real.dtype
-            mean = means[own] if jnp.iscomplexobj(part) else means[own].real
+            span, real = slice(first, first := first + len(part)), part.real.dtype
+            mean = means[span] if jnp.iscomplexobj(part) else means[span].real
             yield (
                 mean.astype(part.dtype),
-                *(a[own].astype(real) for a in (deviations, spreads)),
+                *(a[span].astype(real) for a in (deviations, spreads)),
             )
 
     def _entries(self, t: Time, states: States) -> Inexact[Array, "entries samples"]:
+        """Return the measure of each path, flattened into entries."""
         leaves = jax.tree.leaves(self.plan.values(t, states))
         return joined([leaf.reshape(-1, states.shape[1]) for leaf in leaves])
 
 
 def like_measure(entries: Any, like: Any) -> Any:
-    """From entries on the last axis to the pytree of the measure, which is `like` this."""
+    """Unflatten the last axis of `entries` into the measure's pytree, given by `like`."""
     leaves, structure = jax.tree.flatten(like)
     parts = sliced(entries, [leaf.size for leaf in leaves])
     return structure.unflatten(

@@ -1,4 +1,4 @@
-"""How to split the work of a solve between steps and samples."""
+"""The split of the work of a solve between steps and samples that costs least."""
 
 import math
 

@@ -1,7 +1,8 @@
-"""The total error of a solve whose sizes were given.
+"""The `total_error` of a solve, whose numbers of steps and samples the user chose.
 
-Smaller ensembles take the solve's own method on its grid and on another. The two differ by
-the step error, and the first differs from the solve by the ensemble bias.
+Smaller ensembles run with the solve's method, on the solve's grid and on another grid (see
+`comparison`). The difference between the two grids gives the step error. The difference
+between the smaller ensembles and the solve, on the same grid, gives the ensemble bias.
 """
 
 from typing import Any
@@ -26,12 +27,13 @@ from jpos._sampling.dense.choices import Choices
 
 from . import account as account
 from .account import ByReplica, Entries, Errors, Measured, Part, Tail
-from .comparison import Comparison, Comparisons, Sizes
+from .comparison import Comparison, Comparisons, ComparisonSizes
 from .rare_jumps import RareJumps
 from .runs import like_measure
 
-# The solve's own spread gives its sampling error from so many replicas.
-_FEWEST_OWN = 4
+# With fewer replicas than this, the sampling error comes from the spread of the smaller
+# ensembles instead of the solve's.
+_FEWEST_REPLICAS = 4
 
 
 def total_error_on_host(
@@ -45,16 +47,19 @@ def total_error_on_host(
     monitor: Monitor,
     name: str,
 ) -> PyTree:
-    """The total error of a finished solve. Its runs are stored under `name`."""
+    """Return the total error of a finished solve, driving the extra runs from Python.
+
+    A checkpoint stores those runs under `name`.
+    """
     replica_means, choices = jax.device_get((replica_means, choices))
     means = _by_replica(problem, replica_means)
     if name_of(result) != "successful":
         return _like_mean(problem, outline, np.full_like(means[0].real, np.inf))
-    sizes = Sizes.of(problem, len(means), mesh)
+    sizes = ComparisonSizes.of(problem, len(means), mesh)
     with np.errstate(all="ignore"):
         comparisons = Comparisons.of(problem, outline, key, sizes, means.mean(0), choices)
-        found = comparisons.on_host(mesh, monitor, name)
-        return _like_mean(problem, outline, _bound(problem, outline, means, found, sizes))
+        pairs = comparisons.on_host(mesh, monitor, name)
+        return _like_mean(problem, outline, _bound(problem, outline, means, pairs, sizes))
 
 
 @standard_promotion
@@ -67,28 +72,28 @@ def traced_total_error(
     key: PRNGKeyArray,
     mesh: Mesh | None,
 ) -> PyTree:
-    """The total error of a solve inside of a trace. It has no derivative."""
+    """Return the total error of a solve inside of a trace. The bound has no derivative."""
     arrays, rest = eqx.partition((problem, replica_means), eqx.is_inexact_array)
     problem, replica_means = eqx.combine(lax.stop_gradient(arrays), rest)
     with jax.sharding.use_abstract_mesh(mesh_in_use((problem, key))):
         outline, means = outline_of(problem), _by_replica(problem, replica_means)
-        sizes = Sizes.of(problem, len(means), mesh)
+        sizes = ComparisonSizes.of(problem, len(means), mesh)
         comparisons = Comparisons.of(problem, outline, key, sizes, means.mean(0), choices)
-        found = comparisons.traced(mesh)
+        pairs = comparisons.traced(mesh)
 
         def from_first(count: int) -> Entries:
-            first = jax.tree.map(lambda leaf: leaf[:count], found)
+            first = jax.tree.map(lambda leaf: leaf[:count], pairs)
             return _bound(problem, outline, means, first, sizes)
 
         total = from_first(sizes.finer)
         if sizes.most != sizes.finer:
-            total = jnp.where(found.is_finer[0], total, from_first(sizes.most))
+            total = jnp.where(pairs.is_finer[0], total, from_first(sizes.most))
         total = jnp.where(result == RESULTS.successful, total, jnp.inf)
         return _like_mean(problem, outline, total)
 
 
 def _by_replica(problem: Problem, replica_means: PyTree) -> ByReplica:
-    """From early to late, as a run records them."""
+    """Flatten the means into entries, with the times sorted as a run records them."""
     leaves = jax.tree.leaves(replica_means)
     xp = namespace(leaves[0])
     means = xp.concatenate([leaf.reshape(*leaf.shape[:2], -1) for leaf in leaves], axis=2)
@@ -96,25 +101,31 @@ def _by_replica(problem: Problem, replica_means: PyTree) -> ByReplica:
 
 
 def _like_mean(problem: Problem, outline: Outline, total: Entries) -> PyTree:
+    """Return `total` in the pytree of the measure, with the times in the user's order."""
     xp = namespace(total)
     order = xp.argsort(xp.argsort(xp.asarray(problem.ts), stable=True))
     return like_measure(total[order], outline.packing.example)
 
 
 def _bound(
-    problem: Problem, outline: Outline, means: ByReplica, found: Comparison, sizes: Sizes
+    problem: Problem,
+    outline: Outline,
+    means: ByReplica,
+    pairs: Comparison,
+    sizes: ComparisonSizes,
 ) -> Entries:
-    xp, own = namespace(means), found.own.summary
-    total = _errors(problem, outline, means, found, sizes.size).total
+    """Return the sum of `_errors`, plus an allowance for entries that never varied."""
+    xp, summary = namespace(means), pairs.own.summary
+    total = _errors(problem, outline, means, pairs, sizes.size).total
     # An entry that is the same on all paths may be constant, or lie behind a switch that no
     # path and no stretch of the ensemble has reached.
     is_later = (xp.sort(xp.asarray(problem.ts)) > xp.asarray(problem.t0))[:, None]
     may_switch = (is_later & outline.equation_switches) | outline.measure_switches
-    may_switch &= (own.width > 0).any(axis=(0, 2))[:, None]
-    is_unfelt = may_switch & (own.rare & (own.reach == 0)).all(axis=0)
-    is_unfelt &= (means == means[:1]).all(axis=0) & (found.other.summary.reach == 0).all(0)
+    may_switch &= (summary.width > 0).any(axis=(0, 2))[:, None]
+    is_unfelt = may_switch & (summary.rare & (summary.reach == 0)).all(axis=0)
+    is_unfelt &= (means == means[:1]).all(axis=0) & (pairs.other.summary.reach == 0).all(0)
     is_unfelt &= total <= 4 * _rounding(problem, outline, abs(means[0]))
-    size = _largest_in_leaf(own.reach.max(axis=0), outline.packing.example)
+    size = _largest_in_leaf(summary.reach.max(axis=0), outline.packing.example)
     unseen = xp.where(
         size > 0, account.missed(size, len(means) * problem.num_samples), xp.inf
     )
@@ -123,7 +134,7 @@ def _bound(
 
 
 def _largest_in_leaf(sizes: Entries, example: PyTree) -> Entries:
-    """For each entry, the largest of all `sizes` in its leaf of the measure."""
+    """Return, for each entry, the largest of all `sizes` in its leaf of the measure."""
     xp, counts = namespace(sizes), [leaf.size for leaf in jax.tree.leaves(example)]
     parts = xp.split(sizes, np.cumsum(counts)[:-1].tolist(), axis=1)
     return xp.concatenate([0 * part + part.max(initial=0) for part in parts], axis=1)
@@ -134,36 +145,38 @@ def _rounding(problem: Problem, outline: Outline, magnitude: Entries) -> Entries
 
 
 def _errors(
-    problem: Problem, outline: Outline, means: ByReplica, found: Comparison, size: int
+    problem: Problem, outline: Outline, means: ByReplica, pairs: Comparison, size: int
 ) -> Errors:
-    own = found.own.summary
-    count, ratio, num_replicas = len(own.mean), problem.num_samples / size, len(means)
-    value, spread = means.mean(axis=0), own.spread.mean(axis=0)
+    """Bound each error from the solve's `means`, and comparisons with `size` paths each."""
+    summary = pairs.own.summary
+    count, ratio, num_replicas = len(summary.mean), problem.num_samples / size, len(means)
+    value, spread = means.mean(axis=0), summary.spread.mean(axis=0)
     rounding = _rounding(problem, outline, abs(value) + spread)
-    rounding += 0 if own.grain is None else own.grain.max(axis=0)
+    rounding += 0 if summary.grain is None else summary.grain.max(axis=0)
 
-    # With a bias, the tail counts in one of the solve's ensembles, and otherwise in all.
-    # If it has a variance, the effective paths grow at least as the root of all paths.
+    # With a bias, each of the solve's ensembles must cover the tail, and otherwise all of
+    # them together. If the measure has a variance, the effective paths grow at least as
+    # the square root of all paths.
     paths = problem.num_samples * (1 if outline.is_biased else num_replicas)
     counted = min(paths, (paths * count * size) ** 0.5)
-    shares = account.shares_of(spread, own.peak.max(axis=0))
-    rare = own.rare.mean(axis=0) > 0.5
-    tail = Tail.of(shares, counted, rare, own.reach.max(axis=0), spread > rounding)
+    shares = account.shares_of(spread, summary.peak.max(axis=0))
+    rare = summary.rare.mean(axis=0) > 0.5
+    tail = Tail.of(shares, counted, rare, summary.reach.max(axis=0), spread > rounding)
 
-    small, has_own = _measured(own.mean), num_replicas >= _FEWEST_OWN
+    small, has_replicas = _measured(summary.mean), num_replicas >= _FEWEST_REPLICAS
     scaled = small.widened((count / num_replicas / ratio) ** 0.5)._replace(mean=value)
-    mean = _measured(means) if has_own else scaled
+    mean = _measured(means) if has_replicas else scaled
     widened = tail.widened(mean, num_replicas * problem.num_samples / counted)
     # Smaller ensembles gain less from constraints, so their spread is on the safe side.
-    sampling = (mean if outline.is_biased and not has_own else widened).noise
+    sampling = (mean if outline.is_biased and not has_replicas else widened).noise
 
     unseen, bias = tail.unseen, Part(*[0 * spread] * 3)
-    if own.unflipped is not None:
+    if summary.unflipped is not None:
         unseen += account.missed(
-            own.unflipped.max(axis=0), num_replicas * problem.num_samples
+            summary.unflipped.max(axis=0), num_replicas * problem.num_samples
         )
     if problem.sde.jumps:
-        jumps = RareJumps.of(problem, found.states[0].T)
+        jumps = RareJumps.of(problem, pairs.states[0].T)
         jumps = jax.tree.map(namespace(means).asarray, jumps)
         unseen += jumps.unseen(problem.num_samples)
     if outline.is_biased:
@@ -171,18 +184,23 @@ def _errors(
             account.combined([1, -1], [small, mean]), max(ratio, 2)
         )
         unseen += tail.bias(mean.noise / 2 * num_replicas**0.5)
-    return Errors(value, sampling, rounding, _step_error(problem, found), bias, unseen)
+    return Errors(value, sampling, rounding, _step_error(problem, pairs), bias, unseen)
 
 
-def _step_error(problem: Problem, found: Comparison) -> Part:
-    xp, dtype = namespace(found.states), found.own.extent.dtype
-    # Those that have not surveyed add nothing.
-    roughness = jax.tree.map(lambda leaf: leaf.sum(axis=0), found.own.roughness)
+def _step_error(problem: Problem, pairs: Comparison) -> Part:
+    """Bound the step error from the differences between the grids of the comparisons.
+
+    The bound is infinite if the grids put the ensemble in different places, or if the steps
+    are too long for a feature of the coefficients.
+    """
+    xp, dtype = namespace(pairs.states), pairs.own.extent.dtype
+    # Only one run has surveyed the roughness, and the others hold zeros.
+    roughness = jax.tree.map(lambda leaf: leaf.sum(axis=0), pairs.own.roughness)
     order = roughness.order(problem).astype(dtype)
-    ratio = xp.where(found.is_finer, 0.5, 2).astype(dtype)[:, None, None]
-    differences = found.other.summary.mean - found.own.summary.mean
+    ratio = xp.where(pairs.is_finer, 0.5, 2).astype(dtype)[:, None, None]
+    differences = pairs.other.summary.mean - pairs.own.summary.mean
     step = account.grid_error(_measured(differences / (ratio**order - 1)), order, ratio)
-    mismatch = xp.median(account.mismatch_of(found.own, found.other), axis=0)
+    mismatch = xp.median(account.mismatch_of(pairs.own, pairs.other), axis=0)
     # Two grids cannot tell an error that stalls from one that has gone.
     is_long = roughness.is_unresolved | roughness.may_stall(problem)
     return account.unless_trusted(step, (mismatch <= 1) & ~is_long)

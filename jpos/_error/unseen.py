@@ -1,8 +1,10 @@
 """What a switch may add to a mean if no path has flipped it.
 
-The trace shows such a switch, as in a large loss far out in a tail, although no sample
-does. So it is flipped by force on the path that is nearest to it. The change of the measure
-counts with a chance that extrapolates the tail of the gaps as a power law.
+A *switch* is a step or a kink in a function, such as a comparison, and its *gap* changes
+sign where it flips. The jaxpr shows a switch even if no sample does, as for a large loss
+far out in a tail. So the switch is flipped by force on the path that is nearest to it. The
+change of the measure is weighted by a probability that extrapolates the tail of the gaps as
+a power law.
 """
 
 import math
@@ -20,15 +22,21 @@ from jpos._base.state import State, States, Time
 from jpos._run.plan.plan import Plan
 from jpos._trace.switches.switches import Point, as_points, switches_of
 
-Entries = Callable[[Time, States], Inexact[Array, "entries samples"]]
+EntriesFunction = Callable[[Time, States], Inexact[Array, "entries samples"]]
 
-# Of each function's switches, the likeliest so many are flipped.
+# The most switches of one function that are flipped. The likeliest are chosen.
 _MAX_FLIPPED = 32
 
 
 class _Flips(NamedTuple):
-    """For each switch: the nearest path's `state`, the `change` of the function there, and
-    the `chance` of a flip relative to that of going as far as that path."""
+    """The forced flips of a function's switches, with one row for each switch.
+
+    Attributes:
+        state: The state of the path that is nearest to the switch.
+        change: The change of the function at that state when the switch flips.
+        chance: The probability of a flip, relative to that of going as far as that path. It
+            is zero for a switch that some path has flipped.
+    """
 
     state: Float[Array, "flipped dim"]
     change: Inexact[Array, "flipped values"]
@@ -36,25 +44,29 @@ class _Flips(NamedTuple):
 
 
 def unseen_effects(
-    plan: Plan, entries: Entries, t: Time, states: States, ensemble: Ensemble
+    plan: Plan, entries: EntriesFunction, t: Time, states: States, ensemble: Ensemble
 ) -> Float[Array, " entries"] | None:
-    """The largest product of a change and its relative chance, if there are switches. A
-    jump of the drift counts as if it had acted all along, and nothing follows an update."""
+    """Return each entry's largest change by a flip, times the flip's relative chance.
+
+    The switches are those of the measure, the updates and the drift. A jump of the drift
+    counts as if it had acted since `t0`, and an update as if nothing followed it. Without
+    switches the result is `None`.
+    """
     equation, effects = plan.equation, []
 
     def measure(t: Time, x: State) -> Array:
         return entries(t, x[:, None])[:, 0]
 
-    if plan.measure_switches and (found := _flips(measure, t, states, ensemble, True)):
-        effects.append(jnp.abs(found.change) * found.chance[:, None])
+    if plan.measure_switches and (flips := _flips(measure, t, states, ensemble, True)):
+        effects.append(jnp.abs(flips.change) * flips.chance[:, None])
     maps: list[tuple[Any, Any]] = [(update.function, 1) for update in equation.updates]
     if not equation.is_kinkless:
         maps.append((equation.dynamics.drift, t - plan.problem.t0.astype(t.dtype)))
     for function, duration in maps:
-        if found := _flips(function, t, states, ensemble, False):
-            moved = found.state + duration * finite(found.change)
-            change = entries(t, moved.T) - entries(t, found.state.T)
-            effects.append(jnp.abs(change.T) * found.chance[:, None])
+        if flips := _flips(function, t, states, ensemble, False):
+            moved = flips.state + duration * finite(flips.change)
+            change = entries(t, moved.T) - entries(t, flips.state.T)
+            effects.append(jnp.abs(change.T) * flips.chance[:, None])
     return ensemble.max(finite(jnp.concatenate(effects)).T) if effects else None
 
 
@@ -65,6 +77,10 @@ def _flips(
     ensemble: Ensemble,
     with_kinks: bool,
 ) -> _Flips | None:
+    """Flip the likeliest of the switches of `function` that no path has flipped.
+
+    Steps always count, and kinks only `with_kinks`. Return `None` if no switch counts.
+    """
     switches, arrays = switches_of(function, t, states[:, 0])
     if not (chosen := switches.are_steps() | with_kinks).any():
         return None
@@ -73,7 +89,8 @@ def _flips(
     centre = ensemble.mean(gaps)
     inwards = jnp.sign(centre)[:, None] * (centre[:, None] - gaps)
     furthest, width = ensemble.max(inwards), ensemble.mean(jnp.abs(inwards))
-    # The tail falls from one to 1 / N between the usual deviation and the largest.
+    # The tail probability falls from one to 1 / N between the mean deviation and the
+    # largest.
     power = math.log(ensemble.size) / jnp.log(jnp.maximum(furthest / width, 2))
     is_unseen = chosen & (furthest < jnp.abs(centre)) & (width > 0)
     # On a mesh, only the device that holds the nearest path flips it.
@@ -82,8 +99,8 @@ def _flips(
     chances, indexes = lax.top_k(chances, min(len(chances), _MAX_FLIPPED))
 
     def change(point: Point, index: Array) -> Array:
-        values, own, *_ = switches.evaluate(point, arrays)
-        offsets = jnp.where(np.arange(len(own)) == index, -2 * own, 0)
+        values, path_gaps, *_ = switches.evaluate(point, arrays)
+        offsets = jnp.where(np.arange(len(path_gaps)) == index, -2 * path_gaps, 0)
         return switches.evaluate(point, arrays, offsets=offsets).values - values
 
     nearest = points.T[jnp.argmax(inwards, axis=1)[indexes]]

@@ -1,4 +1,9 @@
-"""How many groups of paths each term should have, and by which method."""
+"""The optimal allocation of samples to the terms of a multilevel estimate.
+
+Samples are counted in independent groups of paths. The allocation minimises the time
+subject to a bound on the summed squared noise, by a Lagrange multiplier: the *price* of
+noise in seconds.
+"""
 
 import functools
 from collections.abc import Sequence
@@ -9,17 +14,23 @@ import scipy.special
 
 from .tally import NUM_REPLICAS
 
-# The noise is aimed this far below what it must be, and below what it is.
+# The squared noise is aimed at this share of its limit, which is at most its present value.
 _AIM = 0.9
-# The seconds that a unit of squared noise may be worth, and the counts to choose from.
+# The prices to try, in seconds for a unit of squared noise, and the counts to choose from.
 _PRICES = np.geomspace(1e-6, 1e32, 1000)
 _COUNTS = np.unique(np.geomspace(4, 1e30, 1800).round())
 
 
 class Demand(NamedTuple):
-    """One way to sample a term: the `variance` of a group in units of the room for
-    noise, its `seconds`, the count that is `done`, and the `least` and the `most` to
-    have."""
+    """The variance and the cost of sampling one term with one sampler.
+
+    Attributes:
+        variance: The variance of one group, in units of the squared noise that is allowed.
+        seconds: The time that one group takes.
+        done: The number of groups sampled so far.
+        least: The fewest groups that the term may end with.
+        most: The most groups that the term may end with.
+    """
 
     variance: float
     seconds: float
@@ -29,7 +40,13 @@ class Demand(NamedTuple):
 
 
 class Allocation(NamedTuple):
-    """The `seconds` to go, and for each term the place of its demand and its count."""
+    """The sampler and the number of groups chosen for each term.
+
+    Attributes:
+        seconds: The time that is still needed, or infinity if no counts suffice.
+        places: For each term, the index of the chosen `Demand`.
+        counts: For each term, the number of groups, including those that are done.
+    """
 
     seconds: float
     places: np.ndarray
@@ -37,13 +54,17 @@ class Allocation(NamedTuple):
 
 
 def squared_noise(counts: np.ndarray | float, num_entries: int) -> np.ndarray:
-    """The square of the widest 95% interval, for entries with a variance of one. With few
-    replicas, some of many entries look much worse than they are."""
+    """Return the squared half-width of the widest 95% interval after `counts` groups.
+
+    Each entry has unit variance in one group. The widest interval depends on `num_entries`
+    because, with few replicas, some of many entries look much worse than they are.
+    """
     return _width(num_entries)[np.minimum(counts, NUM_REPLICAS).astype(int) - 3] / counts
 
 
 @functools.cache
 def _width(num_entries: int) -> np.ndarray:
+    """Tabulate `counts * squared_noise` for 3 to `NUM_REPLICAS` replicas."""
     freedom = np.arange(2, NUM_REPLICAS)
     by_chance = scipy.special.chdtri(freedom, 1 / (num_entries + 1)) / freedom
     return np.maximum(by_chance, 1) * scipy.special.stdtrit(freedom - 1, 0.975) ** 2
@@ -52,28 +73,31 @@ def _width(num_entries: int) -> np.ndarray:
 def allocated(
     terms: Sequence[Sequence[Demand]], num_entries: int, aim: float
 ) -> Allocation:
-    """One demand of each term, with counts that bring the squared noise below `aim`.
+    """Choose a demand and a count for each term, to bring the squared noise below `aim`.
 
-    At a given price of noise, each term minimises its seconds plus the price of its own.
-    Large counts are then in proportion to `sqrt(variance / seconds)` (Giles, 2008).
+    At a given price of noise, each term minimises its seconds plus the price of its squared
+    noise. The lowest price that meets `aim` is taken. Large counts are then in proportion
+    to `sqrt(variance / seconds)` (Giles, 2008).
     """
-    worth = np.maximum.accumulate(
+    marginal = np.maximum.accumulate(
         -np.diff(_COUNTS) / np.diff(squared_noise(_COUNTS, num_entries))
     )
     prices, chosen = _PRICES[:, None], []
     for demands in terms:
         variance, seconds, done, least, most = np.array(demands).T
-        counts = _COUNTS[np.searchsorted(worth, prices * variance / seconds)]
+        counts = _COUNTS[np.searchsorted(marginal, prices * variance / seconds)]
         counts = np.clip(counts, np.maximum(done, least), most)
         noise, time = (
             variance * squared_noise(counts, num_entries),
             (counts - done) * seconds,
         )
-        place = np.argmin(time + prices * noise, axis=1, keepdims=True)
-        picked = (np.take_along_axis(one, place, axis=1) for one in (noise, time, counts))
-        chosen.append(np.concatenate([*picked, place], axis=1))
-    noise, time, counts, places = np.transpose(chosen)
+        choice = np.argmin(time + prices * noise, axis=1, keepdims=True)
+        picked = (
+            np.take_along_axis(table, choice, axis=1) for table in (noise, time, counts)
+        )
+        chosen.append(np.concatenate([*picked, choice], axis=1))
+    noise, time, counts, choices = np.transpose(chosen)
     suffices = noise.sum(axis=1) <= _AIM * aim
     best = np.argmax(suffices)
     seconds = time[best].sum() if suffices[best] else np.inf
-    return Allocation(seconds, places[best].astype(int), counts[best])
+    return Allocation(seconds, choices[best].astype(int), counts[best])

@@ -1,6 +1,7 @@
-"""What a pilot's states show about an equation, and no comparison of grids would.
+"""What the states of a pilot run show about an equation, and no comparison of grids would.
 
-How fast the fastest mode of an equation is.
+The tests of `audit`, the trial jumps of `rare_jumps`, and the rate of the fastest mode are
+all evaluated at a few states from both ends of the pilot run.
 """
 
 import dataclasses
@@ -28,18 +29,24 @@ from jpos._run.plan.events import linear_rate
 from jpos._run.setup.problem import Problem
 from jpos._step.events.events import MAX_LINEAR_CHANGE
 
-# Steps that are far too long even when there are so many will remain so.
+# The search gives up on steps that are still far too long when there are this many.
 MAX_STEPS = 2**14
+# The number of the pilot's states that are tested, and of times for the drift's Jacobian.
 _NUM_STATES = 16
+_NUM_TIMES = 5
 
 
 @dataclasses.dataclass(frozen=True)
-class Checks:
-    """For the `problem`, at some `states` of its paths.
+class PilotChecks:
+    """The findings of a pilot run, and the tests that depend on the length of a step.
 
     Attributes:
-        damped_rate: That of the fastest mode, if the scheme damps its variance away.
-        doubt: A reason to trust no grid.
+        problem: The problem that is tested.
+        states: A few states of the pilot's paths, at which the tests are made.
+        damped_rate: The rate of the fastest mode if the scheme is implicit, and so damps
+            that mode's variance away. Otherwise zero.
+        rare_jumps: The frequency and the effect of each kind of jump, if there are jumps.
+        doubt: A reason to trust no grid, or the empty string.
     """
 
     problem: Problem
@@ -50,7 +57,7 @@ class Checks:
 
     @classmethod
     def of(cls, problem: Problem, first: Carry, last: Carry) -> Self:
-        """From the two ends of a run."""
+        """Test the equation at states from the `first` and the `last` carry of a run."""
         states, is_implicit = _chosen(first.states, last.states), problem.scheme.is_implicit
         return cls(
             problem,
@@ -61,20 +68,26 @@ class Checks:
         )
 
     def linear(self, dt: float) -> str:
-        """Doubts about steps of this length, on which all grids could agree."""
+        """Return any doubts that steps of length `dt` resolve the modes of `sde.linear`.
+
+        All grids could agree on the wrong value if they do not.
+        """
         if self.problem.sde.linear is None:
             return ""
         return reasons(audit_steps(of_linear, self.problem, self.states, np.asarray(dt)))
 
     def precision(self, dt: float) -> str:
-        """Doubts about steps of this length, which all grids could lose alike."""
+        """Return any doubts that steps of length `dt` survive the rounding of the state.
+
+        All grids could lose the same changes if they do not.
+        """
         if self.states.dtype == np.float64:
             return ""
         return reasons(audit_steps(of_precision, self.problem, self.states, np.asarray(dt)))
 
 
 def steps_for_walls(problem: Problem) -> int:
-    """The fewest with which a boundary can go with `linear`."""
+    """Return the fewest steps with which a boundary can be combined with `sde.linear`."""
     if problem.sde.boundary is None or problem.sde.linear is None:
         return 1
     exponent = np.asarray(linear_rate(problem)) * (float(problem.t1) - float(problem.t0))
@@ -86,13 +99,17 @@ def steps_for_walls(problem: Problem) -> int:
 
 
 def _doubt(problem: Problem, states: np.ndarray, pushed: Pushed) -> str:
+    """Return any doubts about the equation that even the shortest steps would not lift."""
     shortest = np.asarray(4 * (float(problem.t1) - float(problem.t0)) / MAX_STEPS)
     return reasons(audit_equation(problem, states, pushed, shortest))
 
 
 def _chosen(first: Any, last: Any) -> Float[np.ndarray, "count dim"]:
-    """States from both ends of a run. They are evenly spaced in their distance from the
-    centre, and include the furthest."""
+    """Return `_NUM_STATES` states, half from each end of a run.
+
+    The states are evenly spaced in the rank of their distance from the median, and include
+    the furthest.
+    """
     chosen = []
     for states in (last, first):
         # Paths that blew up give way to their starts.
@@ -104,11 +121,10 @@ def _chosen(first: Any, last: Any) -> Float[np.ndarray, "count dim"]:
     return np.concatenate(chosen)
 
 
-_NUM_TIMES = 5
-
-
 def fastest_rate(problem: Problem, states: Float[np.ndarray, "count dim"]) -> float:
-    """The largest eigenvalue of the drift's Jacobian at `states`, at a few times."""
+    """Return the top spectral radius of the drift's Jacobian at `states` and a few
+    times.
+    """
     times = np.linspace(
         float(problem.t0), float(problem.t1), _NUM_TIMES, dtype=states.dtype
     )

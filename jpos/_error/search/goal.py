@@ -1,4 +1,4 @@
-"""What `estimate` is asked for, how far its errors are from that, and its time limit."""
+"""The tolerance and the time limit of `estimate`."""
 
 import math
 import time
@@ -20,8 +20,11 @@ class OutOfTime(Exception):
 
 
 class Deadline:
-    """The time limit. It reports as progress the larger of the share of the time that has
-    passed, and the share of the work that is thought to be `done`."""
+    """The time limit of a search, which also reports its progress.
+
+    The progress is the larger of the share of the time that has passed, and `done`, the
+    share of the work that the search believes to be finished.
+    """
 
     def __init__(self, max_seconds: float, report: Callable[[float], None]):
         self._start = self._checked = time.monotonic()
@@ -33,10 +36,15 @@ class Deadline:
         return self._start + self._max_seconds - time.monotonic()
 
     def end_grace(self) -> None:
+        """Enforce the limit strictly from now on, since there is a first value."""
         self._grace = 0.0
 
     def check(self, _: float = 0.0) -> None:
-        """Called between blocks of work. Raises `OutOfTime` once that must end."""
+        """Report the progress, and raise `OutOfTime` if the work must end.
+
+        This is called between blocks of work, also as the `report` of a `Monitor`, whose
+        argument it ignores.
+        """
         now, left = time.monotonic(), self.seconds_left
         self._report(max(self.done, (now - self._start) / self._max_seconds))
         # A longer gap than a block was spent on compiling.
@@ -48,6 +56,8 @@ class Deadline:
 
 
 class Goal(NamedTuple):
+    """The accuracy to reach in each entry: `error <= tol + rtol * abs(value)`."""
+
     tol: float
     rtol: float
 
@@ -55,15 +65,16 @@ class Goal(NamedTuple):
         return self.tol + self.rtol * np.abs(errors.value)
 
     def reachable(self, errors: Errors) -> Entries:
-        """The tolerance, or as near to it as rounding allows."""
+        """Return the tolerance, raised to what rounding allows."""
         least = np.maximum(8 * errors.rounding, np.finfo(float).tiny)
         return np.maximum(self.tolerance(errors), least)
 
     def hopeless(self, errors: Errors) -> Flags:
+        """Return which entries miss a tolerance that rounding puts out of reach."""
         tolerance = self.tolerance(errors)
         return (errors.total > tolerance) & (tolerance < 8 * errors.rounding)
 
     def shortfall(self, errors: Errors) -> float:
-        """The largest error in units of its reachable tolerance."""
+        """Return the largest ratio of an error to its reachable tolerance."""
         worst = float(np.max(errors.total / self.reachable(errors)))
         return math.inf if math.isnan(worst) else worst

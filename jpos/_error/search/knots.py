@@ -1,11 +1,13 @@
-"""Finding the *knots*: as for a spline, the times between which the coefficients are smooth
-and slow.
+"""The search for *knots*: the times at which a coefficient turns or switches.
 
-No comparison of grids can see a pulse that all of them miss. But the coefficients are
-cheap to evaluate at a few fixed states, so they are scanned far more finely than any run
-steps. The interval is then cut into the longest pieces on which a polynomial of low
-degree fits them. That puts a knot on each jump and kink, crowds knots into a steep rise,
-and gives an oscillation about two for each period.
+As for a spline, the coefficients are smooth and slow between two knots. The grids of
+`estimate` all pass through the knots.
+
+No comparison of grids can see a pulse that all of them miss. But the coefficients are cheap
+to evaluate at a few fixed states, so they are scanned far more finely than any run steps.
+The interval is then cut into the longest pieces on which a polynomial of low degree fits
+them. That puts a knot on each jump and kink, crowds knots into a steep rise, and gives an
+oscillation about two knots for each period.
 """
 
 import itertools
@@ -26,18 +28,20 @@ from jpos._run.setup.problem import Problem
 
 Times = Float[np.ndarray, " times"]
 
-# A pulse that is shorter than two of these intervals may go unseen.
+# The number of scanned times. A pulse shorter than two of their intervals may go unseen.
 _NUM_SCANNED = 2**15
 MAX_KNOTS = 4096
+# The degree of the polynomial on each piece, and the nodes at which it is fitted.
 _DEGREE = 8
 _NODES = chebyshev.chebpts2(4 * _DEGREE)
-# A piece fits if the polynomial is this near, beside the largest value of a coefficient.
-# It is long enough once it misses by no more than `_LEEWAY` times that.
+# A piece fits if the polynomial misses by at most `_TOLERANCE`, relative to the largest
+# value of a coefficient. Bisection stops at a piece that misses by at most `_LEEWAY` times
+# as much.
 _TOLERANCE, _LEEWAY = 1e-7, 30
 
 
 def rounding_of(problem: Problem, dtype: Any) -> float:
-    """Times closer than this differ only by rounding."""
+    """Return the distance below which two times differ only by rounding."""
     return float(jax.device_get(problem.timeline).rounding(dtype))
 
 
@@ -47,18 +51,26 @@ def find_knots(
     edges: Times,
     check_time: Callable[[], None],
 ) -> Any:
-    """The knots between the sorted `edges`, or `None` if there are over `MAX_KNOTS`."""
+    """Return the times between the sorted `edges` at which a coefficient turns or switches.
+
+    The coefficients are evaluated at `states`. Return `None` if there are more than
+    `MAX_KNOTS` such times. `check_time` is called after each knot, and may raise.
+    """
     scan = _Scan(problem, states)
-    found = (knot for pair in itertools.pairwise(edges) for knot in scan.knots(*pair))
+    scanned = (knot for pair in itertools.pairwise(edges) for knot in scan.knots(*pair))
     knots = []
-    for knot in itertools.islice(found, MAX_KNOTS + 1):
+    for knot in itertools.islice(scanned, MAX_KNOTS + 1):
         check_time()
         knots.append(knot)
     return np.array(knots) if len(knots) <= MAX_KNOTS else None
 
 
 class _Scan:
-    """All coefficients at all the states, mixed into two signals of size one."""
+    """A fine scan of the coefficients over the time.
+
+    All coefficients at all `states` are scaled by their largest values, and mixed with
+    random weights into two signals whose size is about one. Only the signals are fitted.
+    """
 
     def __init__(self, problem: Problem, states: np.ndarray):
         self._problem, self._states = problem, states
@@ -79,25 +91,33 @@ class _Scan:
         self._signals = np.asarray(self._evaluate(self._times)[0])
 
     def knots(self, start: float, end: float) -> Iterator[float]:
+        """Yield the knots that cut `[start, end]` into the longest pieces that fit."""
         end -= self._margin
         while (start := self._longest_piece(start + self._margin, end)) < end:
             yield start
 
     def _longest_piece(self, start: float, end: float) -> float:
-        """Where the piece from `start` ends: at a jump, to within rounding."""
+        """Return the end of the longest piece from `start` that fits, by bisection.
+
+        A piece that ends at a jump does so to within rounding.
+        """
         if end - start <= self._margin:
             return end
         fits, fails, misfit = start, end, self._misfit(start, end)
         while misfit > _LEEWAY and fails - fits > self._margin / 2:
             middle = (fits + fails) / 2
-            if (found := self._misfit(start, middle)) <= 1:
+            if (trial_misfit := self._misfit(start, middle)) <= 1:
                 fits = middle
             else:
-                fails, misfit = middle, found
+                fails, misfit = middle, trial_misfit
         return fails
 
     def _misfit(self, start: float, end: float) -> float:
-        """How far the signals are from a polynomial, in units of the tolerance."""
+        """Return how far the signals are from a polynomial, in units of the tolerance.
+
+        The polynomial is fitted at Chebyshev nodes between `start` and `end`. Unless it
+        already misses those by far, it is also tested at the scanned times.
+        """
         centre, radius = (start + end) / 2, (end - start) / 2
         times = (centre + radius * _NODES).astype(self._times.dtype)
         signals = np.asarray(self._evaluate(times)[0], float)
@@ -120,21 +140,22 @@ class _Scan:
 
 
 def _coefficients(problem: Problem) -> Callable[[Time, State], Array]:
+    """Return a function that lists the drift, the diffusion and the events' signals."""
     dynamics = dynamics_of(problem)
     events, dtype = events_of(problem, dynamics), dynamics.layout.dtype
     noise = np.random.default_rng(0).uniform(1, 2, dynamics.num_noises).astype(dtype)
 
     def at(t: Time, x: State) -> Array:
         by_noise = dynamics.diffusion.apply(dynamics.diffusion(t, x), jnp.asarray(noise))
-        more = [events.signals(t, x)] if events else []
-        return jnp.concatenate([dynamics.drift(t, x), by_noise, *more])
+        of_events = [events.signals(t, x)] if events else []
+        return jnp.concatenate([dynamics.drift(t, x), by_noise, *of_events])
 
     return at
 
 
 @program
 def _mix(problem: Problem, states: Any, times: Any, weights: Any) -> tuple[Array, Array]:
-    """The weighted sums of the coefficients at each time, and the largest of each."""
+    """Return the weighted sums of the coefficients at `times`, and the peak of each."""
     at = _coefficients(problem)
 
     def batch(largest: Array, times: Array) -> tuple[Array, Array]:

@@ -1,9 +1,12 @@
-"""Multilevel sampling: the terms of the value, and its errors.
+"""The multilevel Monte Carlo estimate, and its errors.
 
-    value = mean(base) + sum of the differences up to the top level + gain * the last one
+With the mean `m[l]` on the grid of level `l`, and `D[l] = m[l] - m[l-1]`,
 
-The two grids of a difference share their noise, so it varies little and needs few paths.
-Each term may have another method, since constraints gain most on the mean.
+    value = m[base] + D[base+1] + ... + D[top] + gain * D[top],
+
+where the last term is Richardson's extrapolation. The two grids of a difference share their
+noise, so the difference varies little and needs few paths. Each term may have another
+method, since constraints gain most on the mean.
 """
 
 import dataclasses
@@ -17,26 +20,33 @@ import scipy.special
 from jpos._error import account as account
 from jpos._error.account import Entries, Errors, Measured, Part, Richardson, Tail
 
-from .checks import Checks
+from .checks import PilotChecks
 from .sampler import Kind, Sampler, Term
 from .schedule import Schedule
 from .tally import Tally
 
 
-class Job(NamedTuple):
-    """A `term`, and the `sampler` that runs it."""
+class SamplingJob(NamedTuple):
+    """A `term` of the multilevel estimate, and the `sampler` that runs it."""
 
     sampler: Sampler
     term: Term
 
     @property
     def seconds(self) -> float:
-        """For one ensemble."""
+        """The modelled time for one more ensemble."""
         return self.sampler.seconds(self.term)
 
 
-class Reading(NamedTuple):
-    """A job's mean, and what the tail of its samples adds to the errors."""
+class TermEstimate(NamedTuple):
+    """The estimate of one term from the ensembles of its job.
+
+    Attributes:
+        measured: The term's mean, with an interval that is widened for skewness.
+        tail: How well the samples cover the tail of the measure.
+        unseen: What outcomes that no path has had may add: the tail and, for a mean, rare
+            jumps and unflipped switches.
+    """
 
     measured: Measured
     tail: Tail
@@ -44,7 +54,12 @@ class Reading(NamedTuple):
 
 
 def terms_of(base: int, top: int, is_biased: bool) -> list[Term]:
-    """The step error needs the last two differences, whatever the base."""
+    """Return the terms to sample for the levels from `base` to `top`.
+
+    The mean comes first, then its small ensembles if it `is_biased`, then the differences
+    from coarse to fine. The last two differences are included whatever the base, since the
+    step error needs them.
+    """
     small = [Term(Kind.small, base)] * is_biased
     levels = range(min(base + 1, top - 1), top + 1)
     return [Term(Kind.mean, base), *small, *(Term(Kind.difference, n) for n in levels)]
@@ -52,16 +67,24 @@ def terms_of(base: int, top: int, is_biased: bool) -> list[Term]:
 
 @dataclasses.dataclass(frozen=True)
 class Levels:
-    """`jobs` are in the order of `terms_of`. The `tallies` also hold those of other
-    jobs."""
+    """The multilevel estimate after one round of sampling.
 
-    jobs: list[Job]
-    tallies: Mapping[Job, Tally]
-    checks: Checks
+    Attributes:
+        jobs: The jobs that make up the estimate, in the order of `terms_of`.
+        tallies: The samples of these jobs, and of others that have been run.
+        checks: The findings of the pilot run.
+    """
+
+    jobs: list[SamplingJob]
+    tallies: Mapping[SamplingJob, Tally]
+    checks: PilotChecks
 
     @property
     def sampler(self) -> Sampler:
-        """That of the mean. The differences have it too, or else one without a bias."""
+        """The sampler of the base level's mean.
+
+        Each difference has this sampler too, or else a sampler without a bias.
+        """
         return self.jobs[0].sampler
 
     @property
@@ -78,6 +101,7 @@ class Levels:
 
     @functools.cached_property
     def errors(self) -> Errors:
+        """The extrapolated value, and the bounds on its errors."""
         readings = [self.reading(job) for job in self.jobs]
         parts = [reading.measured for reading in readings]
         weights = [self.weights(job.term, self.base, self.top)[0] for job in self.jobs]
@@ -87,28 +111,29 @@ class Levels:
         step = self._step_error(*parts[-2:])
         return Errors(value.mean, value.noise, self._rounding, step, bias, tail)
 
-    def bias(self, mean: Job) -> tuple[Part, Entries]:
-        """That of the job of a mean: as measured, and what its tail may add."""
-        own = self.reading(mean)
+    def bias(self, mean: SamplingJob) -> tuple[Part, Entries]:
+        """Return the measured ensemble bias of a `mean`, and what its tail may add."""
+        full = self.reading(mean)
         if not mean.sampler.outline.is_biased:
-            zero = np.zeros_like(own.unseen)
+            zero = np.zeros_like(full.unseen)
             return Part(zero, zero, zero), zero
-        small = self.reading(Job(mean.sampler, Term(Kind.small, mean.term.level)))
-        shift = account.combined([1, -1], [small.measured, own.measured])
+        small = self.reading(SamplingJob(mean.sampler, Term(Kind.small, mean.term.level)))
+        shift = account.combined([1, -1], [small.measured, full.measured])
         tally = self.tallies[mean]
         student = scipy.special.stdtrit(tally.freedom, 0.975)
         deviation = tally.measured.noise / student * tally.count**0.5
-        return account.ensemble_bias(shift, mean.sampler.shrinkage), own.tail.bias(
+        return account.ensemble_bias(shift, mean.sampler.shrinkage), full.tail.bias(
             deviation
         )
 
-    def reading(self, job: Job) -> Reading:
+    def reading(self, job: SamplingJob) -> TermEstimate:
+        """Return the estimate of the term of `job`, which is computed only once."""
         if job not in self._readings:
             self._readings[job] = self._read(job)
         return self._readings[job]
 
     def weights(self, term: Term, base: int, top: int) -> tuple[float, float]:
-        """Those of a term in the value, and in the estimate of its step error."""
+        """Return the weights of `term` in the value, and in the bound on the step error."""
         if term.kind != Kind.difference:
             return term.kind == Kind.mean, 0
         richardson = self._richardson(top)
@@ -130,11 +155,12 @@ class Levels:
 
     @property
     def longest(self) -> float:
+        """The length of the longest step of the finest grid."""
         return self.schedule.longest(self.top)
 
     @property
     def correction(self) -> Entries:
-        """What extrapolation adds to the mean on the finest grid."""
+        """The size of what extrapolation adds to the mean on the finest grid."""
         return self._richardson(self.top).gain() * abs(
             self.reading(self.jobs[-1]).measured.mean
         )
@@ -144,40 +170,45 @@ class Levels:
         """How much the coefficients change in the steps of the finest grid."""
         return self._last.usual_roughness(1).change
 
-    def _step_error(self, far: Measured, near: Measured) -> Part:
+    def _step_error(self, prev: Measured, last: Measured) -> Part:
+        """Bound the step error from the last two differences, `prev` and `last`.
+
+        The bound is infinite if there is a sign that the steps are still too long.
+        """
         # Differences that are only rounding would show no order.
-        far, near = far.widened(more=self._rounding), near.widened(more=self._rounding)
+        prev, last = (prev.widened(more=self._rounding), last.widened(more=self._rounding))
         step = self._richardson(self.top).error(
-            far, near, self._last.usual_mismatch, self.order
+            prev, last, self._last.usual_mismatch, self.order
         )
         if rate := self.checks.damped_rate:
-            step = account.with_damped_variance(step, far, near, rate * self.longest)
+            step = account.with_damped_variance(step, prev, last, rate * self.longest)
         is_long = self.disagree or self.is_unresolved or self.checks.linear(self.longest)
         return account.unless_trusted(step, not is_long)
 
     @functools.cached_property
-    def _readings(self) -> dict[Job, Reading]:
+    def _readings(self) -> dict[SamplingJob, TermEstimate]:
         return {}
 
-    def _read(self, job: Job) -> Reading:
+    def _read(self, job: SamplingJob) -> TermEstimate:
         (sampler, (kind, _)), tally = job, self.tallies[job]
         size = sampler.num_distinct(job.term)
         # Without a bias, the paths of all ensembles are one sample.
-        tail, number = tally.tail(size, self._rounding, not sampler.outline.is_biased)
+        tail, num_samples = tally.tail(size, self._rounding, not sampler.outline.is_biased)
         unseen = tail.unseen if kind != Kind.small else np.zeros_like(tail.unseen)
         if kind == Kind.mean and (rare := self.checks.rare_jumps) is not None:
-            unseen = unseen + rare.unseen(size * tally.count / number)
+            unseen = unseen + rare.unseen(size * tally.count / num_samples)
         if kind == Kind.mean:
             unseen = unseen + account.missed(tally.unflipped, size * tally.count)
-        return Reading(tail.widened(tally.measured, number), tail, unseen)
+        return TermEstimate(tail.widened(tally.measured, num_samples), tail, unseen)
 
     @functools.cached_property
     def order(self) -> float:
-        """That of the step error which extrapolation leaves."""
+        """The weak order assumed of the step error that extrapolation leaves."""
         return float(self._last.usual_roughness(1).order(self.sampler.problem))
 
     @property
     def _last(self) -> Tally:
+        """The tally of the finest difference."""
         return self.tallies[self.jobs[-1]]
 
     def _richardson(self, top: int) -> Richardson:

@@ -18,7 +18,7 @@ _UNBOUNDED = "The error could not be bounded: "
 
 
 def outcome(search: Search, levels: Levels) -> tuple[Any, str | None]:
-    """The result, and the reason if the error has no bound or cannot be lowered."""
+    """Return the result, and the reason if the error has no bound or cannot be lowered."""
     errors, goal = levels.errors, search.goal
     if not np.all(np.isfinite(errors.total)):
         if search.is_late:
@@ -34,7 +34,7 @@ def outcome(search: Search, levels: Levels) -> tuple[Any, str | None]:
 
 
 def without_value(search: Search | None, problem: Problem) -> tuple[Any, str | None]:
-    """The result and the reason if not even one round was finished and finite."""
+    """Return the result and the reason if not even one round was finished and finite."""
     if search is not None and search.is_exhausted:
         is_implicit = problem.scheme.is_implicit
         return RESULTS.step_not_solved if is_implicit else RESULTS.nonfinite, None
@@ -48,6 +48,7 @@ def without_value(search: Search | None, problem: Problem) -> tuple[Any, str | N
 
 
 def _too_late(levels: Levels) -> str:
+    """Explain what the error still lacked for a bound when the time ran out."""
     has_step_error = np.all(np.isfinite(levels.errors.step.likely))
     return (
         "`max_seconds` ran out before the error had a bound, which needs "
@@ -57,6 +58,7 @@ def _too_late(levels: Levels) -> str:
 
 
 def _unbounded(search: Search, levels: Levels) -> str:
+    """Explain an infinite error, which is due to the steps or to a heavy tail."""
     if not np.all(np.isfinite(levels.errors.step.likely)):
         return _UNBOUNDED + _about_steps(search, levels)
     return (
@@ -66,6 +68,7 @@ def _unbounded(search: Search, levels: Levels) -> str:
 
 
 def _exhausted(search: Search, levels: Levels) -> str:
+    """Explain a finite error that cannot be lowered, by its largest cause."""
     if search.is_exhausted:
         return "The tolerance needs steps with which paths blow up. Try an earlier `t1`."
     problem, errors = search.methods.problem, levels.errors
@@ -85,6 +88,7 @@ def _exhausted(search: Search, levels: Levels) -> str:
 
 
 def _about_steps(search: Search, levels: Levels) -> str:
+    """Explain why the step error has no bound, as the end of a sentence."""
     shortest = "even the shortest steps tried"
     if search.is_exhausted:
         return "paths blow up with shorter steps. Try an earlier `t1`."
@@ -108,7 +112,10 @@ def _about_steps(search: Search, levels: Levels) -> str:
 
 
 def _stiff_remedy(problem: Problem) -> str:
-    """Only what is not in use, and would not be refused."""
+    """Return a clause that names stiffness as a possible cause.
+
+    The clause suggests only remedies that are not in use, and would not be refused.
+    """
     if problem.sde.boundary or problem.sde.manifold or problem.scheme.is_implicit:
         return ", or have motion that is too fast to follow"
     if problem.sde.linear is not None:

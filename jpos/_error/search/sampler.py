@@ -1,4 +1,9 @@
-"""The ensembles of one method and size, for any term of the value."""
+"""The sampling of any term of the multilevel estimate, by one method at one size.
+
+An ensemble of a term makes one to three runs along the same Brownian paths. Its random
+numbers depend only on the key, the sampler, the term and the ensemble's number, so an
+interrupted search resumes with the same samples.
+"""
 
 import contextlib
 import dataclasses
@@ -13,7 +18,7 @@ import numpy as np
 from jpos._base.ensemble import Ensemble
 from jpos._base.programs import program
 from jpos._error.roughness import GOLDEN
-from jpos._error.runs import Run, Summaries
+from jpos._error.runs import RunRecord, SummaryTask
 from jpos._run.loop.carry import Carry
 from jpos._run.loop.kernel import Kernel
 from jpos._run.loop.monitor import Monitor, Store
@@ -32,20 +37,28 @@ from .tally import NUM_REPLICAS, NUM_SURVEYED, Tally
 
 T = TypeVar("T")
 
+# A term begins with at least this many independent groups, at most this many ensembles,
+# and between those limits with as many as take this long.
 FEWEST_GROUPS, _FIRST_AT_MOST, _FIRST_SECONDS = 4, 16, 0.1
-# The seconds of a call besides its steps, and between two entries in the store.
+# The overhead of a call besides its steps, and the time between two checkpoints.
 _CALL_SECONDS, _KEEP_SECONDS = 1e-3, 0.2
-# A replica takes so many points of one Sobol sequence, and then scrambles it anew.
+# The most points that a replica takes of one Sobol sequence before it scrambles anew.
 _MAX_POINTS = 2**20
-# One ensemble of independent paths gives so many means, and thus its own error.
+# An ensemble of independent paths is split into this many groups, so that it shows its own
+# sampling error.
 _NUM_GROUPS = 8
-# At most so many paths of an ensemble survey the roughness.
+# The most paths of an ensemble that survey the roughness.
 _NUM_PROBES = 256
 
 
 class Context(NamedTuple):
-    """What all samplers of one estimate share: the `entropy` of its key, its `deadline`,
-    and any `store` for its tallies."""
+    """What all samplers of one estimate share.
+
+    Attributes:
+        entropy: The data of the user's key, which seeds all random numbers.
+        deadline: The time limit.
+        store: Where the tallies are checkpointed, if anywhere.
+    """
 
     entropy: tuple[int, ...]
     deadline: Deadline
@@ -53,8 +66,13 @@ class Context(NamedTuple):
 
 
 class Kind(enum.IntEnum):
-    """A term is the `mean` on a grid, its `difference` to the next coarser grid, or the
-    mean of `small` ensembles."""
+    """The kinds of term in the multilevel estimate.
+
+    Attributes:
+        mean: The mean on one grid.
+        difference: The mean on one grid, less that on the next coarser grid.
+        small: The mean on one grid in smaller ensembles, which shows the ensemble bias.
+    """
 
     mean = 0
     difference = 1
@@ -62,16 +80,25 @@ class Kind(enum.IntEnum):
 
 
 class Term(NamedTuple):
+    """A term of the multilevel estimate: its `kind`, and the `level` of its finest grid."""
+
     kind: Kind
     level: int
 
     @property
     def levels(self) -> list[int]:
+        """The levels of the term's grids, from fine to coarse."""
         return [self.level, self.level - 1][: 1 + (self.kind == Kind.difference)]
 
 
 class _Grids(NamedTuple):
-    """That of `each` run of a term, and the `waves` over the blocks of its frame."""
+    """The grids of one ensemble of a term.
+
+    Attributes:
+        each: The grid of each run, in the order of `Sampler.runs_of`.
+        waves: The cosines that are the principal components of the Brownian path, over the
+            blocks of the coarsest grid.
+    """
 
     each: list[SharedGrid]
     waves: Any
@@ -79,15 +106,20 @@ class _Grids(NamedTuple):
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Sampler:
-    """For ensembles of the `problem`, which stand for those of `method`.
+    """One compiled method and ensemble size, which can sample any term.
 
-    The program of `Sobol` takes its points as an argument. So it also serves `Independent`,
-    and the ensembles of a replica can continue one sequence of points.
+    The program of `Sobol` takes its points as an argument. So that program also serves
+    `Independent`, and the ensembles of a replica can continue one sequence of points.
 
     Attributes:
+        problem: The problem that is compiled, whose method may differ from `method`.
+        method: The method that the ensembles follow.
         plain: The outline of the program without constraints.
-        shrinkage: Small ensembles have this many times fewer samples.
-        number: It tells its random numbers from those of others in the same `context`.
+        shrinkage: The factor by which small ensembles have fewer samples.
+        schedule: The grids of all levels.
+        number: The index that sets this sampler's random numbers apart from those of others
+            in the same `context`.
+        context: What all samplers of the estimate share.
     """
 
     problem: Problem
@@ -104,7 +136,10 @@ class Sampler:
 
     @property
     def num_groups(self) -> int:
-        """How many independent parts an ensemble has. All its paths share a jitter."""
+        """The number of independent groups of paths in one ensemble.
+
+        Only independent paths can be split into groups, and only if they share no jitter.
+        """
         is_split = self.method.has_independent_paths and not self.schedule.jitters
         return _NUM_GROUPS if is_split else 1
 
@@ -118,28 +153,33 @@ class Sampler:
     def kernel(self) -> Kernel:
         num_groups = 1 if self.method.has_constraints else _NUM_GROUPS
         num_probes = min(self.size // 2, _NUM_PROBES)
-        return Kernel(Summaries(self.problem, self.size, num_probes, num_groups))
+        return Kernel(SummaryTask(self.problem, self.size, num_probes, num_groups))
 
     @functools.cached_property
     def mirrors(self) -> Mirrors:
+        """The Householder vectors of the rotation of the noise for Sobol points."""
         return mirrors_for(self.problem, self.plain.num_noises).astype(self.plain.dtype)
 
     def num_distinct(self, term: Term) -> int:
-        """How many paths of an ensemble differ."""
+        """Return the number of distinct paths in an ensemble of `term`.
+
+        A small ensemble is repeated up to the full size, so that it needs no other program.
+        """
         return self.size // self.shrinkage if term.kind == Kind.small else self.size
 
     def runs_of(self, term: Term) -> list[tuple[int, bool]]:
-        """The level of each run of an ensemble, and whether it takes the opposite bridges.
+        """Return the level of each run of an ensemble, and whether its bridges are negated.
 
-        Most of what a finer grid adds to a path is linear in the bridges, so it cancels
-        with the opposite ones (after Giles and Szpruch, 2014).
+        Most of what a finer grid adds to a path is linear in the Brownian bridges, so it
+        cancels in an antithetic run with the opposite bridges (after Giles and Szpruch,
+        2014).
         """
         runs = [(level, False) for level in term.levels]
         is_antithetic = term.kind == Kind.difference and not self.method.has_constraints
         return runs + [(term.level, True)] * is_antithetic
 
     def seconds(self, term: Term) -> float:
-        """For one more ensemble."""
+        """Return the modelled time for one more ensemble of `term`."""
         cost = self.plain.cost
         steps = [self.schedule.num_steps(level) for level, _ in self.runs_of(term)]
         if self.method.has_constraints:
@@ -147,77 +187,99 @@ class Sampler:
         return cost.seconds(sum(steps), self.size) + _CALL_SECONDS * len(steps)
 
     def first_count(self, term: Term) -> int:
-        """The ensembles that a term begins with: the more, the less their spread is in
-        doubt. A program that took long to compile can afford more."""
+        """Return the number of ensembles that `term` begins with.
+
+        More ensembles leave their spread less in doubt. A program with constraints took
+        long to compile, so it can afford more.
+        """
         seconds = _FIRST_SECONDS * (3 if self.method.has_constraints else 1)
         fewest = -(-FEWEST_GROUPS // self.num_groups)
         return min(max(int(seconds / self.seconds(term)), fewest), _FIRST_AT_MOST)
 
     def extended(self, term: Term, tally: Tally, count: int) -> Tally:
-        """With `count` ensembles, unless one is not finite or the time runs out."""
+        """Return `tally` with ensembles of `term` added until it has `count`.
+
+        Sampling stops early if an ensemble is not finite, or if the time runs out.
+        """
         name = f"tallies/{self.number}/{term.kind.name}-{term.level}-{count}"
         store, grids = self.context.store, None
         tally = tally if store is None else store.get(name, tally)
-        between = max(1, int(_KEEP_SECONDS / self.seconds(term)))
+        store_every = max(1, int(_KEEP_SECONDS / self.seconds(term)))
         with contextlib.suppress(OutOfTime):
             while tally.count < count and tally.is_finite:
                 self.context.deadline.check()
                 if grids is None or self.schedule.jitters:
                     grids = self._grids(term, int(tally.count))
                 inputs = self._inputs(term, int(tally.count), grids)
-                runs = [self._finished(own, Run.of) for own in inputs]
+                runs = [self._finished(run_inputs, RunRecord.of) for run_inputs in inputs]
                 tally = tally.added(runs, self.num_groups)
-                if store is not None and tally.count % between == 0:
+                if store is not None and tally.count % store_every == 0:
                     store.put(name, tally)
         if store is not None:
             store.put(name, tally)
         return tally
 
     def pilot(self, level: int) -> tuple[Carry, Carry]:
-        """The first and the last carry of one ensemble."""
+        """Run one ensemble on the grid of `level`, and return its first and last carry."""
         term = Term(Kind.mean, level)
         (inputs,) = self._inputs(term, 0, self._grids(term, 0))
         return self.kernel.begun(inputs), self._finished(inputs, lambda end: end)
 
     def _grids(self, term: Term, number: int) -> _Grids:
-        """For the ensemble with this `number`. The coarsest is the frame."""
+        """Return the grids of the ensemble with this `number`.
+
+        The Brownian path is drawn on the coarsest grid, the frame.
+        """
         shift, dtype = self._jitter(term, number), self.problem.t0.dtype
         ends = (np.unique(self.schedule.grid(n, shift).astype(dtype)) for n in term.levels)
         steps = {
-            level: Steps(own, np.int32(len(own) - 1))
-            for level, own in zip(term.levels, ends, strict=True)
+            level: Steps(times, np.int32(len(times) - 1))
+            for level, times in zip(term.levels, ends, strict=True)
         }
-        own, frame = self.outline.coordinates, steps[min(steps)]
-        most = 0 if own is None or self.method.has_independent_paths else own.num_blocks
+        coordinates, frame = self.outline.coordinates, steps[min(steps)]
+        most_blocks = (
+            0
+            if coordinates is None or self.method.has_independent_paths
+            else coordinates.num_blocks
+        )
         each = [
-            SharedGrid.of(steps[n], frame, most, opposite)
+            SharedGrid.of(steps[n], frame, most_blocks, opposite)
             for n, opposite in self.runs_of(term)
         ]
-        waves = cosines(int(each[0].subintervals.num_blocks), most)
+        waves = cosines(int(each[0].subintervals.num_blocks), most_blocks)
         return _Grids(each, jax.device_put(waves.astype(self.outline.dtype)))
 
     def _jitter(self, term: Term, number: int) -> float:
-        """Independent shifts could all fall on one side of a switch. These are spread
-        evenly over the replicas, and within each."""
+        """Return the shift of the grids of ensemble `number`, up to half a step either way.
+
+        Independent shifts could all fall on one side of a switch. So the shifts are spread
+        evenly over the replicas, and within each replica.
+        """
         if not self.schedule.jitters:
             return 0
         turns = np.dot(divmod(number, NUM_REPLICAS), [GOLDEN, 2**0.5])
         return (self._stream(term, 0, 0)[0] / 2**32 + turns) % 1 - 0.5
 
     def _inputs(self, term: Term, number: int, grids: _Grids) -> list[Inputs]:
-        """The inputs of each run of the ensemble with this `number`."""
+        """Return the inputs of each run of the ensemble with this `number`."""
         num_blocks = grids.each[0].subintervals.num_blocks
         shared = Inputs(
             self._stream(term, number),
             points=self._points(term, number, grids.waves, num_blocks),
             period=np.uint32(self.num_distinct(term)) if self.outline.is_biased else None,
         )
-        surveys = (number < NUM_SURVEYED and not other for _, other in self.runs_of(term))
+        surveys = (
+            number < NUM_SURVEYED and not is_opposite
+            for _, is_opposite in self.runs_of(term)
+        )
         pairs = zip(grids.each, map(np.bool_, surveys), strict=True)
         return [shared._replace(grid=grid, surveys=flag) for grid, flag in pairs]
 
     def _finished(self, inputs: Inputs, keep: Callable[[Carry], T]) -> T:
-        """What to `keep` of the end of a run, unless that shows the input to be wrong."""
+        """Make one run, and return what `keep` selects from its last carry.
+
+        Raise an exception if the run shows that the user's input is wrong.
+        """
 
         def with_faults(end: Carry) -> tuple[T, Any, Any]:
             return keep(end), end.history and end.history.fault, end.failed_at
@@ -229,22 +291,37 @@ class Sampler:
             refuse_bad_input("start_off_manifold")
         return kept
 
-    def _points(self, term: Term, number: int, waves: Any, count: Any) -> Points | None:
-        own = self.outline.coordinates
-        if own is None or self.problem.method.point_set is None:
+    def _points(
+        self, term: Term, number: int, waves: Any, num_blocks: Any
+    ) -> Points | None:
+        """Return the points of ensemble `number`, or `None` if the program takes none.
+
+        Independent paths get pseudo-random points. Otherwise the ensemble continues the
+        sequence of its replica.
+        """
+        coordinates = self.outline.coordinates
+        if coordinates is None or self.problem.method.point_set is None:
             return None
         if self.method.has_independent_paths:
             generator = np.random.default_rng(self._stream(term, number))
-            return own.from_host(generator, self.size, waves.dtype)
-        length, replica = divmod(number, NUM_REPLICAS)
-        set_size = _MAX_POINTS if own.point_set.is_extensible else self.size
-        sequence, first = divmod(length * self.size, set_size)
+            return coordinates.from_host(generator, self.size, waves.dtype)
+        num_earlier, replica = divmod(number, NUM_REPLICAS)
+        set_size = _MAX_POINTS if coordinates.point_set.is_extensible else self.size
+        sequence, first = divmod(num_earlier * self.size, set_size)
         stream = self._stream(term, replica, sequence + 1)
         return _rotated_points(
-            own, self.size, set_size, stream, np.uint32(first), self.mirrors, waves, count
+            coordinates,
+            self.size,
+            set_size,
+            stream,
+            np.uint32(first),
+            self.mirrors,
+            waves,
+            num_blocks,
         )
 
     def _stream(self, term: Term, *numbers: int) -> Any:
+        """Return the two 32-bit words that seed the stream of `term` and `numbers`."""
         seeds = np.random.SeedSequence(
             self.context.entropy, spawn_key=(self.number, *term, *numbers)
         )
@@ -253,7 +330,7 @@ class Sampler:
 
 @program
 def _rotated_points(
-    own: Coordinates,
+    coordinates: Coordinates,
     size: int,
     set_size: int,
     stream: Any,
@@ -261,6 +338,6 @@ def _rotated_points(
     mirrors: Any,
     *blocks: Any,
 ) -> Points:
-    """The points `first` to `first + size`, rotated by Householder reflections."""
-    points = own.points(stream, first + Ensemble(size).indices(), set_size, *blocks)
+    """Return the points `first` to `first + size`, rotated by Householder reflections."""
+    points = coordinates.points(stream, first + Ensemble(size).indices(), set_size, *blocks)
     return points._replace(blocks=turned(points.blocks, mirrors))

@@ -1,10 +1,10 @@
 """A sequence of ever finer grids, graded where the coefficients change fast.
 
-The time is cut into *units* at the knots and save times. The grid of each *level* divides
-every unit into 1, 2, 5, 11, 23, ... steps. Neighbours among these numbers have no common
-factor, so their grids share no point inside a unit and cannot round a switch the same way.
-The steps of a unit are equal on the schedule's `clock`, which runs faster where they
-should be shorter.
+The time is cut into *units* at the save times and the knots, where a coefficient turns or
+switches. The grid of each *level* divides every unit into 1, 2, 5, 11, 23, ... steps.
+Neighbours among these numbers have no common factor, so their grids share no point inside a
+unit and cannot round a switch the same way. The steps of a unit are equal on the schedule's
+`clock`, which runs faster where they should be shorter.
 """
 
 import math
@@ -17,19 +17,20 @@ from jpos._error.roughness import NUM_BINS
 
 from .knots import Times
 
-# A grid is graded anew if some step does this many times its share of the change.
+# A grid is graded anew if some step has this many times the mean share of the change.
 _UNEVEN = 2.5
-# In a grid of so many steps, each is at most about twice as long as its neighbours.
+# This limits how fast graded steps grow. In a grid of this many steps, each is at most
+# about twice as long as its neighbours.
 _GROWTH = 16
 
 
 def divisions(level: int) -> int:
-    """The steps in one unit."""
+    """Return the number of steps in one unit at this `level`."""
     return max(1, (3 << level) // 2 - 1)
 
 
 class Clock(NamedTuple):
-    """A piecewise linear map from `times` to `readings`."""
+    """A change of time: the increasing, piecewise linear map from `times` to `readings`."""
 
     times: Times
     readings: Times
@@ -42,12 +43,16 @@ class Clock(NamedTuple):
 
 
 class Schedule(NamedTuple):
-    """`fixed` are the knots and the save times, and `edges` those of the units. All times
-    are counted from `t0`.
+    """The grids of all levels. All times are counted from `t0`.
 
-    All paths may meet a jump of the coefficients at one time, which grids can round alike
-    by chance. If the schedule `jitters`, each ensemble shifts its grids, and that becomes
-    noise.
+    Attributes:
+        fixed: The times that every grid must contain: both ends, the knots and the save
+            times.
+        clock: The change of time in which the steps of a unit are equal.
+        edges: The ends of the units: `fixed`, and points that divide long pieces.
+        jitters: Whether each ensemble shifts its grids. All paths may meet a jump of the
+            coefficients at one time, which grids can round alike by chance. The shifts turn
+            that error into noise.
     """
 
     fixed: Times
@@ -57,7 +62,7 @@ class Schedule(NamedTuple):
 
     @classmethod
     def of(cls, points: Times, duration: float, rounding: float) -> "Schedule":
-        """Through all `points`, but for those that differ only by `rounding`."""
+        """Return an ungraded schedule through `points`, merging those within `rounding`."""
         points = np.unique(np.clip(np.append(points, [0, duration]), 0, duration))
         points = points[np.diff(points, prepend=-np.inf) > rounding / 2]
         fixed = np.append(points[: max(1, len(points) - 1)], duration)
@@ -65,6 +70,7 @@ class Schedule(NamedTuple):
 
     @classmethod
     def _on(cls, fixed: Times, clock: Clock) -> "Schedule":
+        """Return the schedule through the `fixed` times, with its units cut on `clock`."""
         # Long pieces are divided, so that short ones do not get all the steps.
         lengths = np.diff(clock.read(fixed))
         counts = np.ceil(0.99 * lengths / lengths.mean()).astype(int)
@@ -77,23 +83,30 @@ class Schedule(NamedTuple):
         return self.divided(divisions(level), shift)
 
     def divided(self, count: int, shift: float = 0) -> Times:
-        """With `count` steps in each unit, whose inner ends `shift` by this share of a
-        step."""
+        """Return the grid with `count` steps in each unit.
+
+        The points inside a unit are moved by the share `shift` of a step.
+        """
         return _divided(self.edges, np.full(len(self.edges) - 1, count), self.clock, shift)
 
     def longest(self, level: int) -> float:
+        """Return the length of the longest step at this `level`."""
         return float(np.max(np.diff(self.grid(level))))
 
     def level_for(self, num_steps: float) -> int:
-        """The least with no step longer than one of `num_steps` equal ones."""
+        """Return the lowest level with no step longer than `duration / num_steps`."""
         level = 0
         while self.longest(level) * num_steps > self.edges[-1] * (1 + 1e-9):
             level += 1
         return level
 
     def graded(self, level: int, change: Float[np.ndarray, " bins"]) -> "Schedule | None":
-        """One that evens out the `change` in the steps of this level, if that is uneven.
-        Half of its steps still follow the time alone, so it is nowhere much coarser."""
+        """Return a schedule that evens out the change of the coefficients over the steps.
+
+        `change` is `Roughness.change` on the grid of this `level`. Return `None` if it is
+        even enough already. Half of the new steps still follow the time alone, so the new
+        grids are nowhere much coarser.
+        """
         grid, count = self.grid(level), self.num_steps(level)
         bins = np.arange(min(count, NUM_BINS) + 1)
         times = grid[-(-bins * count // bins[-1])]
@@ -110,6 +123,7 @@ class Schedule(NamedTuple):
 
 
 def _divided(edges: Times, counts: np.ndarray, clock: Clock, shift: float = 0) -> Times:
+    """Divide each piece between `edges` into its count of steps, equal on `clock`."""
     piece = np.repeat(np.arange(len(counts)), counts)
     within = np.arange(len(piece)) - (np.cumsum(counts) - counts)[piece]
     readings = clock.read(edges)

@@ -1,4 +1,4 @@
-"""What the ensembles of one term have given so far."""
+"""The running statistics of the ensembles of one term, in a record of bounded size."""
 
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -8,30 +8,37 @@ import numpy as np
 
 from jpos._error.account import Measured, Tail, mismatch_of, shares_of
 from jpos._error.roughness import Roughness
-from jpos._error.runs import Run, Summary
+from jpos._error.runs import RunRecord, Summary
 
 # Group `n` joins replica `n % NUM_REPLICAS`, so a tally does not grow.
 NUM_REPLICAS = 32
-# Sampling stops when no path has gone far out, so all paths count as so many samples.
+# Sampling tends to stop when no path has gone far out. So pooled paths count as this many
+# smaller samples, not as one large sample.
 _NUM_POOLS = 4
-# So many of a term's first ensembles measure the roughness.
+# The number of a term's first ensembles that measure the roughness.
 NUM_SURVEYED = 2
 
 
 class Tally(NamedTuple):
-    """Sums over `count` ensembles, which make up `num_groups` independent groups of paths.
-    The first two are by replica, and the others total.
+    """The sums and maxima of the statistics of one term's ensembles.
+
+    `value` and `mismatch` are summed by replica, over the groups in each. The fields that
+    `Summary` also has are those of the term's finest grid.
 
     Attributes:
+        count: The number of ensembles.
+        num_groups: The number of independent groups of paths in all ensembles.
         value: The mean, less that on the coarser grid if there are two.
-        mismatch: How far apart two grids put the ensemble.
-        peak: The largest deviation of a path from the mean, not a sum.
-        size: The absolute value of the mean itself.
-        shares: `spread / peak` of each ensemble.
-        reach: The largest, not a sum.
-        roughness: That of the coarser grid, and that of the finer.
-        unflipped: The largest, not a sum.
-        grain: The largest, not a sum.
+        mismatch: How far apart the two grids put the ensemble.
+        peak: The largest deviation of a path from the mean.
+        size: The sum of the absolute means on the finest grid.
+        spread: The sum of the mean absolute deviations.
+        shares: The sum of each ensemble's `spread / peak`.
+        rare: The number of ensembles in which most paths had the same value.
+        reach: The largest `Summary.reach`.
+        roughness: The sums over the surveyed ensembles, on the coarser and the finer grid.
+        unflipped: The largest `Summary.unflipped`.
+        grain: The largest `Summary.grain`.
     """
 
     count: Any = 0
@@ -48,10 +55,14 @@ class Tally(NamedTuple):
     unflipped: Any = 0
     grain: Any = 0
 
-    def added(self, runs: Sequence[Run], num_groups: int) -> "Tally":
-        """With one ensemble's `runs`: on a grid, any coarser one, and the first again."""
+    def added(self, runs: Sequence[RunRecord], num_groups: int) -> "Tally":
+        """Return the tally with one more ensemble, which has `num_groups` groups.
+
+        `runs` holds its run on the term's grid, then any run on the coarser grid, then any
+        antithetic run on the first grid.
+        """
         fine, coarse = runs[0], runs[min(1, len(runs) - 1)]
-        own, roughness = fine.summary, self.roughness
+        summary, roughness = fine.summary, self.roughness
         if self.count < NUM_SURVEYED:
             roughness = jax.tree.map(np.add, roughness, (coarse.roughness, fine.roughness))
         means = [_group_means(run.summary, num_groups) for run in runs]
@@ -63,24 +74,25 @@ class Tally(NamedTuple):
             self.num_groups + num_groups,
             self._with(self.value, np.where(is_finite, values, np.nan)),
             self._with(self.mismatch, np.stack([mismatch_of(fine, coarse)] * num_groups)),
-            np.maximum(self.peak, own.peak),
-            self.size + np.abs(own.mean).astype(float),
-            self.spread + own.spread.astype(float),
-            self.shares + shares_of(own.spread, own.peak).astype(float),
-            self.rare + own.rare,
-            np.maximum(self.reach, own.reach),
+            np.maximum(self.peak, summary.peak),
+            self.size + np.abs(summary.mean).astype(float),
+            self.spread + summary.spread.astype(float),
+            self.shares + shares_of(summary.spread, summary.peak).astype(float),
+            self.rare + summary.rare,
+            np.maximum(self.reach, summary.reach),
             roughness,
             self.unflipped
-            if own.unflipped is None
-            else np.maximum(self.unflipped, own.unflipped),
-            self.grain if own.grain is None else np.maximum(self.grain, own.grain),
+            if summary.unflipped is None
+            else np.maximum(self.unflipped, summary.unflipped),
+            self.grain if summary.grain is None else np.maximum(self.grain, summary.grain),
         )
 
     def _with(self, rows: Any, new: np.ndarray) -> np.ndarray:
+        """Add the `new` groups to the `rows` of the replicas whose turn it is."""
         if self.num_groups < NUM_REPLICAS:
             return np.concatenate([rows, new]) if self.count else new
-        rows, place = rows.copy(), self.num_groups % NUM_REPLICAS
-        rows[place : place + len(new)] += new
+        rows, first = rows.copy(), self.num_groups % NUM_REPLICAS
+        rows[first : first + len(new)] += new
         return rows
 
     @property
@@ -89,13 +101,16 @@ class Tally(NamedTuple):
 
     @property
     def sizes(self) -> np.ndarray:
-        """The groups in each replica."""
+        """The number of groups in each replica."""
         return -((np.arange(len(self.value)) - self.num_groups) // NUM_REPLICAS)
 
     @property
     def freedom(self) -> int:
-        """Sampling stops when the spread looks small, which one degree less makes up
-        for."""
+        """The degrees of freedom of Student's interval.
+
+        There is one fewer than usual, to make up for sampling that stops when the spread
+        looks small.
+        """
         return len(self.value) - 2
 
     @property
@@ -109,25 +124,31 @@ class Tally(NamedTuple):
 
     @property
     def usual_mismatch(self) -> np.ndarray:
+        """The median over the replicas of how far apart the grids put the ensemble."""
         return np.median(self._means(self.mismatch), axis=0)
 
     def usual_roughness(self, grid: int) -> Roughness:
+        """Return the mean roughness on the coarser (0) or the finer (1) `grid`."""
         count = min(self.count, NUM_SURVEYED)
         return jax.tree.map(lambda total: total / count, self.roughness[grid])
 
     def tail(self, size: int, rounding: np.ndarray, pooled: bool) -> tuple[Tail, float]:
-        """That of the ensembles, which have this `size`, or else of their `pooled` paths.
-        Also how many such samples there are."""
+        """Return how well a sample covers the tail, and the number of such samples.
+
+        A sample is one ensemble of `size` paths. If the paths are `pooled`, it is instead
+        one of up to `_NUM_POOLS` equal parts of all paths.
+        """
         spread = self.spread / self.count
-        number = min(self.count, _NUM_POOLS) if pooled else self.count
+        count = min(self.count, _NUM_POOLS) if pooled else self.count
         shares = shares_of(spread, self.peak) if pooled else self.shares / self.count
         rare, varies = self.rare > self.count / 2, spread > rounding
-        return Tail.of(shares, size * self.count / number, rare, self.reach, varies), number
+        return Tail.of(shares, size * self.count / count, rare, self.reach, varies), count
 
     def _means(self, rows: np.ndarray) -> np.ndarray:
         return rows / self.sizes[:, None, None]
 
 
 def _group_means(summary: Summary, num_groups: int) -> np.ndarray:
+    """Return the mean of each group of an ensemble, in double precision."""
     means = summary.by_group.swapaxes(0, 1) if num_groups > 1 else summary.mean[None]
     return means.astype(np.promote_types(means.dtype, float))
