@@ -122,8 +122,9 @@ def _chosen(first: Any, last: Any) -> Float[np.ndarray, "count dim"]:
 
 
 def fastest_rate(problem: Problem, states: Float[np.ndarray, "count dim"]) -> float:
-    """Return the top spectral radius of the drift's Jacobian at `states` and a few
-    times.
+    """Return the rate of the fastest mode of the drift.
+
+    The rate is the largest spectral radius of the Jacobian at `states`, at a few times.
     """
     times = np.linspace(
         float(problem.t0), float(problem.t1), _NUM_TIMES, dtype=states.dtype
