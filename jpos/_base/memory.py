@@ -1,4 +1,4 @@
-"""Refusing sizes that cannot fit, before anything is compiled or allocated."""
+"""Checks that refuse sizes that cannot fit, before anything is compiled or allocated."""
 
 import math
 
@@ -11,7 +11,10 @@ _UNITS = ("MB", "GB", "TB", "PB", "EB")
 def require(
     num_bytes: float, what: str, remedy: str, capacity: float | None = None
 ) -> None:
-    """Raise if `what` needs more than the `capacity`, which by default is the host's."""
+    """Raise an error if `num_bytes` exceeds `capacity`, by default the host's memory.
+
+    The message begins with `what` needs the memory, and ends with the `remedy`.
+    """
     capacity = host_capacity() if capacity is None else capacity
     if num_bytes > capacity:
         raise ValueError(
@@ -21,7 +24,7 @@ def require(
 
 
 def device_capacity() -> float:
-    """The bytes that an accelerator can hold, or else the host."""
+    """Return the bytes that the first device can hold, or else those of the host."""
     statistics = jax.local_devices()[0].memory_stats() or {}
     return statistics.get("bytes_limit") or host_capacity()
 

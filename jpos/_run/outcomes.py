@@ -1,4 +1,4 @@
-"""Outcomes, and how a failure becomes an exception, also under `jit`."""
+"""The outcomes of a computation, and the exceptions for failures, also under `jit`."""
 
 from collections.abc import Callable
 from typing import Any
@@ -17,7 +17,10 @@ from jpos._step.events.resetting import MAX_RESETS
 
 
 class RESULTS(eqx.Enumeration):
-    """Outcomes. Compare with `==`; `RESULTS[result]` is the message."""
+    """The outcome of a computation: success, or the reason for a failure.
+
+    Compare outcomes with `==`. `RESULTS[result]` is the message.
+    """
 
     successful = ""
     nonfinite = (
@@ -86,6 +89,7 @@ class RESULTS(eqx.Enumeration):
     )
 
 
+# The names of the outcomes, in the order in which `RESULTS` defines and numbers them.
 NAMES = (
     "successful",
     "nonfinite",
@@ -111,8 +115,10 @@ def result_of(code: Any) -> RESULTS:
 
 
 def name_of(result: Any) -> str:
+    """Return the name of a concrete outcome, without any JAX operation."""
+
     def code(result: Any) -> np.ndarray:
-        # Not by `==`, which is a JAX operation: a callback calls this.
+        # The enumeration's `==` is a JAX operation, which a callback must not run.
         return np.asarray(*jax.tree.leaves(result))
 
     return next(n for n in NAMES if np.all(code(result) == code(getattr(RESULTS, n))))
@@ -129,8 +135,11 @@ def refuse_bad_input(name: str) -> None:
 
 
 def failure(name: str, detail: str, result: Any) -> Exception:
-    """Return the exception for the outcome with this `name`. Its attribute `result` is what
-    the call would have returned with `throw=False`."""
+    """Return the exception for the outcome with this `name`.
+
+    The exception's attribute `result` is what the call would have returned with
+    `throw=False`.
+    """
     error: Any = (ValueError if name in _BAD_INPUT else RuntimeError)(
         _message(name, detail)
     )
@@ -143,8 +152,8 @@ def throw_if_failed(
 ) -> PyTree:
     """Return `output`, or raise the result's message followed by `describe(detail)`.
 
-    Under `jit` that description comes as a warning before the error, whose text is fixed
-    when it is compiled.
+    Under `jit`, the text of an error is fixed at compile time, so the description comes as
+    a warning just before the error.
     """
     if not checks.is_traced((result, detail)):
         if (name := name_of(result)) != "successful":
@@ -170,7 +179,8 @@ def throw_if_failed(
 
 
 def _message(name: str, detail: str = "") -> str:
-    # These two messages only point at a reason, or suppose that the error has a bound.
+    # A detail replaces the standard message of two outcomes: one only points at a reason,
+    # and the other supposes that the error has a bound.
     is_replaced = detail and name in ("unreliable", "max_seconds_reached")
     parts = "" if is_replaced else RESULTS[getattr(RESULTS, name)], detail.strip()
     remedy = f"With `throw=False` this is returned as `RESULTS.{name}`."

@@ -1,8 +1,9 @@
-"""Whether a derivative passes through the shift that constraints give the noise.
+"""Gates, which decide whether a derivative passes through the shift of the noise.
 
-If it does, it is that of the computed number, and the constraints cancel its sampling error
-too. But they divide by the ensemble's width in every direction, and so amplify whatever
-moves a thin one. With the shift held fixed, it is the pathwise derivative on that ensemble.
+Through an open gate, the derivative is that of the computed number, and the constraints
+cancel its sampling error too. But constraints divide by the ensemble's width in every
+direction, and so amplify whatever moves a thin direction. A closed gate holds the shift
+fixed, which gives the pathwise derivative on the optimized ensemble.
 """
 
 from collections.abc import Callable
@@ -23,24 +24,33 @@ from jpos._base.state import States
 from jpos._base.types import Flag
 from jpos._trace.autodiff import SAVED, held
 
+# A shift, or the shifted noise, and the report on its constraints.
 Shifted = tuple[Array, Diagnostics]
-# From a computation of the shift, for these states, to its result.
+# Runs a computation of the shift for an ensemble with these states, and returns its result
+# with or without a derivative.
 Gate = Callable[[Callable[[], Shifted], States, Ensemble], Shifted]
 
 
 def opened(shifted: Callable[[], Shifted], states: States, ensemble: Ensemble) -> Shifted:
+    """Compute the shift, with its derivative."""
     return shifted()
 
 
 def closed(shifted: Callable[[], Shifted], states: States, ensemble: Ensemble) -> Shifted:
+    """Compute the shift without a derivative, and save it for reverse mode."""
     shift, diagnostics = held(shifted)
     return checkpoint_name(shift, SAVED), diagnostics
 
 
 @dataclass(frozen=True)
 class IfConditioned:
-    """Open while the largest variance is at most `limit` times that of any component. If
-    the constraints work `jointly`, the latter is what the other components leave of it."""
+    """A gate that is open while the ensemble's covariance is well conditioned.
+
+    Attributes:
+        limit: The largest allowed ratio of the greatest variance to that of any component.
+        jointly: Whether the constraints treat all components together. A component then
+            counts only with the variance that the others leave unexplained.
+    """
 
     limit: float
     jointly: bool
@@ -50,7 +60,8 @@ class IfConditioned:
     ) -> Shifted:
         is_open = self._is_conditioned(lax.stop_gradient(states), ensemble)
         explicit, arrays = expose_closure(lambda _: shifted(), ())
-        # On both sides, so that in neither mode does a zero meet an infinite slope.
+        # Both inputs and output are masked, so that a zero tangent or cotangent never meets
+        # an infinite slope.
         shift, diagnostics = explicit((), [only_if(is_open, array) for array in arrays])
         return only_if(is_open, shift), diagnostics
 

@@ -16,8 +16,8 @@ from jpos._base import checks
 from jpos._base.random.sobol import Words, sobol_rows
 from jpos._base.random.streams import Stream
 
-# From the number of a first coordinate, which may be traced, and a count of coordinates,
-# to those coordinates of some points.
+# Maps the number of a first coordinate, which may be traced, and a count of coordinates to
+# those coordinates of some points, as 32-bit words.
 Rows = Callable[[Any, int], Words]
 
 # Beyond this many Sobol coordinates, the first ones come again in another order.
@@ -41,8 +41,10 @@ class AbstractMethod(eqx.Module):
 
     @property
     def has_constraints(self) -> bool:
-        """Whether the method moves paths to meet constraints. Its means then have a bias,
-        which falls with the size of the ensemble."""
+        """Whether the method moves paths to meet constraints.
+
+        Its means then have a bias, which falls with the size of the ensemble.
+        """
         return self.max_default_constraints > 0
 
     @property
@@ -129,7 +131,7 @@ class Sobol(AbstractPointSet):
 
 
 class Combined(AbstractMethod):
-    """Take a step, then move it until the observables have their ideal means.
+    """Take a step, then move its ends until the observables have their ideal means.
 
     Attributes:
         targets: Where the ideal means come from. `"cubature"` averages the scheme's own

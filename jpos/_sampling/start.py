@@ -1,4 +1,8 @@
-"""The initial ensemble: drawn, then moved to the distribution's exact means."""
+"""The initial ensemble: drawn, then moved to the exact means of its distribution.
+
+This is the paper's static step. It applies to a distribution that is a transform of latent
+normal numbers, and shifts those numbers. Any other distribution is sampled plainly.
+"""
 
 import functools
 from collections.abc import Callable
@@ -40,13 +44,13 @@ MAX_QUADRATURE_DIM = max(_NODES)
 
 @dataclass(frozen=True)
 class Start:
-    """How the first ensemble is drawn and improved, in this order.
+    """How the first ensemble is drawn and improved, in the order of the attributes.
 
     Attributes:
-        antithetic: May pair the normal numbers behind it.
-        optimized: Gives those numbers exact moments, in closed form.
-        basis: The constraints whose exact means are then met.
-        gate: Lets derivatives through that shift, or not.
+        antithetic: May form antithetic pairs of the latent normal numbers.
+        optimized: Gives the latent numbers exact moments, in closed form.
+        basis: The dense constraints whose exact means are then met, by a further shift.
+        gate: Decides whether derivatives pass through that shift.
     """
 
     antithetic: Antithetic | None = None
@@ -56,7 +60,7 @@ class Start:
 
     @property
     def moves(self) -> bool:
-        """Whether it changes what was drawn."""
+        """Whether any constraint moves the states that were drawn."""
         return self.optimized is not None or bool(self.basis.blocks)
 
     def __call__(
@@ -69,11 +73,11 @@ class Start:
         ensemble: Ensemble,
     ) -> tuple[States, Diagnostics]:
         layout, basis = dynamics.layout, self.basis
-        nothing = Diagnostics.none(layout.dtype)
+        no_diagnostics = Diagnostics.none(layout.dtype)
         if not isinstance(initial, AbstractTransformed):
             return draw(
                 initial, layout, substream(seeds.stream, 0, START), ensemble
-            ), nothing
+            ), no_diagnostics
         size, transform = layout_of(initial).size, each(transform_of(initial, layout))
         latent = source.latent(seeds, ensemble, size, layout.dtype)
         if self.antithetic is not None:
@@ -83,7 +87,7 @@ class Start:
         if self.optimized is not None:
             latent = self.optimized(latent, ensemble)
         if not basis.blocks:
-            return transform(latent), nothing
+            return transform(latent), no_diagnostics
         unmixed = integrable(initial)
         matched = transform_of(unmixed, layout)
         states = each(matched)(latent)
@@ -108,7 +112,7 @@ class Start:
 def draw(
     initial: AbstractDistribution, layout: Layout, stream: Stream, ensemble: Ensemble
 ) -> States:
-    """A plain random sample."""
+    """Return a plain random sample of `initial`, or the rows of `Samples` as given."""
     indices = ensemble.indices()
     if isinstance(initial, Samples):
         rows = jax.tree.map(lambda leaf: leaf[indices], initial.array)
@@ -120,14 +124,21 @@ def draw(
 
 
 def transform_of(initial: AbstractTransformed, layout: Layout) -> Transform:
-    """From latent normal numbers to a state, which the equation may have made complex."""
-    own, transform = initial._layout(), initial._transform()
-    return lambda latent: layout.flatten(own.unflatten(transform(latent)))
+    """Return the map from latent normal numbers to a flat state with this `layout`.
+
+    The layout may differ from the distribution's, since the equation may have made the
+    state complex.
+    """
+    initial_layout, transform = initial._layout(), initial._transform()
+    return lambda latent: layout.flatten(initial_layout.unflatten(transform(latent)))
 
 
 def integrable(initial: AbstractTransformed) -> AbstractTransformed:
-    """A distribution that `exact_means` takes, and whose exact moments give exact ones of
-    `initial`. Beyond quadrature, its coordinates must be independent."""
+    """Return a distribution for `exact_means` whose exact moments give those of `initial`.
+
+    With too many coordinates for quadrature, they must be independent, so any affine mixing
+    is left out.
+    """
     return initial._unmixed() if layout_of(initial).size > MAX_QUADRATURE_DIM else initial
 
 
@@ -138,9 +149,11 @@ def exact_means(
     constraints: Constraints,
     num_samples: int,
 ) -> tuple[Vector, Mask]:
-    """The means of the constraints under the distribution, and which are accurate.
+    """Return the means of the constraints under `initial`, and which are accurate.
 
-    Beyond `MAX_QUADRATURE_DIM` coordinates, the basis must be one block of moments.
+    A tensor quadrature gives the means, and a coarser one checks them. Beyond
+    `MAX_QUADRATURE_DIM` coordinates, the basis must be one block of moments, whose means
+    factorise into integrals in one dimension.
     """
     size, dtype = layout_of(initial).size, constraints.centre.dtype
 
@@ -163,7 +176,9 @@ def exact_means(
     nodes = jnp.concatenate([fine[0], coarse[0]], axis=1)
     z = materialised(each(lambda node: constraints.features(transform(node)))(nodes))
     values = stacked(constraints.space.values(z))
-    values, check = jnp.split(values, [len(fine[1])], axis=1)
+    values, coarse_values = jnp.split(values, [len(fine[1])], axis=1)
     means = matmul(values, fine[1])
     variance = matmul((values - means[:, None]) ** 2, fine[1])
-    return means, is_known(matmul(check, coarse[1]) - means, variance, means, num_samples)
+    return means, is_known(
+        matmul(coarse_values, coarse[1]) - means, variance, means, num_samples
+    )

@@ -1,4 +1,4 @@
-"""Axes of the noise, the first of which move the indexes of the measure.
+"""A rotation of the noise after which its first axes move the indexes of the measure.
 
 Sobol points resolve a kink well if it lies across one coordinate, and hardly if it lies
 across many (Imai and Tan, 2006). Normal noise has the same law along any orthogonal axes.
@@ -18,12 +18,16 @@ from jpos._trace.structure.indexes import indexes_of
 
 from .plan import Plan
 
-# The normals of the mirrors whose product turns the coordinate axes into these.
+# Householder vectors of the rotation of the noise. A vector `v` has the squared length 2,
+# or is zero, and stands for the reflection `1 - v v'`.
 Mirrors = Float[np.ndarray, "mirrors noises"]
 
 
 def mirrors_for(problem: Problem, num_noises: int) -> Mirrors:
-    """By Householder's QR decomposition."""
+    """Return the Householder vectors of the rotation.
+
+    They come from the QR decomposition of the indexes' gradients by the noise.
+    """
     slopes = jax.device_get(_slopes(problem)) if num_noises > 1 else []
     slopes = np.reshape(slopes, (-1, num_noises)).astype(float)
     slopes = slopes[np.all(np.isfinite(slopes), axis=1)][: num_noises - 1]
@@ -34,15 +38,18 @@ def mirrors_for(problem: Problem, num_noises: int) -> Mirrors:
 def turned(
     blocks: Float[Array, "blocks noises samples"], mirrors: Float[Array, "mirrors noises"]
 ) -> Float[Array, "blocks noises samples"]:
-    for normal in mirrors[::-1]:
-        blocks -= normal[None, :, None] * matmul(normal, blocks)[:, None]
+    """Return the noise of the `blocks`, rotated by the Householder reflections."""
+    for vector in mirrors[::-1]:
+        blocks -= vector[None, :, None] * matmul(vector, blocks)[:, None]
     return blocks
 
 
 @program
 def _slopes(problem: Problem) -> list[Float[Array, " noises"]]:
-    """Those of the indexes by the noise, at the start of one path. A smooth measure would
-    gain nothing from them."""
+    """Return the gradient of each index by the noise, at the start of one path.
+
+    The list is empty for a smooth measure, which would gain nothing from a rotation.
+    """
     plan = Plan.of(problem)
     layout, diffusion = plan.layout, plan.equation.dynamics.diffusion
     if Structure.of(plan.measure).smooth or not (

@@ -1,4 +1,4 @@
-"""The domain that a list of boundaries leaves, and the equation beyond it."""
+"""The domain that the user's boundaries enclose, and the equation extended beyond it."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
@@ -24,9 +24,12 @@ from jpos._trace.trace import trace
 
 
 def domain_of(problem: Problem, dynamics: Dynamics) -> Domain | None:
+    """Combine all boundaries of the problem into one domain, or return `None`."""
     boundaries = problem.sde._boundaries
-    boxes = [own for own in boundaries if isinstance(own, Reflecting)]
-    walls = [own for own in boundaries if isinstance(own, Absorbing | Resetting)]
+    boxes = [boundary for boundary in boundaries if isinstance(boundary, Reflecting)]
+    walls = [
+        boundary for boundary in boundaries if isinstance(boundary, Absorbing | Resetting)
+    ]
     box = Box.of(boxes, dynamics.layout) if boxes else None
     region = _region(walls, box or Domain(), problem, dynamics) if walls else None
     return Enclosed(box, region) if box and region else box or region
@@ -38,7 +41,10 @@ def _region(
     problem: Problem,
     dynamics: Dynamics,
 ) -> Region:
-    """For `Absorbing` and `Resetting` walls, whose functions are snapshots."""
+    """Return the region inside of the `Absorbing` and `Resetting` walls.
+
+    The walls' functions are snapshots. `box` is the domain of any reflecting walls.
+    """
     layout = dynamics.layout
     parts = [level_function("distance", wall.distance, layout) for wall in walls]
     owners = np.repeat(np.arange(len(walls)), [part.output.size for part in parts])
@@ -48,18 +54,21 @@ def _region(
 
     is_lenient = [isinstance(w, Absorbing) and w.start_outside == "stop" for w in walls]
     lenient = np.array(is_lenient)[owners]
-    maps = [
+    resets = [
         Reset(owners == number, state_map(walls[number].apply, layout).function)
         for number, wall in enumerate(walls)
         if isinstance(wall, Resetting)
     ]
-    if not maps:
+    if not resets:
         return Region(distance, lenient)
-    return ResettingRegion(distance, lenient, maps, dynamics, problem.scheme, box)
+    return ResettingRegion(distance, lenient, resets, dynamics, problem.scheme, box)
 
 
 def beyond(domain: Domain, problem: Problem, dynamics: Dynamics) -> Dynamics:
-    """The equation with coefficients that a scheme can evaluate outside of the domain."""
+    """Return the equation with coefficients that can be evaluated outside of the domain.
+
+    The stages of a scheme may land there. This also refuses what cannot go with a boundary.
+    """
     if problem.scheme.is_implicit:
         raise ValueError(
             "`boundary` cannot go with `Implicit`: crossings are found only in steps that "

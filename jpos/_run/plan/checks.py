@@ -1,6 +1,7 @@
-"""A warning about options that a plan cannot honour.
+"""Checks before a run: options that the plan will ignore, and sizes that cannot fit.
 
-The least memory that a run needs, so that one which cannot fit is refused by name.
+The memory estimates are lower bounds. A run that exceeds them is refused with the names of
+the arguments to change.
 """
 
 import jax
@@ -17,9 +18,17 @@ from jpos._sampling.sources.points import MAX_BLOCKS
 from .constraints import MAX_ON_SOBOL_POINTS
 from .observables import make_blocks
 
+# The fewest copies of the states that a step holds, without and with constraints.
+_PLAIN_COPIES, _OPTIMIZED_COPIES = 3, 5
+# The bytes of a replica's diagnostics, for each save time.
+_RECORD_BYTES = 56
+
 
 def warn_of_ignored_options(problem: Problem) -> None:
-    """With events, ranks take the place of the method's dense constraints."""
+    """Warn if events make the plan ignore the `method` or some `observables`.
+
+    With events, ranks take the place of the method's dense constraints.
+    """
     method = problem.method
     if not (problem.has_events and method.has_constraints):
         return
@@ -48,26 +57,25 @@ def warn_of_ignored_options(problem: Problem) -> None:
         )
 
 
-# Copies of the states that a step holds at the least: a plain one, and an optimized one.
-_PLAIN_COPIES, _OPTIMIZED_COPIES = 3, 5
-# The bytes of a replica's diagnostics, for each save time.
-_RECORD = 56
-
-
 def check_memory(problem: Problem, num_replicas: int, mesh: Mesh | None = None) -> None:
+    """Raise an error if one ensemble, or all replicas together, cannot fit in memory."""
     is_cpu = jax.default_backend() == "cpu"
-    # The devices of a CPU share their host's memory.
-    parts = 1 if mesh is None else jax.process_count() if is_cpu else mesh.size
-    states, working = (size // parts for size in _one_ensemble(problem))
-    capacity, state = memory.device_capacity(), _state(problem)
+    # The CPU devices of one process share their host's memory.
+    num_shards = 1 if mesh is None else jax.process_count() if is_cpu else mesh.size
+    state_bytes, working_bytes = (size // num_shards for size in _ensemble_bytes(problem))
+    capacity, state = memory.device_capacity(), _state_phrase(problem)
     ensemble = f"`num_samples` = {problem.num_samples:,}{state}"
     remedy = f"Lower it{', or shrink the state' if state else ' and raise `num_replicas`'}."
-    memory.require(working, ensemble, remedy, capacity)
+    memory.require(working_bytes, ensemble, remedy, capacity)
 
     num_saves = len(problem.ts)
-    kept = states * (1 + problem.save_paths * num_saves) + _RECORD * (1 + num_saves)
+    kept_bytes = state_bytes * (1 + problem.save_paths * num_saves) + _RECORD_BYTES * (
+        1 + num_saves
+    )
     # An accelerator runs the replicas side by side.
-    needed = num_replicas * kept + (working - states) * (1 if is_cpu else num_replicas)
+    needed = num_replicas * kept_bytes + (working_bytes - state_bytes) * (
+        1 if is_cpu else num_replicas
+    )
     whole = f"`num_replicas` = {num_replicas:,} of {ensemble}"
     if problem.save_paths:
         whole += f", with `save_paths` at {num_saves:,} `ts`,"
@@ -75,37 +83,44 @@ def check_memory(problem: Problem, num_replicas: int, mesh: Mesh | None = None) 
 
 
 def can_spare_points(problem: Problem) -> bool:
-    """Whether a run can afford the Sobol points of any number of steps, so that its program
-    need not depend on that number. Large ensembles with few steps cannot."""
+    """Return whether a run can afford the Sobol points of any number of steps.
+
+    Its program then need not depend on that number. Large ensembles with few steps cannot
+    afford them.
+    """
     is_large = problem.method.point_set and problem.num_samples > MAX_ON_SOBOL_POINTS
     return not is_large or problem.num_steps >= MAX_BLOCKS
 
 
 def check_first_round(problem: Problem) -> None:
-    """Check the first ensemble for a tolerance, with which the user gives no sizes."""
+    """Raise an error if the first ensemble of `estimate` cannot fit in memory.
+
+    The user has given a tolerance and no sizes, so the message names other remedies.
+    """
     memory.require(
-        _one_ensemble(problem)[1],
+        _ensemble_bytes(problem)[1],
         f"The first ensemble for a tolerance, {problem.num_samples:,} "
-        f"samples{_state(problem)},",
+        f"samples{_state_phrase(problem)},",
         "Shrink the state, or give a smaller `num_samples` in place of the tolerance.",
         memory.device_capacity(),
     )
 
 
-def _one_ensemble(problem: Problem) -> tuple[int, int]:
-    """The bytes of its states, and of all that a step holds."""
+def _ensemble_bytes(problem: Problem) -> tuple[int, int]:
+    """Return the bytes of one ensemble's states, and of all that a step holds."""
     layout = problem.layout
-    states = problem.num_samples * layout.size * layout.dtype.itemsize
+    state_bytes = problem.num_samples * layout.size * layout.dtype.itemsize
     copies = _OPTIMIZED_COPIES if problem.method.has_constraints else _PLAIN_COPIES
     # An implicit step holds a Jacobian for each path.
-    working = states * (copies + problem.scheme.is_implicit * layout.size)
+    working_bytes = state_bytes * (copies + problem.scheme.is_implicit * layout.size)
     if problem.method.point_set is not None:
         # The points of one noise, before and after their product with the cosines.
-        working += 8 * problem.num_samples * min(problem.num_steps, MAX_BLOCKS // 2)
-    return states, working
+        working_bytes += 8 * problem.num_samples * min(problem.num_steps, MAX_BLOCKS // 2)
+    return state_bytes, working_bytes
 
 
-def _state(problem: Problem) -> str:
+def _state_phrase(problem: Problem) -> str:
+    """Return a phrase on the state's size for an error message, or none for a scalar."""
     size = problem.layout.size
     operators = jax.tree.leaves(
         problem.sde.linear, lambda node: isinstance(node, GridOperator)

@@ -1,4 +1,29 @@
-"""What a plan needs so that its derivatives are right, and no noisier than plain ones."""
+"""The choice of how the means of a run are differentiated.
+
+Derivatives are to be right, and no noisier than those of plain Monte Carlo. A derivative
+that passes through the constraints shares their variance reduction. But constraints divide
+by the ensemble's width in every direction, so they can also amplify a derivative without
+bound. The first case that applies decides:
+
+- With a method that has no constraints, or with named observables and no events, the
+  derivative passes through everything.
+- With additive noise, a polynomial drift and updates, a smooth measure and no events, the
+  error that the constraints leave is smooth and has light tails. The derivative then passes
+  through the constraints in each step whose ensemble is well conditioned, except for the
+  wide stages that fit powers. A nonlinear equation with 2 to 4 coordinates that depends on
+  the time is left to the next case, which does nearly as well for less.
+- With dense constraints, no events and at most `MAX_ON_SOBOL_POINTS` paths, the derivative
+  comes from a second, independent run on Sobol points, without constraints.
+- Otherwise the shifted noise is held fixed, which gives the pathwise derivative on the
+  optimized ensemble.
+
+In all but the first case, the shift of the start is held fixed.
+
+Autodiff misses the terms that come from discontinuities, so the plan also asks for those
+that apply: for steps and kinks of the measure, for times at which the drift jumps, and for
+stops at an absorbing wall. A threshold in the drift or in an update has to be softened,
+which changes the paths. Its derivative therefore comes from a second run too.
+"""
 
 import functools
 import math
@@ -33,9 +58,15 @@ from .targets import gated, unprojected
 
 
 class Differentiable(NamedTuple):
-    """The `plan` of the values. Its means take their derivatives from a run of `other`, if
-    there is one. That run has the same noise unless it `is_independent`. It softens the
-    thresholds of those functions that `have_steps`: the drift, and then each update."""
+    """The plans for the values of a run and for the derivatives of its means.
+
+    Attributes:
+        plan: The plan of the run that gives the values.
+        other: The plan of a second run from which the means take their derivatives, if any.
+        is_independent: Whether the second run draws its own noise, or that of the first.
+        have_steps: For the drift and then each update, whether it has a threshold that the
+            second run is to soften.
+    """
 
     plan: Plan
     other: Plan | None = None
@@ -43,35 +74,47 @@ class Differentiable(NamedTuple):
     have_steps: tuple[bool, ...] = ()
 
     def softened(self, points: Callable[[], Points]) -> Plan:
-        """`other`, which knows where the functions jump from these `points` of a run."""
+        """Return the plan of the second run, with its thresholds softened.
+
+        `points` gives times and states of the first run, at which the functions are probed
+        to find where they really jump.
+        """
         assert self.other is not None
         if not any(self.have_steps):
             return self.other
-        pairs, probes = zip(_maps(self.plan), self.have_steps, strict=True), points()
-        drift, *updates = (Jumping.of(own, probes) if has else None for own, has in pairs)
+        pairs, probes = (
+            zip(_drift_and_updates(self.plan), self.have_steps, strict=True),
+            points(),
+        )
+        drift, *updates = (
+            Jumping.of(function, probes) if has_steps else None
+            for function, has_steps in pairs
+        )
         return replace(self.other, softening=Softening(drift, tuple(updates)))
 
 
 def differentiable(plan: Plan) -> Differentiable:
-    """The values are those of `plan`."""
+    """Return plans that give the values of `plan`, and sound derivatives of them."""
     equation = plan.equation
     is_timed = equation.uses_time and not equation.is_kinkless
     plans = _apart_from_thresholds(replace(plan, follows_times=is_timed))
     are_smooth = [equation.is_kinkless, *(Structure.of(u).smooth for u in equation.updates)]
     have_steps = tuple(
-        not is_smooth and switches_of(own, *plan.layout.example())[0].are_steps().any()
-        for own, is_smooth in zip(_maps(plan), are_smooth, strict=True)
+        not is_smooth and switches_of(function, *plan.layout.example())[0].are_steps().any()
+        for function, is_smooth in zip(_drift_and_updates(plan), are_smooth, strict=True)
     )
-    other = plans.other or (plans.plan if any(have_steps) else None)
-    return plans._replace(other=other, have_steps=have_steps)
+    second = plans.other or (plans.plan if any(have_steps) else None)
+    return plans._replace(other=second, have_steps=have_steps)
 
 
-def _maps(plan: Plan) -> list[StateFunction]:
+def _drift_and_updates(plan: Plan) -> list[StateFunction]:
+    """Return the functions whose thresholds can be softened: the drift and the updates."""
     equation = plan.equation
     return [equation.dynamics.drift, *(update.function for update in equation.updates)]
 
 
 def _apart_from_thresholds(plan: Plan) -> Differentiable:
+    """Apply the rule at the top of this module, but for thresholds in the equation."""
     problem = plan.problem
     facts = Facts(problem, plan.equation, plan.dynamics, plan.measure)
     plan = replace(plan, follows_switches=not facts.measured.smooth)
@@ -81,18 +124,24 @@ def _apart_from_thresholds(plan: Plan) -> Differentiable:
     if is_named or not problem.method.has_constraints:
         return Differentiable(plan)
     if _constraints_pay(facts):
-        linear = [
+        transforms = [
             t.with_powers_held() if isinstance(t, Wide) else t for t in plan.transforms
         ]
-        return Differentiable(_behind(_gate(facts), replace(plan, transforms=linear)))
+        return Differentiable(
+            _with_gate(_gate(facts), replace(plan, transforms=transforms))
+        )
     # Held fixed, dense constraints cost much and leave most of a derivative's error.
-    takes_other = plan.projection is not unprojected and takes_sobol_points(problem)
-    other = _other(facts, plan) if takes_other else None
-    return Differentiable(_behind(closed, plan), other, is_independent=takes_other)
+    takes_second_run = plan.projection is not unprojected and takes_sobol_points(problem)
+    second = _other(facts, plan) if takes_second_run else None
+    return Differentiable(_with_gate(closed, plan), second, is_independent=takes_second_run)
 
 
 def _with_weighted_stops(plan: Plan, events: Events, domain: Domain) -> Plan:
-    """A step looks beyond the wall, where its functions need not be defined."""
+    """Return the plan with likelihood-ratio weights for stops at an absorbing wall.
+
+    A step looks beyond the wall, where the user's functions need not be defined. A function
+    that is not known to be defined everywhere gets zero derivatives where it is not finite.
+    """
     problem, equation, dynamics = plan.problem, plan.equation, plan.equation.dynamics
     start = plan.layout.flatten(as_arrays(problem.initial.sample(jax.random.key(0))))
     guard = functools.partial(flat_where_undefined, defined=lax.stop_gradient(start))
@@ -110,24 +159,32 @@ def _with_weighted_stops(plan: Plan, events: Events, domain: Domain) -> Plan:
 
 
 def _constraints_pay(facts: Facts) -> bool:
-    """Whether what they leave of the error is smooth and has light tails, so that its
-    derivative is small too."""
+    """Return whether to differentiate through the constraints.
+
+    That pays if the error that they leave is smooth and has light tails, so that its
+    derivative is small too.
+    """
     equation = facts.equation
     if facts.problem.has_events or not (facts.measured.smooth and equation.is_additive):
         return False
-    # Sobol points are weak only where the noise of all times counts, as in a steady state.
-    # Elsewhere they nearly match the dense constraints of several components, for less.
+    # The alternative, a run on Sobol points, is weak only where the noise of all times
+    # counts, as in a steady state. Elsewhere it nearly matches the dense constraints of
+    # several components, at a lower cost.
     return equation.is_affine or (equation.degree < math.inf and not facts.is_driven)
 
 
 def _gate(facts: Facts) -> Gate:
+    """Return the gate that lets derivatives through in well-conditioned ensembles."""
     is_exact = facts.equation.is_affine and facts.measured.degree <= 2
     jointly = grid_of(facts.dynamics) is None and facts.layout.size < facts.num_samples
     return IfConditioned(safeguards.max_condition(is_exact, facts.layout.dtype), jointly)
 
 
-def _behind(gate: Gate, plan: Plan) -> Plan:
-    """The start's shift is held in any case, since it hardly depends on anything."""
+def _with_gate(gate: Gate, plan: Plan) -> Plan:
+    """Return the plan with `gate` on the derivatives of the constraints of its steps.
+
+    The shift of the start is held fixed in any case, since it hardly depends on anything.
+    """
     return replace(
         plan,
         start=replace(plan.start, gate=closed),
@@ -137,15 +194,19 @@ def _behind(gate: Gate, plan: Plan) -> Plan:
 
 
 def _other(facts: Facts, plan: Plan) -> Plan:
-    """A run on Sobol points. A derivative has a step where the measure has a kink, mostly
-    across the sum of the noise, which the Haar basis puts on one coordinate."""
+    """Return the plan of a second run, on Sobol points and without constraints.
+
+    A derivative has a step where the measure has a kink. That step lies mostly across the
+    sum of the noise over time, which the Haar basis puts on one coordinate of the points.
+    """
     dynamics, is_ito = plan.dynamics, facts.problem.sde.calculus == "ito"
-    # Such a mean does not depend on the diffusion, whose derivative may have a heavy tail.
+    # With a linear drift and measure, the mean does not depend on the diffusion, whose
+    # derivative may have a heavy tail. So noise that depends on the state is set to zero.
     if is_ito and max(facts.equation.degree, facts.measured.degree) <= 1:
-        quiet = dynamics.diffusion.extended(
+        zero_diffusion = dynamics.diffusion.extended(
             lambda b: lambda *at: jax.tree.map(jnp.zeros_like, b(*at))
         )
-        dynamics = replace(dynamics, diffusion=quiet)
+        dynamics = replace(dynamics, diffusion=zero_diffusion)
     return replace(
         plan,
         dynamics=dynamics,

@@ -1,4 +1,4 @@
-"""A plan in plain words."""
+"""A plan in plain words, as `print(solution.plan)` shows it."""
 
 import inspect
 import math
@@ -68,8 +68,14 @@ _PARTS = {
 
 @dataclass(frozen=True)
 class Description:
-    """The `parts` of a plan in words, by their titles. The number of steps is left open,
-    and with it how many of a point's coordinates are used."""
+    """The text of a plan, with the number of steps left open.
+
+    Attributes:
+        parts: The text of each line, by its title.
+        kind_of_step: The noun by which the steps are counted.
+        coordinates: What the point of a path holds, if `PointPaths` gives the noise. How
+            many of those coordinates are used depends on the number of steps.
+    """
 
     parts: dict[str, str]
     kind_of_step: str
@@ -78,7 +84,7 @@ class Description:
     @classmethod
     def of(cls, plan: Plan) -> Self:
         problem, sde, source = plan.problem, plan.problem.sde, plan.source
-        events = list(dict.fromkeys(map(_words, (*sde._boundaries, *sde.jumps))))
+        events = list(dict.fromkeys(map(_phrase, (*sde._boundaries, *sde.jumps))))
         if num_updates := sum(len(update.times) for update in sde.updates):
             events.append(_counted(num_updates, "update"))
         exact = ", with `linear` integrated exactly" * isinstance(plan.scheme, Exponential)
@@ -95,6 +101,7 @@ class Description:
         return cls(parts, kind, coordinates)
 
     def text(self, num_steps: int) -> str:
+        """Return the finished text for a run of `num_steps` steps."""
         steps = f"{_counted(num_steps, self.kind_of_step)} of {self.parts['Steps']}"
         parts = self.parts | {"Steps": steps}
         if self.coordinates is not None:
@@ -108,8 +115,11 @@ def as_lines(parts: dict[str, str]) -> str:
     return "\n".join(f"{title}: {text}." for title, text in parts.items() if text)
 
 
-def _words(part: Any, table: Mapping[Any, str] = _PARTS) -> str:
-    """Those for a function, or for the nearest of an object's classes."""
+def _phrase(part: Any, table: Mapping[Any, str] = _PARTS) -> str:
+    """Return the phrase in `table` for a function, or for an object's nearest class.
+
+    An object without an entry is called by the name of its class.
+    """
     kinds = [part] if inspect.isfunction(part) else type(part).__mro__
     return next((table[kind] for kind in kinds if kind in table), type(part).__name__)
 
@@ -130,7 +140,7 @@ def _equation(plan: Plan) -> str:
             if degree < math.inf and not equation.is_affine
             else ""
         )
-        + f"; {_counted(diffusion.num_noises, 'noise')} ({_words(diffusion, _DIFFUSIONS)})"
+        + f"; {_counted(diffusion.num_noises, 'noise')} ({_phrase(diffusion, _DIFFUSIONS)})"
     )
 
 
@@ -154,16 +164,20 @@ def _noise(plan: Plan) -> str:
 
 
 def _constraints(plan: Plan) -> list[str]:
-    parts = [part for own in plan.transforms for part in getattr(own, "stages", [own])]
-    found = list(dict.fromkeys(map(_words, parts)))
+    parts = [
+        part
+        for transform in plan.transforms
+        for part in getattr(transform, "stages", [transform])
+    ]
+    phrases = list(dict.fromkeys(map(_phrase, parts)))
     if isinstance(dense := plan.projection, ShiftEnds | ShiftNoise):
-        how = _words(dense.targets if isinstance(dense, ShiftEnds) else dense)
-        found.append(f"{_basis(dense.basis)}, {how}")
-    return found
+        how = _phrase(dense.targets if isinstance(dense, ShiftEnds) else dense)
+        phrases.append(f"{_basis(dense.basis)}, {how}")
+    return phrases
 
 
 def _basis(basis: Basis) -> str:
-    def one(block: Block) -> str:
+    def phrase(block: Block) -> str:
         if block.is_moments:
             return f"moments up to degree {block.degree}"
         if block.bounded:
@@ -171,5 +185,5 @@ def _basis(basis: Basis) -> str:
             return f"bounded polynomials of {of} up to degree {block.degree}"
         return _counted(block.count, "observable") if basis.named else "the measure"
 
-    names = list(map(one, basis.blocks))
+    names = list(map(phrase, basis.blocks))
     return " and ".join(names if len(names) <= 3 else [_counted(basis.count, "observable")])

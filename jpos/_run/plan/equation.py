@@ -1,4 +1,4 @@
-"""The user's equation in real Itô form, with the diffusion that its structure allows."""
+"""The user's equation in real Itô form, with the cheapest diffusion that fits its jaxpr."""
 
 import math
 from collections.abc import Sequence
@@ -35,15 +35,24 @@ from jpos._trace.structure.reach import is_local
 from jpos._trace.switches.flattening import has_steps
 from jpos._trace.trace import Traced, trace
 
-# Beyond this many columns, a real matrix is worth taking by its rows.
+# The most noises for which a real diffusion matrix is taken column by column. With more,
+# it pays to look for structure in its rows.
 _MAX_COLUMNS = 3
 
 
 class Equation(NamedTuple):
-    """The `dynamics`, and what the `traces` of its `drift` and its `diffusion` prove.
-    The functions of its `updates` have this `update_degree`.
+    """An equation, and what the jaxprs of its functions prove about it.
 
-    That may save work or variance, but a step must have the same law if it is missed.
+    Such knowledge may save work or variance, but a step must have the same law if the
+    structure is missed.
+
+    Attributes:
+        dynamics: The equation in real Itô form, for a flat state.
+        drift: The structure of the user's drift, or of its projection on a manifold.
+        diffusion: The same for the diffusion.
+        traces: The traced drift and diffusion, and the function of any manifold.
+        updates: The traced functions of the updates.
+        update_degree: The highest polynomial degree among the updates.
     """
 
     dynamics: Dynamics
@@ -55,7 +64,7 @@ class Equation(NamedTuple):
 
     @classmethod
     def of(cls, sde: Any, layout: Layout) -> "Equation":
-        """From what `sde_snapshot` returns."""
+        """Trace and analyse an `sde` that `sde_snapshot` has returned."""
         linear = None if sde.linear is None else LinearPart.of(sde.linear, layout)
 
         def traced(name: str, function: StateFunction, is_matrix: bool) -> Traced:
@@ -88,11 +97,12 @@ class Equation(NamedTuple):
 
     @property
     def is_affine(self) -> bool:
+        """Whether the noise is additive, and the drift and the updates are affine."""
         return self.is_additive and self.degree <= 1
 
     @property
     def degree(self) -> float:
-        """The highest of all that moves a state without noise."""
+        """The highest polynomial degree of the drift and the updates."""
         return max(self.drift.degree, self.update_degree)
 
     @property
@@ -102,7 +112,7 @@ class Equation(NamedTuple):
     @property
     def has_steps(self) -> bool:
         """Whether the drift or the diffusion holds a comparison or the like."""
-        return any(has_steps(own.closed.eqns) for own in self.traces)
+        return any(has_steps(traced.closed.eqns) for traced in self.traces)
 
     @property
     def uses_time(self) -> bool:
@@ -110,6 +120,7 @@ class Equation(NamedTuple):
 
 
 def equation_of(problem: Problem) -> Equation:
+    """Return the problem's equation, but refuse a manifold with a stiff scheme."""
     is_stiff = problem.sde.linear is not None or problem.scheme.is_implicit
     if problem.sde.manifold is not None and is_stiff:
         raise ValueError(
@@ -125,7 +136,10 @@ def dynamics_of(problem: Problem) -> Dynamics:
 
 
 def _projected(parts: Sequence[Structure]) -> Structure:
-    """What is known of a coefficient on a manifold, which is made of these."""
+    """Return the structure of a coefficient that is projected on a manifold.
+
+    The `parts` are the structures of the functions that the projection combines.
+    """
     return Structure(
         uses_time=any(part.uses_time for part in parts),
         uses_state=True,
@@ -137,6 +151,7 @@ def _projected(parts: Sequence[Structure]) -> Structure:
 
 
 def _diffusion(noise: str, layout: Layout, b: Traced, structure: Structure) -> Diffusion:
+    """Choose the class of diffusion for the traced coefficient `b` and this `noise`."""
     sites = sum(map(math.prod, layout.shapes))
     if noise == "scalar":
         form = SingleNoise(layout, 1, b.function)
@@ -152,20 +167,26 @@ def _diffusion(noise: str, layout: Layout, b: Traced, structure: Structure) -> D
 
 
 def _matrix(layout: Layout, b: Traced, uses_state: bool) -> Diffusion:
-    count = b.output[0].shape[-1]
+    """Choose how the traced diffusion matrix `b` is stored and differenced.
+
+    A matrix that ignores the state is shared by all paths. A real one with many columns is
+    searched for rows that see only their own component, and for a constant factor.
+    """
+    num_noises = b.output[0].shape[-1]
     if not uses_state:
-        return SharedDense(layout, count, b.function)
-    if count <= _MAX_COLUMNS or any(layout.is_complex):
-        return Dense(layout, count, b.function)
+        return SharedDense(layout, num_noises, b.function)
+    if num_noises <= _MAX_COLUMNS or any(layout.is_complex):
+        return Dense(layout, num_noises, b.function)
     has_local_rows = is_local(b, layout, True)
     if (factors := separated(b)) is None:
-        return (LocalDense if has_local_rows else Dense)(layout, count, b.function)
+        return (LocalDense if has_local_rows else Dense)(layout, num_noises, b.function)
     scale, mixing = factors
     kind = LocalScaledRows if has_local_rows else ScaledRows
-    return kind(layout, count, lambda t, x: [scale(t, x)], mixing)
+    return kind(layout, num_noises, lambda t, x: [scale(t, x)], mixing)
 
 
 def _in_ito_form(dynamics: Dynamics) -> Dynamics:
+    """Return a Stratonovich equation with the Itô correction added to its drift."""
     diffusion = dynamics.diffusion
 
     def slope(t: Time, x: State) -> Coefficients:

@@ -1,4 +1,4 @@
-"""The events of a problem, and by what its paths are ranked."""
+"""The boundary and the jumps of a problem, and the keys by which its paths are ranked."""
 
 import functools
 from collections.abc import Sequence
@@ -29,13 +29,13 @@ from .scheme import resolves_motion
 
 
 def events_of(problem: Problem, dynamics: Dynamics) -> Events | None:
-    """Plain ones, without ranks."""
+    """Return the events of `problem`, so far without a ranking, or `None`."""
     if not problem.has_events:
         return None
     sde, layout = problem.sde, dynamics.layout
     domain, jumps = domain_of(problem, dynamics), None
     if sde.jumps:
-        # Beside a boundary, a linear part is slow.
+        # With a boundary, the steps must resolve any linear part, so no flow is needed.
         simulation = Gillespie if domain or resolves_motion(problem) else GillespieAlongFlow
         channels = Channels.of(sde.jumps, layout)
         jumps = simulation(channels, domain, dynamics.surface)
@@ -45,6 +45,7 @@ def events_of(problem: Problem, dynamics: Dynamics) -> Events | None:
 
 @program
 def linear_rate(problem: Problem) -> Scalar | None:
+    """Return the fastest rate of the linear part, or `None` if there is no such part."""
     return _linear_rate(dynamics_of(problem))
 
 
@@ -57,8 +58,12 @@ def _linear_rate(dynamics: Dynamics) -> Scalar | None:
 
 
 def ranking_for(facts: Facts, named: Sequence[Block], domain: Domain | None) -> Ranking:
-    """By the functions among the `named` observables, or else by a few coordinates, or else
-    by the measure's indexes and the nearness of the boundary."""
+    """Choose the keys by which paths are ranked.
+
+    The keys are the user's functions among the `named` observables, if there are any.
+    Otherwise they are the coordinates, if those are at most `MAX_KEYS`, or else the
+    measure's indexes and the distance to the nearest wall.
+    """
     if functions := [block for block in named if block.output is not None]:
         return Ranking(functions)
     if facts.layout.size <= MAX_KEYS:
@@ -74,6 +79,6 @@ def ranking_for(facts: Facts, named: Sequence[Block], domain: Domain | None) -> 
 
 
 def uses_time(problem: Problem, equation: Equation) -> bool:
-    """Whether a coefficient, the boundary or a jump may change with the time."""
+    """Return whether a coefficient, the boundary or a jump may change with the time."""
     events, layout = events_of(problem, equation.dynamics), equation.dynamics.layout
     return equation.uses_time or bool(events and depends_on_time(events.signals, layout))

@@ -1,4 +1,4 @@
-"""All that the constraints of a run are chosen by."""
+"""The properties of a problem from which its constraints are chosen."""
 
 import functools
 from collections.abc import Callable
@@ -15,13 +15,21 @@ from jpos._trace.trace import Traced
 
 from .equation import Equation
 
-# Up to this many coordinates, all of them are constrained alike.
+# The most real coordinates for which the default dense constraints cover all of them.
 FEW_COORDINATES = 4
 
 
 @dataclass(frozen=True)
 class Facts:
-    """`dynamics` is the `equation` as its scheme sees it."""
+    """A problem together with what the jaxprs of its functions prove.
+
+    Attributes:
+        problem: The checked arguments.
+        equation: The equation in real Itô form, and the structure of its coefficients.
+        dynamics: The equation as the scheme sees it. It may be extended beyond a boundary,
+            and may draw other noises than the user's.
+        measure: The traced measure.
+    """
 
     problem: Problem
     equation: Equation
@@ -42,17 +50,19 @@ class Facts:
 
     @property
     def is_driven(self) -> bool:
-        """Whether a few coordinates, but several, have coefficients that change in time."""
+        """Whether the equation has 2 to 4 coordinates and depends on the time."""
         return self.equation.uses_time and 1 < self.layout.size <= FEW_COORDINATES
 
     @functools.cached_property
     def measured(self) -> Structure:
+        """The degree and the smoothness of the measure."""
         return Structure.of(self.measure)
 
     @functools.cached_property
     def indexes(self) -> list[Traced]:
+        """The few scalars through which the measure depends on the state, if any."""
         return indexes_of(self.measure, self.layout)
 
     def has_derivative(self, derivative: Callable[..., Any]) -> bool:
-        """Whether the drift can go through `jax.jacfwd`, or `jax.jacrev`."""
+        """Return whether the drift can go through `jax.jacfwd`, or `jax.jacrev`."""
         return can_trace(derivative(self.dynamics.drift, 1), *self.layout.example())

@@ -1,4 +1,4 @@
-"""Dense constraints: those that the user names, and the defaults."""
+"""The observables of dense constraints: the defaults, and those that the user names."""
 
 import functools
 from dataclasses import replace
@@ -21,7 +21,16 @@ from .facts import FEW_COORDINATES, Facts
 
 
 def default_blocks(facts: Facts, budget: int) -> list[Block]:
-    """At most `budget` constraints that suit the dimension, size, dtype and measure."""
+    """Return at most `budget` observables that suit the dimension, size and measure.
+
+    - One coordinate gets its first two moments, and bounded polynomials.
+    - With 2 to 4 coordinates, a smooth scalar measure that ignores the time gets the
+      moments up to degree 2, and bounded polynomials of the measure. Any other measure gets
+      the moments up to degree `6 - dim`.
+    - More coordinates get only the measure itself, if it is smooth and ignores the time.
+
+    The degrees are lowered until the budget and the ensemble can afford them.
+    """
     layout, num_samples = facts.layout, facts.num_samples
     dim, budget = layout.size, min(budget, safeguards.affordable(num_samples, named=False))
     bounded_degree = safeguards.bounded_degree(num_samples, layout.dtype)
@@ -30,8 +39,9 @@ def default_blocks(facts: Facts, budget: int) -> list[Block]:
     blocks: list[Block] = []
 
     def add(block: Block, limit: int) -> None:
-        left = budget - sum(block.count for block in blocks)
-        if degree := highest_degree(block.size, left, limit):
+        """Append `block` with the highest degree up to `limit` that the budget allows."""
+        remaining = budget - sum(block.count for block in blocks)
+        if degree := highest_degree(block.size, remaining, limit):
             blocks.append(replace(block, degree=degree))
 
     moments = Block(coordinates, dim, affine=True)
@@ -51,6 +61,7 @@ def default_blocks(facts: Facts, budget: int) -> list[Block]:
 
 
 def function_block(traced: Traced, layout: Layout) -> Block:
+    """Return the block whose features are the real outputs of a traced function."""
     output, structure = Layout.of(traced.output, layout.dtype), Structure.of(traced)
 
     def features(t: Any, x: Any) -> Any:
@@ -66,6 +77,7 @@ def function_block(traced: Traced, layout: Layout) -> Block:
 
 
 def make_blocks(observables: list[Any], layout: Layout) -> list[Block]:
+    """Check the user's `observables`, and return a block for each."""
     blocks = []
     for item in observables:
         if isinstance(item, AbstractObservables):

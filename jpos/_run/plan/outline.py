@@ -1,4 +1,4 @@
-"""What the code around a program needs to know of its plan."""
+"""The static summary of a plan, for the Python code around a compiled run."""
 
 import functools
 from dataclasses import dataclass
@@ -23,9 +23,17 @@ class Outline:
     """The facts of a plan that hold no array, and do not depend on the number of steps.
 
     Attributes:
+        size: The number of real coordinates of the state.
+        num_noises: The number of noises that a step draws for each path.
+        dtype: The precision of the state.
+        packing: The packed form of the measure's values.
+        uses_time: Whether a coefficient, the boundary or a jump may change with the time.
+        is_biased: Whether constraints change the law of a path.
         can_stop: Whether paths can stop at a boundary, or have done so earlier.
         measure_switches: Whether the measure may have a step or a kink.
         equation_switches: Whether an event, an update or a coefficient may have one.
+        cost: The modelled time of a plain step.
+        description: The plan in words.
         coordinates: What the point of a path holds, if the noise comes from points.
     """
 
@@ -65,7 +73,11 @@ class Outline:
 # Outside of a trace, JAX would compile each operation on the equation's constants.
 @program
 def outline_of(problem: Problem, shares_noise: bool = False) -> Outline:
-    """If it `shares_noise`, the plan is that of a run on one of several grids."""
+    """Return the outline of the plan for `problem`.
+
+    With `shares_noise`, the plan is that of a run on one of several grids that share a
+    Brownian path.
+    """
     one_step = np.arange(2.0)
     shared = functools.partial(Subintervals.of, one_step, one_step, 1)
     return Outline.of(Plan.of(problem, shared if shares_noise else None))

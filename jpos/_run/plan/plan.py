@@ -1,4 +1,9 @@
-"""The plan: which part does each job of a run."""
+"""The plan of a run: the scheme, noise source, constraints and events of one problem.
+
+`Plan.of` reads the equation, finds its events, fits the scheme to it, and chooses the
+constraints and then the source of the noise. The other modules of this folder hold the
+rules for those choices.
+"""
 
 import functools
 from collections.abc import Callable, Sequence
@@ -34,12 +39,18 @@ from .facts import Facts
 from .scheme import batching_for, fitted
 from .targets import Projection, projection_for, unprojected
 
-# Gives the subintervals for at most so many blocks.
+# For grids that share their noise: maps the most blocks that Sobol points may decide to the
+# subintervals of the common Brownian path.
 Shared = Callable[[int], Subintervals]
 
 
 class Softening(NamedTuple):
-    """Where the `drift` jumps, and where each of the `updates` does, if they have steps."""
+    """The thresholds that a run softens, so that derivatives see them.
+
+    Attributes:
+        drift: Where the drift jumps, or `None` if it has no step.
+        updates: The same for each update.
+    """
 
     drift: Jumping | None = None
     updates: tuple[Jumping | None, ...] = ()
@@ -50,12 +61,27 @@ _SHARP = Softening()
 
 @dataclass(frozen=True)
 class Plan:
-    """For a `problem`. `dynamics` is its `equation` as the `scheme` sees it.
+    """All the parts that the loop needs to run a problem.
+
+    A step draws its noise from the `source`, passes it through the `transforms`, and hands
+    it to the `projection`. The `events` act before and after that.
 
     Attributes:
+        problem: The checked arguments.
+        equation: The equation in real Itô form, and the structure of its coefficients.
+        dynamics: The equation as the scheme sees it.
+        scheme: The scheme, fitted to any linear part.
+        each: Applies a function of the equation's coefficients to all trajectories.
+        measure: The traced measure.
+        start: Draws and improves the first ensemble.
+        source: Draws the noise of the start and of each step.
+        transforms: The antithetic pairs and wide constraints, in order.
+        projection: Takes the scheme's step, and meets any dense constraints.
+        events: The boundary and the jumps.
         follows_switches: Whether derivatives see the measure's steps and kinks.
-        follows_times: Whether they see the times at which the drift jumps.
-        softening: The thresholds in the state that they see. That changes the paths.
+        follows_times: Whether derivatives see the times at which the drift jumps.
+        softening: The thresholds in the state that derivatives see. Softening them changes
+            the paths.
     """
 
     problem: Problem
@@ -75,7 +101,10 @@ class Plan:
 
     @classmethod
     def of(cls, problem: Problem, shared: Shared | None = None) -> Self:
-        """With `shared`, for one of several grids that are to share their noise."""
+        """Make the plan for `problem`.
+
+        `shared` is given if the run is on one of several grids that share their noise.
+        """
         equation = equation_of(problem)
         dynamics, layout = equation.dynamics, equation.dynamics.layout
         events = events_of(problem, dynamics)
@@ -105,8 +134,10 @@ class Plan:
 
     @property
     def is_biased(self) -> bool:
-        """Whether constraints change the law of a path, by less the more paths there
-        are."""
+        """Whether constraints change the law of a path.
+
+        The resulting bias falls with the number of paths.
+        """
         is_projected = self.projection is not unprojected
         return self.start.moves or bool(self.transforms) or is_projected
 
@@ -122,20 +153,26 @@ class Plan:
 
     @property
     def packing(self) -> Packing:
-        """How a run holds the values of the measure."""
+        """The packed form in which a run holds the values of the measure."""
         return Packing.of(self.measure.output, self.layout.dtype)
 
     def packed_measure(self, t: Time, x: State) -> dict[str, Array]:
         return self.packing.pack(self.packing.cast(self.measure.function(t, x)))
 
     def values(self, t: Time, states: States) -> PyTree:
-        """The measure on each trajectory, as floating-point numbers."""
+        """Return the measure on each trajectory, as floating-point numbers."""
         return self.packing.cast(each(functools.partial(self.measure.function, t))(states))
 
 
 def _source(
     facts: Facts, events: Events | None, chosen: Chosen, shared: Shared | None
 ) -> NoiseSource:
+    """Choose the source of the noise.
+
+    Grids that share their noise get one Brownian path, unless the paths are ranked.
+    Otherwise the noise comes from points if the method or the constraints ask for them,
+    from `Ranked` if there are events, and else from plain pseudo-random numbers.
+    """
     dtype = chosen.dtype
     has_points = facts.problem.method.point_set is not None or chosen.on_sobol_points
     if shared is not None and chosen.ranking is None:
@@ -154,12 +191,14 @@ def _source(
 
 
 def point_paths(facts: Facts, events: Events | None = None) -> PointPaths:
+    """Return a source that builds each Brownian path from a quasi-random point."""
     coordinates = _coordinates(facts, events).with_blocks(MAX_BLOCKS)
     grid = facts.problem.timeline, facts.problem.splits_steps
     return PointPaths(facts.layout.dtype, coordinates, _wall_words(events), *grid)
 
 
 def _coordinates(facts: Facts, events: Events | None) -> Coordinates:
+    """Return the layout of a path's point, so far without any blocks of noise."""
     initial, jumps = facts.problem.initial, events and events.jumps
     return Coordinates(
         point_set=facts.problem.method.point_set or Sobol(),
@@ -170,4 +209,5 @@ def _coordinates(facts: Facts, events: Events | None) -> Coordinates:
 
 
 def _wall_words(events: Events | None) -> int:
+    """Return how many random 32-bit words the boundary needs for a path's step."""
     return events.domain.num_words if events and events.domain else 0

@@ -1,4 +1,4 @@
-"""The scheme that takes the steps, and how it is applied to all trajectories."""
+"""The scheme that takes the steps, and how it is vectorised over the trajectories."""
 
 from dataclasses import replace
 
@@ -23,12 +23,18 @@ from jpos._trace.batching import Batching, each_in_place, each_in_rows
 from .equation import Equation
 
 _WITH_LINEAR_PART = {Euler: ExponentialEuler, WeakOrder2: Exponential}
-# Up to this many real components, rates cost little enough when treated as a matrix.
+# The most real components for which diagonal rates are treated as a matrix, to give mixed
+# noise its exact covariance.
 _MAX_DENSE = 64
 
 
 def fitted(problem: Problem, equation: Equation) -> tuple[AbstractScheme, Dynamics]:
-    """The scheme for this equation, and the equation with the noises that it draws."""
+    """Return the scheme for this equation, and the equation with the noises that it draws.
+
+    If the equation has a linear part, an explicit scheme gives way to the exponential
+    scheme of the same order. That scheme may draw a noise for each component in place of
+    the Wiener increments.
+    """
     scheme = problem.scheme
     dynamics, diffusion = equation.dynamics, equation.dynamics.diffusion
     scheme.check(dynamics)
@@ -50,8 +56,11 @@ def fitted(problem: Problem, equation: Equation) -> tuple[AbstractScheme, Dynami
 
 
 def _averages(problem: Problem, equation: Equation, linear: LinearPart) -> bool:
-    """Whether the drift of one component may depend on a faster one. Beside a boundary all
-    are slow, and the drift of a field acts on all its modes alike."""
+    """Return whether the drift must see fast components by their average over a step.
+
+    That is so if the drift of one component may depend on a faster one. With a boundary all
+    components are slow, and the drift of a field acts on all its modes alike.
+    """
     has_one_rate = sum(block.values.size for block in linear.blocks) == 1
     is_corrected = problem.sde.calculus == "stratonovich" and not equation.is_additive
     may_differ = not (has_one_rate or linear.has_grid or problem.sde.boundary)
@@ -61,11 +70,20 @@ def _averages(problem: Problem, equation: Equation, linear: LinearPart) -> bool:
 def _passage(
     linear: LinearPart, equation: Equation, keeps_noises: bool, averages: bool
 ) -> ByFactors:
-    """A boundary needs the equation's own diffusion, so then the step `keeps_noises`."""
+    """Choose how the noise passes through the linear part.
+
+    A factor for each mode is exact if the modes have noises of their own. Factors also
+    serve, inexactly, on a grid and for many diagonal rates, where matrices would cost too
+    much. Otherwise additive noise is drawn from the root of its exact covariance, and other
+    noise is corrected at the origin. A step that `keeps_noises`, because a boundary needs
+    the equation's own diffusion, uses that correction for additive noise too.
+    """
     diffusion, layout = equation.dynamics.diffusion, linear.layout
     noise = diffusion.noise_layout
-    is_own = noise is not None and (all(noise.is_complex) or not linear.has_complex_rates)
-    if is_own and not linear.has_matrix:
+    has_noise_by_mode = noise is not None and (
+        all(noise.is_complex) or not linear.has_complex_rates
+    )
+    if has_noise_by_mode and not linear.has_matrix:
         # On a grid, the modes have noises of their own only if all points have the same.
         leaves = jax.eval_shape(diffusion.coefficients, *layout.example())
         is_uneven = linear.has_grid and any(leaf.ndim for leaf in leaves)
@@ -78,18 +96,22 @@ def _passage(
 
 
 def resolves_motion(problem: Problem) -> bool:
-    """Whether a step follows the drift and the diffusion so closely that an expansion of
-    those can stand in for it. No stiff scheme does."""
+    """Return whether the steps are short against all motion of the equation.
+
+    An expansion of the drift and the diffusion can then stand in for a step. That never
+    holds for a stiff scheme.
+    """
     return problem.sde.linear is None and not problem.scheme.is_implicit
 
 
 def grid_of(dynamics: Dynamics) -> LinearPart | None:
-    """The linear part, if it acts on the modes of a grid."""
+    """Return the linear part if it acts on the modes of a grid, and otherwise `None`."""
     linear = dynamics.linear
     return linear if linear is not None and linear.has_grid else None
 
 
 def batching_for(dynamics: Dynamics) -> Batching:
+    """Choose how a function of one path is vectorised: for a field, or by state size."""
     if grid_of(dynamics) is not None:
         return each_in_rows
     return each_in_place if dynamics.layout.size > MAX_UNROLLED_STATE else each

@@ -29,6 +29,7 @@ from .pulses import with_pulses
 
 
 def _state(t: Any, x: PyTree, args: PyTree) -> PyTree:
+    """Return the state itself, which is the default measure."""
     return x
 
 
@@ -49,7 +50,11 @@ def make_problem(
     ts: Any = None,
     save_paths: bool = False,
 ) -> Problem:
-    """Without `num_samples`, the problem is for `estimate`, which sets that itself."""
+    """Check the arguments of `solve`, and return them as a `Problem`.
+
+    The user's functions become snapshots, a late start gets an origin, and short pulses get
+    breakpoints. `estimate` leaves `num_samples` out, and sets it later.
+    """
     method = Combined() if method is None else method
     scheme = WeakOrder2() if scheme is None else scheme
     measure = _state if measure is None else measure
@@ -60,12 +65,14 @@ def make_problem(
     checks.instance("initial", initial, AbstractDistribution, "jpos.Point(x0)")
     num_samples = 1 if num_samples is None else check_initial(initial, num_samples)
     checks.interval(t0, t1)
-    given = t0, t1
-    others = ts, step_ts, sde.breakpoints, [update.times for update in sde.updates]
+    user_interval = t0, t1
+    other_times = ts, step_ts, sde.breakpoints, [update.times for update in sde.updates]
     initial = distribution_snapshot(gathered(initial))
-    if origin := origin_for(t0, t1, others, layout_of(initial).dtype):
-        ts, step_ts = (None if own is None else checks.array(own) for own in (ts, step_ts))
-        t0, t1, ts, step_ts = (since(origin, own) for own in (t0, t1, ts, step_ts))
+    if origin := origin_for(t0, t1, other_times, layout_of(initial).dtype):
+        ts, step_ts = (
+            None if times is None else checks.array(times) for times in (ts, step_ts)
+        )
+        t0, t1, ts, step_ts = (since(origin, times) for times in (t0, t1, ts, step_ts))
         sde = sde_since(origin, sde)
     start, end = checks.interval(t0, t1)
     num_steps, edges = _steps(num_steps, step_ts, t0, t1)
@@ -95,7 +102,7 @@ def make_problem(
         times_vary=splits_steps and checks.is_traced((t0, t1, step_ts, splits)),
     )
     return with_pulses(
-        gathered(with_origin(problem, origin, *given) if origin else problem)
+        gathered(with_origin(problem, origin, *user_interval) if origin else problem)
     )
 
 
@@ -104,21 +111,21 @@ def check_initial(initial: Any, num_samples: Any) -> int:
     checks.instance("initial", initial, AbstractDistribution, "jpos.Point(x0)")
     num_samples = checks.count("num_samples", num_samples)
     if isinstance(initial, Samples):
-        given = leading_axis("initial", initial.array)
-        if given != num_samples:
+        num_given = leading_axis("initial", initial.array)
+        if num_given != num_samples:
             has_replicas = jax.tree.leaves(initial.array)[0].shape[1:2] == (num_samples,)
-            remedy = "" if has_replicas else f" Set `num_samples={given}`."
+            remedy = "" if has_replicas else f" Set `num_samples={num_given}`."
             raise ValueError(
-                f"`num_samples` is {num_samples}, but `initial` holds {given} samples on "
-                f"its leading axis.{remedy} To continue a run, pass the `Solution` itself, "
-                "as in `solve(sde, solution, t1=...)`: its `samples` begin with an axis of "
-                "replicas."
+                f"`num_samples` is {num_samples}, but `initial` holds {num_given} samples "
+                f"on its leading axis.{remedy} To continue a run, pass the `Solution` "
+                "itself, as in `solve(sde, solution, t1=...)`: its `samples` begin with "
+                "an axis of replicas."
             )
     return num_samples
 
 
 def _steps(num_steps: Any, step_ts: Any, t0: Any, t1: Any) -> tuple[int, Array | None]:
-    """The number of steps, and their ends if those are given."""
+    """Check and return the number of steps, and their ends if those are given."""
     if step_ts is None:
         if num_steps is None:
             raise TypeError(
@@ -149,6 +156,7 @@ def _steps(num_steps: Any, step_ts: Any, t0: Any, t1: Any) -> tuple[int, Array |
 
 
 def _save_times(ts: Any, t0: Any, t1: Any) -> Array:
+    """Check and return the save times. Traced values are left to the run to check."""
     times = checks.array(ts)
     if not (checks.is_real_vector(times) and times.size):
         raise ValueError(

@@ -1,4 +1,8 @@
-"""Times counted from a late origin, so that their precision is that of the run's length."""
+"""Times counted from an origin near a late `t0`, so that they keep their precision.
+
+A short run that starts at a large time would lose its steps to rounding. Counted from the
+origin, its times are as precise as those of a run that starts at zero.
+"""
 
 import dataclasses
 from typing import Any
@@ -15,33 +19,44 @@ from jpos._trace.snapshot import Snapshot
 
 from .problem import Problem
 
-# A start is late if its rounding exceeds this share of the run. Functions that read the
-# time get it rounded, and are refused beyond the second share.
+# Limits on the rounding of `t0`, as a fraction of the run's length. Beyond the first, times
+# are counted from an origin. Functions that read the time still get it rounded, so beyond
+# the second they are refused.
 _LATE, _TOO_LATE = 2e-6, 1e-3
 
 
-def origin_for(t0: Any, t1: Any, others: Any, dtype: Any) -> float:
-    """Zero, or else a number near a late `t0` that JAX holds exactly. The `others` are all
-    further times, and `dtype` is that of the state."""
-    if checks.is_traced((t0, t1, others)) or _rounded_share(t0, t1, dtype) <= _LATE:
+def origin_for(t0: Any, t1: Any, other_times: Any, dtype: Any) -> float:
+    """Return a number near a late `t0` that JAX holds exactly, or zero if none is needed.
+
+    `other_times` holds all further times of the run, and `dtype` is that of the state. If
+    any time is traced, the origin is zero.
+    """
+    if checks.is_traced((t0, t1, other_times)) or _rounded_share(t0, t1, dtype) <= _LATE:
         return 0.0
     return float(np.asarray(t0, dtype))
 
 
 def since(origin: float, times: Any) -> Any:
+    """Return `times` counted from `origin`, with the subtraction done in float64."""
     return np.asarray(times, np.float64) - origin if origin and times is not None else times
 
 
 def sde_since(origin: float, sde: SDE) -> SDE:
-    updates = [type(own)(since(origin, own.times), own.apply) for own in sde.updates]
+    """Return `sde` with its breakpoints and update times counted from `origin`."""
+    updates = [
+        type(update)(since(origin, update.times), update.apply) for update in sde.updates
+    ]
     return dataclasses.replace(
         sde, breakpoints=since(origin, sde.breakpoints), updates=updates
     )
 
 
 def with_origin(problem: Problem, origin: float, t0: Any, t1: Any) -> Problem:
-    """From a problem whose times are counted from `origin`, one whose functions still get
-    the user's. Those run from `t0` to `t1`."""
+    """Return `problem` with functions that still get the user's own times.
+
+    The times of `problem` are already counted from `origin`. `t0` and `t1` are the ends of
+    the run as the user gave them.
+    """
     dtype, initial = problem.layout.dtype, problem.initial
     if problem.reads_time and _rounded_share(t0, t1, dtype) > _TOO_LATE:
         raise ValueError(
@@ -52,7 +67,7 @@ def with_origin(problem: Problem, origin: float, t0: Any, t1: Any) -> Problem:
         )
     if isinstance(initial, Ensembles) and initial.last_update is not None:
         last_update = since(origin, initial.last_update)
-        initial = eqx.tree_at(lambda own: own.last_update, initial, last_update)
+        initial = eqx.tree_at(lambda ensembles: ensembles.last_update, initial, last_update)
 
     def offset(node: Any) -> Any:
         is_timed = isinstance(node, Snapshot) and node.reads_time
@@ -67,4 +82,5 @@ def with_origin(problem: Problem, origin: float, t0: Any, t1: Any) -> Problem:
 
 
 def _rounded_share(t0: Any, t1: Any, dtype: Any) -> float:
+    """Return the rounding error of `t0` as a fraction of the run's length."""
     return float(np.finfo(dtype).eps) * abs(float(t0)) / (float(t1) - float(t0))

@@ -22,10 +22,22 @@ from jpos._trace.snapshot import Snapshot
 
 
 class Problem(eqx.Module):
-    """What `solve` was given, but for the key and the number of replicas. Each function in
-    it is a snapshot, for states with this `layout`.
+    """The arguments of `solve`, but for the key and the number of replicas.
 
-    `num_steps` is a Python integer where reverse mode needs that, and otherwise an array.
+    Each of the user's functions is held as a snapshot, for states with this `layout`.
+    Fields that are not listed here are the arguments of the same name.
+
+    Attributes:
+        ts: The save times, which by default are `t1` alone.
+        num_steps: A Python integer where reverse mode needs that, and otherwise an array.
+        layout: How the user's state maps to a flat real vector.
+        splits_steps: Whether a save time, a breakpoint or an update may lie inside a step.
+        times_vary: Whether a derivative may be asked for by a time that coincides with a
+            save time.
+        origin: If the run starts late, the time from which all its times are counted.
+        is_extrapolated: Whether `estimate` extrapolates the means over grids and sizes. The
+            step error must then be the scheme's own, and the run has either ranks or
+            constraints, never both.
     """
 
     sde: SDE
@@ -42,36 +54,35 @@ class Problem(eqx.Module):
     layout: Layout = eqx.field(static=True)
     num_samples: int = eqx.field(static=True)
     save_paths: bool = eqx.field(static=True)
-    # Whether a save time, a breakpoint or an update may lie inside a step.
     splits_steps: bool = eqx.field(static=True)
-    # Whether a derivative may be asked for by a time that coincides with a save time.
     times_vary: bool = eqx.field(static=True)
-    # If the run starts late, all its times are counted from this one.
     origin: Time | None = None
-    # Whether `estimate` extrapolates the means over grids and sizes. The step error must
-    # then be the scheme's own, and the run has either ranks or constraints, never both.
     is_extrapolated: bool = eqx.field(static=True, default=False)
 
     @property
     def reads_time(self) -> bool:
+        """Whether any of the user's functions reads the time."""
         nodes = jax.tree.leaves(self, is_leaf=lambda node: isinstance(node, Snapshot))
         return any(node.reads_time for node in nodes if isinstance(node, Snapshot))
 
     def absolute(self, times: Any) -> Any:
-        """The user's own times, rounded to their type."""
+        """Return the user's own times for `times` that are counted from the origin.
+
+        The results are rounded to the type of `times`.
+        """
         return (
             times if self.origin is None else times + namespace(times).asarray(self.origin)
         )
 
     def with_breakpoints(self, times: Any) -> Self:
         sde = eqx.tree_at(
-            lambda own: own.breakpoints, self.sde, times, is_leaf=lambda node: node is None
+            lambda sde: sde.breakpoints, self.sde, times, is_leaf=lambda node: node is None
         )
         return dataclasses.replace(self, sde=sde, splits_steps=True)
 
     @property
     def breakpoints(self) -> Float[Array, " breakpoints"] | None:
-        """Those that were given, and the times of the updates."""
+        """The breakpoints of the equation, and the times of its updates."""
         if not self.sde.updates:
             return self.sde.breakpoints
         parts = self.sde.breakpoints, *(update.times for update in self.sde.updates)
@@ -86,30 +97,36 @@ class Problem(eqx.Module):
 
     @property
     def num_stops(self) -> int:
-        """At most how many actions a run takes besides one for each step. The times must
-        not be traced."""
-        given = () if self.sde.breakpoints is None else self.sde.breakpoints
-        num_breaks = np.count_nonzero(np.asarray(given) < float(self.t1))
+        """An upper bound on the actions that a run takes besides one for each step.
+
+        The times must not be traced.
+        """
+        breakpoints = () if self.sde.breakpoints is None else self.sde.breakpoints
+        num_breaks = np.count_nonzero(np.asarray(breakpoints) < float(self.t1))
         return len(self.ts) + int(num_breaks) + sum(len(u.times) for u in self.sde.updates)
 
     @property
     def has_stopped_paths(self) -> bool:
-        """Whether it continues a run in which paths could stop."""
+        """Whether the problem continues a run in which paths could stop."""
         return isinstance(self.initial, Ensembles) and self.initial.stops is not None
 
     @property
     def has_events(self) -> bool:
+        """Whether there is a boundary, a jump, or paths that may have stopped earlier."""
         return self.sde._has_events or self.has_stopped_paths
 
     @property
     def order(self) -> int:
-        """The weak order that can be counted on."""
+        """The weak order that can be counted on, which a boundary lowers to 1."""
         return self.scheme.order if self.sde.boundary is None else 1
 
     @property
     def branch(self) -> UInt32[Any, ""]:
-        """Which of a key's independent sequences of noise to use. States that may have
-        come from a run with the same key must not meet its noise again."""
+        """The number of the key's independent sequence of noise that the run uses.
+
+        States that may have come from a run with the same key must not meet its noise
+        again.
+        """
         if isinstance(self.initial, Ensembles):
             return self.initial.branch
         if isinstance(self.initial, Samples):

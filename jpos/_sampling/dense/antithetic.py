@@ -33,12 +33,16 @@ from .operators import (
 def antithetic_targets(
     step: Step, noise: Noises, constraints: Constraints, proposal: States
 ) -> tuple[Vector, Mask]:
-    """The targets, and which constraints are gentle enough to have been expanded."""
+    """Return the targets, and which constraints the expansion resolves over the step.
+
+    `proposal` holds the ends that `noise` leads to. The expansion is about the ends of the
+    step without noise.
+    """
     features, space, ensemble = constraints.features, constraints.space, step.ensemble
     linear = isinstance(space, Linear)
 
     def expand(x: State, centre: State, noise: Noise) -> tuple[Rows, Rows, Operator]:
-        """The features' change to second order, and the coefficients of the correction."""
+        """Return the features' change to second order, and the correction's operator."""
         increment = step.increment(x)
         slope, curvature = along(features, centre, increment(noise))
         bend, spread = diffusive_part(step.dynamics, features, linear, centre, increment)

@@ -1,4 +1,4 @@
-"""A list of blocks as one set of constraints, centred and scaled by the ensemble."""
+"""Blocks of observables as one set of constraints, centred and scaled by the ensemble."""
 
 import functools
 from collections.abc import Callable, Sequence
@@ -17,7 +17,8 @@ from jpos._problem.observables import Block
 from jpos._sampling import safeguards
 from jpos._sampling.projection.spaces import Linear, Monomials, Space
 
-# Power sums are written out one by one; beyond these sizes that compiles too slowly.
+# The largest `Monomials` space. Its power sums are written out one by one, and beyond
+# these sizes that compiles too slowly.
 _MAX_FEATURES = 6
 _MAX_MONOMIALS = 100
 
@@ -29,7 +30,14 @@ _BEND_STEPS = 4.0
 
 
 class Constraints(NamedTuple):
-    """The functions `space` of `features`, which are of order one on the ensemble."""
+    """The constraint functions, fitted to one ensemble.
+
+    Attributes:
+        features: Maps a state to features that are of order one on the ensemble.
+        space: The constraints as functions of those features.
+        centre: The mean that was subtracted from each raw feature.
+        scale: The width by which each raw feature was divided.
+    """
 
     features: Callable[[State], Rows]
     space: Space
@@ -42,9 +50,11 @@ class Constraints(NamedTuple):
 
 @dataclass(frozen=True)
 class Basis:
-    """The constraints of the blocks, in order. Later ones are the first to be dropped.
+    """The observables of dense constraints, before they are fitted to an ensemble.
 
-    `named` says whether the user chose them.
+    Attributes:
+        blocks: The observables, in order. Later ones are the first to be dropped.
+        named: Whether the user chose the observables.
     """
 
     blocks: Sequence[Block]
@@ -56,14 +66,15 @@ class Basis:
 
     @property
     def expandable(self) -> bool:
+        """Whether all observables are smooth and ignore the time."""
         return all(block.expandable for block in self.blocks)
 
     def fragile(self, states: States, ensemble: Ensemble) -> safeguards.Mask | None:
-        """Which constraints must not rest on a few of `states`."""
+        """Return which constraints must not rest on a few of the `states`."""
         unbounded, steep = [], []
         for block in self.blocks:
             unbounded += [not block.bounded] * block.count
-            # These may grow faster than a square, far from the centre.
+            # Steep constraints may grow faster than a square, far from the centre.
             steep += list((block.exponents().sum(axis=1) > 2) | (block.output is not None))
         masks = np.array(unbounded), np.array(unbounded) & np.array(steep)
         return safeguards.fragile(*masks, self.named, states, ensemble)
@@ -75,6 +86,11 @@ class Basis:
 
     @functools.cached_property
     def space(self) -> Space:
+        """The form in which the constraints are evaluated.
+
+        A few features with powers give `Monomials`. Otherwise each monomial becomes a
+        feature of its own, and the space is `Linear`.
+        """
         size = sum(block.size for block in self.blocks)
         if size == self.count or size > _MAX_FEATURES or self.count > _MAX_MONOMIALS:
             return Linear()
@@ -90,17 +106,22 @@ class Basis:
     def fit(
         self, t: Time, states: States, ensemble: Ensemble, previous: States | None = None
     ) -> Constraints:
-        """The constraints at time `t` for `states`, which a step made from `previous`."""
+        """Return the constraints at time `t`, centred and scaled by the `states`.
+
+        If a step made the states from `previous` ones, its mean size widens the scales.
+        """
         parts = [block.features(t, states, ensemble) for block in self.blocks]
 
         def raw(x: State) -> Rows:
             return join([rows(part(x)) for part in parts])
 
-        def mean_distance(other: Callable[[State], Rows], others: States) -> Array:
+        def mean_distance(
+            reference: Callable[[State], Rows], reference_states: States
+        ) -> Array:
             def distance(x: State, y: State) -> Rows:
-                return jax.tree.map(lambda a, b: jnp.abs(a - b), raw(x), other(y))
+                return jax.tree.map(lambda a, b: jnp.abs(a - b), raw(x), reference(y))
 
-            return ensemble.means(each(distance)(states, others))
+            return ensemble.means(each(distance)(states, reference_states))
 
         centre = ensemble.means(each(raw)(states))
         # Mean absolute deviations: squares would underflow in float32 and SI units.
@@ -120,10 +141,10 @@ class Basis:
         def features(x: State) -> Rows:
             outputs, start = [], 0
             for block, part in zip(self.blocks, parts, strict=True):
-                own = slice(start, start := start + block.size)
+                span = slice(start, start := start + block.size)
                 z = jax.tree.map(
                     _squeezed if block.bounded else _standardised,
-                    *map(rows, (part(x), centre[own], inverse[own])),
+                    *map(rows, (part(x), centre[span], inverse[span])),
                 )
                 outputs.append(_expand(z, block) if self.space == Linear() else z)
             return join(outputs)
@@ -144,9 +165,9 @@ def _squeezed(value: Array, centre: Array, inverse_scale: Array) -> Array:
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
 def _squeeze(order: int, u: Array) -> Array:
-    """A derivative of `z = u / sqrt(1 + u**2)`, in closed form.
+    """Return the derivative of this `order` of `z = u / sqrt(1 + u**2)`, in closed form.
 
-    Second-order targets need four of them, which autodiff makes many times longer.
+    Second-order targets need four derivatives, which autodiff makes many times longer.
     """
     z = np.polynomial.Polynomial([0, 1])
     factor = z
@@ -164,7 +185,7 @@ def _squeeze_jvp(order: int, primals: Any, tangents: Any) -> tuple[Array, Array]
 
 
 def _expand(z: Rows, block: Block) -> Rows:
-    """The block's monomials as one array, each degree made from the one before."""
+    """Return the block's monomials as one array, each degree made from the one before."""
     if block.degree == 1:
         return z
     exponents, first = block.exponents(), jnp.asarray(z)

@@ -1,7 +1,7 @@
-"""Where a solve took the generator's targets, so that other runs can do the same.
+"""A record of where a solve took the generator's targets, for other runs to repeat.
 
-Smaller ensembles and other grids would choose otherwise, and then show the step error of
-targets that the solve never had.
+The runs that measure a solve's step error have smaller ensembles and other grids. They
+would choose otherwise, and then show the step error of targets that the solve never had.
 """
 
 from dataclasses import dataclass
@@ -23,11 +23,15 @@ from .cubature import cubature_targets
 from .generator import generator_targets
 from .targets import max_rate
 
+# The size of the record, which must not depend on the number of steps.
 _MAX_BINS = 64
 
 
 class Choices(NamedTuple):
-    """How many steps took and refused them, in bins of equally many steps of the grid."""
+    """How many steps took the generator's targets, and how many refused them.
+
+    The `counts` are kept in bins of equally many steps of the grid.
+    """
 
     counts: Int[Array, "bins 2"]
 
@@ -36,12 +40,15 @@ class Choices(NamedTuple):
         return cls(jnp.zeros((_MAX_BINS, 2), jnp.int32))
 
     def added(self, choice: Int[Array, "2"], number: Array, grid: Timeline) -> Self:
-        """With that of a step, which has this `number`."""
+        """Return the counts with the `choice` of the step with this `number` added."""
         place = number // _bin_length(grid)
         return self._replace(counts=self.counts.at[place].add(choice))
 
     def share(self, grid: Timeline, start: Time, end: Time) -> Float[Array, ""]:
-        """That of the time between these, counted from `t0`, in which they were taken."""
+        """Return the fraction of `[start, end]` in which generator targets were used.
+
+        Both times are counted from `t0`.
+        """
         numbers = jnp.minimum(jnp.arange(_MAX_BINS + 1) * _bin_length(grid), grid.num_steps)
         overlaps = jnp.diff(jnp.clip(grid.edge(numbers, start.dtype), start, end))
         taken, refused = self.counts.T.astype(start.dtype)
@@ -56,7 +63,12 @@ def _bin_length(grid: Timeline) -> int:
 
 @dataclass(frozen=True)
 class AsChosen:
-    """The two kinds of targets, mixed as the `choices` on this `grid` were."""
+    """A rule that mixes generator and cubature targets as an earlier run chose them.
+
+    Attributes:
+        choices: The record of the earlier run.
+        grid: The time grid of that run.
+    """
 
     choices: Choices
     grid: Timeline

@@ -19,8 +19,16 @@ from .targets import TargetRule
 
 @dataclass(frozen=True)
 class ShiftEnds:
-    """Unless it `keeps_response`, that is evaluated at a path's end. This is cheaper if it
-    ignores the state, and on a manifold it is tangent there."""
+    """The projection of the combined method, which moves the ends of a step.
+
+    Attributes:
+        basis: The observables.
+        targets: The rule that gives their target means.
+        keeps_response: Whether the response `B` is evaluated at the start of the step and
+            kept. Otherwise it is evaluated at a path's end, which is cheaper if `B` ignores
+            the state, and on a manifold is tangent there.
+        gate: Decides whether derivatives pass through the shift.
+    """
 
     basis: Basis
     targets: TargetRule
@@ -30,7 +38,7 @@ class ShiftEnds:
     def __call__(self, step: Step, noise: Noises) -> Taken:
         dynamics, ensemble, basis = step.dynamics, step.ensemble, self.basis
         proposal, residue = materialised(step.take_compensated(noise))
-        kept = each(step.response)(step.states) if self.keeps_response else None
+        responses = each(step.response)(step.states) if self.keeps_response else None
 
         def moved(shift: Noise, data: tuple) -> State:
             end, response = data
@@ -43,7 +51,7 @@ class ShiftEnds:
             return project(
                 constraints.space,
                 lambda shift, data: constraints.features(moved(shift, data)),
-                (proposal, kept),
+                (proposal, responses),
                 dynamics.num_noises,
                 targets,
                 safeguards._replace(fragile=basis.fragile(step.states, ensemble)),
@@ -52,5 +60,5 @@ class ShiftEnds:
             )
 
         shift, diagnostics = self.gate(projected, proposal, ensemble)
-        ends = step.retracted(each(moved)(shift, (proposal, kept)))
+        ends = step.retracted(each(moved)(shift, (proposal, responses)))
         return Taken(ends, residue, diagnostics)

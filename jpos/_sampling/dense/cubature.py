@@ -25,6 +25,8 @@ Weights = Float[Array, " samples"]
 
 
 def cubature_targets(step: Step, noise: Noises, constraints: Constraints) -> Vector:
+    """Return an unbiased estimate of the constraints' expected means after the step."""
+
     def term(states: States, weights: Weights) -> Vector:
         z = materialised(each(constraints.features)(states))
         return constraints.space.means(z, step.ensemble, weights)
@@ -35,29 +37,38 @@ def cubature_targets(step: Step, noise: Noises, constraints: Constraints) -> Vec
 def sum_over_nodes(
     step: Step, noise: Noises, term: Callable[[States, Weights], PyTree]
 ) -> PyTree:
-    """Add up `term` over the nodes, given the states that each leads to and its weights."""
-    count, dtype = step.dynamics.num_noises, step.states.dtype
+    """Return the sum of `term(states, weights)` over the nodes of the cubature.
+
+    `states` are the ends of the step with a node as its noise, and `weights` holds that
+    node's weight for each trajectory.
+    """
+    num_noises, dtype = step.dynamics.num_noises, step.states.dtype
     # The squared length must be chi-squared with k + 2 degrees of freedom. The step's
     # own noise supplies k of them and a direction, which saves drawing more.
-    own = dot(noise, noise)
-    square = materialised(own + 2 * step.draw(exponentials, TARGETS, 1)[0])
-    normal = noise * lax.rsqrt(jnp.maximum(own, jnp.finfo(dtype).tiny))[None]
+    noise_square = dot(noise, noise)
+    radius_square = materialised(noise_square + 2 * step.draw(exponentials, TARGETS, 1)[0])
+    mirror = noise * lax.rsqrt(jnp.maximum(noise_square, jnp.finfo(dtype).tiny))[None]
 
-    # In one or two dimensions a random reflection alone makes each axis uniform.
-    axes = jnp.eye(count, dtype=dtype)
-    if count > 2:
+    # Each path reflects these axes across the plane normal to its own noise. In one or two
+    # dimensions that alone makes each axis uniform, and in more they are rotated first.
+    axes = jnp.eye(num_noises, dtype=dtype)
+    if num_noises > 2:
         words = step.stream(TARGETS, 1)
         key = jax.random.wrap_key_data(words, impl="threefry2x32")
         with jax.default_matmul_precision("highest"):
-            axes = jax.random.orthogonal(key, count, dtype=dtype)
+            axes = jax.random.orthogonal(key, num_noises, dtype=dtype)
 
     @jax.jit  # Traced once, for its shapes and for the loop.
     def at_node(axis: Noise) -> PyTree:
         direction = axis[:, None]
-        if count > 1:
-            direction -= 2 * normal * dot(direction, normal)[None]
-        weights = jnp.where(jnp.any(axis != 0), 1 / (2 * square), 1 - count / square)
-        return term(*materialised((step.take(jnp.sqrt(square)[None] * direction), weights)))
+        if num_noises > 1:
+            direction -= 2 * mirror * dot(direction, mirror)[None]
+        weights = jnp.where(
+            jnp.any(axis != 0), 1 / (2 * radius_square), 1 - num_noises / radius_square
+        )
+        return term(
+            *materialised((step.take(jnp.sqrt(radius_square)[None] * direction), weights))
+        )
 
     @jax.checkpoint
     def visit(total: PyTree, axis: Noise) -> tuple[PyTree, None]:

@@ -1,4 +1,8 @@
-"""Targets from Itô's formula: the means of `o + dt L o + dt**2 / 2 L L o`."""
+"""Targets from Itô's formula: the means of `o + dt L o + dt**2 / 2 L L o`.
+
+Here `o` is an observable and `L` the generator of the equation. A scheme of first order
+goes without the last term.
+"""
 
 import jax
 import jax.numpy as jnp
@@ -30,14 +34,15 @@ from .operators import (
     total,
 )
 
-# A kink that none of so many paths crosses in a step adds little to any target.
+# The most paths that are tested for kinks. A kink that none of them crosses in a step adds
+# little to any target.
 _NUM_TESTED = 1024
 
 
 def generator_targets(
     step: Step, constraints: Constraints, proposal: States
 ) -> tuple[Vector, Mask]:
-    """The targets, and which constraints are gentle enough to have been expanded."""
+    """Return the targets, and which constraints the expansion resolves over the step."""
     features, space, ensemble = constraints.features, constraints.space, step.ensemble
     linear = isinstance(space, Linear)
     probes = step.draw(signs, TARGETS, step.dynamics.num_noises)
@@ -52,11 +57,12 @@ def generator_targets(
 
 
 def is_smooth_step(step: Step, proposal: States) -> Flag:
-    """Whether the coefficients change along the paths' steps as their first two derivatives
-    at the ends say. That is Hermite's rule, which is exact up to the fourth degree.
+    """Return whether the drift and the diffusion are free of kinks along the paths' steps.
 
-    Over half of each move, its relative error is eight times smaller for a smooth function,
-    and as large for a kink.
+    Their change is compared with Hermite's rule, which predicts it from the first two
+    derivatives at both ends, and is exact up to the fourth degree. The test covers half of
+    each move. That makes the rule's relative error eight times smaller for a smooth
+    function, and leaves it as large for a kink.
     """
     dynamics, (t, dt) = step.dynamics, lax.stop_gradient((step.t, step.dt))
 
@@ -76,14 +82,20 @@ def is_smooth_step(step: Step, proposal: States) -> Flag:
 
     places, exist = step.ensemble.spaced(_NUM_TESTED)
     ends = (lax.stop_gradient(states[:, places]) for states in (step.states, proposal))
-    found = lax.stop_gradient(each(sizes)(*ends))
-    return safeguards.is_smooth(*(step.ensemble.mean(where(exist, f, 0)) for f in found))
+    path_sizes = lax.stop_gradient(each(sizes)(*ends))
+    return safeguards.is_smooth(
+        *(step.ensemble.mean(where(exist, f, 0)) for f in path_sizes)
+    )
 
 
 def _generator(
     dynamics: Dynamics, features: Features, linear: bool, t: Time, dt: Time, x: State
 ) -> tuple[Rows, Operator]:
-    """The first-order and, unless `linear`, the second-order coefficients of `dt L`."""
+    """Return the coefficients of first and of second derivatives in `dt L`.
+
+    The derivatives are by the features. If the space is `linear`, the second ones are left
+    out.
+    """
     by_noise = dynamics.diffusion.increment(t, dt, x)
     bend, spread = diffusive_part(dynamics, features, linear, x, by_noise)
     return plus(jax.jvp(features, (x,), (dt * dynamics.drift(t, x),))[1], bend), spread
@@ -92,7 +104,7 @@ def _generator(
 def _expansion(
     step: Step, features: Features, linear: bool, x: State, random_probe: Noise
 ) -> tuple[Rows, Operator]:
-    """The first-order and the higher coefficients of the expansion, for one state."""
+    """Return the expansion's coefficients of first and of higher derivatives at `x`."""
     dynamics, t, dt = step.dynamics, step.t, step.dt
     drift, spread = _generator(dynamics, features, linear, t, dt, x)
     if step.scheme.order == 1:
@@ -105,7 +117,7 @@ def _expansion(
     by_drift, increment = dt * dynamics.drift(t, x), dynamics.diffusion.increment(t, dt, x)
 
     def probe(noise: Noise) -> tuple[Rows, Operator]:
-        """This probe's part of what `L` adds by acting on the coefficients."""
+        """Return this noise's part of what `L` adds by acting on the coefficients."""
         by_noise = increment(noise)
 
         def on_curve(s: Array) -> tuple[Rows, Operator]:

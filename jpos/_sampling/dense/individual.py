@@ -31,6 +31,13 @@ _Increment = Callable[[State, Noise], State]
 
 @dataclass(frozen=True)
 class ShiftNoise:
+    """The projection of the individual method, which shifts the noise before the step.
+
+    Attributes:
+        basis: The observables.
+        gate: Decides whether derivatives pass through the shift.
+    """
+
     basis: Basis
     gate: Gate = opened
 
@@ -66,9 +73,14 @@ class ShiftNoise:
 
 
 class _Terms(NamedTuple):
-    """The constrained terms, as functions of the state and the noise.
+    """The terms of first and second order in the noise that are constrained.
 
-    `owners` holds the place of the observable that each belongs to.
+    Attributes:
+        space: The terms as functions of the features.
+        features: Maps a state and its noise to the features.
+        targets: The ideal mean of each term.
+        owners: The index of the observable that each term belongs to.
+        affine: Which features are affine in the noise.
     """
 
     space: Space
@@ -79,6 +91,8 @@ class _Terms(NamedTuple):
 
 
 def _general_terms(step: Step, values: Features, increment: _Increment) -> _Terms:
+    """Return the terms `v . grad o` and `v v : grad grad o` of each observable `o`."""
+
     def trace(x: State) -> Rows:
         return step.dynamics.diffusion.sum_over_noises(
             lambda u: along(values, x, increment(x, u))[1]
@@ -96,7 +110,10 @@ def _general_terms(step: Step, values: Features, increment: _Increment) -> _Term
 def _power_terms(
     step: Step, feature: Features, degree: int, increment: _Increment
 ) -> _Terms:
-    """`z**j v` and `z**j v**2`, for one affine feature `z` with the increment `v`."""
+    """Return the terms for the powers of one affine feature `z`, up to `degree`.
+
+    With `v` the increment of `z`, the terms are the monomials `z**j v` and `z**j v**2`.
+    """
 
     def features(x: State, noise: Noise) -> Rows:
         (z,), (v,) = jax.jvp(feature, (x,), (increment(x, noise),))
@@ -115,7 +132,7 @@ def _power_terms(
 
 
 def _interleave(first: Rows, second: Rows) -> Rows:
-    """Keep each observable's two constraints together, so they are dropped together."""
+    """Interleave the two terms of each observable, so that they are dropped together."""
     if isinstance(first, tuple) and 2 * len(first) <= MAX_ROWS:
         return tuple(row for pair in zip(first, second, strict=True) for row in pair)
     return jnp.stack([jnp.asarray(first), jnp.asarray(second)], axis=1).ravel()

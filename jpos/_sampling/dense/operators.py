@@ -21,7 +21,8 @@ from jpos._sampling.safeguards import Mask
 from jpos._step.dynamics import Dynamics
 from jpos._trace.autodiff import along
 
-# The coefficient of each mixed derivative.
+# A differential operator: the coefficient of each mixed derivative, which is keyed by the
+# sorted indices of the features that it is taken by.
 Operator = dict[Factors, Array]
 
 
@@ -32,8 +33,11 @@ def diffusive_part(
     x: State,
     increment: Callable[[Noise], State],
 ) -> tuple[Rows, Operator]:
-    """The mean of the term of second order in `increment(noise)`: its coefficients of first
-    derivatives and, unless `linear`, of second ones."""
+    """Return the operator for the mean of the term of second order in `increment(noise)`.
+
+    The result holds the coefficients of first derivatives by the features and, unless the
+    space is `linear`, those of second derivatives.
+    """
     bend = half(
         dynamics.diffusion.sum_over_noises(
             lambda unit: along(features, x, increment(unit))[1]
@@ -51,7 +55,7 @@ def diffusive_part(
 
 
 def quadratic(size: int, covariance: Callable[[int, int], Array]) -> Operator:
-    """Half the second derivatives, weighted by a covariance of the features."""
+    """Return the operator `1/2 sum_ij covariance(i, j) d_i d_j` on `size` features."""
     pairs = itertools.combinations_with_replacement(range(size), 2)
     return {(i, j): covariance(i, j) / (1 + (i == j)) for i, j in pairs}
 
@@ -59,14 +63,21 @@ def quadratic(size: int, covariance: Callable[[int, int], Array]) -> Operator:
 def shifted_means(
     space: Space, z: Rows, first: Rows, higher: Operator, ensemble: Ensemble
 ) -> Vector:
-    """The means of the constraints, plus those of an operator applied to them."""
+    """Return the means of `o + A o` for each constraint `o`, at the features `z`.
+
+    The operator `A` has the coefficients `first` for first derivatives, and `higher` for
+    the others.
+    """
     if isinstance(space, Linear):
         return ensemble.means(plus(z, first))
     return space.apply(first_order(first) | higher, z, ensemble)
 
 
 def resolved(space: Space, old: Rows, new: Rows, model: Rows, ensemble: Ensemble) -> Mask:
-    """The constraints whose features' change from `old` to `new` is near its `model`."""
+    """Return which constraints depend only on features that an expansion resolves.
+
+    `model` is the expansion's prediction of the features' change from `old` to `new`.
+    """
     change = jax.tree.map(jnp.subtract, new, old)
     misses = ensemble.means(jax.tree.map(lambda a, b: (a - b) ** 2, change, model))
     changes = ensemble.means(jax.tree.map(jnp.square, change))
@@ -82,10 +93,12 @@ def plus(first: Rows, second: Rows) -> Rows:
 
 
 def first_order(coefficients: Rows) -> Operator:
+    """Return the operator `sum_i coefficients[i] d_i`."""
     return {(i,): coefficient for i, coefficient in enumerate(coefficients)}
 
 
 def total(*operators: Operator) -> Operator:
+    """Return the sum of the operators."""
     result: Operator = {}
     for operator in operators:
         for factors, value in operator.items():
@@ -94,7 +107,7 @@ def total(*operators: Operator) -> Operator:
 
 
 def compose(left: Operator, right: Operator) -> Operator:
-    """The product of two operators, with their coefficients held constant."""
+    """Return the product of two operators, with their coefficients held constant."""
     return total(
         *(
             {tuple(sorted(first + second)): a * b}

@@ -1,6 +1,7 @@
-"""Where the ideal means of a step come from, and what guards each kind.
+"""The rules that give the target means of the combined method, with their safeguards.
 
-A rule gets the step, its noise, the constraints and the ends that the noise leads to.
+A rule gets the step, its noise, the constraints, and the *proposal*: the ends that the
+noise leads to. `_run/plan/targets.py` says which problem gets which rule.
 """
 
 from collections.abc import Callable
@@ -27,12 +28,14 @@ TargetRule = Callable[[Step, Noises, Constraints, States], tuple[Targets, Safegu
 def by_cubature(
     step: Step, noise: Noises, constraints: Constraints, proposal: States
 ) -> tuple[Targets, Safeguards]:
+    """Take the scheme's own means from a cubature, which needs no safeguard."""
     return Targets(cubature_targets(step, noise, constraints)), Safeguards()
 
 
 def by_antithetic_step(
     step: Step, noise: Noises, constraints: Constraints, proposal: States
 ) -> tuple[Targets, Safeguards]:
+    """Take the scheme's own means from an antithetic step, where it resolves them."""
     means, resolved = antithetic_targets(step, noise, constraints, proposal)
     return Targets(means), Safeguards(resolved, max_rate=max_rate(step))
 
@@ -40,6 +43,7 @@ def by_antithetic_step(
 def by_generator(
     step: Step, noise: Noises, constraints: Constraints, proposal: States
 ) -> tuple[Targets, Safeguards]:
+    """Take the generator's targets, without comparing them with the scheme's means."""
     means, resolved = generator_targets(step, constraints, proposal)
     unchecked = safeguards.UNCHECKED_MOVE
     return Targets(means), Safeguards(resolved, None, max_rate(step), unchecked)
@@ -47,9 +51,15 @@ def by_generator(
 
 @dataclass(frozen=True)
 class GeneratorIfHarmless:
-    """The generator's targets where they are within `allowance` of the cubature's, in plain
-    Monte Carlo's errors. If a step `may_cross_kinks`, whose curvature autodiff misses, it
-    is tested for that too."""
+    """A rule that prefers the generator's targets where they are near the cubature's.
+
+    Attributes:
+        allowance: The bias that the generator's targets may cause, in plain Monte Carlo's
+            standard errors.
+        may_cross_kinks: Whether each step must also be tested for kinks of the
+            coefficients, whose curvature autodiff misses. Across a kink, the cubature's
+            targets are used.
+    """
 
     allowance: float
     may_cross_kinks: bool
@@ -71,4 +81,5 @@ class GeneratorIfHarmless:
 
 
 def max_rate(step: Step) -> Scalar:
+    """Return the fastest relaxation that an expansion can follow in this step."""
     return safeguards.max_rate(step.times.number, step.dt.dtype)

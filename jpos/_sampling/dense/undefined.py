@@ -1,4 +1,4 @@
-"""Features that are not finite for some states, such as a logarithm near the start."""
+"""A guard for features that are not finite at some states, such as a logarithm at zero."""
 
 import functools
 from collections.abc import Callable
@@ -18,17 +18,18 @@ from jpos._problem.observables import Block, Features
 
 
 def zero_where_undefined(block: Block) -> Block:
-    """The block with zero features wherever any of them is not finite.
+    """Return the block with all features zero wherever any of them is not finite.
 
-    That is as valid an observable as any. Merely to drop a constraint that is NaN would
-    leave the value right, but reverse mode multiplies the NaN by zero and spreads it.
+    The result is as valid an observable as any. Merely to drop a constraint that is NaN
+    would leave the value right, but reverse mode multiplies the NaN by zero and spreads it.
     """
     if block.total:
         return block
 
     def features(t: Time, states: States, ensemble: Ensemble) -> Features:
         function = block.features(t, states, ensemble)
-        # Derivatives are taken at the centre of the states where it is defined instead.
+        # Where the function is undefined, it is differentiated at a refuge instead: the
+        # mean of the states at which it is defined.
         defined = each(lambda x: _is_finite(function(x)))(states)
         share = ensemble.mean(defined.astype(states.dtype))
         refuge = ensemble.mean(jnp.where(defined[None], states, 0))
@@ -50,6 +51,10 @@ def _is_finite(values: Any) -> Array:
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
 def _guarded(function: Callable[..., Array], x: State, refuge: State, arrays: Any) -> Array:
+    """Return `function(x, arrays)`, or zeros if any value is not finite.
+
+    The derivative there is taken at `refuge` and then masked, so that it holds no NaN.
+    """
     values = function(x, arrays)
     return jnp.where(_is_finite(values), values, 0)
 

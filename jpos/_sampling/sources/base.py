@@ -1,4 +1,4 @@
-"""What a source of noise provides, and the pseudo-random ones."""
+"""The interface of a source of noise, and the sources that draw anew in each step."""
 
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -15,8 +15,13 @@ EVENT_NOISE = 1
 
 
 class Draw(NamedTuple):
-    """A step's standard normal `noise`, the `words` for its boundary, and what the source
-    has to remember until the next step."""
+    """The random numbers of one step.
+
+    Attributes:
+        noise: The standard normal noise of each path.
+        words: The random 32-bit words that the boundary needs, if any.
+        memory: What the source has to remember until the next step.
+    """
 
     noise: Noises
     words: Any = None
@@ -25,33 +30,50 @@ class Draw(NamedTuple):
 
 @dataclass(frozen=True)
 class NoiseSource:
-    """Independent normal numbers of this `dtype`."""
+    """A source of independent normal numbers of this `dtype`, and the base of all others.
+
+    A run calls `seeds` once for each replica, `latent` for its start, and `draw` in each
+    step. A subclass overrides these to make paths depend on each other. If it carries
+    something from step to step, it also overrides `first_memory`.
+    """
 
     dtype: Any
 
     def seeds(self, stream: Stream, ensemble: Ensemble) -> Seeds:
+        """Return a replica's stream, with whatever the source draws in advance."""
         return Seeds(stream)
 
     def latent(self, seeds: Seeds, ensemble: Ensemble, size: int, dtype: Any) -> Noises:
-        """The normal numbers behind the start."""
+        """Return the latent normal numbers that are transformed into the start."""
         return normals(substream(seeds.stream, 0, START), ensemble.indices(), size, dtype)
 
     def first_memory(self, seeds: Seeds) -> Any:
+        """Return the memory that the first `draw` is given."""
         return None
 
     def draw(self, step: Step, memory: Any) -> Draw:
         return Draw(self._normals(step, step.times.number, step.times.part))
 
     def _normals(self, step: Step, number: Any, part: Any = 0) -> Noises:
-        own = substream(step.seeds.stream, number, NOISE + 2 * part)
-        return normals(own, step.ensemble.indices(), step.dynamics.num_noises, self.dtype)
+        """Return the pseudo-random noise at the address of a step's `number` and `part`."""
+        stream = substream(step.seeds.stream, number, NOISE + 2 * part)
+        return normals(
+            stream, step.ensemble.indices(), step.dynamics.num_noises, self.dtype
+        )
 
 
 @dataclass(frozen=True)
 class Ranked(NoiseSource):
-    """Noise, and `num_words` for a boundary, balanced over neighbouring ranks if the step
-    has ranks. If paths `can_stop`, the balance is among those that move. It
-    `balances_start` if no constraint does."""
+    """The source for a run with events, stratified over neighbouring ranks.
+
+    In a step without ranks, the paths draw independently.
+
+    Attributes:
+        num_words: How many random 32-bit words the boundary needs for each path.
+        can_stop: Whether paths can stop. The draws are then stratified over the moving
+            paths alone.
+        balances_start: Whether the start is stratified too, because no constraint moves it.
+    """
 
     num_words: int = 0
     can_stop: bool = False

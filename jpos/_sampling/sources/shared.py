@@ -1,9 +1,10 @@
-"""One Brownian path for several grids.
+"""One Brownian path for several time grids.
 
-The steps of one grid, the *frame*, have their noises first: from Sobol points by way of
-blocks, as in `sobol`, or else pseudo-random. Another grid cuts these into subintervals,
-whose noises `z_j` follow from a Brownian bridge in each step of the frame. A step takes
-`sum_j sqrt(length_j) z_j / sqrt(sum_j length_j)` over the subintervals that it holds.
+The steps of one grid, the *frame*, get their noises first: from Sobol points by way of
+blocks, as in `points`, or else pseudo-random. Another grid cuts those steps into
+subintervals, whose noises `z_j` follow from a Brownian bridge in each step of the frame. A
+step of either grid takes `sum_j sqrt(length_j) z_j / sqrt(sum_j length_j)` over the
+subintervals that it holds.
 
 The path with the opposite bridges has the same law, and the same noise on the frame.
 """
@@ -24,22 +25,30 @@ from jpos._step.step import Seeds, Step
 from .base import Draw
 from .points import FromPoints, bridged, cosines
 
-# Coarse grids do most of the work, and have no use for more blocks.
+# The most blocks of a shared path. Coarse grids do most of the work, and need no more.
 MAX_SHARED_BLOCKS = 16
 
 
 class Subintervals(NamedTuple):
-    """Each draws one normal number. The last in a step of the frame takes what is left of
-    that step's noise, so it spends its number on the next step. An empty one comes first.
-    The arrays may be a window, in which subinterval `n` has the place `n % capacity`.
+    """The pieces into which a grid cuts the steps of the frame, and their bridge weights.
+
+    Each subinterval draws one normal number. The last one in a step of the frame takes what
+    is left of that step's noise, so it spends its number on the frame's next step. An empty
+    subinterval comes first, to draw the first step. The arrays may be a window, in which
+    subinterval `n` has the place `n % capacity`.
 
     Attributes:
-        middle: Counted from `t0`, and infinite where the arrays are padded.
-        bridge: The weights that take its noise from what is left of its step of the frame.
-        next_bridge: Those that take the next step's from what is left of its block.
-        opens: The block that the next step begins, or -1.
-        counter: That of its normal number. It is even for the last in a step.
-        is_opposite: Whether the bridges are negated.
+        middle: The midpoint, counted from `t0`, and infinite where the arrays are padded.
+        length: The length in time.
+        bridge: The weights that take the subinterval's noise from what is left of its step
+            of the frame.
+        next_bridge: The weights that take the noise of the frame's next step from what is
+            left of its block.
+        opens: The block that the frame's next step begins, or -1.
+        counter: The address of the subinterval's normal number. It is even for the last
+            subinterval in a step of the frame.
+        num_blocks: The number of blocks into which the steps of the frame are grouped.
+        is_opposite: Whether the bridges within the steps of the frame are negated.
     """
 
     middle: Float[Any, " capacity"]
@@ -53,11 +62,16 @@ class Subintervals(NamedTuple):
 
     @classmethod
     def of(cls, ends: Any, frame: Any, count: Any, most_blocks: int, xp: Any = np) -> Self:
-        """Between these `ends`, which include those of the `count` steps of the `frame`.
-        Both rise strictly from zero, and may be padded with their last. `xp` is NumPy or
-        `jax.numpy`."""
+        """Return the subintervals between the `ends`.
+
+        `frame` holds the ends of the frame's `count` steps, which must be among the `ends`.
+        Both arrays rise strictly from zero, and may be padded with their last entry. With
+        `most_blocks=0`, the frame's steps are independent draws. `xp` is NumPy or
+        `jax.numpy`.
+        """
 
         def weights(start: Any, end: Any, last: Any) -> Any:
+            """Return `sqrt(p)` and `sqrt(1 - p)` for a piece of a bridge up to `last`."""
             lengths = xp.stack([xp.where(end < last, end - start, 1), last - end])
             return xp.sqrt(lengths / lengths.sum(axis=0, keepdims=True))
 
@@ -80,8 +94,13 @@ class Subintervals(NamedTuple):
 
 
 class _Memory(NamedTuple):
-    """The `number` of the next subinterval, and what is left of the noise of its step of
-    the frame, and of its block."""
+    """What `SharedPaths` carries from step to step.
+
+    Attributes:
+        number: The number of the next subinterval.
+        of_step: What is left of the noise of that subinterval's step of the frame.
+        of_block: What is left of the noise of its block, if there are blocks.
+    """
 
     number: Int[Array, ""]
     of_step: Noises
@@ -90,17 +109,24 @@ class _Memory(NamedTuple):
 
 @dataclass(frozen=True)
 class SharedPaths(FromPoints):
-    """Without blocks, the points are pseudo-random, and serve the start and the jumps."""
+    """A source that sums the noises of the `subintervals` that lie in each step.
+
+    Without blocks, the points are pseudo-random, and serve only the start and the jumps.
+    """
 
     subintervals: Subintervals
 
     def seeds(self, stream: Stream, ensemble: Ensemble) -> Seeds:
-        own, indices = self.coordinates, ensemble.indices()
-        if not own.num_blocks:
-            return Seeds(stream, own.pseudo_random(stream, indices, self.dtype))
+        coordinates, indices = self.coordinates, ensemble.indices()
+        if not coordinates.num_blocks:
+            return Seeds(stream, coordinates.pseudo_random(stream, indices, self.dtype))
         count = self.subintervals.num_blocks
-        waves = cosines(count.astype(self.dtype), own.num_blocks, jnp).astype(self.dtype)
-        return Seeds(stream, own.points(stream, indices, ensemble.size, waves, count))
+        components = cosines(count.astype(self.dtype), coordinates.num_blocks, jnp).astype(
+            self.dtype
+        )
+        return Seeds(
+            stream, coordinates.points(stream, indices, ensemble.size, components, count)
+        )
 
     def first_memory(self, seeds: Seeds) -> _Memory:
         blocks = seeds.points.blocks
@@ -108,29 +134,29 @@ class SharedPaths(FromPoints):
         return _Memory(jnp.int32(0), zero, zero if len(blocks) else None)
 
     def draw(self, step: Step, memory: _Memory) -> Draw:
-        parts, end = self.subintervals, step.times.elapsed + step.dt
+        pieces, end = self.subintervals, step.times.elapsed + step.dt
 
         def added(state: tuple[_Memory, Noises, Array]) -> tuple[_Memory, Noises, Array]:
             (number, of_step, of_block), total, length = state
-            j = number % len(parts.middle)
-            own, bridge, next_bridge = (
+            j = number % len(pieces.middle)
+            width, bridge, next_bridge = (
                 values[..., j].astype(self.dtype)
-                for values in (parts.length, parts.bridge, parts.next_bridge)
+                for values in (pieces.length, pieces.bridge, pieces.next_bridge)
             )
-            following = fresh = self._normals(step, parts.counter[j])
-            inner = jnp.where(parts.is_opposite, -fresh, fresh)
-            noise, rest = bridged(of_step, inner, *bridge)
-            closes = parts.counter[j] % 2 == 0
+            following = fresh = self._normals(step, pieces.counter[j])
+            inner = jnp.where(pieces.is_opposite, -fresh, fresh)
+            noise, step_rest = bridged(of_step, inner, *bridge)
+            closes = pieces.counter[j] % 2 == 0
             if of_block is not None:
-                block = step.seeds.points.blocks[jnp.maximum(parts.opens[j], 0)]
-                block = jnp.where(parts.opens[j] < 0, of_block, block)
-                following, left = bridged(block, fresh, *next_bridge)
-                of_block = jnp.where(closes, left, of_block)
-            memory = _Memory(number + 1, jnp.where(closes, following, rest), of_block)
-            return memory, total + jnp.sqrt(own) * noise, length + own
+                block = step.seeds.points.blocks[jnp.maximum(pieces.opens[j], 0)]
+                block = jnp.where(pieces.opens[j] < 0, of_block, block)
+                following, block_rest = bridged(block, fresh, *next_bridge)
+                of_block = jnp.where(closes, block_rest, of_block)
+            memory = _Memory(number + 1, jnp.where(closes, following, step_rest), of_block)
+            return memory, total + jnp.sqrt(width) * noise, length + width
 
         memory, total, length = lax.while_loop(
-            lambda state: parts.middle[state[0].number % len(parts.middle)] < end,
+            lambda state: pieces.middle[state[0].number % len(pieces.middle)] < end,
             added,
             (memory, jnp.zeros_like(memory.of_step), jnp.zeros((), self.dtype)),
         )
