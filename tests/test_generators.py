@@ -20,6 +20,7 @@ def test_the_rows_hold_every_pair():
     assert missing == {(("linear", "none"), ("speed", "rotating"))}
 
 
+MEANT_TO_WORK = list(itertools.filterfalse(pairs.is_refused, ROWS))
 # Rates that are too fast for a wall show only in a run, so two such rows must do.
 REFUSED = [
     row
@@ -34,10 +35,10 @@ def test_a_pair_that_cannot_be_is_refused_by_name(row):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("row", ROWS[:4], ids=pairs.described)
+@pytest.mark.parametrize("row", MEANT_TO_WORK[:4], ids=pairs.described)
 def test_the_rows_with_the_most_pairs(row):
     outcome = pairs.check(row, SEED)
-    assert outcome.verdict in ("right", "refused"), outcome
+    assert outcome.verdict == "right", outcome
 
 
 @pytest.mark.slow

@@ -42,7 +42,7 @@ def on_host(function: Callable[..., Any]) -> Callable[..., Any]:
 
 def warn(message: str) -> None:
     """Issue a `RuntimeWarning` that points at the line which called the package."""
-    package, frame, level = str(Path(__file__).parent / "_"), sys._getframe(), 1
+    package, frame, level = str(Path(__file__).parents[1] / "_"), sys._getframe(), 1
     while frame.f_back is not None and frame.f_code.co_filename.startswith(package):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, RuntimeWarning, stacklevel=level)

@@ -67,7 +67,7 @@ def test_a_pulse_on_a_clock_is_found_and_the_grid_is_graded_there():
         # Equal steps would need tens of thousands.
         assert found.num_steps < 4000
         misses.append(abs(found.value - np.exp(when - 1)) / found.error)
-    assert sorted(misses)[-2] <= 1 and max(misses) < 2
+    assert max(misses) <= 1
 
 
 def second(t, x, args):

@@ -138,10 +138,12 @@ def test_an_equality_that_an_update_may_meet():
         traced(lambda t, x, p: jnp.maximum(x, 0))
 
 
-def test_a_step_on_which_a_kink_of_the_drift_keeps_paths():
+@pytest.mark.parametrize("updates", [None, jpos.Update(0.5, lambda t, x, p: 2 * x)])
+def test_a_step_on_which_a_kink_of_the_drift_keeps_paths(updates):
     sde = jpos.SDE(
         lambda t, x, p: jnp.array([p, jnp.maximum(x[0] - 1, 0)]),
         lambda t, x, p: jnp.array([1.0, 0]),
+        updates=updates,
     )
 
     def others(t, x, p):

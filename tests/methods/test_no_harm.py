@@ -177,4 +177,4 @@ def test_a_sample_of_the_population(family, method):
         population.error_ratios(case, method, jpos.WeakOrder2(), KEY) for case in cases
     ]
     assert np.max(ratios) < 1.5
-    assert np.min(ratios) < 0.3
+    assert np.median(ratios) < 0.5

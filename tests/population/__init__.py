@@ -5,7 +5,7 @@ The equations of a family differ only in `args`, so each family compiles once.
 
 from . import answers
 from .catalogue import ALL, FAMILIES, FOR_DERIVATIVES, draw
-from .trials import doubted, error_ratios, estimate, slope_ratios
+from .trials import doubted, error_ratios, estimate, gradients, means, slope_ratios
 
 __all__ = [
     "ALL",
@@ -16,5 +16,7 @@ __all__ = [
     "draw",
     "error_ratios",
     "estimate",
+    "gradients",
+    "means",
     "slope_ratios",
 ]

@@ -34,6 +34,14 @@ def _means(sde, start, args, measure, method, scheme, keys):
     return jax.lax.map(mean, keys)
 
 
+def means(case, key):
+    """Those of one solve with the defaults."""
+    with jax.enable_x64(case.float64):
+        return _means(case.sde, *_arrays(case), case.measure, None, case.scheme, key[None])[
+            0
+        ]
+
+
 def doubted(case, key):
     """If a solve is `unreliable`, the reason and its largest error in units of the
     measure's standard deviation. Otherwise `None`."""
@@ -99,6 +107,23 @@ def _slopes(sde, point, ways, measure, method, scheme, mode, keys):
     return jax.lax.map(lambda key: mode(means)(jnp.zeros(len(point)), key), keys)
 
 
+def _directions(case):
+    """The parameters, and for each a random direction of its own size."""
+    rng = np.random.default_rng(0)
+    point = case.args | {"mean": case.start[0], "std": case.start[1]}
+    ways = jax.tree.map(
+        lambda x: np.sign(rng.normal(size=np.shape(x))) * (np.mean(np.abs(x)) or 0.1), point
+    )
+    return jax.tree.map(jnp.asarray, (point, ways))
+
+
+def gradients(case, key):
+    """Those of one solve with the defaults."""
+    with jax.enable_x64(case.float64):
+        problem = case.sde, *_directions(case), case.measure, None, case.scheme, jax.jacfwd
+        return _slopes(*problem, key[None])[0]
+
+
 def slope_ratios(case, key, batches=2, mode=jax.jacfwd):
     """For each measure, the RMS error of its gradient over that of `Independent`'s, and the
     worst such ratio of one parameter.
@@ -106,24 +131,18 @@ def slope_ratios(case, key, batches=2, mode=jax.jacfwd):
     A parameter moves in a random direction, by its own size. The mean of the plain
     gradients stands in for the true one. A batch is 8 solves, and 32 plain ones.
     """
-    rng = np.random.default_rng(0)
-    point = case.args | {"mean": case.start[0], "std": case.start[1]}
-    ways = jax.tree.map(
-        lambda x: np.sign(rng.normal(size=np.shape(x))) * (np.mean(np.abs(x)) or 0.1), point
-    )
 
-    def slopes(method, key, batches):
+    def sampled(method, key, batches):
         with jax.enable_x64(case.float64):
-            arrays = jax.tree.map(jnp.asarray, (point, ways))
-            problem = case.sde, *arrays, case.measure, method, case.scheme, mode
+            problem = case.sde, *_directions(case), case.measure, method, case.scheme, mode
             return np.concatenate(
                 [_slopes(*problem, keys) for keys in jax.random.split(key, (batches, 8))]
             ).astype(float)
 
     ours, plain = jax.random.split(key)
     ours, plain = (
-        slopes(None, ours, batches),
-        slopes(jpos.Independent(), plain, 4 * batches),
+        sampled(None, ours, batches),
+        sampled(jpos.Independent(), plain, 4 * batches),
     )
     mean, variance = plain.mean(axis=0), plain.var(axis=0, ddof=1)
     # Some plain derivatives have no error but rounding.

@@ -49,9 +49,9 @@ def with_atoms_tested(
     """Return `values`, with first derivatives that are refused if they would miss an atom.
 
     Only a derivative that varies the `states` is tested. `maps` are the functions by which
-    updates and jumps change the state, and `is_kinkless` says whether the drift and the
-    diffusion are free of kinks. A derivative does follow the atoms that maps leave on a
-    step, so with any `maps` only equality tests are refused.
+    jumps, and updates that are not smooth, change the state. `is_kinkless` says whether the
+    drift and the diffusion are free of kinks. A derivative does follow the atoms that maps
+    leave on a step, so with any `maps` only equality tests are refused.
     """
     example = probes.times[0], probes.last[0]
     eqns = [eqn for function in maps for eqn in jax.make_jaxpr(function)(*example).eqns]

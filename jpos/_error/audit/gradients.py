@@ -18,6 +18,7 @@ from jpos._run.plan.plan import Plan
 from jpos._step.events.domain import Domain
 from jpos._step.thresholds.updates import are_displaced
 from jpos._trace.autodiff import Refusal, tested
+from jpos._trace.structure.degrees import Structure
 from jpos._trace.switches.switches import Switches
 
 from .atoms import with_atoms_tested
@@ -57,7 +58,7 @@ def with_derivatives_tested(
     outputs, traces, subjects = (means, samples), [*equation.traces, *equation.updates], []
     if not equation.is_kinkless:
         subjects.append(Subject("`diffusion`", equation.dynamics.diffusion))
-    maps = [update.function for update in equation.updates]
+    maps = [u.function for u in equation.updates if not Structure.of(u).smooth]
     if events.jumps is not None:
         channels = events.jumps.channels
         words = jnp.zeros(channels.num_words, jnp.uint32)
