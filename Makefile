@@ -37,7 +37,7 @@ colab:
 
 benchmarks: $(VENV)/.test
 	for name in trusted cold speed startup gain fields events maps correlations gradients greeks robustness \
-		population coverage consistency amplification devices paper pictures; do \
+		population ablation coverage consistency amplification devices paper pictures; do \
 		$(BIN)/python -m benchmarks.$$name || exit 1; \
 	done
 

@@ -23,7 +23,7 @@ from jpos import models
 from jpos._base import programs
 from tests import population
 
-from . import events, fields
+from . import events, fields, trusted
 from .common import Workload, keys, machine, square, table, timed
 from .contest import flat, solver
 from .gradients import gradient
@@ -92,20 +92,9 @@ def _of(
     return lambda: Workload(model, 1.0, value, 30, num_samples)
 
 
-def _oscillators() -> Workload:
-    """Too many for the joint stage, with noise on their velocities alone."""
-    sde = jpos.SDE(
-        lambda t, x, args: jnp.stack([x[1], -x[0] - x[0] ** 3 - x[1] / 2]),
-        lambda t, x, args: jnp.array([[0.0], [1.0]]) * jnp.ones((2, 200)),
-    )
-    model = models.Model(sde, jpos.Point(np.zeros((2, 200))), square)
-    return Workload(model, 4.0, None, 50, 256)
-
-
 WORKLOADS: dict[str, Callable[[], Workload]] = {
     **{name: functools.partial(getattr, case, "workload") for name, case in CASES.items()},
     "W1, short": lambda: CASES["W1"].workload._replace(t1=0.5, num_steps=25, value=None),
-    "200 oscillators": _oscillators,
     "square beside a kink": _of(
         jnp.zeros_like, jnp.ones_like, np.zeros(8), lambda x: (x @ x, abs(x[0])), None, 1024
     ),
@@ -120,15 +109,17 @@ WORKLOADS: dict[str, Callable[[], Workload]] = {
         np.exp(-0.5),
         1024,
     ),
-    "named, lognormal": _of(jnp.zeros_like, lambda x: x, 1.0, jnp.log, -0.5, 256),
     "chain of 200": _large_linear,
-    "named, six noises": _of(
-        lambda x: -(x**3), jnp.ones_like, np.zeros(6), jnp.square, None, 1024
-    ),
     "clipped drift": functools.partial(_steady_kink, 1.5),
     "irregular drift": _irregular,
     "field": lambda: Workload(
         _with_measure(models.ginzburg_landau(g=0.2), fields.power), 2.0, None, 40, 256
+    ),
+    "square field": lambda: Workload(
+        models.ginzburg_landau(points=64, dimensions=2), 1.0, None, 10, 64
+    ),
+    "named, 50 noises": _of(
+        lambda x: -(x**3), jnp.ones_like, np.zeros(50), lambda x: x @ x, None, 1024
     ),
     "barrier": lambda: events.workload_of(models.barrier_call(), 1.0, 50),
     "merton": lambda: events.workload_of(models.merton(), 1.0, 25),
@@ -137,8 +128,7 @@ WORKLOADS: dict[str, Callable[[], Workload]] = {
 
 _OBSERVABLES = {
     "named, nearly noiseless": lambda t, x, args: 1e-3 * x[0] + x[1],
-    "named, six noises": jpos.Moments(2),
-    "named, lognormal": jpos.Moments(6),
+    "named, 50 noises": lambda t, x, args: x @ x,
 }
 
 
@@ -174,6 +164,13 @@ def of_greek(name: str) -> Score:
     return Score(_error(values, None), *seconds)
 
 
+def of_estimate(name: str) -> Score:
+    """The error is given, so only the seconds count, compilation included."""
+    tol = trusted.plain(name, 1e-4 if name == "M6" else 1e-3, seed=0)["tol"]
+    seconds = trusted.ours(name, tol, seed=0)["seconds"]
+    return Score(np.ones(1), seconds, seconds)
+
+
 def _error(values: np.ndarray, truth: Any) -> np.ndarray:
     """Those of up to two entries are kept apart, and those of more are summed."""
     if truth is None:
@@ -202,9 +199,10 @@ def of_family(family: str, differentiates: bool) -> Score:
 
 
 def score(name: str) -> Score:
-    """A name that begins with `d ` is that of a derivative."""
     programs._PROGRAMS.clear()
     jax.clear_caches()
+    if name.startswith("estimate "):
+        return of_estimate(name.split()[1])
     rest = name.removeprefix("d ")
     if rest in population.ALL:
         return of_family(rest, differentiates=rest != name)
@@ -225,7 +223,9 @@ def losses(mechanisms: list[str], workloads: list[str] | None) -> Iterator[tuple
                     stack.enter_context(mock.patch(f"jpos.{target}", new))
                 after = score(name)
             time, first_call = (a / b for a, b in zip(after[1:], before[1:], strict=True))
-            ratios = time * np.nan_to_num(after.errors / before.errors, nan=np.inf)
+            with np.errstate(divide="ignore"):
+                ratios = time * after.errors / before.errors
+            ratios[np.isnan(ratios)] = np.inf
             typical = float(np.exp(np.mean(np.log(ratios))))
             yield mechanism, name, typical, float(np.max(ratios)), time, first_call
 

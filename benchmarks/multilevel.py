@@ -5,6 +5,7 @@ with additive noise, and Euler's in the noise. It checks nothing but the fall of
 corrections.
 """
 
+import functools
 import time
 from typing import Any, NamedTuple
 
@@ -35,13 +36,16 @@ class Level(NamedTuple):
         return float(np.max(self.sums[1] / self.count - self.mean**2))
 
 
+def heun_step(equation: Equation, x: Any, dt: Any, dw: Any) -> Any:
+    slope, kick = equation.drift(x), equation.kick(x, dw)
+    end = jax.tree.map(lambda x, a, b: x + dt * a + b, x, slope, kick)
+    return jax.tree.map(
+        lambda end, a, b: end + dt / 2 * (b - a), end, slope, equation.drift(end)
+    )
+
+
 def _program(equation: Equation, t1: float, size: int) -> Any:
-    def step(x: Any, dt: Any, dw: Any) -> Any:
-        slope, kick = equation.drift(x), equation.kick(x, dw)
-        end = jax.tree.map(lambda x, a, b: x + dt * a + b, x, slope, kick)
-        return jax.tree.map(
-            lambda end, a, b: end + dt / 2 * (b - a), end, slope, equation.drift(end)
-        )
+    step = functools.partial(heun_step, equation)
 
     @jax.jit
     def sums(key: Any, num_steps: Any, is_base: Any) -> Any:

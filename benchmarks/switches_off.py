@@ -1,7 +1,7 @@
 """For each heuristic, the patches that switch it off and the workloads to try that on.
 
 A patch maps the present value of a name in `jpos` to its replacement. A workload whose name
-begins with `d ` is a derivative.
+begins with `d ` is a derivative, and one with `estimate ` is the time to a tolerance.
 """
 
 import math
@@ -59,13 +59,14 @@ def _with_noise(usual: Any) -> Any:
 
 
 def _not_ahead(index: Any, *others: Any) -> Any:
-    return aimed.as_it_is(index, True, others[-1])
+    return aimed.at_present(index, True, others[-1])
 
 
 CONSTRAINTS, STAGES = "_run.plan.constraints.", "_run.plan.stages."
 TARGETS, EQUATION = "_run.plan.targets.", "_run.plan.equation."
 DERIVATIVES, SAFEGUARDS = "_run.plan.derivatives.", "_sampling.safeguards."
 SCREENING, WIDE = "_sampling.projection.screening.", "_sampling.wide."
+SAMPLER = "_error.search.sampler."
 TRUE = jnp.array(True)
 
 MECHANISMS = {
@@ -78,11 +79,6 @@ MECHANISMS = {
         CONSTRAINTS + "stages_for_measure",
         then(lambda both: (both[0], [])),
         "square beside a kink",
-    ),
-    "driven components": off(
-        STAGES + "Local",
-        then(lambda stage: replace(stage, uses_driven=False)),
-        "200 oscillators",
     ),
     "stage by mode": off(STAGES + "_has_noise_by_mode", returning(False), "field"),
     "looking ahead by matrices": off(WIDE + "aimed.by_matrices", to(_not_ahead), "M8"),
@@ -105,28 +101,22 @@ MECHANISMS = {
     "generator targets": off(TARGETS + "_repays_generator", returning(False), "W1"),
     "test of harm": off(SCREENING + "is_harmless", returning(TRUE), "transport"),
     "test for kinks": off(
-        "_sampling.dense.targets.is_smooth_step", returning(TRUE), "clipped drift"
+        "_sampling.dense.generator_rule.is_smooth_step", returning(TRUE), "clipped drift"
     ),
     "generator beside kinks": off(
-        "_sampling.dense.targets.is_smooth_step",
+        "_sampling.dense.generator_rule.is_smooth_step",
         returning(~TRUE),
         "clipped drift",
         "irregular drift",
     ),
     "antithetic targets": off(
-        TARGETS + "by_antithetic_step", to(by_cubature), "named, six noises"
+        TARGETS + "by_antithetic_step", to(by_cubature), "named, 50 noises"
     ),
     # Safeguards.
     "tails": off(SAFEGUARDS + "fragile", returning(None), "geometric", "heavy tails"),
     "fast constraints": off(SCREENING + "is_slow", returning(TRUE), "wells", "geometric"),
     "distant targets": off(
         SCREENING + "is_near", returning(TRUE), "named, nearly noiseless"
-    ),
-    "largest shift": off(
-        "_sampling.projection.shift.MAX_SINGLE_SHIFT",
-        to(math.inf),
-        "named, lognormal",
-        "heavy tails",
     ),
     "leverage": off(
         SAFEGUARDS + "trust",
@@ -135,7 +125,9 @@ MECHANISMS = {
     ),
     # Speed.
     "batching in place": off("_run.plan.scheme.each_in_place", to(each), "M4, plain", "M9"),
-    "batching by rows": off("_run.plan.scheme.each_in_rows", to(each), "field, plain"),
+    "batching by rows": off(
+        "_run.plan.scheme.each_in_rows", to(each), "square field, plain"
+    ),
     "stored sines": off(
         "_trace.trace.materialised_wave",
         to(lambda x, quarters: jnp.cos(x) if quarters else jnp.sin(x)),
@@ -143,13 +135,18 @@ MECHANISMS = {
     ),
     "scaled rows": off(EQUATION + "separated", returning(None), "M6"),
     "local diffusion": off(EQUATION + "is_local", returning(False), "M7"),
+    # The search of `estimate`.
+    "rotated noise": off(SAMPLER + "rotated", to(lambda blocks, _: blocks), "estimate M6"),
+    "opposite bridges": off(
+        SAMPLER + "Sampler.runs_of", then(lambda runs: runs[:2]), "estimate M3"
+    ),
     # Derivatives.
     "second run": off(DERIVATIVES + "takes_sobol_points", returning(False), "d G1", "d G2"),
     "derivative of constraints": off(
         DERIVATIVES + "_constraints_pay", returning(False), "d G4", "d W1"
     ),
     "test of conditioning": off(
-        DERIVATIVES + "_gate", returning(gates.opened), "d dependent pair, float32"
+        DERIVATIVES + "_gate", returning(gates.opened), "d dependent 8"
     ),
     "powers held": off(
         WIDE + "transform.Wide.with_powers_held",
@@ -157,14 +154,14 @@ MECHANISMS = {
         "d polynomial ring of 8",
     ),
     "Haar basis": off(DERIVATIVES + "haar", to(cosines), "d G3"),
-    "no noise for a linear mean": off(DERIVATIVES + "_other", _with_noise, "d mean"),
+    "no noise for a linear mean": off(DERIVATIVES + "_second_run", _with_noise, "d mean"),
     "pooled scores": off(
         "_step.events.stopping.pooled",
         to(lambda history, new, *others: history.score + new),
         "d a down-and-out call's delta",
     ),
     "steering at walls": off(
-        "_step.events.steering._shares",
+        "_step.events.steering._shares_by_walls",
         to(lambda num_left, apart: 0 * jnp.clip(apart, 0, 1)),
         "d a down-and-out call's delta",
     ),

@@ -24,6 +24,7 @@ from .common import keys, machine, table
 from .contest import flat
 from .figures import PLAIN, POS, picture
 from .multilevel import multilevel
+from .richardson import richardson, steps_for
 from .workloads import CASES
 
 # Plain's steps at a share of 1e-4. They grow as the inverse root of the share.
@@ -38,8 +39,10 @@ ROWS = [
     ("M8", 1e-4),
 ]
 PICTURED = ("W1", "M3", "M6")
-# Multilevel Monte Carlo samples for so many seconds, and the rest is extrapolated.
-MULTILEVEL_LIMIT = 8.0
+# The rivals sample for so many seconds, and the rest is extrapolated.
+RIVAL_LIMIT = 6.0
+# The rivals' step is of second order, unless the noise depends on the state.
+ORDERS = dict.fromkeys(STEPS, 2) | {"M6": 1, "M8": 1}
 
 
 def plain(name: str, share: float, seed: int) -> dict[str, Any]:
@@ -69,7 +72,14 @@ def by_levels(name: str, tol: float, seed: int) -> dict[str, Any]:
     case, start = CASES[name], time.process_time()
     # Its coarsest grids may blow up.
     with np.errstate(all="ignore"):
-        _, rest = multilevel(case.equation, case.workload.t1, tol, MULTILEVEL_LIMIT)
+        _, rest = multilevel(case.equation, case.workload.t1, tol, RIVAL_LIMIT)
+    return {"seconds": time.process_time() - start + rest}
+
+
+def by_sobol(name: str, tol: float, num_steps: int) -> dict[str, Any]:
+    case, start = CASES[name], time.process_time()
+    problem = case.equation, case.workload.t1, ORDERS[name]
+    _, rest = richardson(*problem, num_steps, tol, RIVAL_LIMIT)
     return {"seconds": time.process_time() - start + rest}
 
 
@@ -95,7 +105,9 @@ def ours(name: str, tol: float, seed: int) -> dict[str, Any]:
     }
 
 
-CONTESTANTS = {function.__name__: function for function in (plain, by_levels, ours)}
+CONTESTANTS = {
+    function.__name__: function for function in (plain, by_levels, by_sobol, ours)
+}
 
 
 def in_new_process(function: Any, *args: Any) -> dict[str, Any]:
@@ -107,22 +119,26 @@ def in_new_process(function: Any, *args: Any) -> dict[str, Any]:
 def measured(name: str, share: float, seeds: int) -> tuple[Any, ...]:
     simple = in_new_process(plain, name, share, 0)
     levels = in_new_process(by_levels, name, simple["tol"], 0)["seconds"]
+    case = CASES[name]
+    with np.errstate(all="ignore"):
+        steps = steps_for(case.equation, case.workload.t1, ORDERS[name], simple["tol"])
+    sobol = in_new_process(by_sobol, name, simple["tol"], steps)["seconds"]
     runs = [in_new_process(ours, name, simple["tol"], seed) for seed in range(seeds)]
     median = sorted(runs, key=lambda run: run["seconds"])[seeds // 2]
-    seconds = simple["seconds"], levels, median["seconds"]
-    ratios = (other / seconds[2] for other in seconds[:2])
-    return name, share, *seconds, *ratios, median["method"]
+    seconds = simple["seconds"], levels, sobol, median["seconds"]
+    return name, share, *seconds, min(seconds[:3]) / seconds[3], median["method"]
 
 
 def draw(rows: list[tuple[Any, ...]]) -> None:
     lines = {
         "plain Monte Carlo": PLAIN,
         "multilevel Monte Carlo": "C4",
+        "Sobol points, extrapolated": "C2",
         "jpos.estimate": POS,
     }
     with picture("trusted", 1, len(PICTURED)) as (axes,):
         for ax, name in zip(axes, PICTURED, strict=True):
-            shares, *columns = np.transpose([row[1:5] for row in rows if row[0] == name])
+            shares, *columns = np.transpose([row[1:6] for row in rows if row[0] == name])
             for (label, colour), seconds in zip(lines.items(), columns, strict=True):
                 ax.loglog(shares, seconds, "o-", color=colour, label=label)
             ax.set(title=CASES[name].title, xlabel="tolerance / standard deviation")
@@ -141,10 +157,10 @@ def main() -> None:
         return
     machine()
     chosen, rows = [row for row in ROWS if row[0] in (options.only or STEPS)], []
-    header = ["", "share", "plain, s", "multilevel, s", "`estimate`, s", "speed-up"]
+    header = ["", "share", "plain, s", "multilevel, s", "Sobol, s", "`estimate`, s"]
     table(
         "Time to a trusted answer",
-        [*header, "over multilevel", "chosen"],
+        [*header, "speed-up over the best", "chosen"],
         (rows.append(measured(*row, options.seeds)) or rows[-1] for row in chosen),
     )
     if set(PICTURED) <= {name for name, _ in chosen}:

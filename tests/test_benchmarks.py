@@ -1,3 +1,5 @@
+import importlib
+import pkgutil
 import subprocess
 import sys
 from pathlib import Path
@@ -11,3 +13,9 @@ def test_every_benchmark_imports():
     names += [f"paper.{path.stem}" for path in ROOT.glob("benchmarks/paper/[a-z]*.py")]
     code = "import " + ", ".join(f"benchmarks.{name}" for name in names)
     subprocess.run([sys.executable, "-c", code], cwd=ROOT, check=True)
+
+
+def test_every_ablation_patches_a_name_that_exists(monkeypatch):
+    monkeypatch.syspath_prepend(ROOT)
+    for mechanism in importlib.import_module("benchmarks.switches_off").MECHANISMS.values():
+        assert all(pkgutil.resolve_name(f"jpos.{name}") for name in mechanism.patches)

@@ -53,4 +53,4 @@ def test_the_argument_and_the_memory_are_named(message, call, monkeypatch, caplo
         pytest.raises(ValueError, match=message + ".*the limit here is 16.0"),
     ):
         call()
-    assert "jit(_solve)" not in caplog.text
+    assert "jit(_block)" not in caplog.text

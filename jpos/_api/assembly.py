@@ -32,7 +32,7 @@ from jpos._run.outcomes import NAMES, result_of, throw_if_failed
 from jpos._run.plan.outline import Outline
 from jpos._run.plan.plan import Plan
 from jpos._run.setup.problem import Problem
-from jpos._sampling.dense.choices import Choices
+from jpos._sampling.dense.generator_rule import Choices
 from jpos._step.events.history import Fault
 from jpos._step.events.weights import unweighted
 

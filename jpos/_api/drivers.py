@@ -85,7 +85,7 @@ class Solve:
     def traced(self, progress: bool, throw: bool) -> Solution:
         """Solve under `jit`, `grad` or `vmap`. The total error is traced only if read."""
         problem, key, mesh = self.problem, self.key, self.mesh
-        assembled = _whole(problem, key, self.num_replicas, progress, throw, mesh)
+        assembled = _traced_solve(problem, key, self.num_replicas, progress, throw, mesh)
         if throw:
             assembled = assembled._replace(solution=unless_failed(assembled.solution))
         solution = finish(assembled, self._settings)
@@ -124,7 +124,7 @@ class Solve:
 
 
 @program
-def _whole(
+def _traced_solve(
     problem: Problem,
     key: PRNGKeyArray,
     num_replicas: int,

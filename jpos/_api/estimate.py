@@ -20,11 +20,16 @@ from jpos._base.promotion import standard_promotion
 from jpos._base.state import UserFunction
 from jpos._error.search.checks import PilotChecks, steps_for_walls
 from jpos._error.search.goal import Deadline, Goal, OutOfTime
-from jpos._error.search.knots import MAX_KNOTS, Times, find_knots, rounding_of
 from jpos._error.search.methods import FIRST_SAMPLES, Methods, compiled_for
 from jpos._error.search.sampler import Context
 from jpos._error.search.schedule import Schedule
 from jpos._error.search.search import Search
+from jpos._error.search.split_times import (
+    MAX_SPLIT_TIMES,
+    Times,
+    find_split_times,
+    rounding_of,
+)
 from jpos._problem.initial import AbstractDistribution
 from jpos._problem.observables import Observables
 from jpos._problem.sde import SDE
@@ -42,12 +47,12 @@ from .report import report, report_nothing
 
 # The fewest steps of any grid, and of the grid of the pilot run.
 _FEWEST_STEPS, _PILOT_STEPS = 2, 16
-# The breakpoints are padded to this length, so that only more knots compile the program
-# again.
-_KNOT_CAPACITY = 256
-_TOO_MANY_KNOTS = (
-    f"A function of `sde` turns or switches more than {MAX_KNOTS} times, too often to be "
-    "found. List the switches in `breakpoints`, or treat shorter times."
+# The breakpoints are padded to this length, so that only more split times compile the
+# program again.
+_SPLIT_CAPACITY = 256
+_TOO_MANY_SPLITS = (
+    f"A function of `sde` turns or switches more than {MAX_SPLIT_TIMES} times, too often "
+    "to be found. List the switches in `breakpoints`, or treat shorter times."
 )
 
 
@@ -193,10 +198,10 @@ def _plain_outline(problem: Problem, method: AbstractMethod | None) -> Outline:
 def _prepared(methods: Methods, min_steps: int) -> tuple[Methods, Schedule, PilotChecks]:
     """Make a pilot run, and choose grids that follow the coefficients.
 
-    If the equation depends on the time, its coefficients are scanned for *knots*, the times
-    at which they turn or switch, and the pilot is repeated on a grid through those. Return
-    the methods for the problem with its knots, the grids, and any reason to doubt the
-    grids.
+    If the equation depends on the time, its coefficients are scanned for *split times*, the
+    times at which they turn or switch, and the pilot is repeated on a grid through those.
+    Return the methods for the problem with its split times, the grids, and any reason to
+    doubt the grids.
     """
     problem, outline = methods.problem, methods.outline
     t0, t1 = float(problem.t0), float(problem.t1)
@@ -205,10 +210,14 @@ def _prepared(methods: Methods, min_steps: int) -> tuple[Methods, Schedule, Pilo
     rounding = rounding_of(problem, outline.dtype)
     is_timed = outline.uses_time
 
-    def along(knots: Times) -> tuple[Methods, Schedule, tuple[Carry, Carry]]:
-        """Run the pilot on a grid through `knots`, which include `t0` and `t1`."""
-        points = np.append(knots, np.asarray(problem.ts, float)) - t0
-        split = _with_knots(problem, knots[1:-1]) if is_timed or len(knots) > 2 else problem
+    def along(split_times: Times) -> tuple[Methods, Schedule, tuple[Carry, Carry]]:
+        """Run the pilot on a grid through `split_times`, which include `t0` and `t1`."""
+        points = np.append(split_times, np.asarray(problem.ts, float)) - t0
+        split = (
+            _with_split_times(problem, split_times[1:-1])
+            if is_timed or len(split_times) > 2
+            else problem
+        )
         fitted = methods._replace(problem=split)
         schedule = Schedule.of(points, t1 - t0, rounding)
         ends = fitted.first(schedule).pilot(
@@ -221,18 +230,22 @@ def _prepared(methods: Methods, min_steps: int) -> tuple[Methods, Schedule, Pilo
     findings = PilotChecks.of(problem, *ends)
     if findings.doubt or not is_timed:
         return methods, schedule, findings
-    knots = find_knots(problem, findings.states, edges, methods.context.deadline.check)
-    if knots is None:
-        return methods, schedule, dataclasses.replace(findings, doubt=_TOO_MANY_KNOTS)
-    methods, schedule, _ = along(np.union1d(edges, knots))
+    split_times = find_split_times(
+        problem, findings.states, edges, methods.context.deadline.check
+    )
+    if split_times is None:
+        return methods, schedule, dataclasses.replace(findings, doubt=_TOO_MANY_SPLITS)
+    methods, schedule, _ = along(np.union1d(edges, split_times))
     return methods, schedule, findings
 
 
-def _with_knots(problem: Problem, knots: Times) -> Problem:
-    """Return the problem with `knots` as its breakpoints, padded with infinity.
+def _with_split_times(problem: Problem, split_times: Times) -> Problem:
+    """Return the problem with `split_times` as its breakpoints, padded with infinity.
 
     No step then evaluates a coefficient across a time at which it turns or switches.
     """
-    padding = max(_KNOT_CAPACITY, 1 << len(knots).bit_length()) - len(knots)
-    padded = np.pad(knots, (0, padding), constant_values=np.inf).astype(problem.t0.dtype)
+    padding = max(_SPLIT_CAPACITY, 1 << len(split_times).bit_length()) - len(split_times)
+    padded = np.pad(split_times, (0, padding), constant_values=np.inf).astype(
+        problem.t0.dtype
+    )
     return problem.with_breakpoints(jax.device_put(padded))

@@ -14,7 +14,7 @@ from jpos._error.account import unless_trusted
 from jpos._error.runs import like_measure
 from jpos._error.search.levels import Levels, SamplingJob
 from jpos._error.search.reasons import outcome, without_value
-from jpos._error.search.sampler import Kind, Sampler
+from jpos._error.search.sampler import Sampler, TermKind
 from jpos._error.search.schedule import divisions
 from jpos._error.search.search import Search
 from jpos._run.outcomes import RESULTS
@@ -122,7 +122,7 @@ def _described(search: Search, levels: Levels) -> str:
 
     others = [name(other) for other in search.samplers if other is not sampler]
     method = name(sampler) + f"; also tried: {', '.join(others)}" * bool(others)
-    terms = [job for job in levels.jobs if job.term.kind != Kind.small]
+    terms = [job for job in levels.jobs if job.term.kind != TermKind.small]
     is_graded = len(schedule.clock.times) > 2
     lines["Steps"] = (
         lines["Steps"]

@@ -99,7 +99,7 @@ class Ensemble:
             values if self.axis is None else lax.all_gather(values, self.axis, tiled=True)
         )
 
-    def own(self, values: Array) -> Array:
+    def local_part(self, values: Array) -> Array:
         """Return this device's part of `values`, which cover the whole ensemble."""
         return values if self.axis is None else values[self.indices()]
 

@@ -25,7 +25,7 @@ Gram = Float[Array, "size size *batch"]
 Judge = Callable[[Vector], Int[Array, ""] | int]
 
 
-def times(matrix: Matrix, vector: Vector) -> Vector:
+def matvec(matrix: Matrix, vector: Vector) -> Vector:
     """Return `matrix @ vector`, in a form that fuses and has full precision everywhere."""
     return jnp.sum(matrix * vector[None], axis=1)
 
@@ -63,7 +63,7 @@ def _accept(_: Vector) -> int:
 
 
 @jax.custom_jvp
-def inverse_root(gram: Gram) -> Gram:
+def inverse_cholesky(gram: Gram) -> Gram:
     """Return the whitening matrix `cholesky(gram)^-1` of each finite Gram matrix.
 
     A function that the earlier ones span gets a row of zeros.
@@ -71,9 +71,9 @@ def inverse_root(gram: Gram) -> Gram:
     return _eliminated(gram, _accept)[0]
 
 
-@inverse_root.defjvp
+@inverse_cholesky.defjvp
 def _inverse_root_jvp(primals: Any, tangents: Any) -> tuple[Gram, Gram]:
-    root = inverse_root(*primals)
+    root = inverse_cholesky(*primals)
     change = _product(root, _product(tangents[0], root.swapaxes(0, 1)))
     lower = np.tri(len(root), dtype=root.dtype) - np.eye(len(root), dtype=root.dtype) / 2
     lower = jnp.expand_dims(lower, range(2, root.ndim))
@@ -92,7 +92,7 @@ def whitened(
 ) -> Float[Array, "rows samples"]:
     """Combine centred rows of order one so that their covariance is the identity."""
     covariance = ensemble.outer(rows, rows) + ridge * jnp.eye(len(rows), dtype=rows.dtype)
-    return matmul(inverse_root(covariance), rows)
+    return matmul(inverse_cholesky(covariance), rows)
 
 
 def whiten(

@@ -15,11 +15,11 @@ from .xla import materialised
 
 Carry = TypeVar("Carry")
 
-# `on_few` takes a sixteenth of the trajectories at a time, and at least 64.
+# `on_subset` takes a sixteenth of the trajectories at a time, and at least 64.
 _NUM_BATCHES, _MIN_BATCH = 16, 64
 
 
-def on_few(
+def on_subset(
     chosen: Bool[Array, " samples"], function: Callable[..., PyTree], others: PyTree
 ) -> Callable[..., PyTree]:
     """Restrict `function` to the `chosen` trajectories, at a cost in proportion to them.

@@ -92,7 +92,7 @@ def length(vectors: Float[Array, "size *shape"]) -> Values:
     return size * safe_sqrt(column_sums((vectors * (1 / size)[None]) ** 2))
 
 
-def way_to_zero(slope: PerRow, scale: PerRow) -> PerRow:
+def unit_displacement(slope: PerRow, scale: PerRow) -> PerRow:
     """Return the displacement that adds one to a linear function with gradient `slope`.
 
     The displacement is the shortest one when each component is measured in its `scale`, so

@@ -106,7 +106,7 @@ def combined(weights: Sequence[float], terms: Sequence[Measured]) -> Measured:
     return Measured(sum(weight * term.mean for weight, term in pairs), noise, band)
 
 
-class Part(NamedTuple):
+class SystematicError(NamedTuple):
     """The size of a systematic error (step error or ensemble bias), measured with noise.
 
     Attributes:
@@ -120,7 +120,7 @@ class Part(NamedTuple):
     noise: Entries
 
     @classmethod
-    def of(cls, measured: Measured, usual: Any, cautious: Any) -> "Part":
+    def of(cls, measured: Measured, usual: Any, cautious: Any) -> "SystematicError":
         """Return the error that is a multiple of a `measured` difference.
 
         The part of the difference that stands out from its noise is multiplied by
@@ -133,8 +133,8 @@ class Part(NamedTuple):
             usual * measured.noise,
         )
 
-    def plus(self, size: Entries) -> "Part":
-        return Part(self.least + size, self.likely + size, self.noise)
+    def plus(self, size: Entries) -> "SystematicError":
+        return SystematicError(self.least + size, self.likely + size, self.noise)
 
 
 class Errors(NamedTuple):
@@ -155,8 +155,8 @@ class Errors(NamedTuple):
     value: Inexact[Any, "times entries"]
     sampling: Entries
     rounding: Entries
-    step: Part
-    bias: Part
+    step: SystematicError
+    bias: SystematicError
     tail: Entries
 
     @property
@@ -216,7 +216,7 @@ class Richardson(NamedTuple):
 
     def error(
         self, prev: Measured, last: Measured, mismatch: Entries, order: float
-    ) -> Part:
+    ) -> SystematicError:
         """Bound the step error that remains after extrapolation.
 
         `prev` and `last` are the last two differences, and `mismatch` is `mismatch_of`
@@ -228,18 +228,20 @@ class Richardson(NamedTuple):
         limit = ratio**order
         fall = (abs(prev.mean) + prev.noise / 2) / xp.where(last.clear > 0, last.likely, 1)
         fall = xp.where(last.clear > 0, xp.clip(fall, ratio**_LEAST_ORDER, limit), limit)
-        rest = Part.of(combined(self.change, [prev, last]), *[_SAFETY / (fall - 1)] * 2)
+        rest = SystematicError.of(
+            combined(self.change, [prev, last]), *[_SAFETY / (fall - 1)] * 2
+        )
         # Extrapolation assumes that the measure is linear in the displacement of the
         # paths, so it is trusted less where the grids put the ensemble far apart.
         floor = xp.clip(mismatch, _LEFT_AT_LEAST, 1) * self.gain()
         # A lower order can hide behind terms of a higher one.
         floor = xp.maximum(floor, (self._replace(order=order).gain() - self.gain()) / 2)
-        return Part(
+        return SystematicError(
             rest.least + floor * last.least, rest.likely + floor * last.likely, rest.noise
         )
 
 
-def grid_error(error: Measured, order: Any, ratios: Any) -> Part:
+def grid_error(error: Measured, order: Any, ratios: Any) -> SystematicError:
     """Bound the step error of a solve from comparisons of its grid with one other grid.
 
     `error` is the step error that the comparisons imply at this `order`, and `ratios` holds
@@ -247,12 +249,12 @@ def grid_error(error: Measured, order: Any, ratios: Any) -> Part:
     taken to be of first order at most.
     """
     to_first_order = ((ratios**order - 1) / (ratios ** order.clip(max=1) - 1)).mean()
-    return Part.of(error, _SAFETY, to_first_order.clip(min=_SAFETY))
+    return SystematicError.of(error, _SAFETY, to_first_order.clip(min=_SAFETY))
 
 
 def with_damped_variance(
-    step: Part, coarse: Measured, fine: Measured, damping: float
-) -> Part:
+    step: SystematicError, coarse: Measured, fine: Measured, damping: float
+) -> SystematicError:
     """Raise the `step` error to cover the variance that an implicit scheme damps away.
 
     The variance that the steps keep of a fast mode doubles each time they are halved, until
@@ -260,10 +262,12 @@ def with_damped_variance(
     one. `damping` is the fastest rate times the finest step.
     """
     damped = np.where(fine.clear > abs(coarse.mean), 3 * damping * abs(fine.mean), 0)
-    return Part(np.fmax(step.least, damped), np.fmax(step.likely, damped), step.noise)
+    return SystematicError(
+        np.fmax(step.least, damped), np.fmax(step.likely, damped), step.noise
+    )
 
 
-def unless_trusted(step: Part, is_trusted: Any) -> Part:
+def unless_trusted(step: SystematicError, is_trusted: Any) -> SystematicError:
     """Return the `step` error, made infinite where `is_trusted` is false."""
     xp = namespace(step.noise)
     return step.plus(xp.where(is_trusted, xp.zeros_like(step.noise), xp.inf))
@@ -289,13 +293,13 @@ def mismatch_of(first: RunRecord, second: RunRecord) -> Float[Any, "*replicas ti
 # The ensemble bias.
 
 
-def ensemble_bias(shift: Measured, ratio: float) -> Part:
+def ensemble_bias(shift: Measured, ratio: float) -> SystematicError:
     """Bound the bias from the `shift` of the mean in ensembles `ratio` times smaller.
 
     A bias mostly falls as `1 / N`. A bias that stands out from the noise is taken to fall
     only as `1 / sqrt(N)`.
     """
-    return Part.of(shift, 1 / (ratio - 1), 1 / (ratio**0.5 - 1))
+    return SystematicError.of(shift, 1 / (ratio - 1), 1 / (ratio**0.5 - 1))
 
 
 # Tails.

@@ -34,7 +34,7 @@ from jpos._run.loop.monitor import Monitor
 from jpos._run.loop.task import Inputs, SharedGrid
 from jpos._run.plan.outline import Outline, outline_of
 from jpos._run.setup.problem import Problem
-from jpos._sampling.dense.choices import Choices
+from jpos._sampling.dense.generator_rule import Choices
 
 from .account import mismatch_of
 from .pairs import FEWEST_STEPS, Pairing
@@ -65,13 +65,13 @@ class Comparison(NamedTuple):
     """One ensemble's runs on two grids, or several such pairs along a leading axis.
 
     Attributes:
-        own: The run on the solve's grid.
+        base: The run on the solve's grid.
         other: The run on the other grid.
         is_finer: Whether the other grid has twice the steps, rather than half.
         states: The final states of a few paths on the solve's grid.
     """
 
-    own: RunRecord
+    base: RunRecord
     other: RunRecord
     is_finer: Bool[Any, ""]
     states: States
@@ -288,7 +288,7 @@ def _compared(pair: tuple[RunRecord, States], is_finer: Any) -> Comparison:
 
 def _is_astray(comparison: Comparison) -> Bool[Any, ""]:
     """Return whether the other grid displaces the ensemble too far, or blows up."""
-    is_near = (mismatch_of(comparison.own, comparison.other) < _ASTRAY).all()
+    is_near = (mismatch_of(comparison.base, comparison.other) < _ASTRAY).all()
     return ~(is_near & namespace(is_near).isfinite(comparison.other.summary.mean).all())
 
 
@@ -298,7 +298,7 @@ def _stands_out(comparison: Comparison, means: Means) -> Bool[Any, ""]:
     The change of grid must move the means far more than the change from the solve's
     ensembles, which gave `means`, to the smaller ensemble.
     """
-    small, xp = comparison.own.summary.mean, namespace(means)
+    small, xp = comparison.base.summary.mean, namespace(means)
     by_grid, limits = (abs(small - comparison.other.summary.mean), np.finfo(small.dtype))
     by_ensemble = _STANDS_OUT * abs(small - means) + float(limits.eps) * abs(small)
     # Each entry's ratio is capped, since in some entries the noise is small by chance.

@@ -25,12 +25,12 @@ class Pairing(NamedTuple):
     contain them.
 
     Attributes:
-        own: The solve's steps.
+        base: The solve's steps.
         behind: For each step, the number of steps from the last fixed time to its start.
         ahead: For each step, the number of steps from its start to the next fixed time.
     """
 
-    own: Steps
+    base: Steps
     behind: Int[Any, " steps"]
     ahead: Int[Any, " steps"]
 
@@ -63,7 +63,7 @@ class Pairing(NamedTuple):
         A coarser grid has no point within a step of a save time or a breakpoint. So its
         steps are twice as long on average also there.
         """
-        ends, last = self.own.ends, self.own.ends[-1]
+        ends, last = self.base.ends, self.base.ends[-1]
         xp = namespace(ends)
         parity, share = xp.divmod(2 * shift, 1)
         has_point = (self.behind % 2 == parity) & (self.behind > 0) & (self.ahead > 1)
@@ -72,4 +72,4 @@ class Pairing(NamedTuple):
         inner = xp.where(is_finer | has_point[None], inner, last)
         steps = Steps.through(xp.concatenate([ends[:1], inner.ravel(), ends[-1:]]), last)
         padded = xp.pad(ends, (0, len(steps.ends) - len(ends)), "edge")
-        return self.own._replace(ends=padded), steps
+        return self.base._replace(ends=padded), steps

@@ -25,8 +25,8 @@ from jpos._run.loop.carry import Carry
 from jpos._run.loop.loop import Loop
 from jpos._run.loop.task import AbstractTask, Inputs
 from jpos._run.plan.plan import Plan
-from jpos._run.plan.targets import following
-from jpos._sampling.dense.choices import Choices
+from jpos._run.plan.targets import with_choices
+from jpos._sampling.dense.generator_rule import Choices
 from jpos._step.step import START, Seeds
 from jpos._trace.interpreter import can_trace
 
@@ -115,7 +115,7 @@ class SummaryTask(AbstractTask):
 
         problem = dataclasses.replace(problem, initial=resampled(problem.initial, rows))
         plan = Plan.of(problem, lambda _: grid.subintervals)
-        projection = following(plan.projection, self.choices, problem.timeline)
+        projection = with_choices(plan.projection, self.choices, problem.timeline)
         return dataclasses.replace(plan, projection=projection)
 
     def loop(self, plan: Plan, ensemble: Ensemble, seeds: Seeds, inputs: Inputs) -> Loop:

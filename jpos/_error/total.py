@@ -23,10 +23,10 @@ from jpos._run.loop.monitor import Monitor
 from jpos._run.outcomes import RESULTS, name_of
 from jpos._run.plan.outline import Outline, outline_of
 from jpos._run.setup.problem import Problem
-from jpos._sampling.dense.choices import Choices
+from jpos._sampling.dense.generator_rule import Choices
 
-from . import account as account
-from .account import ByReplica, Entries, Errors, Measured, Part, Tail
+from . import account
+from .account import ByReplica, Entries, Errors, Measured, SystematicError, Tail
 from .comparison import Comparison, Comparisons, ComparisonSizes
 from .rare_jumps import RareJumps
 from .runs import like_measure
@@ -115,7 +115,7 @@ def _bound(
     sizes: ComparisonSizes,
 ) -> Entries:
     """Return the sum of `_errors`, plus an allowance for entries that never varied."""
-    xp, summary = namespace(means), pairs.own.summary
+    xp, summary = namespace(means), pairs.base.summary
     total = _errors(problem, outline, means, pairs, sizes.size).total
     # An entry that is the same on all paths may be constant, or lie behind a switch that no
     # path and no stretch of the ensemble has reached.
@@ -148,7 +148,7 @@ def _errors(
     problem: Problem, outline: Outline, means: ByReplica, pairs: Comparison, size: int
 ) -> Errors:
     """Bound each error from the solve's `means`, and comparisons with `size` paths each."""
-    summary = pairs.own.summary
+    summary = pairs.base.summary
     count, ratio, num_replicas = len(summary.mean), problem.num_samples / size, len(means)
     value, spread = means.mean(axis=0), summary.spread.mean(axis=0)
     rounding = _rounding(problem, outline, abs(value) + spread)
@@ -170,7 +170,7 @@ def _errors(
     # Smaller ensembles gain less from constraints, so their spread is on the safe side.
     sampling = (mean if outline.is_biased and not has_replicas else widened).noise
 
-    unseen, bias = tail.unseen, Part(*[0 * spread] * 3)
+    unseen, bias = tail.unseen, SystematicError(*[0 * spread] * 3)
     if summary.unflipped is not None:
         unseen += account.missed(
             summary.unflipped.max(axis=0), num_replicas * problem.num_samples
@@ -187,20 +187,20 @@ def _errors(
     return Errors(value, sampling, rounding, _step_error(problem, pairs), bias, unseen)
 
 
-def _step_error(problem: Problem, pairs: Comparison) -> Part:
+def _step_error(problem: Problem, pairs: Comparison) -> SystematicError:
     """Bound the step error from the differences between the grids of the comparisons.
 
     The bound is infinite if the grids put the ensemble in different places, or if the steps
     are too long for a feature of the coefficients.
     """
-    xp, dtype = namespace(pairs.states), pairs.own.extent.dtype
+    xp, dtype = namespace(pairs.states), pairs.base.extent.dtype
     # Only one run has surveyed the roughness, and the others hold zeros.
-    roughness = jax.tree.map(lambda leaf: leaf.sum(axis=0), pairs.own.roughness)
+    roughness = jax.tree.map(lambda leaf: leaf.sum(axis=0), pairs.base.roughness)
     order = roughness.order(problem).astype(dtype)
     ratio = xp.where(pairs.is_finer, 0.5, 2).astype(dtype)[:, None, None]
-    differences = pairs.other.summary.mean - pairs.own.summary.mean
+    differences = pairs.other.summary.mean - pairs.base.summary.mean
     step = account.grid_error(_measured(differences / (ratio**order - 1)), order, ratio)
-    mismatch = xp.median(account.mismatch_of(pairs.own, pairs.other), axis=0)
+    mismatch = xp.median(account.mismatch_of(pairs.base, pairs.other), axis=0)
     # Two grids cannot tell an error that stalls from one that has gone.
     is_long = roughness.is_unresolved | roughness.may_stall(problem)
     return account.unless_trusted(step, (mismatch <= 1) & ~is_long)

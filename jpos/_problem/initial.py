@@ -69,7 +69,7 @@ class Samples(AbstractDistribution):
         return jax.tree.map(lambda leaf: leaf[row], self.array)
 
 
-class Ensembles(AbstractDistribution):
+class ContinuedEnsembles(AbstractDistribution):
     """The final ensembles of an earlier run, as the start of its continuation.
 
     Attributes:
@@ -220,7 +220,8 @@ def checksums(samples: PyTree[Array]) -> UInt32[Array, "replicas samples"]:
 
 
 def resampled(initial: AbstractDistribution, words: Callable[[], Array]) -> Any:
-    """Resample `Samples` or `Ensembles` with replacement, for an ensemble of another size.
+    """Resample `Samples` or `ContinuedEnsembles` with replacement, for an ensemble of
+    another size.
 
     `words()` gives 32 random bits for each new trajectory. Any other distribution already
     serves an ensemble of any size, and is returned unchanged.
@@ -228,7 +229,7 @@ def resampled(initial: AbstractDistribution, words: Callable[[], Array]) -> Any:
     if isinstance(initial, Samples):
         rows = words() % np.uint32(leading_axis("initial", initial.array))
         return Samples(jax.tree.map(lambda leaf: leaf[rows], initial.array))
-    if not isinstance(initial, Ensembles):
+    if not isinstance(initial, ContinuedEnsembles):
         return initial
     num_replicas, num_samples = jax.tree.leaves(initial.array)[0].shape[:2]
     places = jnp.divmod(words() % np.uint32(num_replicas * num_samples), num_samples)

@@ -98,7 +98,7 @@ class LinearPart:
     def as_matrix(self) -> Float[Array, "dim dim"]:
         return jax.jacfwd(self)(jnp.zeros(self.layout.size, self.layout.dtype))
 
-    def own_rates(self) -> tuple[Float[Array, " dim"], Float[Array, " dim"]]:
+    def diagonal_rates(self) -> tuple[Float[Array, " dim"], Float[Array, " dim"]]:
         """Return each coordinate's growth rate and its angular frequency under `L`.
 
         The growth rate is the real part of the diagonal of `L`. The frequency is

@@ -16,7 +16,13 @@ from jpos._base.state import Layout, State, Time, as_arrays
 from jpos._trace.snapshot import Snapshot
 
 from .boundaries import Absorbing, Resetting
-from .initial import AbstractDistribution, AbstractTransformed, Ensembles, Point, Samples
+from .initial import (
+    AbstractDistribution,
+    AbstractTransformed,
+    ContinuedEnsembles,
+    Point,
+    Samples,
+)
 from .jumps import CHANGE_ARGUMENTS, Jumps
 from .linear import layout_with
 from .observables import AbstractObservables, as_list
@@ -114,7 +120,7 @@ def distribution_snapshot(distribution: AbstractDistribution) -> AbstractDistrib
     The package's distributions hold only arrays, and are returned unchanged.
     """
     if (
-        isinstance(distribution, AbstractTransformed | Samples | Ensembles)
+        isinstance(distribution, AbstractTransformed | Samples | ContinuedEnsembles)
         or type(distribution) is Point
     ):
         return distribution

@@ -23,7 +23,7 @@ Count = Int[Array, ""]
 Window = tuple[Time, Time]
 
 
-class Dates(NamedTuple):
+class UpdateSchedule(NamedTuple):
     """The schedule of the updates.
 
     Attributes:
@@ -124,7 +124,7 @@ class Timeline(eqx.Module):
     t1: Time
     ts: Float[Array, " times"]
     breakpoints: Float[Array, " breakpoints"] | None
-    dates: Dates | None
+    dates: UpdateSchedule | None
     origin: Time | None
     num_steps: Any
 

@@ -10,7 +10,7 @@ import numpy as np
 from jpos._base import checks
 from jpos._base.state import StateFunction, UserFunction
 
-from .timeline import Dates
+from .timeline import UpdateSchedule
 
 
 class Update(eqx.Module):
@@ -54,7 +54,7 @@ def functions_of(updates: Sequence[Any]) -> list[StateFunction]:
     return list({update.apply.number: update.apply for update in updates}.values())
 
 
-def dates_of(updates: Sequence[Any]) -> Dates | None:
+def schedule_of(updates: Sequence[Any]) -> UpdateSchedule | None:
     """Merge the times of all `updates` into one schedule, or return `None` without any.
 
     The updates must come from `sde_snapshot`, which numbers their functions.
@@ -70,4 +70,4 @@ def dates_of(updates: Sequence[Any]) -> Dates | None:
         # Times that differ only by rounding count as equal, and keep the list's order.
         gaps = jnp.diff(times[order], prepend=-jnp.inf)
         order = order[jnp.lexsort((order, jnp.cumsum(gaps > 4 * eps * abs(times[order]))))]
-    return Dates(times[order], jnp.asarray(owners, jnp.int32)[order])
+    return UpdateSchedule(times[order], jnp.asarray(owners, jnp.int32)[order])

@@ -17,7 +17,7 @@ from jaxtyping import Array
 from jpos._base.closures import expose_closure
 from jpos._base.diagnostics import Diagnostics
 from jpos._base.ensemble import Ensemble
-from jpos._base.linalg import inverse_root
+from jpos._base.linalg import inverse_cholesky
 from jpos._base.loops import only_if
 from jpos._base.scaling import LocationScale, reciprocal
 from jpos._base.state import States
@@ -73,7 +73,7 @@ class IfConditioned:
         if self.jointly:
             z = frame.standardised(states)
             covariance = ensemble.outer(z, z)
-            root = inverse_root(covariance)
+            root = inverse_cholesky(covariance)
             inflation *= jnp.sum(root**2, axis=0) * jnp.diagonal(covariance)
             inflation = jnp.where(jnp.diagonal(root) > 0, inflation, jnp.inf)
         return jnp.all(~varies | (inflation <= self.limit))

@@ -20,7 +20,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jpos._base.ensemble import dot
-from jpos._base.linalg import inverse_root
+from jpos._base.linalg import inverse_cholesky
 from jpos._base.loops import repeat
 from jpos._base.scaling import length, reciprocal
 from jpos._base.state import Noise, State, Time
@@ -96,7 +96,7 @@ class Frame(NamedTuple):
         units = normals * scales[:, None]
         if len(units) == 1:
             return cls(materialised(units), scales[None])
-        root = inverse_root(materialised(product(units, units.T)))
+        root = inverse_cholesky(materialised(product(units, units.T)))
         return cls(materialised(product(root, units)), root * scales[None])
 
     def least_move(self, changes: Levels) -> State:
@@ -110,7 +110,7 @@ def product(matrix: Float[Array, "rows inner"], right: Array) -> Array:
 
 
 @dataclass(frozen=True)
-class Tangent(Diffusion):
+class TangentialDiffusion(Diffusion):
     """The diffusion `P b dW`, which is `free` projected on the tangent space.
 
     The coefficients are those of `free`, then the unit normals, then the number one. A
@@ -140,7 +140,7 @@ def on_surface(dynamics: Dynamics, surface: Surface, is_ito: bool) -> Dynamics:
     def coefficients(t: Time, x: State) -> Coefficients:
         return [*free(t, x), Frame.of(surface.normals(t, x)).units, jnp.ones_like(t)]
 
-    diffusion = Tangent(free.layout, free.num_noises, coefficients, free)
+    diffusion = TangentialDiffusion(free.layout, free.num_noises, coefficients, free)
 
     def drift(t: Time, x: State) -> State:
         free_drift, b = dynamics.drift(t, x), diffusion(t, x)

@@ -121,7 +121,7 @@ class Step:
         indices = self.ensemble.indices()
         return distribution(self.stream(purpose), indices, count, self.states.dtype)
 
-    def lasting(self, dt: Time) -> Self:
+    def with_dt(self, dt: Time) -> Self:
         """Return this step with the length `dt`, and its scheme prepared for that."""
         scheme = self.scheme.prepared(self.dynamics, self.t, dt)
         return replace(self, times=self.times._replace(dt=dt), scheme=scheme)

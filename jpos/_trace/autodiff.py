@@ -160,7 +160,9 @@ Test = Callable[[int, PyTree, PyTree[bool]], Iterable[Refusal]]
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1, 4))
-def tested(test: Test, throw: bool, values: T, inputs: PyTree, order: int = 1) -> T:
+def with_derivative_test(
+    test: Test, throw: bool, values: T, inputs: PyTree, order: int = 1
+) -> T:
     """Return `values`, with their derivatives by `inputs` checked by `test`.
 
     `test` is traced whenever a derivative of up to third order is, so it must not close
@@ -171,14 +173,14 @@ def tested(test: Test, throw: bool, values: T, inputs: PyTree, order: int = 1) -
     return batched_like(inputs, values)
 
 
-@functools.partial(tested.defjvp, symbolic_zeros=True)
+@functools.partial(with_derivative_test.defjvp, symbolic_zeros=True)
 @standard_promotion
 def _tested_jvp(test: Test, throw: bool, order: int, primals: Any, tangents: Any) -> Any:
     (values, inputs), (value_tangents, input_tangents) = primals, tangents
     varied = [c for c in jax.tree.leaves(input_tangents) if not isinstance(c, SymbolicZero)]
     fixed, is_varied = jax.lax.stop_gradient(inputs), _are_varied(input_tangents)
     refusals = list(test(order, fixed, is_varied)) if varied else []
-    values = tested(test, throw, values, inputs, order)
+    values = with_derivative_test(test, throw, values, inputs, order)
     if not varied:
         return values, value_tangents
     nan_if_refused = 0.0
@@ -186,7 +188,11 @@ def _tested_jvp(test: Test, throw: bool, order: int, primals: Any, tangents: Any
         applies = eqx.error_if(applies, applies, message) if throw else applies
         nan_if_refused += jnp.where(applies, jnp.nan, 0)
     # This zero takes the next test into the derivative of the derivative.
-    next_test = tested(test, throw, jnp.zeros(()), inputs, order + 1) if order < 3 else 0.0
+    next_test = (
+        with_derivative_test(test, throw, jnp.zeros(()), inputs, order + 1)
+        if order < 3
+        else 0.0
+    )
 
     def total(value: Array, tangent: Any) -> Array:
         if not isinstance(tangent, SymbolicZero):

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from helpers import assert_close
 
-from jpos._error.account import Errors, Measured, Part, Richardson, ensemble_bias
+from jpos._error.account import Errors, Measured, Richardson, SystematicError, ensemble_bias
 from jpos._error.search.allocation import Demand, allocated
 from jpos._error.search.schedule import Schedule
 
@@ -66,7 +66,7 @@ def test_a_bias_near_the_noise_is_covered_without_paying_for_that(bias, entries)
             value.mean,
             value.noise,
             zero,
-            Part(zero, zero, zero),
+            SystematicError(zero, zero, zero),
             ensemble_bias(shift, 16),
             zero,
         )

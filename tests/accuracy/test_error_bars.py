@@ -9,7 +9,7 @@ import scipy.special
 from helpers import BROWNIAN, KEY, assert_close, square
 
 import jpos
-from jpos._error.search.knots import find_knots
+from jpos._error.search.split_times import find_split_times
 from jpos._run.setup.arguments import make_problem
 
 pytestmark = pytest.mark.slow
@@ -77,19 +77,19 @@ def test_time_dependence_needs_no_announcement(changes, std, t1, tol, exact):
     assert_holds(found, exact, tol)
 
 
-def knots_of(force):
+def split_times_of(force):
     sde = jpos.SDE(lambda t, x, args: force(t) * x, lambda t, x, args: 1.0)
     problem = make_problem(sde, ORIGIN, t1=1.0, num_samples=1)
-    return find_knots(
+    return find_split_times(
         problem, np.array([[0.0], [1e-20]]), np.array([0.0, 1.0]), lambda: None
     )
 
 
 def test_knots_lie_on_jumps_and_kinks():
-    knots = knots_of(lambda t: t**2 + 1e-3 * (t > 0.3) + jnp.abs(t - 0.8))
-    assert_close(knots[0], 0.3, atol=1e-14)
-    assert_close(knots[1:], [0.8], atol=1e-4)
-    assert len(knots_of(jnp.exp)) == 0
+    split_times = split_times_of(lambda t: t**2 + 1e-3 * (t > 0.3) + jnp.abs(t - 0.8))
+    assert_close(split_times[0], 0.3, atol=1e-14)
+    assert_close(split_times[1:], [0.8], atol=1e-4)
+    assert len(split_times_of(jnp.exp)) == 0
 
 
 def test_breakpoints_min_steps_and_times():

@@ -151,10 +151,11 @@ def test_running_out_of_time_gives_an_honest_error():
 
 @pytest.mark.slow
 def test_a_tolerance_below_rounding_says_so():
-    with pytest.warns(RuntimeWarning, match="rounding"):
+    with pytest.warns(RuntimeWarning, match="rounding") as caught:
         found = estimate(
             BROWNIAN, jpos.Point(jnp.float32(1)), tol=1e-12, observables=jpos.Moments(2)
         )
+    assert caught[0].filename == __file__
     assert found.result == jpos.RESULTS.precision_limit
     assert abs(found.value - 5) / 2 < found.error < 1e-3
 

@@ -10,7 +10,7 @@ from helpers import BROWNIAN, KEY, assert_close
 import jpos
 from jpos._error.search.goal import Deadline
 from jpos._error.search.methods import Methods
-from jpos._error.search.sampler import Context, Kind, Term
+from jpos._error.search.sampler import Context, Term, TermKind
 from jpos._error.search.schedule import Schedule
 from jpos._run.plan.outline import outline_of
 from jpos._run.setup.arguments import make_problem
@@ -36,7 +36,7 @@ def test_the_grids_of_a_difference_share_a_path_with_opposite_bridges(method, le
     problem = dataclasses.replace(problem, method=jpos.Sobol())
     context = Context((0,), Deadline(600.0, lambda _: None), None)
     methods = Methods(problem, outline_of(problem, shares_noise=True), None, context)
-    schedule, term = Schedule.of(np.zeros(0), 1.0, 0.0), Term(Kind.difference, level)
+    schedule, term = Schedule.of(np.zeros(0), 1.0, 0.0), Term(TermKind.difference, level)
     sampler = methods._sampler(method, 2048, schedule, 0)
     inputs = sampler._inputs(term, 0, sampler._grids(term, 0))
     fine, coarse, opposite = (sampler._finished(i, lambda end: end.states) for i in inputs)

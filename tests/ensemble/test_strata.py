@@ -6,7 +6,7 @@ import scipy.stats
 from helpers import KEY
 
 from jpos._base.ensemble import Ensemble
-from jpos._base.loops import on_few
+from jpos._base.loops import on_subset
 from jpos._base.random import sobol, strata
 from jpos._base.random.ranks import ranked
 from jpos._base.random.streams import replica_streams
@@ -91,5 +91,7 @@ def test_neighbours_are_near_in_every_key(count):
 def test_a_function_on_few(share):
     values, chosen = np.random.default_rng(0).random((2, 1000))
     chosen = chosen < share
-    found = on_few(jnp.asarray(chosen), jnp.negative, jnp.zeros(1000))(jnp.asarray(values))
+    found = on_subset(jnp.asarray(chosen), jnp.negative, jnp.zeros(1000))(
+        jnp.asarray(values)
+    )
     assert np.all(found == np.where(chosen, -values, 0))

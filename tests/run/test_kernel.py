@@ -10,7 +10,7 @@ from compiling import compilations, forget
 from helpers import DOUBLE_WELL, QUICK, START, assert_close, solve
 
 import jpos
-from jpos._run.loop import kernel
+from jpos._run.loop import kernel, task
 from jpos._run.loop.monitor import BAR
 
 PLAIN = {"method": jpos.Independent(), "scheme": jpos.Euler()}
@@ -44,7 +44,7 @@ def test_neither_the_blocks_nor_the_windows_change_a_digit(monkeypatch):
         return solution.samples, solution.total_error
 
     whole = run()
-    monkeypatch.setattr(shared_grid, "WINDOW", 64)
+    monkeypatch.setattr(task, "WINDOW", 64)
     assert_close(run(), whole, atol=0)
     monkeypatch.setattr(kernel, "BLOCK_SECONDS", 0)
     assert_close(run(), whole, atol=0)

@@ -228,7 +228,7 @@ def test_the_cache_is_bounded_and_leaves_the_programs_of_the_user(monkeypatch):
 
     own = jax.jit(lambda x: x + 1)
     own(1.0)
-    monkeypatch.setattr(_programs, "MAX_PROGRAMS", 3)
+    monkeypatch.setattr("jpos._base.programs.MAX_PROGRAMS", 3)
     forget()
     counts = [run(power) for power in range(4, 14)]
     assert counts[-1] - counts[3] < counts[2] - counts[0]

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jpos._base import checks
-from jpos._problem.initial import Ensembles, Samples
+from jpos._problem.initial import ContinuedEnsembles, Samples
 from jpos._run.outcomes import RESULTS
 from jpos._run.setup.problem import Problem
 
@@ -73,7 +73,7 @@ class Beginning(NamedTuple):
         stops = earlier.stats.get("stopped", ())
         stops = jnp.asarray(stops) if np.shape(stops) == shape[:2] else None
         knows_stops = "boundary" in dict(earlier._settings.fixed)
-        ensembles = Ensembles(
+        ensembles = ContinuedEnsembles(
             samples, branch, stops, knows_stops, _last_update(earlier, t0)
         )
         return Beginning(ensembles, t0, shape[1], shape[0])

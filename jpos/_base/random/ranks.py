@@ -42,7 +42,7 @@ def ranked(
     codes = jnp.where(moving, _codes(keys, moving, ensemble, bits), np.uint32(2**bits))
     packed = (codes.astype(dtype) << index_bits) | ensemble.indices().astype(dtype)
     order = (lax.sort(ensemble.whole(packed)) & (2**index_bits - 1)).astype(jnp.uint32)
-    return ensemble.own(placed(lax.iota(jnp.uint32, len(order)), order))
+    return ensemble.local_part(placed(lax.iota(jnp.uint32, len(order)), order))
 
 
 def _codes(

@@ -119,7 +119,7 @@ def words(stream: Stream, indices: Array, count: int) -> UInt32[Array, "count sa
     return materialised(threefry(materialised(stream), *counters)[0])
 
 
-def own_words(stream: Stream, count: int) -> UInt32[Array, " count"]:
+def single_words(stream: Stream, count: int) -> UInt32[Array, " count"]:
     """Return `count` random words for a single trajectory that has `stream` to itself."""
     return words(stream, jnp.zeros(1, jnp.uint32), count)[:, 0]
 

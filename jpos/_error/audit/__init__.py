@@ -16,7 +16,7 @@ Audits of the values:
 
 - `doubts`: the possible doubts, with their explanations and remedies.
 - `audit`: selects and combines the tests below.
-- `derivatives`: whether autodiff describes a function that a step differentiates.
+- `slopes`: whether autodiff describes a function that a step differentiates.
 - `walls`: a reflecting wall on a component with inertia.
 - `rounding`: steps and jumps that are lost to rounding.
 - `rotation`, `fast_noise`, `twins`: what the stiff schemes lose of a fast mode's rotation,

@@ -16,7 +16,7 @@ from jaxtyping import Array, PyTree
 
 from jpos._base.closures import expose_closure
 from jpos._base.state import State, Time
-from jpos._trace.autodiff import Refusal, tested
+from jpos._trace.autodiff import Refusal, with_derivative_test
 from jpos._trace.switches.flattening import has_kinks, has_steps
 from jpos._trace.switches.switches import Explicit, Mask, Point, Switches
 
@@ -60,7 +60,7 @@ def with_atoms_tested(
         return values
     explicit, arrays = expose_closure(lambda at: measure(*at), example)
     test = functools.partial(_test, explicit, not maps)
-    return tested(test, throw, values, (probes, arrays, states))
+    return with_derivative_test(test, throw, values, (probes, arrays, states))
 
 
 def _test(

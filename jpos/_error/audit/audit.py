@@ -19,7 +19,7 @@ from jpos._run.plan.plan import Plan
 from jpos._run.setup.problem import Problem
 from jpos._step.schemes.exponential import Exponential
 
-from . import derivatives, fast_noise, rotation, rounding, twins, walls
+from . import fast_noise, rotation, rounding, slopes, twins, walls
 from .doubts import Doubt
 from .probes import Probes, ProbeStates
 
@@ -34,8 +34,10 @@ def audit(plan: Plan, states: ProbeStates, pushed: Pushed) -> Doubts:
     grid = plan.problem.timeline
     lengths = jnp.stack([grid.longest_dt(), grid.longest_dt(near_saves=True), grid.mean_dt])
     probes, (longest, near_saves, mean) = _probes(plan, states, lengths)
-    flags = _of_equation(plan, probes, longest, pushed) | of_linear(plan, probes, longest)
-    flags |= _of_fast_noise(plan, probes, near_saves) | of_precision(plan, probes, mean)
+    flags = _of_equation(plan, probes, longest, pushed) | linear_doubts(
+        plan, probes, longest
+    )
+    flags |= _of_fast_noise(plan, probes, near_saves) | precision_doubts(plan, probes, mean)
     return _combined(flags)
 
 
@@ -50,7 +52,8 @@ def audit_equation(problem: Problem, states: Any, pushed: Pushed, dt: Any) -> Do
 def audit_steps(
     tests: Callable[..., Any], problem: Problem, states: Any, dt: Any
 ) -> Doubts:
-    """Return the doubts of `tests`, either `of_linear` or `of_precision`, for steps `dt`.
+    """Return the doubts of `tests`, either `linear_doubts` or `precision_doubts`, for steps
+    `dt`.
 
     Grids of several step sizes may share these errors, and so agree on a wrong value.
     """
@@ -76,18 +79,16 @@ def _of_equation(plan: Plan, probes: Probes, dt: Time, pushed: Pushed) -> dict[D
     # A diffusion that ignores the state has no Stratonovich correction to get wrong.
     if problem.sde.calculus == "stratonovich" and not plan.equation.is_additive:
         # The correction differentiates only along the noise.
-        lines = derivatives.lines_through(probes, probes.has_noise(dynamics))
+        lines = slopes.lines_through(probes, probes.has_noise(dynamics))
         arguments = (dynamics.diffusion, probes, lines)
         widths = jnp.sqrt(dt) * probes.widths(dynamics)
-        flags[Doubt.diffusion_jumps] = derivatives.jumps(*arguments, widths)
-        flags[Doubt.diffusion_misleads] = derivatives.misleads(*arguments)
-    lines = derivatives.lines_through(probes)
+        flags[Doubt.diffusion_jumps] = slopes.jumps(*arguments, widths)
+        flags[Doubt.diffusion_misleads] = slopes.misleads(*arguments)
+    lines = slopes.lines_through(probes)
     if problem.scheme.is_implicit:
-        flags[Doubt.drift_misleads] = derivatives.misleads(dynamics.drift, probes, lines)
+        flags[Doubt.drift_misleads] = slopes.misleads(dynamics.drift, probes, lines)
     if events.domain is not None and (events.domain.stops or events.domain.resets):
-        flags[Doubt.distance_misleads] = derivatives.misleads(
-            events.domain.gaps, probes, lines
-        )
+        flags[Doubt.distance_misleads] = slopes.misleads(events.domain.gaps, probes, lines)
     if pushed is not None:
         flags[Doubt.wall_without_noise] = walls.holds_inertia(dynamics, probes, pushed)
     if events.jumps is not None:
@@ -95,7 +96,7 @@ def _of_equation(plan: Plan, probes: Probes, dt: Time, pushed: Pushed) -> dict[D
     return flags
 
 
-def of_linear(plan: Plan, probes: Probes, dt: Time) -> dict[Doubt, Flag]:
+def linear_doubts(plan: Plan, probes: Probes, dt: Time) -> dict[Doubt, Flag]:
     """Test whether steps of length `dt` mishandle the fast modes of `linear`."""
     problem, dynamics = plan.problem, plan.equation.dynamics
     if (linear := dynamics.linear) is None:
@@ -114,7 +115,7 @@ def of_linear(plan: Plan, probes: Probes, dt: Time) -> dict[Doubt, Flag]:
     return flags
 
 
-def of_precision(plan: Plan, probes: Probes, dt: Time) -> dict[Doubt, Flag]:
+def precision_doubts(plan: Plan, probes: Probes, dt: Time) -> dict[Doubt, Flag]:
     """Test whether steps of length `dt` are lost to rounding. Runs in float64 or with
     compensated summation are exempt.
     """

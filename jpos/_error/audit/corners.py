@@ -19,13 +19,13 @@ from jaxtyping import Array, Float, Int, PyTree
 from jpos._base.closures import expose_closure
 from jpos._base.state import State, Time
 from jpos._base.types import Flag
-from jpos._trace.autodiff import Refusal, tested
+from jpos._trace.autodiff import Refusal, with_derivative_test
 from jpos._trace.switches.crossing import MAX_FOLLOWED
 from jpos._trace.switches.switches import Explicit, Holds, Point, Switches
 
 from .thresholds import refuse_hidden
 
-Points = Float[Array, "probes point"]
+ProbePoints = Float[Array, "probes point"]
 
 _CORNER = (
     "`measure` has a step with a corner, as in `(x > 0) & (y > 0)` or `maximum(x, y) > 0`. "
@@ -40,7 +40,7 @@ _THIRD = (
 def with_measure_tested(
     values: PyTree,
     measure: Callable[[Time, State], PyTree],
-    points: Points,
+    points: ProbePoints,
     states: Array,
     throw: bool,
 ) -> PyTree:
@@ -52,11 +52,11 @@ def with_measure_tested(
     example = points[0, 0], points[0, 1:]
     explicit, arrays = expose_closure(lambda at: measure(*at), example)
     test = functools.partial(_test, explicit)
-    return tested(test, throw, values, (points, arrays, states))
+    return with_derivative_test(test, throw, values, (points, arrays, states))
 
 
 def _test(
-    measure: Explicit, order: int, inputs: tuple[Points, list[Array], Array], _: Any
+    measure: Explicit, order: int, inputs: tuple[ProbePoints, list[Array], Array], _: Any
 ) -> Iterator[Refusal]:
     """Raise for a switch that this `order` cannot follow; at order 2, seek corners."""
     points, arrays, _ = inputs

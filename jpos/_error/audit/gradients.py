@@ -17,7 +17,7 @@ from jpos._problem.correlated import MultivariateNormal, is_singular
 from jpos._run.plan.plan import Plan
 from jpos._step.events.domain import Domain
 from jpos._step.thresholds.updates import are_displaced
-from jpos._trace.autodiff import Refusal, tested
+from jpos._trace.autodiff import Refusal, with_derivative_test
 from jpos._trace.structure.degrees import Structure
 from jpos._trace.switches.switches import Switches
 
@@ -69,9 +69,9 @@ def with_derivatives_tested(
     for subject in subjects:
         outputs = with_thresholds_tested(outputs, subject, run, throw)
     if isinstance(start := problem.initial, MultivariateNormal):
-        outputs = tested(_singular, throw, outputs, start.covariance)
+        outputs = with_derivative_test(_singular, throw, outputs, start.covariance)
     if events.domain is not None and events.domain.pushes:
-        outputs = tested(_bounces, throw, outputs, states)
+        outputs = with_derivative_test(_bounces, throw, outputs, states)
     means, samples = outputs
 
     # The means get their derivative through thresholds in the drift and in updates from a
@@ -97,7 +97,7 @@ def with_derivatives_tested(
     )
     if events.domain is not None and events.domain.stops:
         is_quiet = _has_quiet_wall(plan, events.domain, probes)
-        means = tested(_quiet_wall, throw, means, (states, is_quiet))
+        means = with_derivative_test(_quiet_wall, throw, means, (states, is_quiet))
     for traced in traces:
         means = with_roots_tested(means, traced, probes)
     return means, samples

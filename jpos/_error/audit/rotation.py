@@ -24,11 +24,11 @@ def damps_rotation(linear: LinearPart, dt: Time, duration: Time, first_save: Tim
     is multiplied by the number of steps.
     """
     matrix = linear.as_matrix()
-    step, lasting = lax.map(
+    step, with_dt = lax.map(
         lambda t: phi_matrices(t * matrix)[0], jnp.stack([dt, first_save])
     )
-    error = matmul(step - amplification(dt * matrix), lasting)
-    error, growth = jax.vmap(spectral_radius)(jnp.stack([error, matmul(step, lasting)]))
+    error = matmul(step - amplification(dt * matrix), with_dt)
+    error, growth = jax.vmap(spectral_radius)(jnp.stack([error, matmul(step, with_dt)]))
     return duration / dt * error > MAX_ERROR * jnp.maximum(growth, 1)
 
 

@@ -20,7 +20,7 @@ from jpos._base.ensemble import finite
 from jpos._base.state import State, Time
 from jpos._base.types import Flag
 from jpos._step.thresholds.probing import MARGIN, scale_of
-from jpos._trace.autodiff import Refusal, tested
+from jpos._trace.autodiff import Refusal, with_derivative_test
 from jpos._trace.switches.crossing import Crossing, cross, followed, rounding
 from jpos._trace.switches.flattening import has_callbacks
 from jpos._trace.switches.switches import Point, Switches
@@ -110,7 +110,7 @@ def with_thresholds_tested(
     test = functools.partial(
         _test, subject._replace(function=of_arrays, random=()), num_random
     )
-    return tested(test, throw, values, ([*subject.random, *arrays], run))
+    return with_derivative_test(test, throw, values, ([*subject.random, *arrays], run))
 
 
 def refuse_hidden(name: str, switches: Switches, order: int) -> None:

@@ -10,7 +10,7 @@ Before the first round:
 
 - `goal`: the tolerance and the time limit.
 - `checks`: what the states of a pilot run show about the equation.
-- `knots`: finds the times at which a coefficient turns or switches.
+- `split_times`: finds the times at which a coefficient turns or switches.
 - `schedule`: the grid of each level, through those times.
 
 Sampling the terms:

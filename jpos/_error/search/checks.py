@@ -17,8 +17,8 @@ from jpos._error.audit.audit import (
     Pushed,
     audit_equation,
     audit_steps,
-    of_linear,
-    of_precision,
+    linear_doubts,
+    precision_doubts,
 )
 from jpos._error.audit.doubts import reasons
 from jpos._error.rare_jumps import RareJumps
@@ -74,7 +74,9 @@ class PilotChecks:
         """
         if self.problem.sde.linear is None:
             return ""
-        return reasons(audit_steps(of_linear, self.problem, self.states, np.asarray(dt)))
+        return reasons(
+            audit_steps(linear_doubts, self.problem, self.states, np.asarray(dt))
+        )
 
     def precision(self, dt: float) -> str:
         """Return any doubts that steps of length `dt` survive the rounding of the state.
@@ -83,7 +85,9 @@ class PilotChecks:
         """
         if self.states.dtype == np.float64:
             return ""
-        return reasons(audit_steps(of_precision, self.problem, self.states, np.asarray(dt)))
+        return reasons(
+            audit_steps(precision_doubts, self.problem, self.states, np.asarray(dt))
+        )
 
 
 def steps_for_walls(problem: Problem) -> int:

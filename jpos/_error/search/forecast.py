@@ -15,12 +15,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jpos._error.account import Entries, Part
+from jpos._error.account import Entries, SystematicError
 
 from .allocation import Demand, allocated, squared_noise
 from .levels import Levels, SamplingJob, terms_of
 from .methods import CandidateSampler
-from .sampler import Kind, Sampler, Term
+from .sampler import Sampler, Term, TermKind
 from .tally import NUM_REPLICAS, Tally
 
 # The share of the tolerance that an unseen tail may take.
@@ -127,7 +127,7 @@ class Forecast:
         mean, or to any sampler without a bias.
         """
         profiles = [profile]
-        if term.kind == Kind.difference:
+        if term.kind == TermKind.difference:
             profiles += [
                 choice for choice in self._profiles.values() if not choice.is_biased
             ]
@@ -154,7 +154,7 @@ class Forecast:
         """
         return 2**self.levels.order
 
-    def _lasting(self, error: Part) -> Entries:
+    def _lasting(self, error: SystematicError) -> Entries:
         """Return how much of a systematic `error` should remain after more sampling."""
         return np.minimum(error.likely, error.least + _UNCLEAR_SHARE * self.tolerance)
 
@@ -203,7 +203,7 @@ class Forecast:
             return None
         most = tally.count if self._is_retired(profile.sampler) else math.inf
         in_value, in_errors = self.levels.weights(term, *span)
-        if profile.is_biased and term.kind != Kind.difference:
+        if profile.is_biased and term.kind != TermKind.difference:
             in_errors = 1 / (profile.sampler.shrinkage - 1)
         groups = profile.sampler.num_groups
         variance *= (in_value**2 + in_errors**2) * groups / profile.sampler.size
@@ -223,7 +223,7 @@ class Forecast:
             )
 
         def is_guide(job: SamplingJob) -> bool:
-            if term.kind == Kind.difference:
+            if term.kind == TermKind.difference:
                 return job.term.kind == term.kind and job.term.level <= term.level
             return job == self._means[job.sampler]
 
@@ -236,11 +236,11 @@ class Forecast:
             return None
         variance = self._variance(guide, budget) * profile.variance
         variance /= self._profiles[guide.sampler].variance
-        if term.kind == Kind.difference:
+        if term.kind == TermKind.difference:
             variance /= self._fall ** (term.level - guide.term.level)
             is_new = profile.is_biased and not _are_alike(guide.sampler, profile.sampler)
             return max(variance, _UNSHARED * profile.variance * is_new)
-        return variance * profile.sampler.shrinkage ** (term.kind == Kind.small)
+        return variance * profile.sampler.shrinkage ** (term.kind == TermKind.small)
 
     def _pooled(self, job: SamplingJob, budget: Entries) -> float:
         """Return a path's variance in `job`, shrunk towards that of its sampler's mean.
@@ -250,9 +250,9 @@ class Forecast:
         """
         (sampler, (kind, level)), measured = job, self._variance(job, budget)
         mean = self._means.get(sampler)
-        if kind == Kind.difference or mean is None or level == mean.term.level:
+        if kind == TermKind.difference or mean is None or level == mean.term.level:
             return measured
-        usual = self._variance(mean, budget) * sampler.shrinkage ** (kind == Kind.small)
+        usual = self._variance(mean, budget) * sampler.shrinkage ** (kind == TermKind.small)
         weight = min(self.levels.tallies[job].num_groups / NUM_REPLICAS, 1) ** 0.5
         return measured**weight * usual ** (1 - weight)
 
@@ -292,7 +292,7 @@ class Forecast:
         """For each sampler, the job of its mean that is in use, or else of its finest."""
         tallies = self.levels.tallies
         means = [
-            job for job in tallies if job.term.kind == Kind.mean and self._is_whole(job)
+            job for job in tallies if job.term.kind == TermKind.mean and self._is_whole(job)
         ]
         means.sort(key=lambda job: (job in self.levels.jobs, job.term.level))
         return {job.sampler: job for job in means}
@@ -300,7 +300,7 @@ class Forecast:
     def _is_whole(self, mean: SamplingJob) -> bool:
         """Return whether `mean` is finite, and so are any small ensembles that it needs."""
         sampler, (_, level) = mean
-        kinds = [Kind.mean] + [Kind.small] * sampler.outline.is_biased
+        kinds = [TermKind.mean] + [TermKind.small] * sampler.outline.is_biased
         tallies = [
             self.levels.tallies.get(SamplingJob(sampler, Term(kind, level)))
             for kind in kinds

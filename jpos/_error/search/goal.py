@@ -13,6 +13,8 @@ from jpos._run.loop.kernel import BLOCK_SECONDS
 # Until there is a first value, the work may run this much longer than the time allows. So
 # a limit that is shorter than the compilation still gives a value for a small problem.
 _GRACE_SECONDS = 2.0
+# The least tolerance that a search aims for, as a multiple of the rounding error.
+_OVER_ROUNDING = 8
 
 
 class OutOfTime(Exception):
@@ -66,13 +68,13 @@ class Goal(NamedTuple):
 
     def reachable(self, errors: Errors) -> Entries:
         """Return the tolerance, raised to what rounding allows."""
-        least = np.maximum(8 * errors.rounding, np.finfo(float).tiny)
+        least = np.maximum(_OVER_ROUNDING * errors.rounding, np.finfo(float).tiny)
         return np.maximum(self.tolerance(errors), least)
 
     def hopeless(self, errors: Errors) -> Flags:
         """Return which entries miss a tolerance that rounding puts out of reach."""
         tolerance = self.tolerance(errors)
-        return (errors.total > tolerance) & (tolerance < 8 * errors.rounding)
+        return (errors.total > tolerance) & (tolerance < _OVER_ROUNDING * errors.rounding)
 
     def shortfall(self, errors: Errors) -> float:
         """Return the largest ratio of an error to its reachable tolerance."""

@@ -17,11 +17,11 @@ from typing import NamedTuple
 import numpy as np
 import scipy.special
 
-from jpos._error import account as account
-from jpos._error.account import Entries, Errors, Measured, Part, Richardson, Tail
+from jpos._error import account
+from jpos._error.account import Entries, Errors, Measured, Richardson, SystematicError, Tail
 
 from .checks import PilotChecks
-from .sampler import Kind, Sampler, Term
+from .sampler import Sampler, Term, TermKind
 from .schedule import Schedule
 from .tally import Tally
 
@@ -60,9 +60,13 @@ def terms_of(base: int, top: int, is_biased: bool) -> list[Term]:
     from coarse to fine. The last two differences are included whatever the base, since the
     step error needs them.
     """
-    small = [Term(Kind.small, base)] * is_biased
+    small = [Term(TermKind.small, base)] * is_biased
     levels = range(min(base + 1, top - 1), top + 1)
-    return [Term(Kind.mean, base), *small, *(Term(Kind.difference, n) for n in levels)]
+    return [
+        Term(TermKind.mean, base),
+        *small,
+        *(Term(TermKind.difference, n) for n in levels),
+    ]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -111,13 +115,15 @@ class Levels:
         step = self._step_error(*parts[-2:])
         return Errors(value.mean, value.noise, self._rounding, step, bias, tail)
 
-    def bias(self, mean: SamplingJob) -> tuple[Part, Entries]:
+    def bias(self, mean: SamplingJob) -> tuple[SystematicError, Entries]:
         """Return the measured ensemble bias of a `mean`, and what its tail may add."""
         full = self.reading(mean)
         if not mean.sampler.outline.is_biased:
             zero = np.zeros_like(full.unseen)
-            return Part(zero, zero, zero), zero
-        small = self.reading(SamplingJob(mean.sampler, Term(Kind.small, mean.term.level)))
+            return SystematicError(zero, zero, zero), zero
+        small = self.reading(
+            SamplingJob(mean.sampler, Term(TermKind.small, mean.term.level))
+        )
         shift = account.combined([1, -1], [small.measured, full.measured])
         tally = self.tallies[mean]
         student = scipy.special.stdtrit(tally.freedom, 0.975)
@@ -134,8 +140,8 @@ class Levels:
 
     def weights(self, term: Term, base: int, top: int) -> tuple[float, float]:
         """Return the weights of `term` in the value, and in the bound on the step error."""
-        if term.kind != Kind.difference:
-            return term.kind == Kind.mean, 0
+        if term.kind != TermKind.difference:
+            return term.kind == TermKind.mean, 0
         richardson = self._richardson(top)
         in_step = dict(zip((top - 1, top), richardson.change, strict=True)).get(
             term.level, 0
@@ -170,7 +176,7 @@ class Levels:
         """How much the coefficients change in the steps of the finest grid."""
         return self._last.usual_roughness(1).change
 
-    def _step_error(self, prev: Measured, last: Measured) -> Part:
+    def _step_error(self, prev: Measured, last: Measured) -> SystematicError:
         """Bound the step error from the last two differences, `prev` and `last`.
 
         The bound is infinite if there is a sign that the steps are still too long.
@@ -194,10 +200,10 @@ class Levels:
         size = sampler.num_distinct(job.term)
         # Without a bias, the paths of all ensembles are one sample.
         tail, num_samples = tally.tail(size, self._rounding, not sampler.outline.is_biased)
-        unseen = tail.unseen if kind != Kind.small else np.zeros_like(tail.unseen)
-        if kind == Kind.mean and (rare := self.checks.rare_jumps) is not None:
+        unseen = tail.unseen if kind != TermKind.small else np.zeros_like(tail.unseen)
+        if kind == TermKind.mean and (rare := self.checks.rare_jumps) is not None:
             unseen = unseen + rare.unseen(size * tally.count / num_samples)
-        if kind == Kind.mean:
+        if kind == TermKind.mean:
             unseen = unseen + account.missed(tally.unflipped, size * tally.count)
         return TermEstimate(tail.widened(tally.measured, num_samples), tail, unseen)
 

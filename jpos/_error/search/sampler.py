@@ -24,7 +24,7 @@ from jpos._run.loop.kernel import Kernel
 from jpos._run.loop.monitor import Monitor, Store
 from jpos._run.loop.task import Inputs, SharedGrid, Steps
 from jpos._run.outcomes import refuse_bad_input
-from jpos._run.plan.axes import Mirrors, mirrors_for, turned
+from jpos._run.plan.axes import HouseholderVectors, householder_vectors, rotated
 from jpos._run.plan.outline import Outline, outline_of
 from jpos._run.setup.problem import Problem
 from jpos._sampling.methods import AbstractMethod
@@ -65,7 +65,7 @@ class Context(NamedTuple):
     store: Store | None
 
 
-class Kind(enum.IntEnum):
+class TermKind(enum.IntEnum):
     """The kinds of term in the multilevel estimate.
 
     Attributes:
@@ -82,13 +82,13 @@ class Kind(enum.IntEnum):
 class Term(NamedTuple):
     """A term of the multilevel estimate: its `kind`, and the `level` of its finest grid."""
 
-    kind: Kind
+    kind: TermKind
     level: int
 
     @property
     def levels(self) -> list[int]:
         """The levels of the term's grids, from fine to coarse."""
-        return [self.level, self.level - 1][: 1 + (self.kind == Kind.difference)]
+        return [self.level, self.level - 1][: 1 + (self.kind == TermKind.difference)]
 
 
 class _Grids(NamedTuple):
@@ -156,16 +156,18 @@ class Sampler:
         return Kernel(SummaryTask(self.problem, self.size, num_probes, num_groups))
 
     @functools.cached_property
-    def mirrors(self) -> Mirrors:
+    def mirrors(self) -> HouseholderVectors:
         """The Householder vectors of the rotation of the noise for Sobol points."""
-        return mirrors_for(self.problem, self.plain.num_noises).astype(self.plain.dtype)
+        return householder_vectors(self.problem, self.plain.num_noises).astype(
+            self.plain.dtype
+        )
 
     def num_distinct(self, term: Term) -> int:
         """Return the number of distinct paths in an ensemble of `term`.
 
         A small ensemble is repeated up to the full size, so that it needs no other program.
         """
-        return self.size // self.shrinkage if term.kind == Kind.small else self.size
+        return self.size // self.shrinkage if term.kind == TermKind.small else self.size
 
     def runs_of(self, term: Term) -> list[tuple[int, bool]]:
         """Return the level of each run of an ensemble, and whether its bridges are negated.
@@ -175,7 +177,7 @@ class Sampler:
         2014).
         """
         runs = [(level, False) for level in term.levels]
-        is_antithetic = term.kind == Kind.difference and not self.method.has_constraints
+        is_antithetic = term.kind == TermKind.difference and not self.method.has_constraints
         return runs + [(term.level, True)] * is_antithetic
 
     def seconds(self, term: Term) -> float:
@@ -221,7 +223,7 @@ class Sampler:
 
     def pilot(self, level: int) -> tuple[Carry, Carry]:
         """Run one ensemble on the grid of `level`, and return its first and last carry."""
-        term = Term(Kind.mean, level)
+        term = Term(TermKind.mean, level)
         (inputs,) = self._inputs(term, 0, self._grids(term, 0))
         return self.kernel.begun(inputs), self._finished(inputs, lambda end: end)
 
@@ -340,4 +342,4 @@ def _rotated_points(
 ) -> Points:
     """Return the points `first` to `first + size`, rotated by Householder reflections."""
     points = coordinates.points(stream, first + Ensemble(size).indices(), set_size, *blocks)
-    return points._replace(blocks=turned(points.blocks, mirrors))
+    return points._replace(blocks=rotated(points.blocks, mirrors))

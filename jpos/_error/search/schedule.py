@@ -1,10 +1,10 @@
 """A sequence of ever finer grids, graded where the coefficients change fast.
 
-The time is cut into *units* at the save times and the knots, where a coefficient turns or
-switches. The grid of each *level* divides every unit into 1, 2, 5, 11, 23, ... steps.
-Neighbours among these numbers have no common factor, so their grids share no point inside a
-unit and cannot round a switch the same way. The steps of a unit are equal on the schedule's
-`clock`, which runs faster where they should be shorter.
+The time is cut into *units* at the save times and the split times, where a coefficient
+turns or switches. The grid of each *level* divides every unit into 1, 2, 5, 11, 23, ...
+steps. Neighbours among these numbers have no common factor, so their grids share no point
+inside a unit and cannot round a switch the same way. The steps of a unit are equal on the
+schedule's `clock`, which runs faster where they should be shorter.
 """
 
 import math
@@ -15,7 +15,7 @@ from jaxtyping import Float
 
 from jpos._error.roughness import NUM_BINS
 
-from .knots import Times
+from .split_times import Times
 
 # A grid is graded anew if some step has this many times the mean share of the change.
 _UNEVEN = 2.5
@@ -46,8 +46,8 @@ class Schedule(NamedTuple):
     """The grids of all levels. All times are counted from `t0`.
 
     Attributes:
-        fixed: The times that every grid must contain: both ends, the knots and the save
-            times.
+        fixed: The times that every grid must contain: both ends, the split times and the
+            save times.
         clock: The change of time in which the steps of a unit are equal.
         edges: The ends of the units: `fixed`, and points that divide long pieces.
         jitters: Whether each ensemble shifts its grids. All paths may meet a jump of the

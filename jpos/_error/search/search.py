@@ -18,7 +18,7 @@ from .forecast import Forecast, SamplingPlan
 from .goal import Deadline, Goal
 from .levels import Levels, SamplingJob, terms_of
 from .methods import FIRST_SECONDS, MAX_SAMPLES_FOR_TAIL, Methods
-from .sampler import FEWEST_GROUPS, Kind, Sampler, Term
+from .sampler import FEWEST_GROUPS, Sampler, Term, TermKind
 from .schedule import Schedule
 from .tally import Tally
 
@@ -248,7 +248,7 @@ class Search:
             if not sampler.outline.is_biased:
                 # Ranks may have taken the place of constraints.
                 upgraded.counts.pop(
-                    SamplingJob(sampler, Term(Kind.small, mean.level)), None
+                    SamplingJob(sampler, Term(TermKind.small, mean.level)), None
                 )
             return upgraded
         return plan if plan.seconds < math.inf else SamplingPlan(math.inf, {})
@@ -292,14 +292,14 @@ def _with_one_trial(counts: Counts, levels: Levels) -> Iterator[SamplingJob]:
     known = {job.term: job for job in levels.jobs if not job.sampler.outline.is_biased}
     has_trial = False
     for job, count in counts.items():
-        may_wait = has_trial and not count and job.term.kind == Kind.difference
+        may_wait = has_trial and not count and job.term.kind == TermKind.difference
         yield known.get(job.term, job) if may_wait else job
         has_trial |= not count
 
 
 def _finer(levels: Levels) -> SamplingJob:
     """Return the job of the difference one level above the top."""
-    return SamplingJob(levels.jobs[-1].sampler, Term(Kind.difference, levels.top + 1))
+    return SamplingJob(levels.jobs[-1].sampler, Term(TermKind.difference, levels.top + 1))
 
 
 def _first_seconds(job: SamplingJob) -> float:

@@ -7,7 +7,7 @@ from jaxtyping import Array, Bool, Int
 from jpos._base.diagnostics import Diagnostics
 from jpos._base.state import States, Time
 from jpos._problem.timeline import Position
-from jpos._sampling.dense.choices import Choices
+from jpos._sampling.dense.generator_rule import Choices
 from jpos._step.events.history import History
 from jpos._step.thresholds.updates import Cells
 

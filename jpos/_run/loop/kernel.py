@@ -54,7 +54,7 @@ class Kernel:
     ):
         self._task, self._mesh = task, mesh
         self._begin, self._block = bound(_begin, task, mesh), bound(_block, task, mesh)
-        self._num_stops = task.problem.num_stops
+        self._num_stops = task.problem.num_extra_actions
         capacity = _NUMBERS_TOGETHER // (task.size * task.problem.layout.size)
         is_wide = together and jax.default_backend() != "cpu"
         self._width = min(max(capacity, 1), _MOST_TOGETHER) if is_wide else 1

@@ -18,11 +18,11 @@ from jaxtyping import Array
 from jpos._base.diagnostics import Diagnostics
 from jpos._base.ensemble import Ensemble, each
 from jpos._base.state import States, Time
-from jpos._problem.initial import Ensembles
+from jpos._problem.initial import ContinuedEnsembles
 from jpos._problem.timeline import Action, Timeline
 from jpos._run.plan.plan import Plan
 from jpos._run.plan.targets import has_choices
-from jpos._sampling.dense.choices import Choices
+from jpos._sampling.dense.generator_rule import Choices
 from jpos._step.events.weights import scores_of, weighted_mean
 from jpos._step.step import Seeds
 from jpos._step.thresholds.measure import with_switches
@@ -66,9 +66,9 @@ class Loop:
         problem, dtype, zero = plan.problem, plan.layout.dtype, jnp.zeros((), jnp.int32)
         t0, t1 = problem.t0.astype(dtype), problem.t1.astype(dtype)
         initial, stopped, last_update = problem.initial, None, None
-        if isinstance(initial, Ensembles):
+        if isinstance(initial, ContinuedEnsembles):
             stopped, last_update = (
-                ensemble.own(initial.stopped(replica)),
+                ensemble.local_part(initial.stopped(replica)),
                 initial.last_update,
             )
             initial = initial.replica(replica)

@@ -41,7 +41,7 @@ def with_rate(
             return jax.tree.map(weighted, values(ahead.t + dt, states))
 
         noise = NoiseSource(dt.dtype).draw(ahead, None).noise
-        later = sum_over_nodes(ahead.lasting(dt), noise, term)
+        later = sum_over_nodes(ahead.with_dt(dt), noise, term)
         return jax.tree.map(jnp.subtract, later, mean)
 
     def rate() -> PyTree:

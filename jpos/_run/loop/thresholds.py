@@ -13,7 +13,7 @@ from jpos._run.plan.plan import Plan
 from jpos._step.events.steering import at_dates, steered
 from jpos._step.step import Step
 from jpos._step.thresholds.drift import smoothed, with_switching_times
-from jpos._step.thresholds.probing import Points
+from jpos._step.thresholds.probing import ProbePoints
 from jpos._step.thresholds.updates import Cells, thresholds_of
 from jpos._trace.autodiff import derivatives_only
 
@@ -67,7 +67,7 @@ def with_drift_thresholds(plan: Plan, step: Step) -> Step:
     return replace(step, dynamics=dynamics.within(step.times.window))
 
 
-def probe_points(plan: Plan, ensemble: Ensemble, last: States) -> Points:
+def probe_points(plan: Plan, ensemble: Ensemble, last: States) -> ProbePoints:
     """Return the points, each a time and a state, from which thresholds are sought.
 
     The times span the run. The states are fresh draws of the start, and a few of the `last`

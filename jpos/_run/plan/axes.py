@@ -20,10 +20,10 @@ from .plan import Plan
 
 # Householder vectors of the rotation of the noise. A vector `v` has the squared length 2,
 # or is zero, and stands for the reflection `1 - v v'`.
-Mirrors = Float[np.ndarray, "mirrors noises"]
+HouseholderVectors = Float[np.ndarray, "mirrors noises"]
 
 
-def mirrors_for(problem: Problem, num_noises: int) -> Mirrors:
+def householder_vectors(problem: Problem, num_noises: int) -> HouseholderVectors:
     """Return the Householder vectors of the rotation.
 
     They come from the QR decomposition of the indexes' gradients by the noise.
@@ -35,7 +35,7 @@ def mirrors_for(problem: Problem, num_noises: int) -> Mirrors:
     return (np.triu(packed, 1) + np.eye(*packed.shape)) * np.sqrt(factors)[:, None]
 
 
-def turned(
+def rotated(
     blocks: Float[Array, "blocks noises samples"], mirrors: Float[Array, "mirrors noises"]
 ) -> Float[Array, "blocks noises samples"]:
     """Return the noise of the `blocks`, rotated by the Householder reflections."""

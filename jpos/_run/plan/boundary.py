@@ -10,7 +10,7 @@ from jaxtyping import Array
 from jpos._base.state import Layout, State, Time
 from jpos._base.xla import joined
 from jpos._problem.boundaries import Absorbing, Reflecting, Resetting
-from jpos._problem.initial import Ensembles
+from jpos._problem.initial import ContinuedEnsembles
 from jpos._problem.shapes import level_function, state_map
 from jpos._run.setup.problem import Problem
 from jpos._step.dynamics import Dynamics
@@ -64,7 +64,7 @@ def _region(
     return ResettingRegion(distance, lenient, resets, dynamics, problem.scheme, box)
 
 
-def beyond(domain: Domain, problem: Problem, dynamics: Dynamics) -> Dynamics:
+def extended_beyond(domain: Domain, problem: Problem, dynamics: Dynamics) -> Dynamics:
     """Return the equation with coefficients that can be evaluated outside of the domain.
 
     The stages of a scheme may land there. This also refuses what cannot go with a boundary.
@@ -81,7 +81,7 @@ def beyond(domain: Domain, problem: Problem, dynamics: Dynamics) -> Dynamics:
             "instead."
         )
     initial = problem.initial
-    lacks_stops = isinstance(initial, Ensembles) and not initial.knows_stops
+    lacks_stops = isinstance(initial, ContinuedEnsembles) and not initial.knows_stops
     if lacks_stops and depends_on_time(domain.gaps, dynamics.layout):
         raise ValueError(
             "`initial` was saved by a release that did not record which paths have "

@@ -113,7 +113,8 @@ def constraints_for(facts: Facts, events: Events | None) -> Chosen:
     # The aimed stage is for the error that ranks leave: that of the outermost paths, which
     # have no close neighbours.
     aimed = aimed_stages(facts, min(2, safeguards.wide_powers(facts.num_samples)[1]))
-    return Chosen(facts.layout.dtype, chosen.start, [Wide(aimed)], ranking=ranking)
+    transforms = [Wide(aimed)] if aimed else []
+    return Chosen(facts.layout.dtype, chosen.start, transforms, ranking=ranking)
 
 
 def _defaults(facts: Facts) -> Chosen:

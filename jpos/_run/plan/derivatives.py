@@ -43,13 +43,13 @@ from jpos._sampling.start import Start
 from jpos._sampling.wide.transform import Gated, Wide
 from jpos._step.events.domain import Domain
 from jpos._step.events.events import Events
-from jpos._step.thresholds.probing import Jumping, Points
+from jpos._step.thresholds.probing import Discontinuities, ProbePoints
 from jpos._trace.autodiff import flat_where_undefined
 from jpos._trace.structure.degrees import Structure
 from jpos._trace.switches.switches import switches_of
 from jpos._trace.trace import trace
 
-from .boundary import beyond
+from .boundary import extended_beyond
 from .constraints import takes_sobol_points
 from .facts import Facts
 from .plan import Plan, Softening, point_paths
@@ -73,7 +73,7 @@ class Differentiable(NamedTuple):
     is_independent: bool = False
     have_steps: tuple[bool, ...] = ()
 
-    def softened(self, points: Callable[[], Points]) -> Plan:
+    def softened(self, points: Callable[[], ProbePoints]) -> Plan:
         """Return the plan of the second run, with its thresholds softened.
 
         `points` gives times and states of the first run, at which the functions are probed
@@ -87,7 +87,7 @@ class Differentiable(NamedTuple):
             points(),
         )
         drift, *updates = (
-            Jumping.of(function, probes) if has_steps else None
+            Discontinuities.of(function, probes) if has_steps else None
             for function, has_steps in pairs
         )
         return replace(self.other, softening=Softening(drift, tuple(updates)))
@@ -132,7 +132,7 @@ def _apart_from_thresholds(plan: Plan) -> Differentiable:
         )
     # Held fixed, dense constraints cost much and leave most of a derivative's error.
     takes_second_run = plan.projection is not unprojected and takes_sobol_points(problem)
-    second = _other(facts, plan) if takes_second_run else None
+    second = _second_run(facts, plan) if takes_second_run else None
     return Differentiable(_with_gate(closed, plan), second, is_independent=takes_second_run)
 
 
@@ -153,7 +153,7 @@ def _with_weighted_stops(plan: Plan, events: Events, domain: Domain) -> Plan:
         domain = domain.with_gaps(guard(domain.gaps))
     return replace(
         plan,
-        dynamics=beyond(domain, problem, dynamics),
+        dynamics=extended_beyond(domain, problem, dynamics),
         events=replace(events, domain=domain, weighs_stops=True),
     )
 
@@ -193,7 +193,7 @@ def _with_gate(gate: Gate, plan: Plan) -> Plan:
     )
 
 
-def _other(facts: Facts, plan: Plan) -> Plan:
+def _second_run(facts: Facts, plan: Plan) -> Plan:
     """Return the plan of a second run, on Sobol points and without constraints.
 
     A derivative has a step where the measure has a kink. That step lies mostly across the

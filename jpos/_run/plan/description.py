@@ -12,9 +12,9 @@ from jpos._problem.jumps import Jumps
 from jpos._problem.observables import Block
 from jpos._sampling.dense.basis import Basis
 from jpos._sampling.dense.combined import ShiftEnds
+from jpos._sampling.dense.generator_rule import GeneratorIfHarmless
 from jpos._sampling.dense.individual import ShiftNoise
 from jpos._sampling.dense.targets import (
-    GeneratorIfHarmless,
     by_antithetic_step,
     by_cubature,
     by_generator,
@@ -34,7 +34,7 @@ from jpos._step.diffusion.kinds import (
     ScaledRows,
 )
 from jpos._step.events.events import Events
-from jpos._step.manifold import Tangent
+from jpos._step.manifold import TangentialDiffusion
 from jpos._step.schemes.exponential import Exponential
 
 from .plan import Plan
@@ -45,7 +45,7 @@ _DIFFUSIONS = {
     LocalDiagonal: "each component's amplitude depends on that component alone",
     LocalDense: "each row of the matrix depends on its own component alone",
     ScaledRows: "a constant matrix with scaled rows",
-    Tangent: "projected on the manifold",
+    TangentialDiffusion: "projected on the manifold",
     Diffusion: "depending on the state",
 }
 _PARTS = {

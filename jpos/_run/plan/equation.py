@@ -30,7 +30,7 @@ from jpos._step.dynamics import Dynamics
 from jpos._step.manifold import Surface, on_surface
 from jpos._trace.interpreter import can_trace
 from jpos._trace.structure.degrees import Structure
-from jpos._trace.structure.mixing import separated
+from jpos._trace.structure.mixing import factor_diffusion
 from jpos._trace.structure.reach import is_local
 from jpos._trace.switches.flattening import has_steps
 from jpos._trace.trace import Traced, trace
@@ -178,7 +178,7 @@ def _matrix(layout: Layout, b: Traced, uses_state: bool) -> Diffusion:
     if num_noises <= _MAX_COLUMNS or any(layout.is_complex):
         return Dense(layout, num_noises, b.function)
     has_local_rows = is_local(b, layout, True)
-    if (factors := separated(b)) is None:
+    if (factors := factor_diffusion(b)) is None:
         return (LocalDense if has_local_rows else Dense)(layout, num_noises, b.function)
     scale, mixing = factors
     kind = LocalScaledRows if has_local_rows else ScaledRows

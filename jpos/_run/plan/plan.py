@@ -26,12 +26,12 @@ from jpos._sampling.wide.transform import NoiseTransform
 from jpos._step.dynamics import Dynamics
 from jpos._step.events.events import Events, NoEvents
 from jpos._step.schemes.base import AbstractScheme
-from jpos._step.thresholds.probing import Jumping
+from jpos._step.thresholds.probing import Discontinuities
 from jpos._trace.batching import Batching
 from jpos._trace.structure.degrees import Structure
 from jpos._trace.trace import Traced, trace
 
-from .boundary import beyond
+from .boundary import extended_beyond
 from .constraints import Chosen, constraints_for
 from .equation import Equation, equation_of
 from .events import events_of
@@ -52,8 +52,8 @@ class Softening(NamedTuple):
         updates: The same for each update.
     """
 
-    drift: Jumping | None = None
-    updates: tuple[Jumping | None, ...] = ()
+    drift: Discontinuities | None = None
+    updates: tuple[Discontinuities | None, ...] = ()
 
 
 _SHARP = Softening()
@@ -109,7 +109,7 @@ class Plan:
         dynamics, layout = equation.dynamics, equation.dynamics.layout
         events = events_of(problem, dynamics)
         if events is not None and events.domain is not None:
-            dynamics = beyond(events.domain, problem, dynamics)
+            dynamics = extended_beyond(events.domain, problem, dynamics)
         scheme, dynamics = fitted(problem, equation._replace(dynamics=dynamics))
         measure = trace(problem.measure, *layout.example())
         facts = Facts(problem, equation, dynamics, measure)

@@ -117,7 +117,7 @@ def _index_predictor(facts: Facts, index: Traced) -> Callable[[Step], ValueAndSl
             return functools.partial(aimed.by_matrices, function, structure.degree <= 1)
         if structure.degree <= 1 and facts.has_derivative(jax.jacrev):
             return functools.partial(aimed.by_steps, function)
-    return functools.partial(aimed.as_it_is, function, structure.total)
+    return functools.partial(aimed.at_present, function, structure.total)
 
 
 def _joint_size(facts: Facts) -> int:
@@ -156,4 +156,4 @@ def _local_stage(facts: Facts, alone: bool) -> list[Stage]:
         return [
             ByMode(safeguards.joint_modes(facts.dynamics.num_noises, facts.num_samples))
         ]
-    return [Local(powers, alone, alone and facts.has_derivative(jax.jacrev))]
+    return [Local(powers, alone)]

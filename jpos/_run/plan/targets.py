@@ -36,11 +36,10 @@ from jpos._base.state import Noises
 from jpos._problem.timeline import Timeline
 from jpos._sampling import safeguards
 from jpos._sampling.dense.basis import Basis
-from jpos._sampling.dense.choices import AsChosen, Choices
 from jpos._sampling.dense.combined import ShiftEnds
+from jpos._sampling.dense.generator_rule import AsChosen, Choices, GeneratorIfHarmless
 from jpos._sampling.dense.individual import ShiftNoise
 from jpos._sampling.dense.targets import (
-    GeneratorIfHarmless,
     TargetRule,
     by_antithetic_step,
     by_cubature,
@@ -91,7 +90,7 @@ def has_choices(projection: Projection) -> bool:
     return isinstance(getattr(projection, "targets", None), GeneratorIfHarmless)
 
 
-def following(
+def with_choices(
     projection: Projection, choices: Choices | None, grid: Timeline
 ) -> Projection:
     """Return a projection that repeats the `choices` of targets of an earlier run.

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jpos._base import checks
-from jpos._problem.initial import Ensembles
+from jpos._problem.initial import ContinuedEnsembles
 from jpos._problem.sde import SDE
 from jpos._trace.snapshot import Snapshot
 
@@ -65,7 +65,7 @@ def with_origin(problem: Problem, origin: float, t0: Any, t1: Any) -> Problem:
             "Count the time from a nearer origin, such as `t0=0`, or use float64: "
             '`jax.config.update("jax_enable_x64", True)`.'
         )
-    if isinstance(initial, Ensembles) and initial.last_update is not None:
+    if isinstance(initial, ContinuedEnsembles) and initial.last_update is not None:
         last_update = since(origin, initial.last_update)
         initial = eqx.tree_at(lambda ensembles: ensembles.last_update, initial, last_update)
 

@@ -12,10 +12,10 @@ from jaxtyping import Array, Float, UInt32
 
 from jpos._base.host import namespace
 from jpos._base.state import Layout, StateFunction, Time
-from jpos._problem.initial import AbstractDistribution, Ensembles, Samples
+from jpos._problem.initial import AbstractDistribution, ContinuedEnsembles, Samples
 from jpos._problem.sde import SDE
 from jpos._problem.timeline import Graded, Timeline
-from jpos._problem.updates import dates_of
+from jpos._problem.updates import schedule_of
 from jpos._sampling.methods import AbstractMethod
 from jpos._step.schemes.base import AbstractScheme
 from jpos._trace.snapshot import Snapshot
@@ -90,13 +90,13 @@ class Problem(eqx.Module):
 
     @property
     def timeline(self) -> Timeline:
-        dates = dates_of(self.sde.updates)
+        dates = schedule_of(self.sde.updates)
         origin = self.origin if self.origin is not None and self.reads_time else None
         times = self.t0, self.t1, self.ts, self.breakpoints, dates, origin, self.num_steps
         return Timeline(*times) if self.step_ts is None else Graded(*times, self.step_ts)
 
     @property
-    def num_stops(self) -> int:
+    def num_extra_actions(self) -> int:
         """An upper bound on the actions that a run takes besides one for each step.
 
         The times must not be traced.
@@ -108,7 +108,9 @@ class Problem(eqx.Module):
     @property
     def has_stopped_paths(self) -> bool:
         """Whether the problem continues a run in which paths could stop."""
-        return isinstance(self.initial, Ensembles) and self.initial.stops is not None
+        return (
+            isinstance(self.initial, ContinuedEnsembles) and self.initial.stops is not None
+        )
 
     @property
     def has_events(self) -> bool:
@@ -127,7 +129,7 @@ class Problem(eqx.Module):
         States that may have come from a run with the same key must not meet its noise
         again.
         """
-        if isinstance(self.initial, Ensembles):
+        if isinstance(self.initial, ContinuedEnsembles):
             return self.initial.branch
         if isinstance(self.initial, Samples):
             # The bits are inverted and halved, to stay clear of 0, 1, 2 and so on.

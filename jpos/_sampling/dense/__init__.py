@@ -11,6 +11,6 @@ These are the paper's two methods. Each states its constraints and their targets
 - `antithetic`: the same mean from an antithetic step, for many noises.
 - `generator`: the mean by Itô's formula.
 - `operators`: the differential operators behind the last two.
-- `choices`: a record of which targets a run took, so that other runs can repeat them.
+- `generator_rule`: the default, which takes the generator's targets where that is safe.
 - `undefined`: a guard for observables that are not finite everywhere.
 """

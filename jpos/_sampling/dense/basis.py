@@ -173,10 +173,10 @@ def _squeeze(order: int, u: Array) -> Array:
     factor = z
     for n in range(order):
         factor = (1 - z**2) * factor.deriv() - n * z * factor
-    inverse_root = squeeze_factor(u, 1)
-    squeezed = u * inverse_root
+    inverse_cholesky = squeeze_factor(u, 1)
+    squeezed = u * inverse_cholesky
     terms = (float(c) * squeezed**power for power, c in enumerate(factor.coef) if c)
-    return add(terms) * inverse_root**order if order else squeezed
+    return add(terms) * inverse_cholesky**order if order else squeezed
 
 
 @_squeeze.defjvp

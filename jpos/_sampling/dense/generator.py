@@ -6,13 +6,12 @@ goes without the last term.
 
 import jax
 import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Array
 
-from jpos._base.ensemble import Rows, each, where
+from jpos._base.ensemble import Rows, each
 from jpos._base.random.streams import signs
 from jpos._base.state import Noise, State, States, Time
-from jpos._base.types import Flag, Vector
+from jpos._base.types import Vector
 from jpos._problem.observables import Features
 from jpos._sampling import safeguards
 from jpos._sampling.projection.spaces import Linear
@@ -34,10 +33,6 @@ from .operators import (
     total,
 )
 
-# The most paths that are tested for kinks. A kink that none of them crosses in a step adds
-# little to any target.
-_NUM_TESTED = 1024
-
 
 def generator_targets(
     step: Step, constraints: Constraints, proposal: States
@@ -53,38 +48,6 @@ def generator_targets(
     return (
         shifted_means(space, z, change, higher, ensemble),
         resolved(space, z, each(features)(proposal), change, ensemble),
-    )
-
-
-def is_smooth_step(step: Step, proposal: States) -> Flag:
-    """Return whether the drift and the diffusion are free of kinks along the paths' steps.
-
-    Their change is compared with Hermite's rule, which predicts it from the first two
-    derivatives at both ends, and is exact up to the fourth degree. The test covers half of
-    each move. That makes the rule's relative error eight times smaller for a smooth
-    function, and leaves it as large for a kink.
-    """
-    dynamics, (t, dt) = step.dynamics, lax.stop_gradient((step.t, step.dt))
-
-    def sizes(old: State, new: State) -> tuple[Array, Array, Array]:
-        def coefficients(s: Array) -> Array:
-            at = t + s * dt, old + s * (new - old) / 2
-            parts = [dynamics.drift(*at), *dynamics.diffusion(*at)]
-            return jnp.concatenate([part.ravel() for part in parts])
-
-        zero, one = jnp.zeros_like(dt), jnp.ones_like(dt)
-        first, last = coefficients(zero), coefficients(one)
-        (slope, bend), (end_slope, end_bend) = (
-            along(coefficients, s, one) for s in (zero, one)
-        )
-        miss = last - first - (slope + end_slope) / 2 + (end_bend - bend) / 12
-        return jnp.abs(miss), jnp.abs(bend), jnp.abs(first)
-
-    places, exist = step.ensemble.spaced(_NUM_TESTED)
-    ends = (lax.stop_gradient(states[:, places]) for states in (step.states, proposal))
-    path_sizes = lax.stop_gradient(each(sizes)(*ends))
-    return safeguards.is_smooth(
-        *(step.ensemble.mean(where(exist, f, 0)) for f in path_sizes)
     )
 
 

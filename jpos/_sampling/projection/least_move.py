@@ -17,7 +17,7 @@ from jaxtyping import Array, Bool, Float, Int
 from jpos._base.closures import expose_closure
 from jpos._base.diagnostics import Verdict
 from jpos._base.ensemble import each, matmul
-from jpos._base.linalg import norm, times, whiten
+from jpos._base.linalg import matvec, norm, whiten
 from jpos._base.promotion import standard_promotion
 from jpos._base.types import Vector
 
@@ -124,8 +124,8 @@ def _iterate(misses: Any, options: Options, arrays: Any, state: _Iterate) -> _It
         # The whitened Gram matrix is the identity, but its derivative is not zero.
         skipped = jnp.diag(verdicts != Verdict.kept).astype(gram.dtype)
         whitened = matmul(matmul(whitening, gram), whitening.T) + skipped
-        position = times(jnp.linalg.inv(whitened), times(whitening, residual))
-        move = -matmul(times(whitening.T, position), jacobian)
+        position = matvec(jnp.linalg.inv(whitened), matvec(whitening, residual))
+        move = -matmul(matvec(whitening.T, position), jacobian)
     move = move.reshape(points.shape)
 
     here, step, constants, before = lax.stop_gradient((points, move, arrays, residual))
@@ -134,7 +134,7 @@ def _iterate(misses: Any, options: Options, arrays: Any, state: _Iterate) -> _It
 
     def too_long(length: Array) -> Array:
         after = residual_at(here + length * step, constants)
-        is_better = norm(times(whitening, after)) < norm(times(whitening, before))
+        is_better = norm(matvec(whitening, after)) < norm(matvec(whitening, before))
         return ~is_small & ~is_better & (length > 0)
 
     def halve(length: Array) -> Array:

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from jpos._base.linalg import norm, times
+from jpos._base.linalg import matvec, norm
 from jpos._base.types import Matrix, Vector
 from jpos._sampling.safeguards import MAX_MOVE, Mask, after_failure
 
@@ -37,7 +37,7 @@ class Root(NamedTuple):
     num_iterations: Int[Array, ""]
 
 
-class _Iterate(NamedTuple):
+class _BroydenIterate(NamedTuple):
     """The state of one attempt.
 
     Attributes:
@@ -60,7 +60,6 @@ class _Iterate(NamedTuple):
 
 def find_root(
     function: Callable[[Vector], Vector],
-    acceptable: Callable[[Vector], Bool[Array, ""]],
     residual: Vector,
     whitening: Matrix,
     active: Mask,
@@ -70,24 +69,24 @@ def find_root(
     """Solve `whitening @ function(position) = 0` by Broyden's method, from zero.
 
     The whitened Jacobian is the identity at zero, where `function` equals `residual`.
-    If an attempt finds no `acceptable` root, some constraints are dropped for the next,
+    If an attempt finds no root, some constraints are dropped for the next,
     down to none. Rounding may stop progress early: that is success below
     `stall_tolerance`.
     """
 
     def point_at(position: Vector, residual: Vector, active: Mask) -> Array:
-        whitened = jnp.where(active, times(whitening, jnp.where(active, residual, 0)), 0)
+        whitened = jnp.where(active, matvec(whitening, jnp.where(active, residual, 0)), 0)
         return jnp.stack([position, residual, whitened])
 
-    def iterate(active: Mask, old: _Iterate) -> _Iterate:
-        step = -old.damping * times(old.inverse, old.point[2])
+    def iterate(active: Mask, old: _BroydenIterate) -> _BroydenIterate:
+        step = -old.damping * matvec(old.inverse, old.point[2])
         position = old.point[0] + step
         trial = point_at(position, function(position), active)
         (move, _, size), (_, _, old_size) = norm(jnp.stack([trial, old.point]))
         better = (size < old_size) & (move <= MAX_MOVE)
         stalled = (old_size <= stall_tolerance) & ~(size < 0.9 * old_size)
         change = trial[2] - old.point[2]
-        return _Iterate(
+        return _BroydenIterate(
             point=jnp.where(better, trial, old.point),
             inverse=_broyden(old.inverse, step, change, size < 2 * old_size),
             rejections=old.rejections + ~better,
@@ -96,7 +95,7 @@ def find_root(
             done=(better & (size <= tolerance)) | stalled,
         )
 
-    def goes_on(state: _Iterate) -> Array:
+    def goes_on(state: _BroydenIterate) -> Array:
         is_exhausted = (state.iterations >= _MAX_ITERATIONS) | (
             state.rejections >= _MAX_REJECTIONS
         )
@@ -104,7 +103,7 @@ def find_root(
 
     def attempt(carry: tuple[Root, Array]) -> tuple[Root, Array]:
         _, active, _, total = carry[0]
-        first = _Iterate(
+        first = _BroydenIterate(
             point=point_at(jnp.zeros_like(residual), residual, active),
             inverse=jnp.eye(len(residual), dtype=residual.dtype),
             rejections=zero,
@@ -113,7 +112,7 @@ def find_root(
             done=~jnp.any(active),
         )
         last = lax.while_loop(goes_on, functools.partial(iterate, active), first)
-        is_solved = (last.done & acceptable(last.point[0])) | ~jnp.any(active)
+        is_solved = last.done | ~jnp.any(active)
         kept = jnp.where(is_solved, active, after_failure(active))
         return Root(last.point[0], kept, last.point[1], total + last.iterations), is_solved
 
@@ -127,7 +126,7 @@ def _broyden(inverse: Matrix, step: Vector, change: Vector, trusted: Array) -> M
 
     The updated matrix maps the last `change` of the residual to the last `step`.
     """
-    row = times(inverse.T, step)
+    row = matvec(inverse.T, step)
     overlap = jnp.sum(row * change)
-    update = jnp.outer(step - times(inverse, change), row / overlap)
+    update = jnp.outer(step - matvec(inverse, change), row / overlap)
     return jnp.where(trusted & (overlap != 0), inverse + update, inverse)

@@ -12,7 +12,7 @@ from jaxtyping import Array, Float, Int
 
 from jpos._base.diagnostics import Verdict, Verdicts
 from jpos._base.ensemble import Ensemble, Rows
-from jpos._base.linalg import diagonal_of, norm, times, whiten
+from jpos._base.linalg import diagonal_of, matvec, norm, whiten
 from jpos._base.types import Flag, Matrix, Vector
 from jpos._sampling.safeguards import (
     Safeguards,
@@ -100,7 +100,7 @@ def screen(
 
     def variance(weights: Vector) -> Array:
         """Return the ensemble's variance of this combination of the constraints."""
-        return jnp.sum(weights * times(covariance, weights))
+        return jnp.sum(weights * matvec(covariance, weights))
 
     def judge(row: Vector) -> Int[Array, ""]:
         """Return the verdict on the orthonormal combination `row` of the constraints."""
@@ -113,15 +113,15 @@ def screen(
     whitening, verdicts = whiten(gram, doubts, judge)
     kept, prefer = verdicts == Verdict.kept, jnp.array(False)
     if targets.preferred is not None:
-        move = times(whitening, jnp.where(kept, targets.preferred - targets.safe, 0))
-        spread = variance(times(whitening.T, move))
+        move = matvec(whitening, jnp.where(kept, targets.preferred - targets.safe, 0))
+        spread = variance(matvec(whitening.T, move))
         prefer = is_harmless(spread, size, targets.allowance)
         prefer &= ~jnp.all(jnp.isnan(targets.preferred))
 
     chosen = targets.chosen(prefer)
     magnitude = jnp.where(kept, jnp.abs(chosen) + jnp.sqrt(diagonal), 0)
     # Whitening amplifies rounding in ill-conditioned directions.
-    rounding = jnp.finfo(gram.dtype).eps * norm(times(jnp.abs(whitening), magnitude))
+    rounding = jnp.finfo(gram.dtype).eps * norm(matvec(jnp.abs(whitening), magnitude))
     return Screened(means - chosen, whitening, verdicts, prefer, rounding)
 
 

@@ -19,11 +19,11 @@ from jaxtyping import Array, Float, PyTree
 from jpos._base.closures import expose_closure
 from jpos._base.diagnostics import LOSSES, Diagnostics, Verdict
 from jpos._base.ensemble import MAX_UNROLLED_NOISES, Ensemble, Rows, each
-from jpos._base.linalg import norm, times
+from jpos._base.linalg import matvec, norm
 from jpos._base.promotion import standard_promotion
 from jpos._base.types import Matrix, Vector
 from jpos._base.xla import materialised
-from jpos._sampling.safeguards import MAX_SINGLE_SHIFT, Safeguards
+from jpos._sampling.safeguards import Safeguards
 from jpos._trace.autodiff import SAVED
 
 from .newton import Root, find_root
@@ -66,13 +66,9 @@ def project(
         lambda multipliers: space.means(values_after(multipliers), ensemble) - means,
         means,
     )
-    fixed_shift, shift_arrays = expose_closure(shift_by, means)
-    constants = lax.stop_gradient((arrays, shift_arrays))
+    constants = lax.stop_gradient(arrays)
     root, whitening = _whitened_root(
-        lambda multipliers: residual(multipliers, constants[0]),
-        lambda multipliers: fixed_shift(multipliers, constants[1]),
-        screened,
-        ensemble,
+        lambda multipliers: residual(multipliers, constants), screened, ensemble
     )
     position, active, whitening = (
         checkpoint_name(array, SAVED) for array in (root.position, root.active, whitening)
@@ -81,12 +77,12 @@ def project(
     def equation(position: Vector, data: Any) -> Vector:
         """Return the whitened residual, with the inactive coordinates pinned at zero."""
         whitening, active, arrays = data
-        misses = jnp.where(active, residual(times(whitening.T, position), arrays), 0)
-        return jnp.where(active, times(whitening, misses), position)
+        misses = jnp.where(active, residual(matvec(whitening.T, position), arrays), 0)
+        return jnp.where(active, matvec(whitening, misses), position)
 
     position = implicit_root(equation, position, (whitening, active, arrays))
     # A gradient that is not finite leaves no constraint active, and must not spread.
-    shift = jnp.where(jnp.any(active), shift_by(times(whitening.T, position)), 0)
+    shift = jnp.where(jnp.any(active), shift_by(matvec(whitening.T, position)), 0)
 
     error = jnp.abs(root.residual) / (1 + jnp.abs(lax.stop_gradient(means)))
     unmet = ~root.active & ~(error <= jnp.finfo(error.dtype).eps ** (2 / 3))
@@ -125,26 +121,19 @@ def _linearise(
 
 def _whitened_root(
     residual: Callable[[Vector], Vector],
-    shift: Callable[[Vector], Shift],
     screened: Screened,
     ensemble: Ensemble,
 ) -> tuple[Root, Matrix]:
     """Solve for the multipliers in whitened coordinates, without derivatives.
 
-    A length in those coordinates is relative to the noise. A root that shifts any
-    trajectory by more than `MAX_SINGLE_SHIFT` is refused. The whitening is returned too,
+    A length in those coordinates is relative to the noise. The whitening is returned too,
     with zeros in the rows of the constraints that were given up.
     """
     first, whitening, verdicts, _, rounding = screened
     eps = float(jnp.finfo(first.dtype).eps)
 
-    def acceptable(position: Vector) -> Array:
-        far = jnp.abs(shift(times(whitening.T, position))) > MAX_SINGLE_SHIFT
-        return jnp.sum(ensemble.mean(far.astype(position.dtype))) == 0
-
     root = find_root(
-        lambda position: residual(times(whitening.T, position)),
-        acceptable,
+        lambda position: residual(matvec(whitening.T, position)),
         first,
         whitening,
         verdicts == Verdict.kept,
@@ -175,4 +164,4 @@ def _jvp(equation: Any, primals: Any, tangents: Any) -> tuple[Vector, Vector]:
     # it singular, the root is held fixed.
     inverse = jnp.where(jnp.all(jnp.abs(inverse) < _MAX_INVERSE), inverse, 0)
     _, change = jax.jvp(lambda data: equation(root, data), (data,), (tangents[1],))
-    return root, -times(inverse, change)
+    return root, -matvec(inverse, change)

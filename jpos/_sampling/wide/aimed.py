@@ -6,8 +6,8 @@ in turn `e - fit(e**3 - 3 e) (e**2 - 1) / 6`, `e - fit(e)`, `e / sqrt(1 + fit(e*
 and `e - fit(e)`.
 
 `by_matrices` and `by_steps` predict the index at the end of the run from the present state,
-and `as_it_is` does without. The drift matters to that prediction: noise reaches the running
-integral `A` of `S` only through the drift, and what it moves is `A + (t1 - t) S`.
+and `at_present` does without. The drift matters to that prediction: noise reaches the
+running integral `A` of `S` only through the drift, and what it moves is `A + (t1 - t) S`.
 """
 
 import functools
@@ -145,7 +145,7 @@ def _linear(gradient: State, states: States) -> ValueAndSlope:
     return matmul(gradient, states), jnp.broadcast_to(gradient[:, None], states.shape)
 
 
-def as_it_is(index: Index, is_total: bool, step: Step) -> ValueAndSlope:
+def at_present(index: Index, is_total: bool, step: Step) -> ValueAndSlope:
     """Return the index of the present states and its gradient, without looking ahead.
 
     Unless the index `is_total`, it may be undefined at some states, and is guarded there.

@@ -12,7 +12,7 @@ import numpy as np
 from jaxtyping import Array
 
 from jpos._base.ensemble import Ensemble, add
-from jpos._base.linalg import Gram, inverse_root
+from jpos._base.linalg import Gram, inverse_cholesky
 from jpos._base.scaling import Values
 from jpos._sampling import safeguards
 
@@ -54,7 +54,7 @@ class Fit:
         places = np.zeros((len(terms), len(terms)), int)
         for place, pairs in enumerate(products.values()):
             places[tuple(zip(*pairs, strict=True))] = place
-        return cls(u, weights, terms, inverse_root(means[places]), ensemble)
+        return cls(u, weights, terms, inverse_cholesky(means[places]), ensemble)
 
     def first(self, count: int) -> Self:
         """Return the fit on only the first `count` features."""

@@ -12,7 +12,6 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jpos._base.ensemble import finite
 from jpos._base.scaling import Values, centred, normalised, squeezed, standardised
 from jpos._base.state import Noises, States
 from jpos._base.xla import materialised
@@ -37,33 +36,20 @@ class Local(Stage):
     Attributes:
         powers: The number of powers, from the zeroth.
         alone: Whether there is no `Joint` stage, so that this one must centre the noise.
-        uses_driven: Whether the components that this one drives, such as the position of a
-            momentum, are a feature too.
     """
 
     powers: int
     alone: bool
-    uses_driven: bool
 
     def __call__(self, step: Step, z: States, noise: Noises) -> tuple[Noises, Values]:
         ensemble = step.ensemble
         families: list[tuple[Values | float, int]] = [(1.0, self.powers)]
         drift = functools.partial(step.dynamics.drift, step.t)
 
-        def weight(values: States) -> Values:
-            per_noise = _moved_by_noises(
-                step, standardised(materialised(values), ensemble).astype(z.dtype)
-            )
-            return materialised(squeezed(per_noise, _WEIGHT_BEND))
-
         if self.powers > 1:
-            families.append((weight(step.each(drift)(step.states)), self.powers // 2))
-            if self.uses_driven:
-                pull = jax.vjp(drift, ensemble.mean(step.states))[1]
-                driven = step.each(lambda slope: pull(slope)[0])(
-                    z.astype(step.states.dtype)
-                )
-                families.append((weight(finite(driven)), 1))
+            drifts = standardised(materialised(step.each(drift)(step.states)), ensemble)
+            weights = squeezed(_moved_by_noises(step, drifts.astype(z.dtype)), _WEIGHT_BEND)
+            families.append((materialised(weights), self.powers // 2))
         fit = Fit.of(
             materialised(squeezed(_moved_by_noises(step, z), _BEND)), families, ensemble
         )

@@ -32,7 +32,7 @@ Coefficient = Callable[[Time, State], PyTree[Array]]
 Member = Callable[[Noise], Array]
 
 
-class Stages(NamedTuple):
+class EndStageInputs(NamedTuple):
     """The inputs of a step's terms of second order in the noise.
 
     Attributes:
@@ -121,7 +121,7 @@ class Diffusion(abc.ABC):
     def at_end(
         self, t: Time, dt: Time, predictor: State
     ) -> Callable[[State | float], Coefficients]:
-        """Return the function `Stages.end` for the step from `t`."""
+        """Return the function `EndStageInputs.end` for the step from `t`."""
         return lambda shift: [jnp.sqrt(dt) * b for b in self(t + dt, predictor + shift)]
 
     @property
@@ -129,7 +129,7 @@ class Diffusion(abc.ABC):
         """The number of normal numbers that `end_increment` needs for Lévy areas."""
         return 0 if self.num_groups == 1 else self.num_noises
 
-    def end_increment(self, stages: Stages) -> State:
+    def end_increment(self, stages: EndStageInputs) -> State:
         """Return the end stage of a step of weak order 2, as the module defines it."""
         start, end, noise, auxiliary = stages
         middle = self.apply(end(0.0), noise)
@@ -147,14 +147,14 @@ class Diffusion(abc.ABC):
         total, extra = self.sum_over_groups(curvature_and_slope), self.num_groups - 1
         return total - extra * middle if extra else total
 
-    def changes(self, stages: Stages) -> list[Coefficients]:
+    def changes(self, stages: EndStageInputs) -> list[Coefficients]:
         """Return the change of `b sqrt(dt)` over a step that the time and the drift cause.
 
         The list has one entry, or none if `b` is known to be constant.
         """
         return [list(map(operator.sub, stages.end(0.0), stages.start))]
 
-    def milstein_terms(self, stages: Stages) -> list[State]:
+    def milstein_terms(self, stages: EndStageInputs) -> list[State]:
         """Return what a step gains because the noise itself changes `b`.
 
         The list has one entry, or none for additive noise.

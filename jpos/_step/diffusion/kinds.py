@@ -19,7 +19,7 @@ from jpos._base.ensemble import MAX_UNROLLED_NOISES, add, matmul, or_one, safe_s
 from jpos._base.scaling import length
 from jpos._base.state import Layout, Noise, State, Time
 
-from .base import Coefficient, Coefficients, Diffusion, Member, Stages
+from .base import Coefficient, Coefficients, Diffusion, EndStageInputs, Member
 
 
 @dataclass(frozen=True)
@@ -53,17 +53,17 @@ class Additive(Diffusion):
     def num_auxiliary(self) -> int:
         return 0
 
-    def end_increment(self, stages: Stages) -> State:
+    def end_increment(self, stages: EndStageInputs) -> State:
         return self.apply(stages.end(0.0), stages.noise)
 
-    def milstein_terms(self, stages: Stages) -> list[State]:
+    def milstein_terms(self, stages: EndStageInputs) -> list[State]:
         return []
 
 
 class Constant(Additive):
     """Additive noise `b dW` that does not depend on the time either."""
 
-    def changes(self, stages: Stages) -> list[Coefficients]:
+    def changes(self, stages: EndStageInputs) -> list[Coefficients]:
         return []
 
 
@@ -162,7 +162,7 @@ class LocalDense(Dense):
         b, slopes = jax.jvp(lambda x: self(t, x), (x,), (jnp.ones_like(x),))
         return jnp.sum(self._rows(b) * self._rows(slopes), axis=1) / 2
 
-    def end_increment(self, stages: Stages) -> State:
+    def end_increment(self, stages: EndStageInputs) -> State:
         start, end, noise, auxiliary = stages
         rows = self._rows(start)
         by_noise, by_auxiliary = self.apply(start, noise), self.apply(start, auxiliary)
@@ -208,7 +208,7 @@ class LocalScaledRows(ScaledRows):
         (scale,), (slope,) = jax.jvp(lambda x: self(t, x), (x,), (jnp.ones_like(x),))
         return scale * slope * self._variances / 2
 
-    def end_increment(self, stages: Stages) -> State:
+    def end_increment(self, stages: EndStageInputs) -> State:
         mixed, variance = matmul(self.mixing, stages.noise), self._variances
         width = safe_sqrt(variance)
         (above,), (below,) = (

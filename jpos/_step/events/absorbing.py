@@ -17,7 +17,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, PyTree
 
 from jpos._base.ensemble import column_sums, finite, or_one
-from jpos._base.random.streams import Stream, own_words, pick, to_normal, to_uniform
+from jpos._base.random.streams import Stream, pick, single_words, to_normal, to_uniform
 from jpos._base.scaling import length, reciprocal
 from jpos._base.state import State, Time
 from jpos._base.types import Flag, Scalar
@@ -102,7 +102,7 @@ class Region(Domain):
     ) -> Stop:
         """Pick a wall by its chance, draw the time of the touch, and land on the wall."""
         (old, new), approach = passage, self.approach(dynamics, interval, passage)
-        wall_word, normal_word, uniform_word = own_words(stream, 3)
+        wall_word, normal_word, uniform_word = single_words(stream, 3)
         met = pick(approach.chance, to_uniform(wall_word, old.dtype))
         before, after, chance, width, way, bend = (
             chosen(met, values) for values in approach

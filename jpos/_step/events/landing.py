@@ -13,7 +13,7 @@ from jax import lax
 from jaxtyping import Array, Int
 
 from jpos._base.ensemble import dot
-from jpos._base.scaling import length, way_to_zero
+from jpos._base.scaling import length, unit_displacement
 from jpos._base.state import State, Time
 from jpos._base.types import Flag, Scalar
 from jpos._step.dynamics import AbstractSurface
@@ -65,7 +65,7 @@ def land(
     last = held(lambda: _iterated(distance, t, x, scale, wanted))
     point = jnp.where(last.has_landed, last.x, x)
     point = lax.stop_gradient(point) + derivatives_only(x)
-    way = lax.stop_gradient(way_to_zero(last.slope, scale))
+    way = lax.stop_gradient(unit_displacement(last.slope, scale))
     point -= derivatives_only(distance(t, point)) * way
     if surface is None:
         return point, last.has_landed
@@ -83,7 +83,7 @@ def _iterated(
     evaluate, eps = jax.value_and_grad(distance, 1), float(jnp.finfo(x.dtype).eps)
 
     def iterate(old: _LandingIterate) -> _LandingIterate:
-        reach, way = dot(jnp.abs(old.slope), scale), way_to_zero(old.slope, scale)
+        reach, way = dot(jnp.abs(old.slope), scale), unit_displacement(old.slope, scale)
         x = old.x - jnp.clip(old.overshoot * old.value, -4 * reach, 4 * reach) * way
         # A wall at zero is met exactly, where a root or a power may be taken.
         x = jnp.where(jnp.abs(x) <= 4 * eps * jnp.abs(old.x), 0, x)

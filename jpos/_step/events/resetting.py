@@ -13,7 +13,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from jpos._base.random.streams import Stream, own_words, substream, to_normal
+from jpos._base.random.streams import Stream, single_words, substream, to_normal
 from jpos._base.state import State, Time
 from jpos._base.types import Flag, Scalar
 from jpos._step.dynamics import Dynamics
@@ -173,7 +173,7 @@ class ResettingRegion(Region):
     ) -> State:
         """Return the end of a reflected step from `x` over `interval`, with fresh noise."""
         counts = np.cumsum([dynamics.num_noises, self.scheme.num_auxiliary(dynamics)])
-        bits = own_words(stream, counts[1] + self.box.num_words)
+        bits = single_words(stream, counts[1] + self.box.num_words)
         *normal, box_words = jnp.split(bits, counts)
         noise, auxiliary = (to_normal(part).astype(x.dtype) for part in normal)
         end = self.scheme.step(dynamics, interval.start, interval.dt, x, noise, auxiliary)

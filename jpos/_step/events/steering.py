@@ -59,7 +59,9 @@ def at_walls(domain: Domain, step: Step) -> Aim:
     """Return the aim of `step` at the walls of `domain`."""
     end = inside(step.times.window, step.t + step.dt)
     num_left = lax.stop_gradient((step.t1 - step.t) / step.dt)
-    return Aim(functools.partial(domain.gaps, end), functools.partial(_shares, num_left))
+    return Aim(
+        functools.partial(domain.gaps, end), functools.partial(_shares_by_walls, num_left)
+    )
 
 
 def at_dates(thresholds: Thresholds, dates: tuple[Time, Time], step: Step) -> Aim:
@@ -111,7 +113,7 @@ def _steered_path(
     return noise - shift, dot(shift, noise) - divergence
 
 
-def _shares(num_left: Scalar, apart: Gaps) -> Gaps:
+def _shares_by_walls(num_left: Scalar, apart: Gaps) -> Gaps:
     """Return the fraction of each distance's derivative that a step cancels.
 
     The path ends `apart` from each wall, in standard deviations of the step's noise, and

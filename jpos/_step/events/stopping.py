@@ -18,7 +18,7 @@ from jax.ad_checkpoint import checkpoint_name
 from jaxtyping import Array, Float
 
 from jpos._base.ensemble import Ensemble, column_sums, each, or_one, where
-from jpos._base.loops import on_few
+from jpos._base.loops import on_subset
 from jpos._base.random.strata import Draws, Selection
 from jpos._base.random.streams import Stream, substream
 from jpos._base.scaling import reciprocal
@@ -67,7 +67,7 @@ def with_stops(
     selected = checkpoint_name(selected, SAVED)
     none = jnp.zeros_like(selected)
     unselected = Stop(ends, none, jnp.ones_like(risks), none if domain.resets else None)
-    ends, stops, choices, is_endless = on_few(selected, each(stop), unselected)(
+    ends, stops, choices, is_endless = on_subset(selected, each(stop), unselected)(
         *passages, ensemble.indices()
     )
     if is_endless is not None:

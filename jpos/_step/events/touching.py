@@ -14,7 +14,7 @@ import numpy as np
 from jaxtyping import Array, Bool
 
 from jpos._base.ensemble import finite
-from jpos._base.random.streams import Stream, own_words, to_normal, to_uniform
+from jpos._base.random.streams import Stream, single_words, to_normal, to_uniform
 from jpos._base.scaling import reciprocal
 from jpos._base.state import Noise, State, Time
 from jpos._base.types import Flag, Scalar
@@ -102,7 +102,7 @@ class Touching:
         approach = self._with_quiet_walls(noisy, interval, rest, passage)
         before, after, chances, width, *_ = approach
         sizes = 1, len(chances), len(chances), len(chances), self.dynamics.num_noises
-        bits = jnp.split(own_words(stream, sum(sizes)), np.cumsum(sizes[:-1]))
+        bits = jnp.split(single_words(stream, sum(sizes)), np.cumsum(sizes[:-1]))
         level, levels, uniform = (to_uniform(part, dtype) for part in bits[:3])
         normal, noise = (to_normal(part).astype(dtype) for part in bits[3:])
 

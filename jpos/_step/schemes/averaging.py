@@ -45,7 +45,7 @@ class Averaging(NamedTuple):
         `is_exact` tells whether the average has its exact law given the end of the step. If
         not, the average takes the end's own normal number for the Wiener increment.
         """
-        growth, turn = (dt * rates for rates in linear.own_rates())
+        growth, turn = (dt * rates for rates in linear.diagonal_rates())
         z = jnp.minimum(growth, 0)
         # This leaves under 1% of the mode's effect to the ends, at any rate. A mode that
         # turns faster than it decays is not averaged, since its modulus may be what counts.

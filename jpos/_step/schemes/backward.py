@@ -25,7 +25,7 @@ _MAX_ITERATIONS = 2000
 _CONTRACTION = 0.5
 
 
-class _Iterate(NamedTuple):
+class _BackwardIterate(NamedTuple):
     """The state of the iteration.
 
     Attributes:
@@ -53,7 +53,7 @@ def backward_step(by_drift: Callable[[State], State], start: State, guess: State
         return _newton(residual, guess, jnp.abs(lax.stop_gradient(start)))
 
     def tangent_solve(slope: Callable[[State], State], change: State) -> State:
-        return times(inverse(jax.jacfwd(slope)(jnp.zeros_like(change))), change)
+        return matvec(inverse(jax.jacfwd(slope)(jnp.zeros_like(change))), change)
 
     return lax.custom_root(lambda x: x - by_drift(x) - start, guess, solve, tangent_solve)
 
@@ -66,12 +66,12 @@ def _newton(residual: Callable[[State], State], guess: State, size: State) -> St
     eps = float(jnp.finfo(guess.dtype).eps)
     identity = jnp.eye(len(guess), dtype=guess.dtype)
 
-    def iterate(old: _Iterate) -> _Iterate:
+    def iterate(old: _BackwardIterate) -> _BackwardIterate:
         point, shift, miss = old.point, old.shift, residual(old.point)
         matrix = jax.jacfwd(residual)(point) + shift * identity
         solver = inverse(matrix)
-        step = -times(solver, miss)
-        rounding = times(jnp.abs(solver), times(jnp.abs(matrix), jnp.abs(point)) + size)
+        step = -matvec(solver, miss)
+        rounding = matvec(jnp.abs(solver), matvec(jnp.abs(matrix), jnp.abs(point)) + size)
         tolerance = eps**0.6 * jnp.abs(point) + 64 * eps * rounding
         is_small = jnp.all(jnp.abs(step) <= tolerance)
 
@@ -81,7 +81,7 @@ def _newton(residual: Callable[[State], State], guess: State, size: State) -> St
 
         def holds(move: State) -> Bool[Array, ""]:
             """Return whether the linearisation still holds at the end of `move`."""
-            remainder = times(solver, residual(point + move) + shift * move)
+            remainder = matvec(solver, residual(point + move) + shift * move)
             return length(remainder + step - move) <= _CONTRACTION**2 * length(step)
 
         is_trusted = holds(step) & holds(short_of_zero(point, step))
@@ -90,11 +90,13 @@ def _newton(residual: Callable[[State], State], guess: State, size: State) -> St
         done = (moves & is_small & (shift == 0)) | jnp.all(miss == 0)
         less, more = jnp.where(shift > 0.1, shift / 3, 0), jnp.maximum(4 * shift, 1)
         count = jnp.where(jnp.all(jnp.isfinite(miss)), old.iterations + 1, _MAX_ITERATIONS)
-        return _Iterate(
+        return _BackwardIterate(
             jnp.where(moves, point + step, point), jnp.where(moves, less, more), done, count
         )
 
-    first = _Iterate(guess, jnp.zeros_like(guess[0]), jnp.array(False), jnp.int32(0))
+    first = _BackwardIterate(
+        guess, jnp.zeros_like(guess[0]), jnp.array(False), jnp.int32(0)
+    )
     last = lax.while_loop(
         lambda s: ~s.done & (s.iterations < _MAX_ITERATIONS), iterate, first
     )
@@ -110,11 +112,11 @@ def short_of_zero(point: State, move: State) -> State:
     return jnp.where(crosses, (4 * jnp.finfo(point.dtype).eps - 1) * point, move)
 
 
-def times(matrix: Float[Array, "rows columns"], vector: Array) -> Float[Array, " rows"]:
+def matvec(matrix: Float[Array, "rows columns"], vector: Array) -> Float[Array, " rows"]:
     """Return `matrix @ vector`, written out if that lets the whole step fuse."""
     if len(vector) <= MAX_UNROLLED_STATE:
         return add(matrix[:, j] * vector[j] for j in range(len(vector)))
-    return linalg.times(matrix, vector)
+    return linalg.matvec(matrix, vector)
 
 
 def inverse(matrix: Square) -> Square:

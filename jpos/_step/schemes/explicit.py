@@ -18,7 +18,7 @@ from jaxtyping import Array, Float
 from jpos._base.ensemble import MAX_UNROLLED_STATE
 from jpos._base.state import Noise, State, Time
 from jpos._base.xla import materialised
-from jpos._step.diffusion.base import Stages
+from jpos._step.diffusion.base import EndStageInputs
 from jpos._step.dynamics import Dynamics
 
 from .base import AbstractScheme
@@ -76,5 +76,7 @@ class WeakOrder2(AbstractScheme):
         # In a coupled drift, XLA would compute each entry anew for each of its uses.
         euler = materialised(euler) if len(x) > MAX_UNROLLED_STATE else euler
         end_drift = dt * dynamics.drift(t + dt, euler)
-        stages = Stages(start, diffusion.at_end(t, dt, x + by_drift), noise, auxiliary)
+        stages = EndStageInputs(
+            start, diffusion.at_end(t, dt, x + by_drift), noise, auxiliary
+        )
         return x + (by_drift + end_drift + by_noise + diffusion.end_increment(stages)) / 2

@@ -28,7 +28,7 @@ from jpos._base.types import Scalar
 from jpos._base.xla import materialised
 from jpos._problem.linear import LeafOperator, LinearPart, Modal
 from jpos._problem.modes import Amplitudes
-from jpos._step.diffusion.base import Coefficients, Stages
+from jpos._step.diffusion.base import Coefficients, EndStageInputs
 from jpos._step.dynamics import Dynamics
 
 from .averaging import Averaging
@@ -92,7 +92,7 @@ class Exponential(AbstractScheme):
 
         A fast mode forgets its rounding, and may decay by many digits in one step.
         """
-        return dt * jnp.abs(self.linear.own_rates()[0]) < 0.1
+        return dt * jnp.abs(self.linear.diagonal_rates()[0]) < 0.1
 
     def prepared(self, dynamics: Dynamics, t: Time, dt: Time) -> "Exponential":
         """Return this scheme with a propagator for the step from `t`.
@@ -184,7 +184,7 @@ class Exponential(AbstractScheme):
         change = with_averages(t + dt, y, dynamics.drift(t + dt, y), drift, y) - drift
         change = _minus(_sum(forward(change), driven.first), driven.last)
         end = _sum(end, self._times("drift_change", change), end_exact)
-        stages = Stages(b, at_end, self._on_points(noise), areas)
+        stages = EndStageInputs(b, at_end, self._on_points(noise), areas)
         for change in diffusion.changes(stages):
             end = _sum(
                 end, self._times("noise_change", self._applied(dynamics, change, noise))
@@ -234,7 +234,7 @@ class Exponential(AbstractScheme):
     def _at_end(
         self, dynamics: Dynamics, t: Time, dt: Time, predictor: State
     ) -> Callable[[State | float], Coefficients]:
-        """Return `Stages.end`, with the shifts of fast components damped.
+        """Return `EndStageInputs.end`, with the shifts of fast components damped.
 
         The terms of second order integrate what the noise has moved so far in the step, of
         which a fast component keeps the fraction `2 phi2(z)`.
@@ -242,7 +242,7 @@ class Exponential(AbstractScheme):
         at_end = dynamics.diffusion.at_end(t, dt, predictor)
         if self.linear.has_grid:
             return at_end
-        z = jnp.minimum(dt * self.linear.own_rates()[0], 0)
+        z = jnp.minimum(dt * self.linear.diagonal_rates()[0], 0)
         # The step multiplies those terms by the decay that all components have in common.
         kept = 2 * phi(z - jnp.max(z))[2]
         return lambda shift: at_end(kept * shift)

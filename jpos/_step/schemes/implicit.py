@@ -25,12 +25,12 @@ from jaxtyping import Array, Float
 from jpos._base.ensemble import each, matmul, or_one
 from jpos._base.state import Noise, State, States, Time
 from jpos._base.types import Flag, Scalar
-from jpos._step.diffusion.base import Stages
+from jpos._step.diffusion.base import EndStageInputs
 from jpos._step.dynamics import Dynamics
 from jpos._trace.autodiff import along
 from jpos._trace.interpreter import can_trace
 
-from .backward import Square, backward_step, inverse, short_of_zero, times
+from .backward import Square, backward_step, inverse, matvec, short_of_zero
 from .base import AbstractScheme
 from .spectrum import largest_growing
 
@@ -93,7 +93,7 @@ class Implicit(AbstractScheme):
         end, damp = _corrected_step(dynamics, t, dt, x, by_noise)
         # To first order in `z`, the increment has added `q**2` times itself.
         at_end = diffusion.at_end(t, dt, end - damp(damp(by_noise)))
-        stages = Stages(start, at_end, noise, auxiliary)
+        stages = EndStageInputs(start, at_end, noise, auxiliary)
         return end + damp(diffusion.end_increment(stages) - by_noise) / 2
 
     def flow(
@@ -146,7 +146,7 @@ class Implicit(AbstractScheme):
         b = super().response(dynamics, t, dt, x)
         units = jnp.eye(dynamics.num_noises, dtype=x.dtype)
         damping = _resolvent(dt * jacobian(dynamics, t + dt, x))
-        columns = jax.vmap(lambda unit: times(damping, dynamics.diffusion.apply(b, unit)))
+        columns = jax.vmap(lambda unit: matvec(damping, dynamics.diffusion.apply(b, unit)))
         factors = jnp.diagonal(damping)
         is_tame = jnp.all((factors >= 0) & (factors <= _MAX_GROWTH))
         return jnp.where(is_tame, columns(units).T, 0)
@@ -154,7 +154,7 @@ class Implicit(AbstractScheme):
     def increment(
         self, dynamics: Dynamics, response: Float[Array, "dim noises"], noise: Noise
     ) -> State:
-        return times(response, noise)
+        return matvec(response, noise)
 
 
 def jacobian(dynamics: Dynamics, t: Time, x: State) -> Square:
@@ -193,7 +193,7 @@ def _corrected_step(
 
     end = backward_step(by_drift, x if by_noise is None else x + by_noise, x)
     z = dt * jacobian(dynamics, t + dt, end)
-    damp = functools.partial(times, _resolvent(z / _POLE))
+    damp = functools.partial(matvec, _resolvent(z / _POLE))
 
     # A drift that changes with the time adds `G(z) / z` times that change.
     source = damp(end - x + (by_drift(end) - by_drift(end, t)) / _POLE) - (end - x)
@@ -205,7 +205,7 @@ def _corrected_step(
 
     def trust(move: State) -> Scalar:
         """Return a weight from 0 to 1 for how linear the drift is along `move`."""
-        miss = damp(by_drift(end + move) - by_drift(end) - times(z, move))
+        miss = damp(by_drift(end + move) - by_drift(end) - matvec(z, move))
         unit = or_one(jnp.abs(x) + jnp.abs(end) + jnp.abs(correction))
         size, error = (jnp.sum((part / unit) ** 2) for part in (move, miss))
         return jnp.where(jnp.isfinite(error), 1 - error / or_one(size + error), 0)

@@ -32,7 +32,7 @@ from jpos._trace.autodiff import derivatives_only, plus_derivatives_by
 from jpos._trace.switches.crossing import cross, rounding, valid_width
 from jpos._trace.switches.switches import Explicit, Point, Switches, switches_of
 
-from .probing import MARGIN, Jumping
+from .probing import MARGIN, Discontinuities
 
 Drift = Callable[[Time, State], State]
 
@@ -43,7 +43,9 @@ _BY_NOISE, _BY_DRIFT = 0.45, 0.6
 _REACH = 4.0
 
 
-def smoothed(dynamics: Dynamics, raw_drift: Drift, jumping: Jumping, dt: Time) -> Drift:
+def smoothed(
+    dynamics: Dynamics, raw_drift: Drift, jumping: Discontinuities, dt: Time
+) -> Drift:
     """Return the drift of `dynamics` with its jumps smoothed, for steps of length `dt`.
 
     The switches are those of `raw_drift`, the equation's drift before any boundary extended
@@ -80,7 +82,7 @@ def smoothed(dynamics: Dynamics, raw_drift: Drift, jumping: Jumping, dt: Time) -
 def _at_threshold(
     dynamics: Dynamics,
     switches: Switches,
-    jumping: Jumping,
+    jumping: Discontinuities,
     index: Int[Array, ""],
     arrays: list[Array],
     point: Point,

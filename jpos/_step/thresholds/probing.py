@@ -19,13 +19,13 @@ from jpos._base.types import Flag
 from jpos._trace.switches.crossing import cross, rounding
 from jpos._trace.switches.switches import Gaps, Mask, Point, switches_of
 
-Points = Float[Array, "probes point"]
+ProbePoints = Float[Array, "probes point"]
 
 # The two sides of a threshold are compared at this fraction of its gap's typical size.
 MARGIN = 1e-4
 
 
-def scale_of(points: Points) -> Point:
+def scale_of(points: ProbePoints) -> Point:
     """Return the range of each coordinate over the `points`.
 
     A coordinate that is the same at all points gives its magnitude instead, or one if that
@@ -35,7 +35,7 @@ def scale_of(points: Points) -> Point:
     return jnp.where(spread > 0, spread, or_one(jnp.abs(points[0])))
 
 
-class Jumping(NamedTuple):
+class Discontinuities(NamedTuple):
     """The switches at which a function jumps, in the order of `switches_of`.
 
     Attributes:
@@ -49,7 +49,7 @@ class Jumping(NamedTuple):
     scale: Point
 
     @classmethod
-    def of(cls, function: Callable[[Time, State], PyTree], points: Points) -> Self:
+    def of(cls, function: Callable[[Time, State], PyTree], points: ProbePoints) -> Self:
         """Test `function` at every threshold, however far from each of the `points`."""
         switches, arrays = switches_of(function, points[0, 0], points[0, 1:])
         arrays, points = lax.stop_gradient((arrays, points))

@@ -26,7 +26,7 @@ from jpos._trace.autodiff import derivatives_only
 from jpos._trace.switches.crossing import cross, rounding
 from jpos._trace.switches.switches import Gaps, Point, Switches, as_points, switches_of
 
-from .probing import Jumping
+from .probing import Discontinuities
 from .smoothing import Inflow, Kernels
 
 PerPath = Float[Array, " samples"]
@@ -82,7 +82,7 @@ class Thresholds(NamedTuple):
 
 
 def thresholds_of(
-    apply: Callable[[Time, State], State], t: Time, states: States, jumping: Jumping
+    apply: Callable[[Time, State], State], t: Time, states: States, jumping: Discontinuities
 ) -> Thresholds | None:
     """Return a quick guess of the thresholds of the update `apply`, if it has any.
 

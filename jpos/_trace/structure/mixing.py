@@ -32,7 +32,7 @@ class Product(NamedTuple):
     matrix: Any
 
 
-def separated(diffusion: Traced) -> tuple[Scale, Float[Array, "dim noises"]] | None:
+def factor_diffusion(diffusion: Traced) -> tuple[Scale, Float[Array, "dim noises"]] | None:
     """Return the scale of each row of the diffusion, and the constant matrix.
 
     The result is `None` if the jaxpr does not show such a factorisation.

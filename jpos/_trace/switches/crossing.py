@@ -14,7 +14,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from jpos._base.ensemble import finite
-from jpos._base.scaling import reciprocal, way_to_zero
+from jpos._base.scaling import reciprocal, unit_displacement
 from jpos._base.types import Flag, Scalar
 from jpos._trace.autodiff import derivatives_only
 
@@ -110,7 +110,7 @@ def cross(
         return switches.gaps(point, arrays)[index]
 
     initial_gap, slope = jax.value_and_grad(gap)(fixed)
-    direction = way_to_zero(finite(slope), scale)
+    direction = unit_displacement(finite(slope), scale)
     # The iteration stays on the side where it starts, since on the other side a binary
     # search compares with another edge.
     target = jnp.sign(initial_gap) * margin / 2

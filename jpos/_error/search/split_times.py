@@ -1,13 +1,13 @@
-"""The search for *knots*: the times at which a coefficient turns or switches.
+"""The search for *split times*: the times at which a coefficient turns or switches.
 
-As for a spline, the coefficients are smooth and slow between two knots. The grids of
-`estimate` all pass through the knots.
+The coefficients are smooth and slow between two split times. The grids of
+`estimate` all pass through the split times.
 
 No comparison of grids can see a pulse that all of them miss. But the coefficients are cheap
 to evaluate at a few fixed states, so they are scanned far more finely than any run steps.
 The interval is then cut into the longest pieces on which a polynomial of low degree fits
-them. That puts a knot on each jump and kink, crowds knots into a steep rise, and gives an
-oscillation about two knots for each period.
+them. That puts a split time on each jump and kink, crowds split times into a steep rise,
+and gives an oscillation about two split times for each period.
 """
 
 import itertools
@@ -30,7 +30,7 @@ Times = Float[np.ndarray, " times"]
 
 # The number of scanned times. A pulse shorter than two of their intervals may go unseen.
 _NUM_SCANNED = 2**15
-MAX_KNOTS = 4096
+MAX_SPLIT_TIMES = 4096
 # The degree of the polynomial on each piece, and the nodes at which it is fitted.
 _DEGREE = 8
 _NODES = chebyshev.chebpts2(4 * _DEGREE)
@@ -45,7 +45,7 @@ def rounding_of(problem: Problem, dtype: Any) -> float:
     return float(jax.device_get(problem.timeline).rounding(dtype))
 
 
-def find_knots(
+def find_split_times(
     problem: Problem,
     states: Float[np.ndarray, "count dim"],
     edges: Times,
@@ -54,15 +54,20 @@ def find_knots(
     """Return the times between the sorted `edges` at which a coefficient turns or switches.
 
     The coefficients are evaluated at `states`. Return `None` if there are more than
-    `MAX_KNOTS` such times. `check_time` is called after each knot, and may raise.
+    `MAX_SPLIT_TIMES` such times. `check_time` is called after each split time, and may
+    raise.
     """
     scan = _Scan(problem, states)
-    scanned = (knot for pair in itertools.pairwise(edges) for knot in scan.knots(*pair))
-    knots = []
-    for knot in itertools.islice(scanned, MAX_KNOTS + 1):
+    scanned = (
+        split_time
+        for pair in itertools.pairwise(edges)
+        for split_time in scan.split_times(*pair)
+    )
+    split_times = []
+    for split_time in itertools.islice(scanned, MAX_SPLIT_TIMES + 1):
         check_time()
-        knots.append(knot)
-    return np.array(knots) if len(knots) <= MAX_KNOTS else None
+        split_times.append(split_time)
+    return np.array(split_times) if len(split_times) <= MAX_SPLIT_TIMES else None
 
 
 class _Scan:
@@ -90,8 +95,9 @@ class _Scan:
         self._weights[:] = mixture / np.where(largest > 0, largest, np.inf)
         self._signals = np.asarray(self._evaluate(self._times)[0])
 
-    def knots(self, start: float, end: float) -> Iterator[float]:
-        """Yield the knots that cut `[start, end]` into the longest pieces that fit."""
+    def split_times(self, start: float, end: float) -> Iterator[float]:
+        """Yield the split times that cut `[start, end]` into the longest pieces that
+        fit."""
         end -= self._margin
         while (start := self._longest_piece(start + self._margin, end)) < end:
             yield start
