@@ -8,23 +8,33 @@ import schedule
 ROOT = Path(__file__).parents[1]
 
 
-def imported_parts(path):
-    """The top-level parts of the package that a file imports from."""
-    depth = len(path.relative_to(ROOT / "jpos").parts)
-    for node in ast.walk(ast.parse(path.read_text())):
-        if isinstance(node, ast.ImportFrom) and node.level == depth:
-            names = [node.module] if node.module else [name.name for name in node.names]
-            yield from (name.split(".")[0] for name in names)
+PACKAGE = ROOT / "jpos"
+
+
+def imports(path):
+    """The files of the package that a file imports from."""
+    for node in ast.walk(ast.parse(path.read_text("utf-8"))):
+        if isinstance(node, ast.ImportFrom):
+            base = path.parents[node.level - 1] if node.level else ROOT
+            base = base.joinpath(*(node.module or "").split("."))
+            for module in (base, *(base / name.name for name in node.names)):
+                yield from filter(Path.exists, [module.with_suffix(".py")])
+
+
+IMPORTS = {path: set(imports(path)) for path in PACKAGE.rglob("*.py")}
+
+
+def part_of(path):
+    return path.relative_to(PACKAGE).parts[0].removesuffix(".py")
 
 
 def test_imports_follow_the_documented_order():
-    page = (ROOT / "docs" / "architecture.md").read_text()
-    cells = re.findall(r"^\| (`.*?) \|", page.split("\n## ")[0], flags=re.M)
+    page = (ROOT / "docs" / "architecture.md").read_text("utf-8")
+    cells = re.findall(r"^\| (`.*?) \|", page.split("\n## ")[1], flags=re.M)
     order = re.findall(r"`(\w+)/?`", " ".join(cells))
-    for path in (ROOT / "jpos").rglob("*.py"):
-        part = path.relative_to(ROOT / "jpos").parts[0].removesuffix(".py")
-        if not part.startswith("__"):
-            assert set(imported_parts(path)) <= set(order[: order.index(part) + 1]), path
+    for path, imported in IMPORTS.items():
+        if not (part := part_of(path)).startswith("__"):
+            assert set(map(part_of, imported)) <= set(order[: order.index(part) + 1]), path
 
 
 def test_the_newest_jax_sees_every_folder_of_tests():
@@ -34,25 +44,16 @@ def test_the_newest_jax_sees_every_folder_of_tests():
     assert {path.parent for path in listed} == folders
 
 
-def test_only_the_plan_reads_the_analysis():
+def test_only_the_plan_reads_the_structure_of_a_trace():
+    structure = PACKAGE / "_trace" / "structure"
     readers = {
-        path.relative_to(ROOT / "jpos").parts[0]
-        for path in (ROOT / "jpos").rglob("*.py")
-        if "_analysis" in imported_parts(path)
+        path.parent
+        for path, imported in IMPORTS.items()
+        if any(module.parent == structure for module in imported)
     }
-    assert readers == {"_plan"}
+    assert readers == {structure, PACKAGE / "_run" / "plan"}
 
 
 def test_no_module_imports_itself_by_way_of_others():
-    def imports(path):
-        for node in ast.walk(ast.parse(path.read_text())):
-            if isinstance(node, ast.ImportFrom) and node.level:
-                base = path.parents[node.level - 1].joinpath(
-                    *(node.module or "").split(".")
-                )
-                yield base.with_suffix(".py")
-                yield from (base / f"{name.name}.py" for name in node.names)
-
-    graph = {path: set(imports(path)) for path in (ROOT / "jpos").rglob("*.py")}
     # This raises for a cycle.
-    assert set(graphlib.TopologicalSorter(graph).static_order()) > set(graph)
+    assert set(graphlib.TopologicalSorter(IMPORTS).static_order()) == set(IMPORTS)

@@ -18,7 +18,7 @@ from jpos._run.plan.plan import Plan
 from jpos._step.events.domain import Domain
 from jpos._step.thresholds.updates import are_displaced
 from jpos._trace.autodiff import Refusal, with_derivative_test
-from jpos._trace.structure.degrees import Structure
+from jpos._trace.switches.flattening import has_kinks, has_steps
 from jpos._trace.switches.switches import Switches
 
 from .atoms import with_atoms_tested
@@ -58,7 +58,11 @@ def with_derivatives_tested(
     outputs, traces, subjects = (means, samples), [*equation.traces, *equation.updates], []
     if not equation.is_kinkless:
         subjects.append(Subject("`diffusion`", equation.dynamics.diffusion))
-    maps = [u.function for u in equation.updates if not Structure.of(u).smooth]
+    maps = [
+        update.function
+        for update in equation.updates
+        if has_kinks(update.closed.eqns) or has_steps(update.closed.eqns)
+    ]
     if events.jumps is not None:
         channels = events.jumps.channels
         words = jnp.zeros(channels.num_words, jnp.uint32)
