@@ -133,7 +133,7 @@ MECHANISMS = {
         to(lambda x, quarters: jnp.cos(x) if quarters else jnp.sin(x)),
         "M5, plain",
     ),
-    "scaled rows": off(EQUATION + "separated", returning(None), "M6"),
+    "scaled rows": off(EQUATION + "factor_diffusion", returning(None), "M6"),
     "local diffusion": off(EQUATION + "is_local", returning(False), "M7"),
     # The search of `estimate`.
     "rotated noise": off(SAMPLER + "rotated", to(lambda blocks, _: blocks), "estimate M6"),

@@ -52,7 +52,7 @@ def test_estimate():
 def test_the_command(tmp_path, monkeypatch, capsys):
     monkeypatch.setitem(config._METHODS, "Pairs", Pairs)
     path = tmp_path / "config.toml"
-    solver = "t1 = 1\nnum_steps = 10\nnum_samples = 64\ntotal_error = false"
+    solver = "t1 = 1\nnum_steps = 20\nnum_samples = 64\ntotal_error = false"
     path.write_text(f"model = 'ornstein_uhlenbeck'\n[solver]\nmethod = 'pairs'\n{solver}")
     assert main(["run", str(path), "--out", str(tmp_path / "out")]) == 0
     assert "antithetic pairs" in capsys.readouterr().out

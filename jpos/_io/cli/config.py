@@ -120,7 +120,8 @@ def read_config(path: Path, overrides: Sequence[str] = ()) -> Config:
     try:
         file = msgspec.convert(table, _File, strict=False)
     except msgspec.ValidationError as error:
-        raise ValueError(f"{path} is not valid: {error}.".replace("`$.", "`")) from error
+        reason = re.sub(r" - at `\$\.(solver\.)?", " for `", str(error))
+        raise ValueError(f"{path} is not valid. {reason}.") from error
     check_names("key in [solver]", table["solver"], solver_keys)
     return Config(
         folder=path.parent,
