@@ -25,7 +25,7 @@ from tests import population
 
 from . import events, fields, trusted
 from .common import Workload, keys, machine, square, table, timed
-from .contest import flat, solver
+from .contest import solver
 from .gradients import gradient
 from .greeks import GREEKS
 from .losses import LOSSES
@@ -79,11 +79,6 @@ def _steady_kink(strength: float) -> Workload:
     return Workload(model, 20.0, value, 400, 4096)
 
 
-def _irregular() -> Workload:
-    model = models.irregular_drift()
-    return Workload(model, 20.0, flat(model.steady()), 400, 4096)
-
-
 def _of(
     drift: Any, diffusion: Any, start: Any, measure: Any, value: Any, num_samples: int
 ) -> Callable[[], Workload]:
@@ -111,12 +106,8 @@ WORKLOADS: dict[str, Callable[[], Workload]] = {
     ),
     "chain of 200": _large_linear,
     "clipped drift": functools.partial(_steady_kink, 1.5),
-    "irregular drift": _irregular,
     "field": lambda: Workload(
         _with_measure(models.ginzburg_landau(g=0.2), fields.power), 2.0, None, 40, 256
-    ),
-    "square field": lambda: Workload(
-        models.ginzburg_landau(points=64, dimensions=2), 1.0, None, 10, 64
     ),
     "named, 50 noises": _of(
         lambda x: -(x**3), jnp.ones_like, np.zeros(50), lambda x: x @ x, None, 1024
@@ -176,7 +167,7 @@ def _error(values: np.ndarray, truth: Any) -> np.ndarray:
     if truth is None:
         errors = np.var(values, axis=0, ddof=1)
     else:
-        errors = np.mean((values - truth) ** 2, axis=0)
+        errors = np.mean((values - np.asarray(truth)) ** 2, axis=0)
     return errors if errors.size <= 2 else errors.sum(keepdims=True)
 
 

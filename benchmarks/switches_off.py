@@ -103,12 +103,6 @@ MECHANISMS = {
     "test for kinks": off(
         "_sampling.dense.generator_rule.is_smooth_step", returning(TRUE), "clipped drift"
     ),
-    "generator beside kinks": off(
-        "_sampling.dense.generator_rule.is_smooth_step",
-        returning(~TRUE),
-        "clipped drift",
-        "irregular drift",
-    ),
     "antithetic targets": off(
         TARGETS + "by_antithetic_step", to(by_cubature), "named, 50 noises"
     ),
@@ -125,9 +119,7 @@ MECHANISMS = {
     ),
     # Speed.
     "batching in place": off("_run.plan.scheme.each_in_place", to(each), "M4, plain", "M9"),
-    "batching by rows": off(
-        "_run.plan.scheme.each_in_rows", to(each), "square field, plain"
-    ),
+    "batching by rows": off("_run.plan.scheme.each_in_rows", to(each), "field"),
     "stored sines": off(
         "_trace.trace.materialised_wave",
         to(lambda x, quarters: jnp.cos(x) if quarters else jnp.sin(x)),

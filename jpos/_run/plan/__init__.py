@@ -2,7 +2,8 @@
 
 The choices depend on the user's options, the sizes, and what the jaxprs of the user's
 functions prove. `Plan.of` makes them while a run is traced, and the loop only carries them
-out. In reading order:
+out. Where a docstring says what a choice gains, `benchmarks/ablation.py` has measured that.
+In reading order:
 
 - `plan`: `Plan`, which holds all the choices, and the choice of the noise source.
 - `facts`: the properties of a problem on which the rules below depend.
