@@ -87,17 +87,23 @@ class AbstractPointSet(AbstractMethod):
     ) -> Rows:
         """Return a function that gives consecutive coordinates of some points of the set.
 
-        A coordinate `u` is given as the 32-bit word `u * 2**32`. It must depend only on the
-        stream, the point's index and the coordinate's number, because each device asks for
-        its own points.
+        That function is `(first, count) -> words`, with a row for each coordinate from
+        `first` on. `first` may be traced, since a loop asks for the coordinates in chunks.
+        `count` is a Python integer, and may be zero. The simplest way to write it is to
+        compute all `dim` rows, and return a `lax.dynamic_slice_in_dim` of them.
+
+        A coordinate `u` is given as the 32-bit word `u * 2**32`. It may depend on the
+        stream, on `size`, on the point's index and on the coordinate's number. It must not
+        depend on which other points are wanted, because each device asks for its own.
 
         Args:
             stream: The seed of the randomisation. Other streams give independent sets.
-            indices: The numbers of the points that are wanted.
-            size: The number of points in the whole set, which need not be a power of two.
-            dim: The number of coordinates that may be asked for.
-            used_dim: The number of those that the run uses, which may be traced. A set
-                whose coordinates depend on `dim` must give those of `dim=used_dim`.
+            indices: The numbers of the points that are wanted, which are below `size`.
+            size: The number of points in the whole set: any positive Python integer.
+            dim: The number of coordinates that may be asked for, as a Python integer.
+            used_dim: The number of those that the run uses, which may be traced. Most sets
+                ignore it. A set whose coordinates depend on `dim` must give those of
+                `dim=used_dim`.
         """
 
 
@@ -133,6 +139,9 @@ class Sobol(AbstractPointSet):
 class Combined(AbstractMethod):
     """Take a step, then move its ends until the observables have their ideal means.
 
+    This is the default method. Without `observables`, it also stands for jpos's own choice
+    of wide constraints, Sobol points or ranks where those do better.
+
     Attributes:
         targets: Where the ideal means come from. `"cubature"` averages the scheme's own
             step over the noise, which is right for any equation and observable.
@@ -166,5 +175,5 @@ class Individual(AbstractMethod):
     max_default_constraints: ClassVar[int] = 8
 
 
-# The methods that a config of the command can name.
-METHODS = (Combined, Individual, Independent, Sobol)
+# The methods that a config of the command can name, from the default to plain Monte Carlo.
+METHODS = (Combined, Individual, Sobol, Independent)

@@ -88,11 +88,12 @@ class Snapshot(eqx.Module):
 
 
 def _may_be_stale(closed: Any) -> bool:
-    """Return whether JAX may have taken a part of the jaxpr from its tracing cache.
+    """Return whether a jaxpr has a `cond`, or an inner jaxpr of a user's function.
 
     JAX caches the trace of a function that was handed to `jit`, `cond`, `scan` and their
-    like, with the globals that the function read the first time. Only a jaxpr with such a
-    part is traced again, because JAX keeps every uncached trace of its own functions.
+    like, with the globals that it read at first. So such a jaxpr may be out of date. Inner
+    jaxprs from JAX or jpos read no globals of the user. They are exempt, because tracing
+    past the cache has a price: JAX keeps every such trace of its own functions in memory.
     """
 
     def is_of_a_library(inner: Any) -> bool:

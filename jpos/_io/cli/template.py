@@ -4,6 +4,8 @@ import inspect
 import json
 from typing import Any
 
+from jpos._sampling.methods import METHODS
+
 from .model import BUILT_IN, Source
 
 _TEMPLATE = """\
@@ -24,7 +26,7 @@ num_samples = 4096  # Paths in one ensemble. More cut the sampling error and the
 num_replicas = 8  # Independent ensembles, whose spread gives the sampling error.
 num_saves = 20  # Equal intervals between the times in table.csv.
 total_error = true  # With false it is faster, but finds the sampling error alone.
-# method = "Combined"  # Or "Individual", "Sobol", or "Independent" for plain Monte Carlo.
+# method = "Combined"  # Or {methods} (plain Monte Carlo).
 # scheme = "WeakOrder2"  # Or "Euler", or "Implicit" for a stiff drift.
 # observables = "Moments(4)"  # What is constrained. By default it is chosen.
 
@@ -55,6 +57,7 @@ def template(source: Source) -> str:
     return _TEMPLATE.format(
         about="\n".join(f"# {line}".rstrip() for line in lines),
         model=json.dumps(source.name, ensure_ascii=False),
+        methods=", ".join(json.dumps(kind.__name__) for kind in METHODS[1:]),
         parameters="\n".join(map(_assignment, defaults, defaults.values())),
         t1=20.0 if is_steady else 1.0,
         num_steps=800 if is_steady else 100,

@@ -124,10 +124,11 @@ def _whitened_root(
     screened: Screened,
     ensemble: Ensemble,
 ) -> tuple[Root, Matrix]:
-    """Solve for the multipliers in whitened coordinates, without derivatives.
+    """Find the position `p` at which `residual(W.T @ p)` is zero, for the whitening `W`.
 
-    A length in those coordinates is relative to the noise. The whitening is returned too,
-    with zeros in the rows of the constraints that were given up.
+    The length of `p` is that of the shift, relative to the noise. Return the root, and `W`
+    with zeros in the rows of the constraints that were given up. The iteration has no
+    derivative, so the caller must stop the gradients of what `residual` closes over.
     """
     first, whitening, verdicts, _, rounding = screened
     eps = float(jnp.finfo(first.dtype).eps)

@@ -74,6 +74,7 @@ class Domain:
 
     @property
     def pushes(self) -> bool:
+        """Whether `deflect` moves paths back inside after each step."""
         return False
 
     @property

@@ -125,10 +125,12 @@ def with_displaced_thresholds(
     moving: Bool[Array, " samples"],
     ensemble: Ensemble,
 ) -> tuple[States, Cells]:
-    """Return the states and their cells after the update `apply`, with displacements.
+    """Apply an update with each of its thresholds displaced at random for each path.
 
-    The uniform `levels` give each path's normal number, and are the same at all dates. Only
-    the `moving` paths see displaced thresholds.
+    A path's displacement is the normal quantile of its entry in `levels`, times the
+    threshold's width. The levels are uniform, and the same at all dates. Return the new
+    states, and each path's cell: the interval of levels that gives the outcomes that it has
+    had so far. Only the `moving` paths see displaced thresholds.
     """
     (switches, arrays), points = switches_of(apply, t, states[:, 0]), as_points(t, states)
     if not are_displaced(switches).any():
