@@ -134,7 +134,7 @@ def _bound(
 
 
 def _largest_in_leaf(sizes: Entries, example: PyTree) -> Entries:
-    """Return, for each entry, the largest of all `sizes` in its leaf of the measure."""
+    """Return, for each entry, the largest of `sizes` in its leaf and at any time."""
     xp, counts = namespace(sizes), [leaf.size for leaf in jax.tree.leaves(example)]
     parts = xp.split(sizes, np.cumsum(counts)[:-1].tolist(), axis=1)
     return xp.concatenate([0 * part + part.max(initial=0) for part in parts], axis=1)

@@ -77,9 +77,10 @@ def _flips(
     ensemble: Ensemble,
     with_kinks: bool,
 ) -> _Flips | None:
-    """Flip the likeliest of the switches of `function` that no path has flipped.
+    """Flip the switches that no path has crossed, each on the path that is nearest to it.
 
-    Steps always count, and kinks only `with_kinks`. Return `None` if no switch counts.
+    For up to `_MAX_FLIPPED` switches, return that path's state, the change if it flipped,
+    and a guess of the chance of a flip, from the ensemble's tail as a power law.
     """
     switches, arrays = switches_of(function, t, states[:, 0])
     if not (chosen := switches.are_steps() | with_kinks).any():

@@ -21,7 +21,7 @@ Sampling the terms:
 
 Deciding what to sample next:
 
-- `methods`: the samplers that could be compiled, and what they cost.
+- `methods`: the samplers that could be compiled, their ensemble sizes, and what they cost.
 - `allocation`: the cheapest numbers of samples that meet a bound on the noise.
 - `forecast`: the quickest plan over all levels and samplers.
 - `search`: the loop over the rounds.

@@ -27,8 +27,8 @@ from .schedule import Schedule
 # The seconds that it takes to compile the first program, Sobol points for it, and POS.
 FIRST_SECONDS, _SOBOL_SECONDS, _POS_SECONDS = 2.5, 0.8, 7.0
 # The net gain that Sobol points, POS and larger ensembles are each assumed to have over the
-# sampler before, until it is measured. Larger ensembles must be better by a margin, since
-# their first trials are expensive.
+# sampler before, until it is measured. The last is under one, which handicaps larger
+# ensembles, since their first trials are expensive.
 _SOBOL_GAIN, _POS_GAIN, _LARGER_GAIN = 4, 12, 0.5
 # POS gets ensembles whose first round takes these shares of its price, or of the time left.
 _FIRST_OF_PRICE, _FIRST_OF_LEFT = 0.2, 0.1

@@ -101,7 +101,9 @@ class Description:
         return cls(parts, kind, coordinates)
 
     def text(self, num_steps: int) -> str:
-        """Return the finished text for a run of `num_steps` steps."""
+        """Return the text, with the steps and the points' blocks filled in for
+        `num_steps`.
+        """
         steps = f"{_counted(num_steps, self.kind_of_step)} of {self.parts['Steps']}"
         parts = self.parts | {"Steps": steps}
         if self.coordinates is not None:
@@ -160,7 +162,7 @@ def _noise(plan: Plan) -> str:
     if isinstance(source := plan.source, FromPoints) and source.coordinates.num_blocks:
         return _points(source.coordinates)
     is_ranked = isinstance(plan.events, Events) and plan.events.ranking is not None
-    return "Sobol points, dealt out by the paths' ranks" if is_ranked else "pseudo-random"
+    return "stratified by the paths' ranks" if is_ranked else "pseudo-random"
 
 
 def _constraints(plan: Plan) -> list[str]:

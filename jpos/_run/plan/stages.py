@@ -22,7 +22,8 @@ moments exact is repeated at the end, unless it is last already.
 
 Antithetic pairs may come before the stages if the measure has a degree of at most 2 and the
 equation is not affine. The error that the joint stage leaves may then be mostly of third
-order in the noise, which pairs cancel. Each step tests whether it is.
+order in the noise, which pairs cancel. Each step tests whether it is. Pairs need twice the
+paths of the joint stage, and an explicit scheme on an equation without kinks or events.
 """
 
 import functools

@@ -1,4 +1,4 @@
-"""Brownian paths whose coarse shape comes from Sobol points.
+"""Brownian paths whose coarse shape comes from a point set, such as Sobol's.
 
 The steps are grouped into at most 64 blocks, so memory does not grow with their number. The
 first coordinates of a path's point give the start, and the next are the principal

@@ -1,6 +1,6 @@
 """One Brownian path for several time grids.
 
-The steps of one grid, the *frame*, get their noises first: from Sobol points by way of
+The steps of one grid, the *frame*, get their noises first: from a point set by way of
 blocks, as in `points`, or else pseudo-random. Another grid cuts those steps into
 subintervals, whose noises `z_j` follow from a Brownian bridge in each step of the frame. A
 step of either grid takes `sum_j sqrt(length_j) z_j / sqrt(sum_j length_j)` over the

@@ -37,6 +37,7 @@ class Joint(Stage):
     is_linear = True
 
     def __call__(self, step: Step, z: States, noise: Noises) -> tuple[Noises, Values]:
+        """Return the noise, decorrelated from `z` and whitened, and each path's trust."""
         ensemble, size = step.ensemble, step.ensemble.num_distinct(z.dtype)
         features = whitened(z, ensemble, ridge(len(z), z.dtype))
         leverage = (1 + jnp.sum(features**2, axis=0)) / size

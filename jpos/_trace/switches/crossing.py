@@ -99,6 +99,8 @@ def cross(
 
     Newton's method searches along the gradient of the gap, with each coordinate measured in
     units of its `scale`. `margin` is the least gap at which the two sides are evaluated.
+    The search may fail, and under derivatives the point that it finds moves with the
+    surface.
 
     Other switches may flip at the same place. `reaches` holds the scale of each switch's
     gap. Where it is not zero, such tied switches flip in turn, so that each gets its own
