@@ -128,8 +128,15 @@ def _volatile_stock(parameters: Any) -> models.Model:
     return models.Model(sde, jpos.Point(1.0), lambda t, s, p: s, parameters)
 
 
+def _logarithm(speed: Any) -> models.Model:
+    """The paths start on the pole of the measure, and drift away from it."""
+    sde = jpos.SDE(lambda t, x, speed: jnp.eye(2)[0] * speed, lambda t, x, speed: 0.1)
+    return models.Model(sde, jpos.Point(np.zeros(2)), lambda t, x, _: jnp.log(x[0]), speed)
+
+
 _LOSSES = LOSSES | {
-    "mean": LOSSES["G3"]._replace(model=_volatile_stock, point=lambda: jnp.array([0.1, 1]))
+    "logarithm": LOSSES["G2"]._replace(model=_logarithm, num_steps=50, num_samples=1024),
+    "mean": LOSSES["G3"]._replace(model=_volatile_stock, point=lambda: jnp.array([0.1, 1])),
 }
 
 
@@ -143,7 +150,7 @@ def of_workload(name: str) -> Score:
 
 
 def of_loss(name: str) -> Score:
-    with jax.enable_x64(False):
+    with jax.enable_x64(name == "logarithm"):
         values, *seconds = sampled(gradient(_LOSSES[name], _LOSSES[name]))
     return Score(_error(values[:, 1:], None), *seconds)
 

@@ -112,6 +112,9 @@ MECHANISMS = {
     "distant targets": off(
         SCREENING + "is_near", returning(TRUE), "named, nearly noiseless"
     ),
+    "largest shift": off(
+        "_sampling.projection.shift.MAX_SINGLE_SHIFT", to(math.inf), "d logarithm"
+    ),
     "leverage": off(
         SAFEGUARDS + "trust",
         to(lambda leverage, typical=0: jnp.ones_like(leverage)),

@@ -20,7 +20,11 @@ def test_the_rows_hold_every_pair():
     assert missing == {(("linear", "none"), ("speed", "rotating"))}
 
 
-MEANT_TO_WORK = list(itertools.filterfalse(pairs.is_refused, ROWS))
+# The stiff schemes cannot follow a noise that depends on a mode which turns too fast.
+TOO_FAST = {"speed": "rotating", "diffusion": "multiplicative"}.items()
+MEANT_TO_WORK = [
+    row for row in ROWS if not (pairs.is_refused(row) or row.items() >= TOO_FAST)
+]
 # Rates that are too fast for a wall show only in a run, so two such rows must do.
 REFUSED = [
     row

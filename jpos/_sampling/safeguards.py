@@ -264,6 +264,9 @@ def is_near(move: Scalar, num_samples: int, systematic_move: float) -> Flag:
 # The longest whitened shift. A root further away is a spurious one: the noise would no
 # longer be noise.
 MAX_MOVE = 1.0
+# The largest shift of one trajectory's noise: as much as it takes to cancel a large draw.
+# Without this limit, a gradient is far noisier if the measure has a pole near the paths.
+MAX_SINGLE_SHIFT = 5.0
 
 
 def after_failure(active: Mask) -> Mask:

@@ -129,7 +129,10 @@ def test_a_checkpoint_of_release_0_1_resumes(tmp_path, capsys, stage):
     assert ("an earlier release began" in capsys.readouterr().err) == (stage == "error")
     resumed, whole = jpos.load(tmp_path / "result.npz"), jpos.load(data / "solution.npz")
     assert_close((resumed.mean, resumed.samples), (whole.mean, whole.samples), rtol=1e-6)
-    assert_close(resumed.total_error, whole.total_error, rtol=0.7)
+    # The bound of `abs(x)` also allows for its kink, which no path has reached.
+    errors, stored = dict(resumed.total_error), dict(whole.total_error)
+    assert np.all(errors.pop("abs(x)") >= stored.pop("abs(x)"))
+    assert_close(errors, stored, rtol=0.3)
 
 
 def test_a_tolerance_of_release_0_1_resumes_with_its_samples(tmp_path, monkeypatch):

@@ -198,7 +198,8 @@ def test_a_rate_that_cannot_be(rate, result):
     assert solve(POISSON, ZERO, throw=False, **settings).result == getattr(
         jpos.RESULTS, result
     )
-    with pytest.raises(RuntimeError, match=f"RESULTS.{result}"):
+    kind = ValueError if result == "negative_rate" else RuntimeError
+    with pytest.raises(kind, match=f"RESULTS.{result}"):
         solve(POISSON, ZERO, **settings)
 
 

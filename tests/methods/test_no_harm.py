@@ -177,4 +177,5 @@ def test_a_sample_of_the_population(family, method):
         population.error_ratios(case, method, jpos.WeakOrder2(), KEY) for case in cases
     ]
     assert np.max(ratios) < 1.5
-    assert np.median(ratios) < 0.5
+    # The geometric mean. A ratio is near one where the step error dominates.
+    assert np.exp(np.mean(np.log(ratios))) < 0.5

@@ -60,6 +60,7 @@ class _BroydenIterate(NamedTuple):
 
 def find_root(
     function: Callable[[Vector], Vector],
+    acceptable: Callable[[Vector], Bool[Array, ""]],
     residual: Vector,
     whitening: Matrix,
     active: Mask,
@@ -69,7 +70,7 @@ def find_root(
     """Solve `whitening @ function(position) = 0` by Broyden's method, from zero.
 
     The whitened Jacobian is the identity at zero, where `function` equals `residual`.
-    If an attempt finds no root, some constraints are dropped for the next,
+    If an attempt finds no `acceptable` root, some constraints are dropped for the next,
     down to none. Rounding may stop progress early: that is success below
     `stall_tolerance`.
     """
@@ -112,7 +113,7 @@ def find_root(
             done=~jnp.any(active),
         )
         last = lax.while_loop(goes_on, functools.partial(iterate, active), first)
-        is_solved = last.done | ~jnp.any(active)
+        is_solved = (last.done & acceptable(last.point[0])) | ~jnp.any(active)
         kept = jnp.where(is_solved, active, after_failure(active))
         return Root(last.point[0], kept, last.point[1], total + last.iterations), is_solved
 

@@ -23,7 +23,7 @@ from jpos._base.linalg import matvec, norm
 from jpos._base.promotion import standard_promotion
 from jpos._base.types import Matrix, Vector
 from jpos._base.xla import materialised
-from jpos._sampling.safeguards import Safeguards
+from jpos._sampling.safeguards import MAX_SINGLE_SHIFT, Safeguards
 from jpos._trace.autodiff import SAVED
 
 from .newton import Root, find_root
@@ -66,9 +66,13 @@ def project(
         lambda multipliers: space.means(values_after(multipliers), ensemble) - means,
         means,
     )
-    constants = lax.stop_gradient(arrays)
+    fixed_shift, shift_arrays = expose_closure(shift_by, means)
+    constants = lax.stop_gradient((arrays, shift_arrays))
     root, whitening = _whitened_root(
-        lambda multipliers: residual(multipliers, constants), screened, ensemble
+        lambda multipliers: residual(multipliers, constants[0]),
+        lambda multipliers: fixed_shift(multipliers, constants[1]),
+        screened,
+        ensemble,
     )
     position, active, whitening = (
         checkpoint_name(array, SAVED) for array in (root.position, root.active, whitening)
@@ -121,20 +125,27 @@ def _linearise(
 
 def _whitened_root(
     residual: Callable[[Vector], Vector],
+    shift: Callable[[Vector], Shift],
     screened: Screened,
     ensemble: Ensemble,
 ) -> tuple[Root, Matrix]:
     """Find the position `p` at which `residual(W.T @ p)` is zero, for the whitening `W`.
 
-    The length of `p` is that of the shift, relative to the noise. Return the root, and `W`
-    with zeros in the rows of the constraints that were given up. The iteration has no
+    The length of `p` is that of the shift, relative to the noise. A root is refused if it
+    shifts any trajectory by more than `MAX_SINGLE_SHIFT`. Return the root, and `W` with
+    zeros in the rows of the constraints that were given up. The iteration has no
     derivative, so the caller must stop the gradients of what `residual` closes over.
     """
     first, whitening, verdicts, _, rounding = screened
     eps = float(jnp.finfo(first.dtype).eps)
 
+    def acceptable(position: Vector) -> Array:
+        far = jnp.abs(shift(matvec(whitening.T, position))) > MAX_SINGLE_SHIFT
+        return jnp.sum(ensemble.mean(far.astype(position.dtype))) == 0
+
     root = find_root(
         lambda position: residual(matvec(whitening.T, position)),
+        acceptable,
         first,
         whitening,
         verdicts == Verdict.kept,
