@@ -50,7 +50,7 @@ def test_the_total_error_of_given_steps_holds(tmp_path):
     ("setting", "message"),
     [
         ("step_ts=[0, 0.5]", "`step_ts` must increase"),
-        ("step_ts=3", "`step_ts` must be a list"),
+        ("step_ts=3", "Expected `array`, got `int` for `step_ts`"),
         ("num_steps=3", "Leave `num_steps` out"),
         ("tol=0.1", "`step_ts` cannot go with `tol`"),
     ],

@@ -112,7 +112,7 @@ def test_text_is_drawn_as_text(tmp_path, capsys):
         ),
         (["solver.num_replicas=1e9"], "`num_replicas`.* TB of memory"),
         (["solver.num_replicas=2e5"], "`num_replicas`.* limit is 100,000"),
-        (["solver.num_saves=1e9"], "`num_saves`.* limit"),
+        (["solver.num_saves=1e9"], "<= 1000000 for `num_saves`"),
     ],
     ids=["sweep", "samples", "replicas", "many replicas", "saves"],
 )

@@ -169,7 +169,7 @@ def test_immigration_and_death_with_a_reset():
 
 
 @pytest.mark.slow
-def test_a_dose_that_is_absorbed_within_a_step_is_right_or_doubted():
+def test_a_dose_that_is_absorbed_within_a_step():
     doses = jpos.Update([0.13, 0.57], lambda t, x, p: x.at[0].add(1))
     rates, exact = np.array([1e3, 1]), (np.exp(-0.87) + np.exp(-0.43)) / 0.999
     flow, start = np.array([[0, 0], [1e3, 0]]), jpos.Point([0.0, 0.0])
@@ -180,9 +180,7 @@ def test_a_dose_that_is_absorbed_within_a_step_is_right_or_doubted():
 
     assert_close(mean(0 * flow, flow - np.diag(rates)), exact, rtol=1e-9)
     assert_close(mean(flow, -rates, scheme=jpos.Implicit(), num_steps=20), exact, rtol=0.01)
-    with pytest.raises(RuntimeError, match=r"an update excites.*matrix"):
-        mean(flow, -rates)
-    assert mean(flow, -rates, throw=False) > 2 * exact
+    assert_close(mean(flow, -rates), exact, rtol=0.01)
 
 
 @pytest.mark.slow

@@ -121,6 +121,7 @@ def read_config(path: Path, overrides: Sequence[str] = ()) -> Config:
         file = msgspec.convert(table, _File, strict=False)
     except msgspec.ValidationError as error:
         reason = re.sub(r" - at `\$\.(solver\.)?", " for `", str(error))
+        reason = reason.replace(" | null", "")  # TOML has no null.
         raise ValueError(f"{path} is not valid. {reason}.") from error
     check_names("key in [solver]", table["solver"], solver_keys)
     return Config(
