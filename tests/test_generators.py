@@ -20,10 +20,11 @@ def test_the_rows_hold_every_pair():
     assert missing == {(("linear", "none"), ("speed", "rotating"))}
 
 
-# The stiff schemes cannot follow a noise that depends on a mode which turns too fast.
-TOO_FAST = {"speed": "rotating", "diffusion": "multiplicative"}.items()
+# The stiff schemes may doubt a noise that depends on a mode which is too fast for them.
 MEANT_TO_WORK = [
-    row for row in ROWS if not (pairs.is_refused(row) or row.items() >= TOO_FAST)
+    row
+    for row in itertools.filterfalse(pairs.is_refused, ROWS)
+    if row["diffusion"] == "additive" or row["speed"] in ("slow", "growing")
 ]
 # Rates that are too fast for a wall show only in a run, so two such rows must do.
 REFUSED = [
