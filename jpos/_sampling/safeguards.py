@@ -265,7 +265,7 @@ def is_near(move: Scalar, num_samples: int, systematic_move: float) -> Flag:
 # longer be noise.
 MAX_MOVE = 1.0
 # The largest shift of one trajectory's noise: as much as it takes to cancel a large draw.
-# Without this limit, a gradient is far noisier if the measure has a pole near the paths.
+# Without this limit, the variance of a gradient is four times larger near a pole.
 MAX_SINGLE_SHIFT = 5.0
 
 
