@@ -262,3 +262,16 @@ def test_bad_updates():
     with pytest.raises(ValueError, match=r"`learn_observables`.*`updates`"):
         sde, sizes = counter(jpos.Update(0.5, dose)), {"t1": 1.0, "num_steps": 4}
         jpos.learn_observables(sde, jpos.Point(0.0), measure=square, key=KEY, **sizes)
+
+
+@pytest.mark.slow
+def test_the_derivative_by_a_date_between_given_steps_with_a_linear_part():
+    def second_moment(date):
+        halve = jpos.Update(date, lambda t, x, p: x / 2)
+        sde = jpos.SDE(still, lambda t, x, p: 1.0, linear=-1.0, updates=halve)
+        steps = {"step_ts": np.linspace(0, 1, 9) ** 2, "num_steps": 8}
+        sizes = steps | {"num_samples": 4096, "num_replicas": 16, "method": jpos.Sobol()}
+        return solve(sde, jpos.Point(0.0), measure=lambda t, x, p: x**2, **sizes).mean[-1]
+
+    # The second moment is 1/2 - e^(2 date - 2) 3/8 - e^-2 / 8.
+    assert_close(jax.jacfwd(second_moment)(0.45), -0.75 * np.exp(-1.1), rtol=0.03)
