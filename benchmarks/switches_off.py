@@ -115,6 +115,9 @@ MECHANISMS = {
     "largest shift": off(
         "_sampling.projection.shift.MAX_SINGLE_SHIFT", to(math.inf), "d logarithm"
     ),
+    "test for pairs": off(SAFEGUARDS + "favours_pairs", returning(TRUE), "M4"),
+    "clipped fits": off(SAFEGUARDS + "limited", to(lambda change: change), "M6", "W3"),
+    "joint modes": off(SAFEGUARDS + "joint_modes", returning(1), "field"),
     "leverage": off(
         SAFEGUARDS + "trust",
         to(lambda leverage, typical=0: jnp.ones_like(leverage)),
