@@ -25,13 +25,13 @@ from jpos._base.xla import parted
 from jpos._error.audit.audit import Doubts, Pushed, audit
 from jpos._error.audit.doubts import reasons
 from jpos._error.audit.gradients import with_derivatives_tested
-from jpos._error.audit.probes import NUM_PROBES, ProbeStates
+from jpos._error.audit.probes import ProbeStates
 from jpos._problem.initial import checksums
 from jpos._run.loop.carry import Carry
 from jpos._run.outcomes import NAMES, result_of, throw_if_failed
 from jpos._run.plan.outline import Outline
 from jpos._run.plan.plan import Plan
-from jpos._run.setup.problem import Problem
+from jpos._run.setup.problem import NUM_PROBES, Problem
 from jpos._sampling.dense.generator_rule import Choices
 from jpos._step.events.history import Fault
 from jpos._step.events.weights import unweighted

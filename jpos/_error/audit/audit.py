@@ -63,7 +63,7 @@ def audit_steps(
 
 def _probes(plan: Plan, states: ProbeStates, dt: Time) -> tuple[Probes, Time]:
     """Return the probes of a run, and `dt` as a constant of their dtype."""
-    probes = Probes.of(plan.problem, plan.layout, states)
+    probes = Probes.of(plan.problem, states)
     return probes, lax.stop_gradient(dt).astype(states.dtype)
 
 

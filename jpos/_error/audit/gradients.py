@@ -52,7 +52,7 @@ def with_derivatives_tested(
     otherwise gives NaN. `states` are some of the run's final states.
     """
     problem, equation, events = plan.problem, plan.equation, plan.events
-    probes, breakpoints = Probes.of(problem, plan.layout, states), problem.breakpoints
+    probes, breakpoints = Probes.of(problem, states), problem.breakpoints
     listed = jnp.zeros(0) if breakpoints is None else breakpoints
     run = FinishedRun(states, (problem.t0, problem.t1), probes, listed, jnp.array(True))
     outputs, traces, subjects = (means, samples), [*equation.traces, *equation.updates], []

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Inexact, PyTree
 
-from jpos._base.state import Layout, State, Time, as_arrays
+from jpos._base.state import State, Time
 from jpos._run.setup.problem import Problem
 from jpos._step.dynamics import Dynamics
 
@@ -16,7 +16,6 @@ ProbeStates = Float[Array, "probes dim"]
 
 Measure = Callable[[Time, State], PyTree]
 
-NUM_PROBES = 32
 # A result is doubted if its relative error is above about this.
 MAX_ERROR = 0.1
 
@@ -35,13 +34,9 @@ class Probes(NamedTuple):
     last: ProbeStates
 
     @classmethod
-    def of(cls, problem: Problem, layout: Layout, states: ProbeStates) -> Self:
-        def start(key: Array) -> State:
-            return layout.flatten(as_arrays(problem.initial.sample(key)))
-
-        first = jax.vmap(start)(jax.random.split(jax.random.key(0), NUM_PROBES))
-        times = jnp.linspace(problem.t0, problem.t1, NUM_PROBES, dtype=first.dtype)
-        last = states[jnp.arange(NUM_PROBES) % len(states)]
+    def of(cls, problem: Problem, states: ProbeStates) -> Self:
+        times, first = problem.first_probes()
+        last = states[jnp.arange(len(times)) % len(states)]
         return jax.lax.stop_gradient(cls(times, first, last))
 
     def both(self) -> tuple[Float[Array, " twice"], Float[Array, "twice dim"]]:

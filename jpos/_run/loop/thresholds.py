@@ -2,13 +2,12 @@
 
 from dataclasses import replace
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
 from jpos._base.ensemble import Ensemble, finite
-from jpos._base.state import Noises, States, as_arrays
+from jpos._base.state import Noises, States
 from jpos._run.plan.plan import Plan
 from jpos._step.events.steering import at_dates, steered
 from jpos._step.step import Step
@@ -16,9 +15,6 @@ from jpos._step.thresholds.drift import smoothed, with_switching_times
 from jpos._step.thresholds.probing import ProbePoints
 from jpos._step.thresholds.updates import Cells, thresholds_of
 from jpos._trace.autodiff import derivatives_only
-
-# The number of probe points from each end of a run.
-_NUM_PROBES = 32
 
 
 def steered_to_dates(
@@ -73,13 +69,8 @@ def probe_points(plan: Plan, ensemble: Ensemble, last: States) -> ProbePoints:
     The times span the run. The states are fresh draws of the start, and a few of the `last`
     states, which are the same on any mesh.
     """
-    problem, layout = plan.problem, plan.layout
-    keys = jax.random.split(jax.random.key(0), _NUM_PROBES)
-    first = jax.vmap(lambda key: layout.flatten(as_arrays(problem.initial.sample(key))))(
-        keys
-    )
-    places = np.arange(_NUM_PROBES, dtype=np.uint32) % ensemble.size
+    times, first = plan.problem.first_probes()
+    places = np.arange(len(times), dtype=np.uint32) % ensemble.size
     chosen = (places[:, None] == ensemble.indices()[None]).astype(last.dtype)
     last = ensemble.size * ensemble.outer(chosen, finite(lax.stop_gradient(last)))
-    times = jnp.linspace(problem.t0, problem.t1, _NUM_PROBES, dtype=last.dtype)
     return jnp.column_stack([jnp.tile(times, 2), jnp.concatenate([first, last])])

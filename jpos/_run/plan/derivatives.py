@@ -35,7 +35,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jpos._base.state import StateFunction, as_arrays
+from jpos._base.state import StateFunction
 from jpos._sampling import safeguards
 from jpos._sampling.gates import Gate, IfConditioned, closed
 from jpos._sampling.sources.points import haar
@@ -117,7 +117,7 @@ def _apart_from_thresholds(plan: Plan) -> Differentiable:
     """Apply the rule at the top of this module, but for thresholds in the equation."""
     problem = plan.problem
     facts = Facts(problem, plan.equation, plan.dynamics, plan.measure)
-    plan = replace(plan, follows_switches=not facts.measured.smooth)
+    plan = replace(plan, follows_switches=plan.measure_switches)
     if isinstance(events := plan.events, Events) and events.domain and events.domain.stops:
         plan = _with_weighted_stops(plan, events, events.domain)
     is_named = problem.observables is not None and not problem.has_events
@@ -143,7 +143,7 @@ def _with_weighted_stops(plan: Plan, events: Events, domain: Domain) -> Plan:
     that is not known to be defined everywhere gets zero derivatives where it is not finite.
     """
     problem, equation, dynamics = plan.problem, plan.equation, plan.equation.dynamics
-    start = plan.layout.flatten(as_arrays(problem.initial.sample(jax.random.key(0))))
+    start = problem.sampled_start(jax.random.key(0))
     guard = functools.partial(flat_where_undefined, defined=lax.stop_gradient(start))
     if not equation.drift.total:
         dynamics = replace(dynamics, drift=guard(dynamics.drift))

@@ -8,10 +8,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float, UInt32
+from jaxtyping import Array, Float, PRNGKeyArray, UInt32
 
 from jpos._base.host import namespace
-from jpos._base.state import Layout, StateFunction, Time
+from jpos._base.state import Layout, State, StateFunction, Time, as_arrays
 from jpos._problem.initial import AbstractDistribution, ContinuedEnsembles, Samples
 from jpos._problem.sde import SDE
 from jpos._problem.timeline import Graded, Timeline
@@ -19,6 +19,9 @@ from jpos._problem.updates import schedule_of
 from jpos._sampling.methods import AbstractMethod
 from jpos._step.schemes.base import AbstractScheme
 from jpos._trace.snapshot import Snapshot
+
+# The number of states from each end of a run at which the user's functions are tested.
+NUM_PROBES = 32
 
 
 class Problem(eqx.Module):
@@ -73,6 +76,20 @@ class Problem(eqx.Module):
         return (
             times if self.origin is None else times + namespace(times).asarray(self.origin)
         )
+
+    def sampled_start(self, key: PRNGKeyArray) -> State:
+        """Return one draw from the initial distribution, as a flat state."""
+        return self.layout.flatten(as_arrays(self.initial.sample(key)))
+
+    def first_probes(self) -> tuple[Float[Array, " probes"], Float[Array, "probes dim"]]:
+        """Return equally spaced times across the run, and as many draws of the start.
+
+        The user's functions are tested at these points. The key is fixed, so a test does
+        not depend on the run's noise.
+        """
+        keys = jax.random.split(jax.random.key(0), NUM_PROBES)
+        starts = jax.vmap(self.sampled_start)(keys)
+        return jnp.linspace(self.t0, self.t1, NUM_PROBES, dtype=starts.dtype), starts
 
     def with_breakpoints(self, times: Any) -> Self:
         sde = eqx.tree_at(

@@ -20,7 +20,7 @@ from jpos._base.closures import expose_closure
 from jpos._base.ensemble import finite
 from jpos._base.host import is_tracing
 from jpos._base.programs import program
-from jpos._base.state import State, Time, as_arrays
+from jpos._base.state import State, Time
 from jpos._problem.boundaries import Absorbing, Resetting
 from jpos._trace.switches.signatures import outermost_changes
 from jpos._trace.switches.switches import Switches
@@ -81,7 +81,7 @@ def _pulses(problem: Problem) -> Float[Array, "cells 3"] | None:
     has a breakpoint nearby is left out.
     """
     layout = problem.layout
-    start = layout.flatten(as_arrays(problem.initial.sample(jax.random.key(0))))
+    start = problem.sampled_start(jax.random.key(0))
 
     def values(t: Time, x: State) -> Array:
         leaves = jax.tree.leaves([function(t, x) for function in _functions(problem)])
