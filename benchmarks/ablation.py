@@ -90,6 +90,21 @@ def _of(
 WORKLOADS: dict[str, Callable[[], Workload]] = {
     **{name: functools.partial(getattr, case, "workload") for name, case in CASES.items()},
     "W1, short": lambda: CASES["W1"].workload._replace(t1=0.5, num_steps=25, value=None),
+    "W1, 32 paths": lambda: CASES["W1"].workload._replace(num_samples=32),
+    "named, rippled": _of(
+        jnp.zeros_like, jnp.ones_like, np.zeros(4), lambda x: x @ x, 4, 1024
+    ),
+    "named, rippled start": lambda: Workload(
+        models.Model(
+            jpos.SDE(lambda t, x, args: 0.0, lambda t, x, args: 1e-3),
+            jpos.Normal(np.zeros(4), 1.0),
+            _OBSERVABLES["named, rippled start"],
+        ),
+        1.0,
+        np.array([np.exp(-4.5 * 4), 4]),
+        1,
+        16384,
+    ),
     "square beside a kink": _of(
         jnp.zeros_like, jnp.ones_like, np.zeros(8), lambda x: (x @ x, abs(x[0])), None, 1024
     ),
@@ -109,6 +124,13 @@ WORKLOADS: dict[str, Callable[[], Workload]] = {
     "field": lambda: Workload(
         _with_measure(models.ginzburg_landau(g=0.2), fields.power), 2.0, None, 40, 256
     ),
+    "field, one point": lambda: Workload(
+        _with_measure(models.ginzburg_landau(g=0.2), lambda t, u, args: u[0] ** 2),
+        2.0,
+        None,
+        40,
+        256,
+    ),
     "named, 50 noises": _of(
         lambda x: -(x**3), jnp.ones_like, np.zeros(50), lambda x: x @ x, None, 1024
     ),
@@ -119,6 +141,8 @@ WORKLOADS: dict[str, Callable[[], Workload]] = {
 
 _OBSERVABLES = {
     "named, nearly noiseless": lambda t, x, args: 1e-3 * x[0] + x[1],
+    "named, rippled": lambda t, x, args: jnp.stack([jnp.cos(20 * x[0]), x @ x]),
+    "named, rippled start": lambda t, x, args: jnp.stack([jnp.cos(6 * x[0]), x @ x]),
     "named, 50 noises": lambda t, x, args: x @ x,
 }
 

@@ -66,12 +66,12 @@ CONSTRAINTS, STAGES = "_run.plan.constraints.", "_run.plan.stages."
 TARGETS, EQUATION = "_run.plan.targets.", "_run.plan.equation."
 DERIVATIVES, SAFEGUARDS = "_run.plan.derivatives.", "_sampling.safeguards."
 SCREENING, WIDE = "_sampling.projection.screening.", "_sampling.wide."
-SAMPLER = "_error.search.sampler."
+SAMPLER, NEWTON = "_error.search.sampler.", "_sampling.projection.newton."
 TRUE = jnp.array(True)
 
 MECHANISMS = {
     # Which constraints the defaults take.
-    "antithetic pairs": off(CONSTRAINTS + "antithetic_for", returning(None), "M3", "M2"),
+    "antithetic pairs": off(CONSTRAINTS + "takes_pairs", returning(False), "M3", "M2"),
     "local stage": off(STAGES + "_local_stage", returning([]), "M4"),
     "joint stage": off(STAGES + "_general_stages", then(_without_joint), "M2"),
     "aimed stage": off(STAGES + "aimed_stages", returning([]), "M6"),
@@ -115,9 +115,21 @@ MECHANISMS = {
     "largest shift": off(
         "_sampling.projection.shift.MAX_SINGLE_SHIFT", to(math.inf), "d logarithm"
     ),
-    "test for pairs": off(SAFEGUARDS + "favours_pairs", returning(TRUE), "M4"),
+    "few constraints": off(SAFEGUARDS + "affordable", returning(10**6), "W1, 32 paths"),
+    "resolved features": off(
+        SAFEGUARDS + "is_resolved", to(lambda miss, _: miss >= 0), "named, rippled"
+    ),
+    "known means": off(
+        "_sampling.start.is_known",
+        to(lambda miss, *_: miss == miss),
+        "named, rippled start",
+    ),
+    "longest shift": off(NEWTON + "MAX_MOVE", to(math.inf), "W1, 32 paths", "wells"),
+    "fewer after a failure": off(
+        NEWTON + "after_failure", to(jnp.zeros_like), "W1, 32 paths", "wells"
+    ),
     "clipped fits": off(SAFEGUARDS + "limited", to(lambda change: change), "M6", "W3"),
-    "joint modes": off(SAFEGUARDS + "joint_modes", returning(1), "field"),
+    "joint modes": off(SAFEGUARDS + "joint_modes", returning(1), "field, one point"),
     "leverage": off(
         SAFEGUARDS + "trust",
         to(lambda leverage, typical=0: jnp.ones_like(leverage)),

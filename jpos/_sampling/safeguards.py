@@ -124,18 +124,9 @@ def joint_modes(num_modes: int, num_samples: int) -> int:
     """Return how many modes of a grid are made orthogonal to each other.
 
     The bias grows with their number over that of the samples, and the cost with its square.
+    These modes double the net gain for the square of a field at one point.
     """
     return min(num_modes, num_samples // 8, 64)
-
-
-def favours_pairs(slope: Scalar, curvature: Scalar, square: Scalar, cube: Scalar) -> Flag:
-    """Return whether the error's third order in the noise leads its fourth.
-
-    Antithetic pairs then pay. `slope` and `curvature` are the variances of the measure's
-    terms of first and second order about the mean, and `square` and `cube` those of the
-    drift's terms of second and third order. If any is NaN, the answer is no.
-    """
-    return (slope + curvature) * square + slope * cube > 2 * curvature * cube
 
 
 def trust(leverage: Array, typical: float = 0.0) -> Array:

@@ -19,9 +19,9 @@ from jpos._base.closures import expose_closure
 from jpos._base.ensemble import finite
 from jpos._base.state import State, Time
 from jpos._base.types import Flag
-from jpos._step.thresholds.probing import MARGIN, scale_of
+from jpos._step.thresholds.probing import MARGIN, margins, scale_of
 from jpos._trace.autodiff import Refusal, with_derivative_test
-from jpos._trace.switches.crossing import Crossing, cross, followed, rounding
+from jpos._trace.switches.crossing import Crossing, cross, followed
 from jpos._trace.switches.flattening import has_callbacks
 from jpos._trace.switches.switches import Point, Switches
 
@@ -177,7 +177,7 @@ def _finds_irregularity(
 
     def is_irregular(point: Point, index: Array) -> Flag:
         search_scale = jnp.where((is_time == in_time[index]) & is_sought[index], scale, 0)
-        margin = rounding(switches, arrays, point)[index] + MARGIN * sizes[index]
+        margin = margins(switches, arrays, point, sizes)[index]
         crossing = cross(switches, arrays, point, index, search_scale, margin, 0 * sizes)
         t = crossing.point[0]
         is_listed = jnp.any(jnp.abs(run.breakpoints - t) <= MARGIN * (last - first))

@@ -58,7 +58,7 @@ from .events import ranking_for
 from .facts import FEW_COORDINATES, Facts
 from .observables import default_blocks, make_blocks
 from .scheme import grid_of
-from .stages import aimed_stages, antithetic_for, stages_for_measure, wide_moments
+from .stages import aimed_stages, stages_for_measure, takes_pairs, wide_moments
 
 # The most noises for which wide stages keep the state's precision. With more, the stages
 # are most of a step's cost, and float32 halves it.
@@ -130,14 +130,14 @@ def _defaults(facts: Facts) -> Chosen:
         aimed = aimed_stages(facts, safeguards.wide_powers(facts.num_samples)[1])
         start = dense_start(facts, basis)
         return Chosen(dtype, start, [Wide(aimed + repeated)], on_sobol_points=True)
-    # Events undo what antithetic pairs and a repeated stage would gain.
-    antithetic = None if problem.has_events else antithetic_for(facts)
+    # Events undo what a repeated stage would gain.
     wide = Wide(stages if problem.has_events else stages + repeated)
+    is_paired = takes_pairs(facts)
     is_costly = facts.dynamics.num_noises > _MAX_FULL_PRECISION
     return Chosen(
         jnp.float32 if is_costly and not facts.equation.is_affine else dtype,
-        wide_start(facts, basis, antithetic, grid_of(facts.dynamics)),
-        [wide] if antithetic is None else [antithetic, wide],
+        wide_start(facts, basis, is_paired, grid_of(facts.dynamics)),
+        [Antithetic(), wide] if is_paired else [wide],
         basis if _names_targets(problem.method) else UNCONSTRAINED,
     )
 
@@ -153,7 +153,7 @@ def _named(facts: Facts) -> Chosen:
     if not any(degrees):
         return Chosen(layout.dtype, dense_start(facts, basis), dense=basis)
     wide = wide_moments(facts, max(degrees))
-    return Chosen(layout.dtype, wide_start(facts, basis, None, None), [wide], basis)
+    return Chosen(layout.dtype, wide_start(facts, basis, False, None), [wide], basis)
 
 
 def _basis(blocks: list[Block], named: bool) -> Basis:
@@ -205,7 +205,7 @@ def dense_start(facts: Facts, basis: Basis) -> Start:
 
 
 def wide_start(
-    facts: Facts, basis: Basis, antithetic: Antithetic | None, grid: LinearPart | None
+    facts: Facts, basis: Basis, is_paired: bool, grid: LinearPart | None
 ) -> Start:
     """Return the start for a run whose steps have wide constraints.
 
@@ -229,7 +229,7 @@ def wide_start(
         optimized = functools.partial(latent.by_rows, powers) if powers else None
     # Exact latent moments are exact moments of the state if the map is affine.
     basis = UNCONSTRAINED if initial._is_affine else _start_moments(facts, basis)
-    return Start(antithetic, optimized, basis)
+    return Start(is_paired, optimized, basis)
 
 
 def _is_beyond_quadrature(facts: Facts) -> bool:

@@ -49,7 +49,7 @@ _DIFFUSIONS = {
     Diffusion: "depending on the state",
 }
 _PARTS = {
-    Antithetic: "antithetic pairs where they pay",
+    Antithetic: "antithetic pairs",
     Local: "each noise against powers of its own component",
     Joint: "all means and covariances of the noises and the state",
     ByMode: "the mean and the variance of each mode",

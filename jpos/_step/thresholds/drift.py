@@ -29,10 +29,10 @@ from jpos._base.state import State, Time
 from jpos._base.types import Scalar
 from jpos._step.dynamics import Dynamics
 from jpos._trace.autodiff import derivatives_only, plus_derivatives_by
-from jpos._trace.switches.crossing import cross, rounding, valid_width
+from jpos._trace.switches.crossing import cross, valid_width
 from jpos._trace.switches.switches import Explicit, Point, Switches, switches_of
 
-from .probing import MARGIN, Discontinuities
+from .probing import Discontinuities, margins
 
 Drift = Callable[[Time, State], State]
 
@@ -93,7 +93,7 @@ def _at_threshold(
     Both are evaluated where the path is nearest to the threshold. Of several switches on
     one surface, the first takes the whole jump.
     """
-    margin = rounding(switches, arrays, point)[index] + MARGIN * jumping.sizes[index]
+    margin = margins(switches, arrays, point, jumping.sizes)[index]
     crossing = cross(
         switches, arrays, point, index, jumping.scale, margin, 0 * jumping.sizes
     )
@@ -155,7 +155,7 @@ def _by_switching_times(drift: Explicit, inputs: PyTree, is_varied: PyTree) -> S
     constants, first, last, changes = lax.stop_gradient((arrays, first, last, changes))
 
     def jump(index: Int[Array, ""]) -> State:
-        margin = rounding(switches, constants, first)[index] + MARGIN * changes[index]
+        margin = margins(switches, constants, first, changes)[index]
         scale = jnp.where(flips[index], last - first, 0)
         crossing = cross(switches, constants, first, index, scale, margin, 0 * changes)
         # The ends of a step may also be nearest to different edges of a table.

@@ -17,7 +17,7 @@ from jpos._base.ensemble import finite, or_one
 from jpos._base.state import State, Time
 from jpos._base.types import Flag
 from jpos._trace.switches.crossing import cross, rounding
-from jpos._trace.switches.switches import Gaps, Mask, Point, switches_of
+from jpos._trace.switches.switches import Gaps, Mask, Point, Switches, switches_of
 
 ProbePoints = Float[Array, "probes point"]
 
@@ -33,6 +33,14 @@ def scale_of(points: ProbePoints) -> Point:
     """
     spread = jnp.ptp(points, axis=0)
     return jnp.where(spread > 0, spread, or_one(jnp.abs(points[0])))
+
+
+def margins(switches: Switches, arrays: list[Array], point: Point, sizes: Gaps) -> Gaps:
+    """Return the gaps at which the two sides of each threshold are compared.
+
+    They are a small share of the gaps' typical `sizes`, and clear of rounding at `point`.
+    """
+    return rounding(switches, arrays, point) + MARGIN * sizes
 
 
 class Discontinuities(NamedTuple):
@@ -57,7 +65,7 @@ class Discontinuities(NamedTuple):
         sizes, scale = jnp.mean(jnp.abs(gaps), axis=0), scale_of(points).at[0].set(0)
 
         def is_jump(point: Point, index: Int[Array, ""]) -> Flag:
-            margin = rounding(switches, arrays, point)[index] + MARGIN * sizes[index]
+            margin = margins(switches, arrays, point, sizes)[index]
             return cross(switches, arrays, point, index, scale, margin, 0 * sizes).is_jump
 
         steps = np.flatnonzero(switches.are_steps()).astype(np.int32)
