@@ -13,6 +13,8 @@ What both use, in reading order:
 - `roughness`: detects kinks, jumps and narrow features that the steps pass over.
 - `unseen`: allows for a switch that no path has flipped.
 - `rare_jumps`: allows for jumps that are too rare for an ensemble to show.
+- `stalled`: allows for what a stiff scheme loses of a fast mode on every grid.
+- `aftermath`: follows a disturbed path to the end of the run, for the last three.
 
 The `total_error` of `solve`:
 

@@ -252,21 +252,6 @@ def grid_error(error: Measured, order: Any, ratios: Any) -> SystematicError:
     return SystematicError.of(error, _SAFETY, to_first_order.clip(min=_SAFETY))
 
 
-def with_damped_variance(
-    step: SystematicError, coarse: Measured, fine: Measured, damping: float
-) -> SystematicError:
-    """Raise the `step` error to cover the variance that an implicit scheme damps away.
-
-    The variance that the steps keep of a fast mode doubles each time they are halved, until
-    they resolve the mode. The sign of that is a `fine` difference that exceeds the `coarse`
-    one. `damping` is the fastest rate times the finest step.
-    """
-    damped = np.where(fine.clear > abs(coarse.mean), 3 * damping * abs(fine.mean), 0)
-    return SystematicError(
-        np.fmax(step.least, damped), np.fmax(step.likely, damped), step.noise
-    )
-
-
 def unless_trusted(step: SystematicError, is_trusted: Any) -> SystematicError:
     """Return the `step` error, made infinite where `is_trusted` is false."""
     xp = namespace(step.noise)

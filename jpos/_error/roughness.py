@@ -11,7 +11,11 @@ single spacing, the mean square of their second differences
 
 A feature that is narrower than the chord also makes the coefficients both rise and fall
 steeply. A pulse that is too narrow for any of the points is found from the comparisons,
-such as `x > a`, that switch it on and off.
+such as `x > a`, that switch it on and off. The rates of jumps are surveyed as a part of the
+drift.
+
+A wall is too narrow for the steps if it comes out to meet the chords, as a small target or
+a thin slab does: its distance is then far less in the middle of a chord than at the ends.
 """
 
 import functools
@@ -21,6 +25,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Array, Float
 
 from jpos._base.ensemble import Ensemble, each, finite
@@ -28,6 +33,7 @@ from jpos._base.scaling import reciprocal
 from jpos._base.state import State, States, Time
 from jpos._base.xla import materialised
 from jpos._problem.timeline import Position, Timeline
+from jpos._run.plan.plan import Plan
 from jpos._run.plan.scheme import resolves_motion
 from jpos._run.setup.problem import Problem
 from jpos._step.dynamics import Dynamics
@@ -44,6 +50,11 @@ _SMOOTH, _CONTINUOUS = 0.09, 0.25
 # The shares of the steps' variance below which a feature is negligible, and below which it
 # is mere rounding. For ripples, the share is about the error that they cause.
 _NEGLIGIBLE, _ROUNDING = 1e-5, 1e-10
+# The share of the chords near a wall that it may come out to meet, and a number of chords
+# that is put down to chance.
+_MOST_MET, _BY_CHANCE = 0.03, 2
+# A pulse counts as short if it fills less than this share of the stretch that is searched.
+_SHORT = 1 / 8
 # The ends of a chord are taken this far inside, since a switch may lie on them.
 _INSIDE = 1e-4
 # Multiples of this number, modulo one, spread evenly over the unit interval.
@@ -71,17 +82,22 @@ class Roughness(NamedTuple):
         peak: The lesser of the steepest rise and the steepest fall along a chord.
         change: Each step's length times the rate at which the coefficients change, summed
             in at most `NUM_BINS` bins of consecutive steps.
+        near_wall: The number of chords that come near an absorbing or resetting wall.
+        met_wall: The number of chords that a wall comes out to meet.
     """
 
     narrow: Float[Any, "2 dim"]
     wide: Float[Any, "2 dim"]
     peak: Float[Any, "2 dim"]
     change: Float[Any, " bins"]
+    near_wall: Any = 0
+    met_wall: Any = 0
 
     @property
     def is_unresolved(self) -> Any:
-        """Whether a coefficient has a feature that is too narrow for the steps."""
-        return (self.narrow + self.peak - _AT_A_JUMP * self.wide > _NEGLIGIBLE).any()
+        """Whether a coefficient or a wall has a feature too narrow for the steps."""
+        is_narrow = self.narrow + self.peak - _AT_A_JUMP * self.wide > _NEGLIGIBLE
+        return is_narrow.any() | (self.met_wall > _MOST_MET * self.near_wall + _BY_CHANCE)
 
     @property
     def has_jump(self) -> Any:
@@ -134,7 +150,8 @@ class Survey(NamedTuple):
     @classmethod
     def of(cls, elapsed: Time, states: States) -> "Survey":
         zero = jnp.zeros((2, len(states)), states.dtype)
-        roughness = Roughness(zero, zero, zero, jnp.zeros(NUM_BINS, states.dtype))
+        change, none = jnp.zeros(NUM_BINS, states.dtype), jnp.zeros((), states.dtype)
+        roughness = Roughness(zero, zero, zero, change, none, none)
         return cls(roughness, zero[0], elapsed, states)
 
     def extended(self, ensemble: Ensemble, states: States) -> "Survey":
@@ -147,27 +164,31 @@ class Survey(NamedTuple):
 
     def after(
         self,
-        dynamics: Dynamics,
+        plan: Plan,
         ensemble: Ensemble,
         grid: Timeline,
         position: Position,
         states: States,
-        has_steps: bool,
     ) -> "Survey":
-        """Return the survey after the step that has taken the probes to `states`.
-
-        `has_steps` says whether a coefficient may be discontinuous. The chords are then
-        also searched for short pulses.
-        """
-        probes = _probes(ensemble, states)
-        dtype, dt, moves = (
-            states.dtype,
-            position.elapsed - self.elapsed,
-            states - self.states,
-        )
-        values = self._along(dynamics, grid.t0.astype(dtype), position, moves)
+        """Return the survey after the step that has taken the probes to `states`."""
+        probes, dtype, dynamics = _probes(ensemble, states), states.dtype, _surveyed(plan)
+        t0, dt = grid.t0.astype(dtype), position.elapsed - self.elapsed
+        moves = states - self.states
+        if plan.events.jumps or (plan.events.domain and plan.events.domain.resets):
+            # A path does not pass through the states that it leaps over.
+            reach = each(functools.partial(_reach, plan, t0 + self.elapsed, dt))(
+                self.states
+            )
+            moves = jnp.clip(moves, -reach, reach)
+        values = self._along(dynamics, t0, position, moves)
+        pulses = jnp.zeros_like(values[0])
+        if plan.equation.has_steps or plan.events.jumps:
+            pulses = jnp.maximum(
+                self._pulses(dynamics, t0, position, self.states + moves), 0
+            )
         # A sum over the paths takes long to compile, so three means share one sum.
-        sizes = jnp.abs(jnp.stack([moves, self.states])), finite(jnp.ptp(values, axis=0))
+        changes = finite(jnp.ptp(values, axis=0)) + pulses
+        sizes = jnp.abs(jnp.stack([moves, self.states])), changes
         (step, size), change = jnp.split(probes.mean(jnp.concatenate(sizes)), 2)
         # A stiff drift changes by far more than a step, and must not saturate the
         # bound in `share`.
@@ -182,10 +203,7 @@ class Survey(NamedTuple):
 
         f, rises = values[1:-1], jnp.diff(values, axis=0)
         rise, fall = jnp.max(rises, axis=0), -jnp.min(rises, axis=0)
-        peaks = jnp.maximum(jnp.minimum(rise, fall), 0)
-        if has_steps:
-            pulses = self._pulses(dynamics, grid.t0.astype(dtype), position, states)
-            peaks = jnp.maximum(peaks, pulses)
+        peaks = jnp.maximum(jnp.minimum(rise, fall), pulses)
         narrow, wide, peak = probes.mean(
             jnp.stack(
                 [
@@ -199,13 +217,36 @@ class Survey(NamedTuple):
         number = jnp.maximum(position.num_done - 1, 0)
         bin_index = number * NUM_BINS // jnp.maximum(grid.num_steps, NUM_BINS)
         old, weight = self.roughness, dt / (grid.t1 - grid.t0).astype(dtype)
+        near_wall, met_wall = self._at_walls(plan, probes, t0 + self.elapsed, dt, moves)
         roughness = Roughness(
             old.narrow + weight * narrow,
             old.wide + weight * wide,
             old.peak + weight * peak,
             old.change.at[bin_index].add(jnp.minimum(by_drift + by_noise**2, 1)),
+            old.near_wall + near_wall,
+            old.met_wall + met_wall,
         )
         return Survey(roughness, self.extent, position.elapsed, states)
+
+    def _at_walls(
+        self, plan: Plan, probes: Ensemble, t: Time, dt: Time, moves: States
+    ) -> Float[Array, "2"]:
+        """Count the chords that come near a wall, and those that a wall comes out to meet.
+
+        The chords are doubled in length, so that a wall cannot hide by stopping the paths.
+        """
+        domain = plan.events.domain
+        if domain is None or not (domain.stops or domain.resets):
+            return jnp.zeros(2, moves.dtype)
+        first, middle, last = (
+            each(functools.partial(domain.gaps, t + dt / 2))(self.states + n * moves)
+            for n in range(3)
+        )
+        is_inside = first > 0
+        is_met = is_inside & (last > 0) & (middle < (first + last) / 4)
+        is_near = is_met | (is_inside & (jnp.minimum(middle, last) < first / 2))
+        flags = jnp.stack([is_near, is_met]).any(axis=1)
+        return probes.size * probes.mean(flags.astype(moves.dtype))
 
     def _along(
         self, dynamics: Dynamics, t0: Time, position: Position, moves: States
@@ -235,7 +276,9 @@ class Survey(NamedTuple):
         """Return what a short pulse in a coefficient would add in the step.
 
         The pulse lies between the first and the last flip of a comparison along the chord.
-        It counts only if it is so short that the points of `_along` may miss it.
+        It counts only if it is so short that the points of `_along` may miss it. If the
+        flips are spread over the chord, the search zooms in on the first until a single
+        pulse is left, which then stands for a train of them.
         """
         t, dt = t0 + self.elapsed, position.elapsed - self.elapsed
         increments = functools.partial(_increments, dynamics, dt)
@@ -245,15 +288,49 @@ class Survey(NamedTuple):
 
         def pulse(start: Point, end: Point) -> Array:
             every = np.ones_like(switches.are_steps())
-            first, last = outermost_changes(switches, arrays, every, start, end)
-            length = jnp.where(last - first < 1 / 8, jnp.maximum(last - first, 0), 0)
+
+            def zoomed(search: tuple[Array, ...]) -> tuple[Array, ...]:
+                first, _, window = search
+                # The window begins a little before the first flip that is known.
+                low, window = jnp.maximum(first - window * _SHORT**2, 0), window * _SHORT
+                ends = (start + share * (end - start) for share in (low, low + window))
+                return *(
+                    low + window * outermost_changes(switches, arrays, every, *ends)
+                ), window
+
+            def is_crowded(search: tuple[Array, ...]) -> Array:
+                first, last, window = search
+                return (last - first >= _SHORT * window) & (window > _SHORT**5)
+
+            whole = tuple(jnp.asarray([0, 1, 1], start.dtype) / _SHORT)
+            first, last, window = lax.while_loop(is_crowded, zoomed, whole)
+            length = jnp.where(
+                last - first < _SHORT * window, jnp.maximum(last - first, 0), 0
+            )
             shares = first + length * np.array([-0.5, 0.5, 1.5], length.dtype)
             points = start[None] + shares[:, None] * (end - start)[None]
             before, inside, after = jax.vmap(increments)(points[:, 0], points[:, 1:])
             excess = jnp.abs(inside - (before + after) / 2) - jnp.abs(after - before)
-            return finite(excess * jnp.stack([length, jnp.sqrt(length)])[:, None])
+            duty = length / window
+            return finite(excess * jnp.stack([duty, jnp.sqrt(duty)])[:, None])
 
         return each(pulse)(as_points(t, self.states), as_points(t + dt, states))
+
+
+def _surveyed(plan: Plan) -> Dynamics:
+    """Return the equation, with the mean effect of any jumps added to its drift."""
+    dynamics, jumps = plan.equation.dynamics, plan.events.jumps
+    if jumps is None:
+        return dynamics
+    mark = jnp.full(jumps.channels.num_words, 3 << 30, jnp.uint32)
+    return jumps.channels.added_to(dynamics, mark)
+
+
+def _reach(plan: Plan, t: Time, dt: Time, x: State) -> State:
+    """Return about the furthest that drift and noise take each component in a step."""
+    dynamics = plan.equation.dynamics
+    by_noise = _increments(dynamics, dt, t, x)[1]
+    return 2 * dt * jnp.abs(dynamics.whole_drift(t, x)) + 4 * jnp.abs(by_noise)
 
 
 def _increments(dynamics: Dynamics, dt: Time, t: Time, x: State) -> Float[Array, "2 dim"]:

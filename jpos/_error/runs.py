@@ -153,10 +153,7 @@ class SummaryLoop(Loop):
             return carry._replace(watched=survey.extended(self.ensemble, states))
 
         def surveyed() -> Survey:
-            equation, place = self.plan.equation, (self.grid, carry.position, states)
-            return survey.after(
-                equation.dynamics, self.ensemble, *place, equation.has_steps
-            )
+            return survey.after(self.plan, self.ensemble, self.grid, carry.position, states)
 
         after = lax.cond(self.surveys, surveyed, lambda: survey)
         return carry._replace(watched=after.extended(self.ensemble, states))
@@ -181,6 +178,7 @@ class SummaryLoop(Loop):
             jnp.zeros_like(least[:, 0]),
             jnp.asarray(_STRETCHES, states.dtype),
         )
+        place = t, states, ensemble, carry.num_done
         groups = values.reshape(len(values), self.num_groups, -1)
         return Summary(
             mean=mean,
@@ -195,7 +193,7 @@ class SummaryLoop(Loop):
             centre=centre,
             width=width,
             by_group=groups.mean(axis=-1).T if self.num_groups > 1 else None,
-            unflipped=unseen_effects(self.plan, self._entries, t, states, ensemble),
+            unflipped=unseen_effects(self.plan, self._entries, *place),
             grain=self._grain(t, states),
         )
 

@@ -30,6 +30,7 @@ from .account import ByReplica, Entries, Errors, Measured, SystematicError, Tail
 from .comparison import Comparison, Comparisons, ComparisonSizes
 from .rare_jumps import RareJumps
 from .runs import like_measure
+from .stalled import stalled_error
 
 # With fewer replicas than this, the sampling error comes from the spread of the smaller
 # ensembles instead of the solve's.
@@ -171,20 +172,25 @@ def _errors(
     sampling = (mean if outline.is_biased and not has_replicas else widened).noise
 
     unseen, bias = tail.unseen, SystematicError(*[0 * spread] * 3)
+    plain, states = problem.without_sampling(), pairs.states[0].T
     if summary.unflipped is not None:
         unseen += account.missed(
             summary.unflipped.max(axis=0), num_replicas * problem.num_samples
         )
     if problem.sde.jumps:
-        jumps = RareJumps.of(problem, pairs.states[0].T)
-        jumps = jax.tree.map(namespace(means).asarray, jumps)
-        unseen += jumps.unseen(problem.num_samples)
+        unseen += RareJumps(plain, states, problem.num_steps).unseen(problem.num_samples)
     if outline.is_biased:
         bias = account.ensemble_bias(
             account.combined([1, -1], [small, mean]), max(ratio, 2)
         )
         unseen += tail.bias(mean.noise / 2 * num_replicas**0.5)
-    return Errors(value, sampling, rounding, _step_error(problem, pairs), bias, unseen)
+    step, xp = _step_error(problem, pairs), namespace(means)
+    if outline.loses_fast_modes:
+        dt = xp.asarray(problem.timeline.longest_dt(near_saves=True))
+        step = step.plus(
+            xp.asarray(stalled_error(plain, states, dt, xp.int32(problem.num_steps)))
+        )
+    return Errors(value, sampling, rounding, step, bias, unseen)
 
 
 def _step_error(problem: Problem, pairs: Comparison) -> SystematicError:

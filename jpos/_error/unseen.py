@@ -22,6 +22,8 @@ from jpos._base.state import State, States, Time
 from jpos._run.plan.plan import Plan
 from jpos._trace.switches.switches import Point, as_points, switches_of
 
+from .aftermath import followed
+
 EntriesFunction = Callable[[Time, States], Inexact[Array, "entries samples"]]
 
 # The most switches of one function that are flipped. The likeliest are chosen.
@@ -44,13 +46,19 @@ class _Flips(NamedTuple):
 
 
 def unseen_effects(
-    plan: Plan, entries: EntriesFunction, t: Time, states: States, ensemble: Ensemble
+    plan: Plan,
+    entries: EntriesFunction,
+    t: Time,
+    states: States,
+    ensemble: Ensemble,
+    num_steps: Any,
 ) -> Float[Array, " entries"] | None:
     """Return each entry's largest change by a flip, times the flip's relative chance.
 
     The switches are those of the measure, the updates and the drift. A jump of the drift
-    counts as if it had acted since `t0`, and an update as if nothing followed it. Without
-    switches the result is `None`.
+    counts as if it had acted since `t0`. A flip in the equation is measured both at once,
+    and after the `num_steps` that the run has taken since `t0`. Without switches the result
+    is `None`.
     """
     equation, effects = plan.equation, []
 
@@ -62,11 +70,19 @@ def unseen_effects(
     maps: list[tuple[Any, Any]] = [(update.function, 1) for update in equation.updates]
     if not equation.is_kinkless:
         maps.append((equation.dynamics.drift, t - plan.problem.t0.astype(t.dtype)))
+    copies, chances = [], []
     for function, duration in maps:
         if flips := _flips(function, t, states, ensemble, False):
             moved = flips.state + duration * finite(flips.change)
-            change = entries(t, moved.T) - entries(t, flips.state.T)
-            effects.append(jnp.abs(change.T) * flips.chance[:, None])
+            copies.append(jnp.stack([flips.state, moved]))
+            chances.append(flips.chance)
+    if copies:
+        now, chance = jnp.concatenate(copies, axis=1), jnp.concatenate(chances)
+        count = jnp.where(jnp.any(chance > 0), num_steps, 0)
+        later = followed(plan, now, jnp.full_like(chance, -jnp.inf), t, count)
+        both = jnp.concatenate([now, later], axis=1)
+        before, after = jnp.split(entries(t, jnp.concatenate(both).T).T, 2)
+        effects.append(jnp.abs(after - before) * jnp.tile(chance, 2)[:, None])
     return ensemble.max(finite(jnp.concatenate(effects)).T) if effects else None
 
 

@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import AT_RUN_TIME, assert_close, solve, square
+from helpers import AT_RUN_TIME, BROWNIAN, assert_close, solve, square
 from jax import lax
 
 import jpos
@@ -222,3 +222,16 @@ def test_a_wall_that_no_noise_leads_to():
     )
     with pytest.raises(RuntimeError, match="No noise leads to a wall"):
         slope(sde, 0.5, start=[0.0, 0])
+
+
+def test_a_derivative_of_paths_by_a_save_time_without_a_step_is_refused():
+    def second_moment(ts):
+        sizes = {"num_steps": 4, "method": jpos.Independent(), "num_samples": 4096}
+        found = solve(BROWNIAN, jpos.Point(0.0), ts=ts, save_paths=True, **sizes)
+        return jnp.mean(found.paths[0] ** 2)
+
+    slope = jax.jit(jax.grad(second_moment))
+    assert_close(slope(jnp.array([0.3, 1.0])), np.array([1.0, 0]), atol=0.15)
+    for ts in ([0.0, 1.0], [0.3, 0.3]):
+        with pytest.raises(AT_RUN_TIME, match="Leave that time out of `ts`"):
+            slope(jnp.array(ts)).block_until_ready()

@@ -28,6 +28,17 @@ _NUM_NODES, _NUM_REPEATS = 16, 4
 _REACH = 0.2
 
 
+def root_of_increment(
+    dynamics: Dynamics, t: Time, dt: Time, x: State
+) -> Float[Array, "dim columns"]:
+    """Return a root of the covariance of a step's noise, with the drift linearised at `x`.
+
+    The first columns multiply the Wiener increments. `Implicit` leaves out the others.
+    """
+    spread = jnp.sqrt(dt) * dynamics.diffusion.as_matrix(dynamics.diffusion(t, x))
+    return joint_root(dt * jacobian(dynamics, t, x), spread)
+
+
 def damps_variance(dynamics: Dynamics, measure: Measure, probes: Probes, dt: Time) -> Flag:
     """Return whether the measure depends on variance that `Implicit` damps.
 
@@ -39,8 +50,7 @@ def damps_variance(dynamics: Dynamics, measure: Measure, probes: Probes, dt: Tim
 
     def sums(x: State, number: Array) -> Array:
         """Return the mean change of the measure at `x`, its scatter, and the mean size."""
-        spread = jnp.sqrt(dt) * dynamics.diffusion.as_matrix(dynamics.diffusion(t, x))
-        root = joint_root(dt * jacobian(dynamics, t, x), spread)
+        root = root_of_increment(dynamics, t, dt, x)
         draws = normals(jnp.full(2, number), jnp.arange(_NUM_DRAWS), root.shape[1], x.dtype)
         increments = jnp.stack(
             [matmul(root, draws).T, matmul(root[:, :num_noises], draws[:num_noises]).T]
@@ -63,14 +73,31 @@ def damps_variance(dynamics: Dynamics, measure: Measure, probes: Probes, dt: Tim
 def distorts_covariance(
     scheme: Exponential, dynamics: Dynamics, measure: Measure, probes: Probes, dt: Time
 ) -> Flag:
-    """Return whether the measure depends on covariance that `Exponential` gets wrong.
+    """Return whether the measure depends on covariance that `Exponential` gets wrong."""
+    t = probes.times[-1]
+    changes, values = covariance_changes(scheme, dynamics, measure, probes, dt, t)
+    if scheme.linear.has_matrix and not scheme.linear.has_grid:
+        # The modes of a matrix are not the far tail of a spectrum, so each entry is judged
+        # alone.
+        return jnp.any(entry_margins(changes, values) > 0)
+    return jnp.any(margins(jax.eval_shape(measure, t, probes.last[0]), changes, values) > 0)
+
+
+def covariance_changes(
+    scheme: Exponential,
+    dynamics: Dynamics,
+    measure: Measure,
+    probes: Probes,
+    dt: Time,
+    t: Time,
+) -> tuple[Inexact[Array, "draws entries"], Inexact[Array, "draws entries"]]:
+    """Return samples of the measure's error under `Exponential`, and of the measure.
 
     A step should add the covariance `integral of exp(L s) b b' exp(L' s) ds`, for the
     linear part `L` and the diffusion `b`. Where the scheme does not compute that in full, a
     factor for each mode stands in for it. The test takes the integral by quadrature, and
     weighs the difference by the curvature of the measure.
     """
-    t = probes.times[-1]
     prepared = scheme.prepared(dynamics, t, dt)
     nodes, weights = _graded_rule(dt * scheme.fastest_rate(dynamics, t, probes.last[0]))
 
@@ -99,15 +126,11 @@ def distorts_covariance(
     paths = jnp.arange(len(states))
     noises = signs(jnp.zeros(2, jnp.uint32), paths, dynamics.num_noises, dt.dtype)
     changes, values = lax.map(lambda row: error(*row), (states, noises.T))
-    is_distorted = jnp.any(
-        margins(jax.eval_shape(measure, t, states[0]), changes, values) > 0
-    )
     if scheme.linear.has_matrix and not scheme.linear.has_grid:
-        # A long-lived mode is not the far tail of a spectrum, so each entry is judged
-        # alone, with the error that accumulates over the mode's lifetime.
-        memory = memory_of_turns(scheme.linear, dt, t - probes.times[0])
-        is_distorted |= jnp.any(entry_margins(memory * changes, values) > 0)
-    return is_distorted
+        # The error accumulates over the lifetime of a mode that turns.
+        duration = probes.times[-1] - probes.times[0]
+        changes *= jnp.maximum(memory_of_turns(scheme.linear, dt, duration), 1)
+    return changes, values
 
 
 def _graded_rule(fastest: Scalar) -> tuple[Float[Array, " nodes"], Float[Array, " nodes"]]:

@@ -36,6 +36,11 @@ _BOUNCES = (
     "With `Reflecting`, a second derivative would miss the change in which paths meet a "
     "wall. Take a difference of two first derivatives."
 )
+_BORROWED = (
+    "A time in `ts` equals `t0`, a breakpoint, a date or another time in `ts`, and a "
+    "derivative of `paths` by that time would miss the noise. Leave that time out of `ts`, "
+    "or leave `save_paths` out and put what you need into `measure`."
+)
 _SINGULAR = (
     "The start's `covariance` is singular, so a derivative would miss any change that "
     "raises its rank. Add a small multiple of the identity."
@@ -77,6 +82,9 @@ def with_derivatives_tested(
     if events.domain is not None and events.domain.pushes:
         outputs = with_derivative_test(_bounces, throw, outputs, states)
     means, samples = outputs
+    if problem.times_vary and problem.save_paths:
+        times = problem.t0, problem.ts, listed
+        samples = with_derivative_test(_borrowed_time, throw, samples, times)
 
     # The means get their derivative through thresholds in the drift and in updates from a
     # second run, but the samples do not. Theirs becomes NaN, because to raise for the
@@ -123,6 +131,25 @@ def _has_quiet_wall(plan: Plan, domain: Domain, probes: Probes) -> Flag:
 def _quiet_wall(order: int, inputs: tuple[Array, Flag], _: Any) -> Iterator[Refusal]:
     """Refuse a derivative if the flag in `inputs` marks a wall without noise."""
     yield Refusal(inputs[1], _WALL_WITHOUT_NOISE)
+
+
+def _borrowed_time(
+    order: int, times: tuple[Array, Array, Array], is_varied: Any
+) -> Iterator[Refusal]:
+    """Refuse a derivative of paths by a save time at which no step of its own ends.
+
+    `times` holds `t0`, the save times and the breakpoints.
+    """
+    (t0, ts, breakpoints), (t0_varies, ts_vary, breakpoints_vary) = times, is_varied
+    slack = 4 * jnp.finfo(ts.dtype).eps * jnp.max(jnp.abs(ts))
+
+    def num_equal(others: Array) -> Array:
+        return jnp.sum(jnp.abs(ts[:, None] - others[None]) <= slack)
+
+    count = (t0_varies or ts_vary) * num_equal(t0[None])
+    count += (breakpoints_vary or ts_vary) * num_equal(breakpoints)
+    count += ts_vary * (num_equal(ts) - len(ts))
+    yield Refusal(count > 0, _BORROWED)
 
 
 def _singular(order: int, covariance: Array, _: Any) -> Iterator[Refusal]:

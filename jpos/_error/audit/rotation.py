@@ -13,7 +13,7 @@ from jpos._step.schemes.implicit import amplification
 from jpos._step.schemes.matrices import Real, phi_matrices
 from jpos._step.schemes.spectrum import spectral_radius
 
-from .probes import MAX_ERROR, Probes
+from .probes import MAX_ERROR, Probes, ProbeStates
 
 
 def damps_rotation(linear: LinearPart, dt: Time, duration: Time, first_save: Time) -> Flag:
@@ -38,14 +38,25 @@ def misses_drift(
     """Return whether a step misses the rotation of some mode of a matrix in `linear`, and
     the drift acts on that mode.
     """
+    lost = jnp.sum(jnp.abs(lost_drift(dynamics, linear, probes, dt, duration)), axis=0)
+    moves = jnp.sum(jnp.abs(probes.last - probes.first), axis=0)
+    return jnp.any(lost > MAX_ERROR / 2 * moves)
+
+
+def lost_drift(
+    dynamics: Dynamics, linear: LinearPart, probes: Probes, dt: Time, duration: Time
+) -> ProbeStates:
+    """Return what the steps lose over a run of each probe's drift on modes that turn fast.
+
+    The loss is zero if the steps resolve the rotation.
+    """
     error, _ = _weight_error(linear, dt)
 
     def missed(t: Time, first: State, last: State) -> State:
         return matmul(error, dynamics.drift(t, last) - dynamics.drift(t, first))
 
-    lost = duration * jnp.sum(finite(jnp.abs(jax.vmap(missed)(*probes))), axis=0)
-    moves = jnp.sum(jnp.abs(probes.last - probes.first), axis=0)
-    return (spectral_radius(error) > MAX_ERROR) & jnp.any(lost > MAX_ERROR / 2 * moves)
+    lost = duration * finite(jax.vmap(missed)(*probes))
+    return jnp.where(spectral_radius(error) > MAX_ERROR, lost, 0)
 
 
 def memory_of_turns(linear: LinearPart, dt: Time, duration: Time) -> Scalar:

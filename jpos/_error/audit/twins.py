@@ -20,6 +20,7 @@ from jaxtyping import Array, Float, Inexact, Int, PyTree
 from jpos._base.random.streams import normals
 from jpos._base.state import State, Time
 from jpos._base.types import Flag, Scalar
+from jpos._error.aftermath import with_updates
 from jpos._problem.linear import LinearPart
 from jpos._run.plan.plan import Plan
 from jpos._step.schemes.exponential import Exponential
@@ -102,20 +103,6 @@ def _fastest_turn(linear: LinearPart) -> Scalar:
     return lax.stop_gradient(jnp.max(jnp.asarray([0.0, *angles])))
 
 
-def _updated(plan: Plan, t: Time, dt: Time, twins: Twins) -> Twins:
-    """Apply, at the start of the step from `t`, all updates that fall within that step."""
-    if (dates := plan.problem.timeline.dates) is None:
-        return twins
-    maps = [entry.function for entry in plan.equation.updates]
-
-    def update(number: Int[Array, ""], twins: Twins) -> Twins:
-        selection = dates.owners[number], maps, dates.times[number].astype(t.dtype)
-        return jax.vmap(jax.vmap(functools.partial(lax.switch, *selection)))(twins)
-
-    first, last = (jnp.sum(dates.times < end) for end in (t, t + dt))
-    return lax.fori_loop(first, last, update, twins)
-
-
 def _twin_step(plan: Plan, t0: Time, dt: Time) -> Callable[[Int[Array, ""], Twins], Twins]:
     """Return a function that takes the twins through the step with a given number.
 
@@ -160,7 +147,7 @@ def _twin_step(plan: Plan, t0: Time, dt: Time) -> Callable[[Int[Array, ""], Twin
             )
 
         twins, _ = lax.scan(
-            part, _updated(plan, t, dt, twins), (propagators, shares, starts)
+            part, with_updates(plan, t, dt, twins), (propagators, shares, starts)
         )
         stream, paths = jnp.full(2, number, jnp.uint32), jnp.arange(_NUM_TWINS)
         noises = normals(stream, paths, dynamics.num_noises, dt.dtype)

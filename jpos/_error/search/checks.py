@@ -1,18 +1,18 @@
 """What the states of a pilot run show about an equation, and no comparison of grids would.
 
-The tests of `audit`, the trial jumps of `rare_jumps`, and the rate of the fastest mode are
+The tests of `audit`, the trial jumps of `rare_jumps`, and the error of `stalled` are
 all evaluated at a few states from both ends of the pilot run.
 """
 
 import dataclasses
+import functools
 import math
 from typing import Any, Self
 
-import jax
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Float
 
-from jpos._base.programs import program
+from jpos._error.account import Entries
 from jpos._error.audit.audit import (
     Pushed,
     audit_equation,
@@ -22,18 +22,18 @@ from jpos._error.audit.audit import (
 )
 from jpos._error.audit.doubts import reasons
 from jpos._error.rare_jumps import RareJumps
+from jpos._error.stalled import stalled_error
 from jpos._run.loop.carry import Carry
 from jpos._run.outcomes import RESULTS
-from jpos._run.plan.equation import dynamics_of
 from jpos._run.plan.events import linear_rate
 from jpos._run.setup.problem import Problem
 from jpos._step.events.events import MAX_LINEAR_CHANGE
 
 # The search gives up on steps that are still far too long when there are this many.
 MAX_STEPS = 2**14
-# The number of the pilot's states that are tested, and of times for the drift's Jacobian.
-_NUM_STATES = 16
-_NUM_TIMES = 5
+# The number of the pilot's states that are tested, and the most steps in which they are
+# followed to the end of the run.
+_NUM_STATES, _NUM_FOLLOWED = 16, 256
 
 
 @dataclasses.dataclass(frozen=True)
@@ -43,27 +43,23 @@ class PilotChecks:
     Attributes:
         problem: The problem that is tested.
         states: A few states of the pilot's paths, at which the tests are made.
-        damped_rate: The rate of the fastest mode if the scheme is implicit, and so damps
-            that mode's variance away. Otherwise zero.
         rare_jumps: The frequency and the effect of each kind of jump, if there are jumps.
         doubt: A reason to trust no grid, or the empty string.
     """
 
     problem: Problem
     states: Float[np.ndarray, "count dim"]
-    damped_rate: float
     rare_jumps: RareJumps | None
     doubt: str
 
     @classmethod
     def of(cls, problem: Problem, first: Carry, last: Carry) -> Self:
         """Test the equation at states from the `first` and the `last` carry of a run."""
-        states, is_implicit = _chosen(first.states, last.states), problem.scheme.is_implicit
+        states, plain = _chosen(first.states, last.states), problem.without_sampling()
         return cls(
             problem,
             states,
-            fastest_rate(problem, states) if is_implicit else 0.0,
-            jax.device_get(RareJumps.of(problem, states)) if problem.sde.jumps else None,
+            RareJumps(plain, states, _NUM_FOLLOWED) if problem.sde.jumps else None,
             _doubt(problem, states, last.history and last.history.pushed),
         )
 
@@ -77,6 +73,18 @@ class PilotChecks:
         return reasons(
             audit_steps(linear_doubts, self.problem, self.states, np.asarray(dt))
         )
+
+    def stalled(self, dt: float, num_steps: int) -> Entries:
+        """Return the error of a stiff scheme that grids with steps up to `dt` share."""
+        if dt not in self._stalled:
+            sizes = np.asarray(dt), np.int32(min(num_steps, _NUM_FOLLOWED))
+            error = stalled_error(self.problem.without_sampling(), self.states, *sizes)
+            self._stalled[dt] = np.asarray(error)
+        return self._stalled[dt]
+
+    @functools.cached_property
+    def _stalled(self) -> dict[float, Entries]:
+        return {}
 
     def precision(self, dt: float) -> str:
         """Return any doubts that steps of length `dt` survive the rounding of the state.
@@ -123,25 +131,3 @@ def _chosen(first: Any, last: Any) -> Float[np.ndarray, "count dim"]:
             rows[order[np.linspace(0, len(rows) - 1, _NUM_STATES // 2, dtype=int)]]
         )
     return np.concatenate(chosen)
-
-
-def fastest_rate(problem: Problem, states: Float[np.ndarray, "count dim"]) -> float:
-    """Return the rate of the fastest mode of the drift.
-
-    The rate is the largest spectral radius of the Jacobian at `states`, at a few times.
-    """
-    times = np.linspace(
-        float(problem.t0), float(problem.t1), _NUM_TIMES, dtype=states.dtype
-    )
-    jacobians = np.asarray(_jacobians(problem, times, states))
-    if not np.all(np.isfinite(jacobians)):
-        return np.inf
-    return float(np.max(np.abs(np.linalg.eigvals(jacobians))))
-
-
-@program
-def _jacobians(
-    problem: Problem, times: Any, states: Any
-) -> Float[Array, "times count dim dim"]:
-    jacobian = jax.jacfwd(dynamics_of(problem).whole_drift, 1)
-    return jax.vmap(jax.vmap(jacobian, (None, 0)), (0, None))(times, states)

@@ -186,8 +186,9 @@ class Levels:
         step = self._richardson(self.top).error(
             prev, last, self._last.usual_mismatch, self.order
         )
-        if rate := self.checks.damped_rate:
-            step = account.with_damped_variance(step, prev, last, rate * self.longest)
+        if self.sampler.outline.loses_fast_modes:
+            num_steps = self.schedule.num_steps(self.top)
+            step = step.plus(self.checks.stalled(self.longest, num_steps))
         is_long = self.disagree or self.is_unresolved or self.checks.linear(self.longest)
         return account.unless_trusted(step, not is_long)
 

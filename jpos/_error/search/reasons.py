@@ -100,15 +100,11 @@ def _about_steps(search: Search, levels: Levels) -> str:
         )
     if levels.is_unresolved:
         return (
-            f"{shortest} jump over a narrow feature of `drift` or `diffusion`. Widen it, "
-            "or try an earlier `t1`, or a larger `min_steps` and `max_seconds`."
+            f"{shortest} jump over a narrow feature of `drift`, `diffusion`, a `rate` or a "
+            "wall. Widen it, or try an earlier `t1`, or a larger `min_steps` and "
+            "`max_seconds`."
         )
-    if doubt := search.checks.linear(levels.longest):
-        return f"{shortest} are too long. {doubt}"
-    return (
-        "the Jacobian of `drift` is not finite, so nothing limits the variance that "
-        "`Implicit` damps. Make the drift smooth, or leave `scheme` out."
-    )
+    return f"{shortest} are too long. {search.checks.linear(levels.longest)}"
 
 
 def _stiff_remedy(problem: Problem) -> str:

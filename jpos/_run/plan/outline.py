@@ -32,6 +32,7 @@ class Outline:
         can_stop: Whether paths can stop at a boundary, or have done so earlier.
         measure_switches: Whether the measure may have a step or a kink.
         equation_switches: Whether an event, an update or a coefficient may have one.
+        loses_fast_modes: Whether several grids may share an error in a fast mode.
         cost: The modelled time of a plain step.
         description: The plan in words.
         coordinates: What the point of a path holds, if the noise comes from points.
@@ -46,6 +47,7 @@ class Outline:
     can_stop: bool
     measure_switches: bool
     equation_switches: bool
+    loses_fast_modes: bool
     cost: Cost
     description: Description
     coordinates: Coordinates | None
@@ -64,6 +66,7 @@ class Outline:
             can_stop=bool(domain and domain.stops) or problem.has_stopped_paths,
             measure_switches=plan.measure_switches,
             equation_switches=has_maps or not plan.equation.is_kinkless,
+            loses_fast_modes=plan.loses_fast_modes,
             cost=Cost.of(plan),
             description=Description.of(plan),
             coordinates=source.coordinates if isinstance(source, FromPoints) else None,

@@ -26,6 +26,7 @@ from jpos._sampling.wide.transform import NoiseTransform
 from jpos._step.dynamics import Dynamics
 from jpos._step.events.events import Events, NoEvents
 from jpos._step.schemes.base import AbstractScheme
+from jpos._step.schemes.exponential import Exponential
 from jpos._step.thresholds.probing import Discontinuities
 from jpos._trace.batching import Batching
 from jpos._trace.structure.degrees import Structure
@@ -145,6 +146,20 @@ class Plan:
     def measure_switches(self) -> bool:
         """Whether the measure may have a step or a kink."""
         return not Structure.of(self.measure).smooth
+
+    @property
+    def turns_by_matrix(self) -> bool:
+        """Whether a drift acts beside a matrix in `linear`, whose modes may turn fast."""
+        linear = self.dynamics.linear
+        is_matrix = linear is not None and linear.has_matrix and not linear.has_grid
+        return is_matrix and self.equation.drift.uses_state
+
+    @property
+    def loses_fast_modes(self) -> bool:
+        """Whether the scheme may lose the same part of a fast mode on several grids."""
+        if isinstance(self.scheme, Exponential):
+            return not self.scheme.passage.is_exact or self.turns_by_matrix
+        return self.scheme.is_implicit
 
     @property
     def compensates(self) -> bool:

@@ -16,7 +16,7 @@ from jpos._problem.initial import AbstractDistribution, ContinuedEnsembles, Samp
 from jpos._problem.sde import SDE
 from jpos._problem.timeline import Graded, Timeline
 from jpos._problem.updates import schedule_of
-from jpos._sampling.methods import AbstractMethod
+from jpos._sampling.methods import AbstractMethod, Independent
 from jpos._step.schemes.base import AbstractScheme
 from jpos._trace.snapshot import Snapshot
 
@@ -90,6 +90,13 @@ class Problem(eqx.Module):
         keys = jax.random.split(jax.random.key(0), NUM_PROBES)
         starts = jax.vmap(self.sampled_start)(keys)
         return jnp.linspace(self.t0, self.t1, NUM_PROBES, dtype=starts.dtype), starts
+
+    def without_sampling(self) -> Self:
+        """Return the problem with one independent path and one step, for code that reads
+        only the equation. Such code is then not compiled again for other sizes or methods.
+        """
+        sizes = {"num_samples": 1, "num_steps": 1, "step_ts": None}
+        return dataclasses.replace(self, method=Independent(), observables=None, **sizes)
 
     def with_breakpoints(self, times: Any) -> Self:
         sde = eqx.tree_at(

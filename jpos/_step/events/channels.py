@@ -1,7 +1,7 @@
 """The rates, marks and changes of an equation's jumps, as functions of the flat state."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Self
 
 import jax
@@ -15,6 +15,7 @@ from jpos._base.state import Layout, State, Time, as_arrays
 from jpos._base.types import Bits
 from jpos._problem.initial import AbstractDistribution, AbstractTransformed
 from jpos._problem.shapes import as_state
+from jpos._step.dynamics import Dynamics
 from jpos._trace.autodiff import derivatives_only
 from jpos._trace.trace import Traced, trace
 
@@ -68,6 +69,19 @@ class Channels:
         words = words[len(self.jumps) > 1 :]
         values = (jump.change(t, x, _mark(jump.marks, words)) for jump in self.jumps)
         return [as_state("change", value, self.layout) for value in values]
+
+    def added_to(self, dynamics: Dynamics, words: Bits) -> Dynamics:
+        """Return `dynamics` with each rate times its change added to the drift.
+
+        The changes have the mark that `words` give. The mean over the marks is the drift
+        that the jumps cause.
+        """
+
+        def drift(t: Time, x: State) -> State:
+            pairs = zip(self.rates(t, x), self.changes(t, x, words), strict=True)
+            return dynamics.drift(t, x) + add(rate * change for rate, change in pairs)
+
+        return replace(dynamics, drift=drift)
 
     def jump(
         self, t: Time, x: State, picked: Bool[Array, " channels"], words: Bits
