@@ -35,7 +35,7 @@ wheel: $(VENV)/.dev
 colab:
 	bash .ci/check-colab $(NEWER_PYTHON)
 
-benchmarks: $(VENV)/.test
+benchmarks: $(VENV)/.bench
 	for name in trusted cold speed startup gain fields events maps correlations gradients greeks robustness \
 		population ablation coverage consistency amplification devices paper pictures; do \
 		$(BIN)/python -m benchmarks.$$name || exit 1; \
@@ -48,6 +48,6 @@ $(VENV)/.base: pyproject.toml | $(BIN)/pip
 	$(BIN)/pip install --quiet --editable .
 	touch $@
 
-$(VENV)/.test $(VENV)/.dev: $(VENV)/.%: pyproject.toml | $(BIN)/pip
+$(VENV)/.test $(VENV)/.bench $(VENV)/.dev: $(VENV)/.%: pyproject.toml | $(BIN)/pip
 	$(BIN)/pip install --quiet --editable ".[$*]"
 	touch $@

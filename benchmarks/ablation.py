@@ -33,6 +33,7 @@ from .switches_off import MECHANISMS
 from .workloads import CASES
 
 NUM_SEEDS, MAX_SECONDS = 48, 4.0
+_RIPPLES = np.array([3.0, 3.5, 4.0, 4.5])
 
 
 class Score(NamedTuple):
@@ -90,20 +91,21 @@ def _of(
 WORKLOADS: dict[str, Callable[[], Workload]] = {
     **{name: functools.partial(getattr, case, "workload") for name, case in CASES.items()},
     "W1, short": lambda: CASES["W1"].workload._replace(t1=0.5, num_steps=25, value=None),
+    "W1, 4 paths": lambda: CASES["W1"].workload._replace(num_samples=4),
     "W1, 32 paths": lambda: CASES["W1"].workload._replace(num_samples=32),
-    "named, rippled": _of(
-        jnp.zeros_like, jnp.ones_like, np.zeros(4), lambda x: x @ x, 4, 1024
-    ),
     "named, rippled start": lambda: Workload(
         models.Model(
-            jpos.SDE(lambda t, x, args: 0.0, lambda t, x, args: 1e-3),
+            jpos.SDE(lambda t, x, args: 0.0, lambda t, x, args: 0.0),
             jpos.Normal(np.zeros(4), 1.0),
             _OBSERVABLES["named, rippled start"],
         ),
         1.0,
-        np.array([np.exp(-4.5 * 4), 4]),
+        np.exp(-(_RIPPLES**2) / 2),
         1,
         16384,
+    ),
+    "10 symmetric wells": _of(
+        lambda x: x - x**3, jnp.ones_like, np.zeros(10), jnp.square, None, 1024
     ),
     "square beside a kink": _of(
         jnp.zeros_like, jnp.ones_like, np.zeros(8), lambda x: (x @ x, abs(x[0])), None, 1024
@@ -141,8 +143,7 @@ WORKLOADS: dict[str, Callable[[], Workload]] = {
 
 _OBSERVABLES = {
     "named, nearly noiseless": lambda t, x, args: 1e-3 * x[0] + x[1],
-    "named, rippled": lambda t, x, args: jnp.stack([jnp.cos(20 * x[0]), x @ x]),
-    "named, rippled start": lambda t, x, args: jnp.stack([jnp.cos(6 * x[0]), x @ x]),
+    "named, rippled start": lambda t, x, args: jnp.cos(_RIPPLES * x),
     "named, 50 noises": lambda t, x, args: x @ x,
 }
 

@@ -13,6 +13,7 @@ import jpos
 from jpos import models
 
 from .common import W1, Workload, keys, machine, race, rms, square, table
+from .published import PUBLISHED
 
 
 def _with(model: models.Model, measure: Any) -> models.Model:
@@ -23,6 +24,8 @@ def cases() -> dict[str, tuple[models.Model, float, float, float]]:
     """Each case is a model, its final time, the true value and the tolerance."""
     linear, geometric = models.ornstein_uhlenbeck(f=0.0), models.geometric_brownian_motion()
     langevin, cir, heston = models.underdamped_langevin(), models.cir(), models.heston()
+    supported = jpos.SDE(cir.sde.drift, cir.sde.diffusion, support=(0, np.inf))
+    laser = models.laser()
     # A linear ring, whose variance is a sum over its Fourier modes.
     ring = jpos.SDE(
         lambda t, x, args: -x + (jnp.roll(x, 1) + jnp.roll(x, -1) - 2 * x) / 2,
@@ -52,6 +55,15 @@ def cases() -> dict[str, tuple[models.Model, float, float, float]]:
             2e-3,
         ),
         "Heston call, 2-D": (heston, 1.0, heston.exact(1.0), 0.15),
+        "the same CIR with its support": (
+            dataclasses.replace(cir, sde=supported, measure=square),
+            1.0,
+            cir.exact(1.0)["x^2"],
+            1e-3,
+        ),
+        "SABR call (P4)": PUBLISHED["P4"][1:],
+        "steady double well (P7)": PUBLISHED["P7"][1:],
+        "steady laser": (laser, np.inf, laser.steady(), 1e-4),
         "linear ring, 10-D, x^2": (
             ring_model,
             1.0,
@@ -94,6 +106,7 @@ SOLVES = [
     ("Heston call, 2-D", 4, 8192, 1, jpos.Combined()),
     ("Langevin, 2-D, x^2", 10, 4096, 1, jpos.Combined()),
     ("CIR that hits zero, v^2", 20, 4096, 2, jpos.Combined()),
+    ("the same CIR with its support", 20, 4096, 2, jpos.Combined()),
     ("double well, x^2", 200, 4096, 4, jpos.Combined()),
     ("double well, x^2", 50, 1024, 1, jpos.Combined()),
 ]

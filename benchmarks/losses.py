@@ -145,7 +145,9 @@ def _call_on_log(t: Any, x: Any, p: Any) -> Any:
     return _call(t, jnp.exp(x[0]), p)
 
 
-_HESTON = jpos.SDE(_heston_drift, _heston_noise, noise="matrix")
+_HESTON = jpos.SDE(
+    _heston_drift, _heston_noise, noise="matrix", support=([-math.inf, 0], math.inf)
+)
 
 
 def heston(p: Any) -> models.Model:

@@ -37,6 +37,8 @@ class Level(NamedTuple):
 
 
 def heun_step(equation: Equation, x: Any, dt: Any, dw: Any) -> Any:
+    if equation.step is not None:
+        return equation.step(x, dt, dw)
     slope, kick = equation.drift(x), equation.kick(x, dw)
     end = jax.tree.map(lambda x, a, b: x + dt * a + b, x, slope, kick)
     return jax.tree.map(

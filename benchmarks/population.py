@@ -162,8 +162,11 @@ def main() -> None:
     options = parser.parse_args()
     machine()
     for part in options.parts:
-        own = population.FOR_DERIVATIVES if part == "gradients" else population.FAMILIES
-        known = [family for family in options.families if family in own]
+        by_part = {
+            "gradients": population.FOR_DERIVATIVES,
+            "estimate": population.FOR_ESTIMATE,
+        }
+        known = [f for f in options.families if f in by_part.get(part, population.FAMILIES)]
         if part == "gradients":
             slopes(known, options.gradients, options.seed)
         elif part == "refusals":

@@ -22,6 +22,7 @@ class Equation(NamedTuple):
     measure: Callable[[Any], Any]
     num_noises: int
     random_start: bool = True
+    step: Any = None  # From the state, the length and the increments, in place of Heun's.
 
 
 def double_well(theta: Any = 1.0) -> Equation:

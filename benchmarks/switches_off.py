@@ -71,7 +71,10 @@ TRUE = jnp.array(True)
 
 MECHANISMS = {
     # Which constraints the defaults take.
-    "antithetic pairs": off(CONSTRAINTS + "takes_pairs", returning(False), "M3", "M2"),
+    "antithetic pairs": off(CONSTRAINTS + "antithetic_for", returning(None), "M3", "M2"),
+    "test for pairs": off(
+        SAFEGUARDS + "favours_pairs", returning(TRUE), "10 symmetric wells"
+    ),
     "local stage": off(STAGES + "_local_stage", returning([]), "M4"),
     "joint stage": off(STAGES + "_general_stages", then(_without_joint), "M2"),
     "aimed stage": off(STAGES + "aimed_stages", returning([]), "M6"),
@@ -115,16 +118,12 @@ MECHANISMS = {
     "largest shift": off(
         "_sampling.projection.shift.MAX_SINGLE_SHIFT", to(math.inf), "d logarithm"
     ),
-    "few constraints": off(SAFEGUARDS + "affordable", returning(10**6), "W1, 32 paths"),
-    "resolved features": off(
-        SAFEGUARDS + "is_resolved", to(lambda miss, _: miss >= 0), "named, rippled"
-    ),
+    "few constraints": off(SAFEGUARDS + "affordable", returning(10**6), "W1, 4 paths"),
     "known means": off(
         "_sampling.start.is_known",
         to(lambda miss, *_: miss == miss),
         "named, rippled start",
     ),
-    "longest shift": off(NEWTON + "MAX_MOVE", to(math.inf), "W1, 32 paths", "wells"),
     "fewer after a failure": off(
         NEWTON + "after_failure", to(jnp.zeros_like), "W1, 32 paths", "wells"
     ),

@@ -1,15 +1,17 @@
 """`estimate`: the mean of a measure to a given tolerance.
 
-This module checks the arguments, makes a pilot run to choose the grids, and starts the
-multilevel search of `jpos._error.search`.
+This module checks the arguments, and starts the multilevel search of `jpos._error.search`.
 """
 
 import contextlib
 import dataclasses
+import math
+from collections.abc import Iterator
 from typing import Any
 
 import jax
 import numpy as np
+from jax.sharding import Mesh
 from jaxtyping import ArrayLike, PRNGKeyArray, PyTree
 
 from jpos._api.results.continuation import refuse_solution
@@ -18,22 +20,19 @@ from jpos._base import checks
 from jpos._base.host import is_tracing
 from jpos._base.promotion import standard_promotion
 from jpos._base.state import UserFunction
-from jpos._error.search.checks import PilotChecks, steps_for_walls
+from jpos._error.search.checks import steps_for_walls
 from jpos._error.search.goal import Deadline, Goal, OutOfTime
-from jpos._error.search.methods import FIRST_SAMPLES, Methods, compiled_for
+from jpos._error.search.ladder import FIRST_SAMPLES, Ladder, compiled_for
+from jpos._error.search.pilot import piloted
+from jpos._error.search.reasons import without_value
 from jpos._error.search.sampler import Context
-from jpos._error.search.schedule import Schedule
 from jpos._error.search.search import Search
-from jpos._error.search.split_times import (
-    MAX_SPLIT_TIMES,
-    Times,
-    find_split_times,
-    rounding_of,
-)
+from jpos._error.steady.driver import check_autonomous, steady_searches
+from jpos._error.steady.mixing import NoSteadyState
 from jpos._problem.initial import AbstractDistribution
 from jpos._problem.observables import Observables
 from jpos._problem.sde import SDE
-from jpos._run.loop.carry import Carry
+from jpos._run.loop.mesh import check_mesh
 from jpos._run.loop.monitor import BAR, Store
 from jpos._run.outcomes import RESULTS, failure, name_of
 from jpos._run.plan.checks import check_first_round, warn_of_ignored_options
@@ -45,15 +44,8 @@ from jpos._step.schemes.base import AbstractScheme
 
 from .report import report, report_nothing
 
-# The fewest steps of any grid, and of the grid of the pilot run.
-_FEWEST_STEPS, _PILOT_STEPS = 2, 16
-# The breakpoints are padded to this length, so that only more split times compile the
-# program again.
-_SPLIT_CAPACITY = 256
-_TOO_MANY_SPLITS = (
-    f"A function of `sde` turns or switches more than {MAX_SPLIT_TIMES} times, too often "
-    "to be found. List the switches in `breakpoints`, or treat shorter times."
-)
+# The fewest steps of any grid.
+_FEWEST_STEPS = 2
 
 
 @standard_promotion
@@ -76,6 +68,7 @@ def estimate(
     max_seconds: float = 600.0,
     throw: bool = True,
     progress: bool = False,
+    mesh: Mesh | None = None,
 ) -> Estimate:
     """The mean of `measure` to a given accuracy, with its total error.
 
@@ -85,6 +78,8 @@ def estimate(
     says why in `result`. The arguments not listed are those of `solve`.
 
     Args:
+        t1: The final time. With `jnp.inf`, the value is the mean in the steady state that
+            `initial` leads to, and its error includes what is left of the transient.
         tol: The absolute error allowed in each entry of the measure, at 95% confidence.
         rtol: The relative error allowed. With both, the bound is `tol + rtol * abs(value)`.
         method: The only one to use. By default it starts with `Independent()`, and goes on
@@ -96,19 +91,22 @@ def estimate(
             begun is finished, and the first round may run two seconds longer.
         throw: Whether to raise an exception if some entry has no error that holds. The
             exception holds the estimate as its `result`.
+        mesh: A mesh with one axis, whose devices each run ensembles of their own. The
+            result is that of a single device, to within rounding.
     """
     refuse_solution(initial, "estimate")
+    is_steady = is_infinite(t1)
     problem = make_problem(
         sde,
         initial,
-        t0=t0,
-        t1=t1,
+        t0=0.0 if is_steady else t0,
+        t1=1.0 if is_steady else t1,
         args=args,
         observables=observables,
         method=method,
         scheme=scheme,
         measure=measure,
-        ts=ts,
+        ts=None if is_steady else ts,
     )
     warn_of_ignored_options(problem)
     limits = (tol, rtol, max_seconds, min_steps)
@@ -120,6 +118,8 @@ def estimate(
         method=method,
         observables=observables,
         keep_times=ts is not None,
+        is_steady=is_steady,
+        mesh=mesh,
     )
     name, reason = name_of(estimated.result), estimated.settings.get("reason", "")
     if all(np.all(np.isfinite(error)) for error in jax.tree.leaves(estimated.error)):
@@ -128,6 +128,11 @@ def estimate(
     elif throw:
         raise failure(name, reason, estimated)
     return estimated
+
+
+def is_infinite(t1: Any) -> bool:
+    """Return whether the final time asks for a steady state."""
+    return not checks.is_traced(t1) and np.ndim(t1) == 0 and bool(t1 == math.inf)
 
 
 def estimate_problem(
@@ -143,12 +148,14 @@ def estimate_problem(
     observables: Any,
     store: Store | None = None,
     keep_times: bool = False,
+    is_steady: bool = False,
+    mesh: Mesh | None = None,
 ) -> Estimate:
     """Run `estimate` on a `Problem`, without warning or raising if the tolerance is missed.
 
     `method` and `observables` are as the user gave them, before any defaults. `store` keeps
     the samples, so that an interrupted run can resume. With `keep_times`, the result has a
-    leading axis for the save times.
+    leading axis for the save times. If it `is_steady`, the problem's `t1` is ignored.
     """
     if tol is None and rtol is None:
         raise ValueError("Give `tol`, `rtol` or both: the accuracy to reach.")
@@ -160,6 +167,9 @@ def estimate_problem(
             "`estimate` cannot run under `jit`, `grad` or `vmap`. Use `solve`, whose "
             "`total_error` holds there too."
         )
+    if is_steady:
+        check_autonomous(problem, keep_times, min_steps)
+    mesh = check_mesh(mesh)
     problem = dataclasses.replace(problem, num_samples=FIRST_SAMPLES)
     check_first_round(problem)
     options: dict[str, Any] = {"observables": observables}
@@ -172,19 +182,37 @@ def estimate_problem(
 
     # Errors without a bound are infinite, and those of a run that blew up are NaN.
     with BAR.shown(progress) as report_progress, np.errstate(all="ignore"):
-        context = Context(entropy, Deadline(max_seconds, report_progress), store)
-        min_steps = max(
-            _FEWEST_STEPS, options.get("min_steps", 1), steps_for_walls(problem)
+        deadline = Deadline(
+            max_seconds, report_progress, bool(mesh and mesh.is_multi_process)
         )
-        outline, search = _plain_outline(problem, method), None
-        with contextlib.suppress(OutOfTime):
-            methods = Methods(problem, outline, method, context)
-            methods, schedule, findings = _prepared(methods, min_steps)
-            search = Search(methods, Goal(tol, rtol), findings, min_steps)
-            search.run(schedule)
-        if search is None or search.levels is None:
-            return report_nothing(problem, outline, search, key, options)
-        return report(search, search.levels, key, options)
+        context = Context(entropy, deadline, store, mesh, is_steady)
+        ladder = Ladder(problem, _plain_outline(problem, method), method, context)
+        goal, searches, outcome = Goal(tol, rtol), [], None
+        try:
+            with contextlib.suppress(OutOfTime):
+                for search in (
+                    steady_searches(ladder, goal)
+                    if is_steady
+                    else _searches(ladder, goal, options.get("min_steps", 1))
+                ):
+                    searches.append(search)
+        except NoSteadyState as error:
+            outcome = RESULTS.unreliable, error.reason
+        for search in reversed(searches):
+            if search.levels is not None:
+                return report(search, search.levels, key, options)
+        outcome = outcome or without_value(searches[-1] if searches else None, problem)
+        if is_steady:
+            problem = dataclasses.replace(problem, t1=np.asarray(np.inf))
+        return report_nothing(problem, ladder.outline, outcome, key, options)
+
+
+def _searches(ladder: Ladder, goal: Goal, min_steps: int) -> Iterator[Search]:
+    """Yield the one search for a finite `t1`, and then run it."""
+    min_steps = max(_FEWEST_STEPS, min_steps, steps_for_walls(ladder.problem))
+    ladder, schedule, findings = piloted(ladder.for_goal(goal), min_steps)
+    yield (search := Search(ladder, goal, findings, min_steps))
+    search.run(schedule)
 
 
 def _plain_outline(problem: Problem, method: AbstractMethod | None) -> Outline:
@@ -193,59 +221,3 @@ def _plain_outline(problem: Problem, method: AbstractMethod | None) -> Outline:
         # The observables are checked even if the search will not need them.
         outline_of(problem, shares_noise=True)
     return outline_of(compiled_for(problem, Independent(), method), shares_noise=True)
-
-
-def _prepared(methods: Methods, min_steps: int) -> tuple[Methods, Schedule, PilotChecks]:
-    """Make a pilot run, and choose grids that follow the coefficients.
-
-    If the equation depends on the time, its coefficients are scanned for *split times*, the
-    times at which they turn or switch, and the pilot is repeated on a grid through those.
-    Return the methods for the problem with its split times, the grids, and any reason to
-    doubt the grids.
-    """
-    problem, outline = methods.problem, methods.outline
-    t0, t1 = float(problem.t0), float(problem.t1)
-    breakpoints = np.asarray([] if (listed := problem.breakpoints) is None else listed)
-    edges = np.unique(np.clip(np.append(breakpoints, [t0, t1]), t0, t1))
-    rounding = rounding_of(problem, outline.dtype)
-    is_timed = outline.uses_time
-
-    def along(split_times: Times) -> tuple[Methods, Schedule, tuple[Carry, Carry]]:
-        """Run the pilot on a grid through `split_times`, which include `t0` and `t1`."""
-        points = np.append(split_times, np.asarray(problem.ts, float)) - t0
-        split = (
-            _with_split_times(problem, split_times[1:-1])
-            if is_timed or len(split_times) > 2
-            else problem
-        )
-        fitted = methods._replace(problem=split)
-        schedule = Schedule.of(points, t1 - t0, rounding)
-        ends = fitted.first(schedule).pilot(
-            schedule.level_for(max(min_steps, _PILOT_STEPS))
-        )
-        jitters = bool(ends[1].watched.roughness.has_jump.any())
-        return fitted, schedule._replace(jitters=jitters), ends
-
-    methods, schedule, ends = along(edges)
-    findings = PilotChecks.of(problem, *ends)
-    if findings.doubt or not is_timed:
-        return methods, schedule, findings
-    split_times = find_split_times(
-        problem, findings.states, edges, methods.context.deadline.check
-    )
-    if split_times is None:
-        return methods, schedule, dataclasses.replace(findings, doubt=_TOO_MANY_SPLITS)
-    methods, schedule, _ = along(np.union1d(edges, split_times))
-    return methods, schedule, findings
-
-
-def _with_split_times(problem: Problem, split_times: Times) -> Problem:
-    """Return the problem with `split_times` as its breakpoints, padded with infinity.
-
-    No step then evaluates a coefficient across a time at which it turns or switches.
-    """
-    padding = max(_SPLIT_CAPACITY, 1 << len(split_times).bit_length()) - len(split_times)
-    padded = np.pad(split_times, (0, padding), constant_values=np.inf).astype(
-        problem.t0.dtype
-    )
-    return problem.with_breakpoints(jax.device_put(padded))

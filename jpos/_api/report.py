@@ -11,10 +11,12 @@ from jpos._api.results.estimate import Estimate
 from jpos._api.results.settings import Settings
 from jpos._api.results.text import as_leaf
 from jpos._error.account import unless_trusted
+from jpos._error.faces import NEEDS_SUPPORT
 from jpos._error.runs import like_measure
-from jpos._error.search.levels import Levels, SamplingJob
-from jpos._error.search.reasons import outcome, without_value
-from jpos._error.search.sampler import Sampler, TermKind
+from jpos._error.search.design import SamplingJob
+from jpos._error.search.levels import Levels
+from jpos._error.search.reasons import needs_support, outcome
+from jpos._error.search.sampler import Sampler
 from jpos._error.search.schedule import divisions
 from jpos._error.search.search import Search
 from jpos._run.outcomes import RESULTS
@@ -28,7 +30,7 @@ def report(search: Search, levels: Levels, key: Any, options: dict[str, Any]) ->
 
     `options` are the user's arguments, which are recorded in the settings.
     """
-    problem = search.methods.problem
+    problem = search.ladder.problem
     if reason := search.checks.doubt or search.checks.precision(_mean_step(levels)):
         errors = levels.errors._replace(step=unless_trusted(levels.errors.step, False))
         result = RESULTS.unreliable
@@ -50,6 +52,8 @@ def report(search: Search, levels: Levels, key: Any, options: dict[str, Any]) ->
     step_ts = _absolute(sampler.schedule.divided(count), problem)
     num_replicas, num_samples = _sizes(levels)
     problem = dataclasses.replace(problem, method=sampler.method, step_ts=step_ts)
+    if sampler.context.is_steady:
+        problem = dataclasses.replace(problem, t1=np.asarray(np.inf))
     return Estimate(
         *(value, error, sampling, step, bias),
         num_steps=len(step_ts) - 1,
@@ -64,12 +68,15 @@ def report(search: Search, levels: Levels, key: Any, options: dict[str, Any]) ->
 def report_nothing(
     problem: Problem,
     outline: Outline,
-    search: Search | None,
+    failure: tuple[Any, str | None],
     key: Any,
     options: dict[str, Any],
 ) -> Estimate:
-    """Return an `Estimate` of NaN, for a search with no finished and finite round."""
-    (result, reason), example = without_value(search, problem), outline.packing.example
+    """Return an `Estimate` of NaN, for a search with no finished and finite round.
+
+    `failure` holds the result and its reason.
+    """
+    (result, reason), example = failure, outline.packing.example
     size = sum(leaf.size for leaf in jax.tree.leaves(example))
     shape = (len(problem.ts), size) if "ts" in options else (size,)
     return Estimate(
@@ -101,7 +108,7 @@ def _absolute(grid: np.ndarray, problem: Any) -> np.ndarray:
 
 def _sizes(levels: Levels) -> tuple[int, int]:
     """Return the number of replicas of the base level's mean, and the samples of each."""
-    tally, size = levels.tallies[levels.jobs[0]], levels.sampler.size
+    tally, size = levels.tallies[levels.design.mean], levels.sampler.size
     replicas = tally.count if levels.sampler.method.has_constraints else len(tally.value)
     return int(replicas), int(tally.count * size // replicas)
 
@@ -122,7 +129,7 @@ def _described(search: Search, levels: Levels) -> str:
 
     others = [name(other) for other in search.samplers if other is not sampler]
     method = name(sampler) + f"; also tried: {', '.join(others)}" * bool(others)
-    terms = [job for job in levels.jobs if job.term.kind != TermKind.small]
+    terms = levels.design.weights
     is_graded = len(schedule.clock.times) > 2
     lines["Steps"] = (
         lines["Steps"]
@@ -131,6 +138,13 @@ def _described(search: Search, levels: Levels) -> str:
     )
     if sampler.method.has_independent_paths:
         lines["Noise"] = "pseudo-random"
-    return as_lines(
-        {"Method": method, **lines, "Paths on steps": "; ".join(map(paths, terms))}
-    )
+    lines["Paths on steps"] = "; ".join(map(paths, terms))
+    if sampler.context.is_steady:
+        end, controls = schedule.edges[-1], sampler.context.controls
+        has_controls = controls is not None and np.any(controls.coefficients)
+        lines["Steady state"] = f"averaged from t = {end / 2:.3g} to {end:.3g}" + (
+            ", with control variates from the generator" if has_controls else ""
+        )
+    if needs_support(levels):
+        lines["Advice"] = NEEDS_SUPPORT
+    return as_lines({"Method": method, **lines})

@@ -209,6 +209,7 @@ def interval(t0: Any, t1: Any) -> tuple[Array, Array]:
     if not is_traced((t0, t1)) and not -math.inf < float(t0) < float(t1) < math.inf:
         raise ValueError(
             f"`t1` must be finite and later than `t0`, but t0 = {t0} and t1 = {t1}."
+            + " For a steady state, use `estimate`." * (float(t1) == math.inf)
         )
     return start, end
 

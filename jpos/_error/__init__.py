@@ -15,6 +15,7 @@ What both use, in reading order:
 - `rare_jumps`: allows for jumps that are too rare for an ensemble to show.
 - `stalled`: allows for what a stiff scheme loses of a fast mode on every grid.
 - `aftermath`: follows a disturbed path to the end of the run, for the last three.
+- `faces`: allows for a measure that varies sharply beside a face of the support.
 
 The `total_error` of `solve`:
 
@@ -26,5 +27,7 @@ The rest:
 
 - `audit/`: tests a finished run for errors that no error bar would show.
 - `search/`: the adaptive multilevel Monte Carlo of `estimate`.
+- `replenishing`: the runs of that search in which moving paths replace stopped ones.
+- `steady/`: what `estimate` adds to that search for a steady state.
 - `sizes`: `optimal_sizes`, the paper's split of the work between steps and samples.
 """

@@ -16,7 +16,7 @@ from jaxtyping import Bool, Float, Inexact
 
 from jpos._base.host import namespace
 
-from .runs import RunRecord
+from .runs import Place
 
 Entries = Float[Any, "times entries"]
 Flags = Bool[Any, "times entries"]
@@ -136,6 +136,11 @@ class SystematicError(NamedTuple):
     def plus(self, size: Entries) -> "SystematicError":
         return SystematicError(self.least + size, self.likely + size, self.noise)
 
+    def added(self, other: "SystematicError") -> "SystematicError":
+        """Return the sum with an error that was measured independently."""
+        noise = namespace(self.noise).hypot(self.noise, other.noise)
+        return SystematicError(self.least + other.least, self.likely + other.likely, noise)
+
 
 class Errors(NamedTuple):
     """A value and the bounds on its errors, each infinite if no bound is known.
@@ -148,7 +153,7 @@ class Errors(NamedTuple):
         sampling: The half-width of the 95% interval of `value`.
         rounding: The floating-point error.
         step: The step error.
-        bias: The ensemble bias.
+        bias: The ensemble bias, and the transient if the value is a steady state.
         tail: What outcomes that no ensemble has sampled may add.
     """
 
@@ -215,22 +220,26 @@ class Richardson(NamedTuple):
         return _SAFETY * self._replace(order=order).gain()
 
     def error(
-        self, prev: Measured, last: Measured, mismatch: Entries, order: float
+        self,
+        prev: Measured,
+        last: Measured,
+        change: Measured,
+        mismatch: Entries,
+        order: float,
     ) -> SystematicError:
         """Bound the step error that remains after extrapolation.
 
-        `prev` and `last` are the last two differences, and `mismatch` is `mismatch_of`
-        the last two grids. The remainder is taken to be of this `order`, or of a lower
-        order if the differences fall more slowly. That is cautious: in a smooth equation
-        the remainder is of a higher order than the scheme.
+        `prev` and `last` are the last two differences, `change` is their sum with the
+        weights `self.change`, and `mismatch` is `mismatch_of` the last two grids. The
+        remainder is taken to be of this `order`, or of a lower order if the differences
+        fall more slowly. That is cautious: in a smooth equation the remainder is of a
+        higher order than the scheme.
         """
         xp, ratio = namespace(last.noise), self.counts[-1] / self.counts[-2]
         limit = ratio**order
         fall = (abs(prev.mean) + prev.noise / 2) / xp.where(last.clear > 0, last.likely, 1)
         fall = xp.where(last.clear > 0, xp.clip(fall, ratio**_LEAST_ORDER, limit), limit)
-        rest = SystematicError.of(
-            combined(self.change, [prev, last]), *[_SAFETY / (fall - 1)] * 2
-        )
+        rest = SystematicError.of(change, *[_SAFETY / (fall - 1)] * 2)
         # Extrapolation assumes that the measure is linear in the displacement of the
         # paths, so it is trusted less where the grids put the ensemble far apart.
         floor = xp.clip(mismatch, _LEFT_AT_LEAST, 1) * self.gain()
@@ -258,14 +267,14 @@ def unless_trusted(step: SystematicError, is_trusted: Any) -> SystematicError:
     return step.plus(xp.where(is_trusted, xp.zeros_like(step.noise), xp.inf))
 
 
-def mismatch_of(first: RunRecord, second: RunRecord) -> Float[Any, "*replicas times 1"]:
+def mismatch_of(first: Place, second: Place) -> Float[Any, "*replicas times 1"]:
     """Return how far apart two grids put the ensemble, in units of its width.
 
     Up to one counts as agreement. The states are compared because grids that all put the
     ensemble far from where it belongs can still agree on a measure, such as on a
     probability of zero.
     """
-    a, b, xp = first.summary, second.summary, namespace(first.extent)
+    a, b, xp = first, second, namespace(first.extent)
     extent = xp.maximum(first.extent, second.extent)[..., None, :]
     extent = xp.maximum(xp.minimum(abs(a.centre), abs(b.centre)), extent)
     limits, largest = np.finfo(extent.dtype), extent.max(axis=-1, keepdims=True)
@@ -275,7 +284,7 @@ def mismatch_of(first: RunRecord, second: RunRecord) -> Float[Any, "*replicas ti
     return xp.minimum(apart / allowed, 2).max(axis=-1, keepdims=True)
 
 
-# The ensemble bias.
+# The ensemble bias, and the transient of a steady state.
 
 
 def ensemble_bias(shift: Measured, ratio: float) -> SystematicError:
@@ -285,6 +294,16 @@ def ensemble_bias(shift: Measured, ratio: float) -> SystematicError:
     only as `1 / sqrt(N)`.
     """
     return SystematicError.of(shift, 1 / (ratio - 1), 1 / (ratio**0.5 - 1))
+
+
+def transient(shift: Measured) -> SystematicError:
+    """Bound the transient in a late average, from the `shift` of an earlier average.
+
+    The windows are `[B / 2, B]` and `[B, 2 B]`, where `B` is at least five relaxation
+    times. An exponential transient then falls more than 16-fold. One that stands out from
+    the noise is taken to fall only fourfold, as `1 / t**2` does.
+    """
+    return SystematicError.of(shift, 1 / 15, 1 / 3)
 
 
 # Tails.

@@ -288,7 +288,7 @@ def _compared(pair: tuple[RunRecord, States], is_finer: Any) -> Comparison:
 
 def _is_astray(comparison: Comparison) -> Bool[Any, ""]:
     """Return whether the other grid displaces the ensemble too far, or blows up."""
-    is_near = (mismatch_of(comparison.base, comparison.other) < _ASTRAY).all()
+    is_near = (mismatch_of(comparison.base.place, comparison.other.place) < _ASTRAY).all()
     return ~(is_near & namespace(is_near).isfinite(comparison.other.summary.mean).all())
 
 

@@ -61,13 +61,16 @@ _INSIDE = 1e-4
 GOLDEN = (5**0.5 - 1) / 2
 
 
-def _assured_order(problem: Problem) -> int:
+def assured_order(problem: Problem) -> float:
     """Return the weak order that can be relied on if the coefficients are smooth.
 
     The step error then has an expansion in powers of the step (Talay and Tubaro, 1990), but
-    with events or stiff modes the expansion may not hold yet.
+    with events or stiff modes the expansion may not hold yet. Beside the faces of a
+    support, the orders that published problems show lie between 1 and 2.
     """
-    return problem.order if resolves_motion(problem) and not problem.has_events else 1
+    if problem.has_outcomes or not resolves_motion(problem):
+        return 1
+    return problem.order if problem.sde.support is None else min(problem.order, 1.5)
 
 
 class Roughness(NamedTuple):
@@ -112,24 +115,35 @@ class Roughness(NamedTuple):
         """
         return (self.narrow - _ROUNDING > _SMOOTH * self.wide).any(axis=1)
 
+    def is_clipped(self, problem: Problem) -> Any:
+        """Return whether the paths meet a sharp change of the diffusion, as where a root is
+        clipped at zero, and no support provides for that.
+        """
+        is_large = (self.narrow[1] > _NEGLIGIBLE).any()
+        return self.has_kink[1] & is_large & (problem.sde.support is None)
+
     def may_stall(self, problem: Problem) -> Any:
         """Return whether the step error may stay the same over several grids.
 
-        That happens if the diffusion changes sharply beside a wall, as where the noise
-        vanishes there.
+        That happens if the diffusion is clipped beside a wall.
         """
-        is_large = (self.narrow[1] > _NEGLIGIBLE).any()
-        return self.has_kink[1] & is_large & bool(problem.sde.boundary)
+        return self.is_clipped(problem) & bool(problem.sde.boundary)
 
-    def order(self, problem: Problem) -> Any:
+    def order(self, problem: Problem, clips_root: bool) -> Any:
         """Return the weak order to expect of the step error.
 
         A kink leaves order 1. A jump in the diffusion leaves 1/2. So does a kink in the
         diffusion beside a boundary, since a Brownian bridge takes the noise to be constant.
+        So does the kink of an equation that `clips_root`, if the paths meet it.
+        With a support, a kink in the diffusion is taken to be the root at a face.
         """
-        is_rough = (self.has_kink if problem.sde.boundary else self.has_jump)[1]
-        smooth_order = _assured_order(problem)
-        return smooth_order - (smooth_order - 1) * self.has_kink.any() - 0.5 * is_rough
+        has_kink = self.has_kink & np.array([True, problem.sde.support is None])
+        is_rough = self.has_jump[1] | (has_kink[1] & bool(problem.sde.boundary))
+        is_rough |= self.is_clipped(problem) & clips_root
+        smooth_order = assured_order(problem)
+        return (
+            smooth_order - (smooth_order - 1) * (has_kink.any() | is_rough) - is_rough / 2
+        )
 
 
 class Survey(NamedTuple):
@@ -169,8 +183,12 @@ class Survey(NamedTuple):
         grid: Timeline,
         position: Position,
         states: States,
+        stride: Any,
     ) -> "Survey":
-        """Return the survey after the step that has taken the probes to `states`."""
+        """Return the survey after the step that has taken the probes to `states`.
+
+        The step stands for `stride` steps, of which the others are not surveyed.
+        """
         probes, dtype, dynamics = _probes(ensemble, states), states.dtype, _surveyed(plan)
         t0, dt = grid.t0.astype(dtype), position.elapsed - self.elapsed
         moves = states - self.states
@@ -216,7 +234,7 @@ class Survey(NamedTuple):
         by_drift, by_noise = jnp.sum(change, axis=1) * reciprocal(jnp.sum(step))
         number = jnp.maximum(position.num_done - 1, 0)
         bin_index = number * NUM_BINS // jnp.maximum(grid.num_steps, NUM_BINS)
-        old, weight = self.roughness, dt / (grid.t1 - grid.t0).astype(dtype)
+        old, weight = self.roughness, stride * dt / (grid.t1 - grid.t0).astype(dtype)
         near_wall, met_wall = self._at_walls(plan, probes, t0 + self.elapsed, dt, moves)
         roughness = Roughness(
             old.narrow + weight * narrow,

@@ -6,7 +6,7 @@ loop, and a `RunRecord` is what they keep of the result.
 
 import dataclasses
 import functools
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -23,13 +23,15 @@ from jpos._base.xla import joined, sliced
 from jpos._problem.initial import resampled
 from jpos._run.loop.carry import Carry
 from jpos._run.loop.loop import Loop
-from jpos._run.loop.task import AbstractTask, Inputs
+from jpos._run.loop.task import AbstractTask, Inputs, Resumed
 from jpos._run.plan.plan import Plan
 from jpos._run.plan.targets import with_choices
 from jpos._sampling.dense.generator_rule import Choices
+from jpos._step.dynamics import Dynamics
 from jpos._step.step import START, Seeds
 from jpos._trace.interpreter import can_trace
 
+from .faces import layer_error
 from .roughness import Roughness, Survey
 from .unseen import unseen_effects
 
@@ -37,6 +39,11 @@ from .unseen import unseen_effects
 # that no path has reached. The last is about 440, which takes a normal ensemble beyond any
 # probability that counts.
 _STRETCHES = 1.5 ** np.arange(16)
+# About the most steps that measure the roughness in a run for a steady state.
+_STEADY_SURVEYS = 256
+
+# Maps the equation, the time and the states to entries whose mean is known to be zero.
+ControlVariates = Callable[[Dynamics, Time, States], Inexact[Array, "entries samples"]]
 
 
 class Summary(NamedTuple):
@@ -57,6 +64,7 @@ class Summary(NamedTuple):
         by_group: The mean in each group of the paths, if they are grouped.
         unflipped: The effect of a switch that no path has flipped, if there are switches.
         grain: In float32, how much the rounding of the states can move the mean.
+        layer: With a support, how much the mean may depend on the paths beside a face.
     """
 
     mean: Any
@@ -69,6 +77,15 @@ class Summary(NamedTuple):
     by_group: Any = None
     unflipped: Any = None
     grain: Any = None
+    layer: Any = None
+
+
+class Place(NamedTuple):
+    """Where a run has put the ensemble. `Summary` and `RunRecord` explain the fields."""
+
+    centre: Any
+    width: Any
+    extent: Any
 
 
 class RunRecord(NamedTuple):
@@ -89,6 +106,10 @@ class RunRecord(NamedTuple):
         """Extract the record from the last carry of a `SummaryLoop`."""
         return cls(carry.records, carry.watched.roughness, carry.watched.extent)
 
+    @property
+    def place(self) -> Place:
+        return Place(self.summary.centre, self.summary.width, self.extent)
+
 
 class SummaryTask(AbstractTask):
     """The task of running ensembles on grids that share a Brownian path.
@@ -99,11 +120,17 @@ class SummaryTask(AbstractTask):
         num_probes: The most paths that measure the roughness.
         num_groups: The number of equal groups of paths in which the mean is also taken.
         choices: The solve's choices of targets, which these ensembles are to follow.
+        controls: Control variates that are subtracted from the measure.
     """
 
     num_probes: int = eqx.field(static=True)
     num_groups: int = eqx.field(static=True, default=1)
     choices: Choices | None = None
+    controls: ControlVariates | None = None
+
+    @property
+    def loop_type(self) -> "type[SummaryLoop]":
+        return SummaryLoop
 
     def plan(self, inputs: Inputs) -> Plan:
         problem, grid = self.problem, inputs.grid
@@ -121,8 +148,10 @@ class SummaryTask(AbstractTask):
     def loop(self, plan: Plan, ensemble: Ensemble, seeds: Seeds, inputs: Inputs) -> Loop:
         assert inputs.grid is not None
         grid = self.problem.timeline.padded(*inputs.grid.steps, inputs.grid.usual_dt)
-        probes = self.num_probes, inputs.surveys
-        return SummaryLoop(plan, ensemble, seeds, grid, *probes, self.num_groups)
+        probes, steady = (self.num_probes, inputs.surveys), (self.controls, inputs.resumed)
+        return self.loop_type(
+            plan, ensemble, seeds, grid, *probes, self.num_groups, *steady
+        )
 
 
 @dataclasses.dataclass(frozen=True)
@@ -133,15 +162,29 @@ class SummaryLoop(Loop):
         num_probes: The number of paths, from the first on, that measure the roughness.
         surveys: Whether this run measures the roughness. The flag is traced.
         num_groups: The number of equal groups of paths in which the mean is also taken.
+        controls: Control variates that are subtracted from the measure.
+        resumed: In a run for a steady state, the states that it may begin with.
     """
 
     num_probes: int
     surveys: Any
     num_groups: int
+    controls: ControlVariates | None
+    resumed: Resumed | None
 
     def begin(self, replica: Any = 0) -> Carry:
         """Return the first carry, less what no bound needs, which is then not compiled."""
-        return super().begin(replica)._replace(start=None, diagnostics=None, choices=None)
+        carry = super().begin(replica)._replace(start=None, diagnostics=None, choices=None)
+        if self.resumed is None:
+            return carry
+        (states, moving, is_given), history = self.resumed, carry.history
+        states = jnp.where(is_given, states, carry.states)
+        history = history and history._replace(
+            moving=jnp.where(is_given, moving, history.moving)
+        )
+        return self.watch(
+            self.grid.t0, carry._replace(states=states, history=history, watched=None)
+        )
 
     def watch(self, t: Time, carry: Carry) -> Carry:
         states, survey = carry.states[:, : self.num_probes], carry.watched
@@ -152,15 +195,25 @@ class SummaryLoop(Loop):
                 carry = super().watch(t, carry)
             return carry._replace(watched=survey.extended(self.ensemble, states))
 
-        def surveyed() -> Survey:
-            return survey.after(self.plan, self.ensemble, self.grid, carry.position, states)
+        # A run for a steady state is long and alike throughout, so a few steps suffice.
+        stride, is_due, skipped = 1, self.surveys, survey
+        if self.resumed is not None:
+            stride = _survey_stride(self.grid.num_steps)
+            is_due &= carry.num_done % stride == 0
+            skipped = survey._replace(elapsed=carry.elapsed, states=states)
 
-        after = lax.cond(self.surveys, surveyed, lambda: survey)
+        def surveyed() -> Survey:
+            place = self.grid, carry.position, states
+            return survey.after(self.plan, self.ensemble, *place, stride)
+
+        after = lax.cond(is_due, surveyed, lambda: skipped)
         return carry._replace(watched=after.extended(self.ensemble, states))
 
     def record(self, t: Time, carry: Carry) -> Summary:
         ensemble, states = self.ensemble, carry.states
         values = self._entries(t, states)
+        if self.controls is not None:
+            values -= self.controls(self.plan.equation.dynamics, t, states)
         (mean, deviations, spread), (centre, _, width) = self._spreads(values, states)
         peak, least = ensemble.max(jnp.stack([deviations, -deviations]))
         least, offsets = -least[:, None], states - centre[:, None]
@@ -195,7 +248,15 @@ class SummaryLoop(Loop):
             by_group=groups.mean(axis=-1).T if self.num_groups > 1 else None,
             unflipped=unseen_effects(self.plan, self._entries, *place),
             grain=self._grain(t, states),
+            layer=self._layer(t, carry),
         )
+
+    def _layer(self, t: Time, carry: Carry) -> Float[Array, " entries"] | None:
+        if (support := self.plan.events.support) is None:
+            return None
+        dt = carry.elapsed / jnp.maximum(carry.num_done, 1).astype(t.dtype)
+        entries, place = functools.partial(self._entries, t), (t, dt, carry.states)
+        return layer_error(support, self.plan.dynamics, entries, *place, self.ensemble)
 
     def _grain(self, t: Time, states: States) -> Float[Array, " entries"] | None:
         """Return how much rounding the states to float32 can move each entry, or `None`.
@@ -234,9 +295,22 @@ class SummaryLoop(Loop):
             )
 
     def _entries(self, t: Time, states: States) -> Inexact[Array, "entries samples"]:
-        """Return the measure of each path, flattened into entries."""
-        leaves = jax.tree.leaves(self.plan.values(t, states))
-        return joined([leaf.reshape(-1, states.shape[1]) for leaf in leaves])
+        return entries_of(self.plan, t, states)
+
+
+def entries_of(plan: Plan, t: Time, states: States) -> Inexact[Array, "entries samples"]:
+    """Return the measure of each path, flattened into entries."""
+    leaves = jax.tree.leaves(plan.values(t, states))
+    return joined([leaf.reshape(-1, states.shape[1]) for leaf in leaves])
+
+
+def num_surveyed(num_steps: int) -> int:
+    """Return how many steps of a run for a steady state measure the roughness."""
+    return num_steps // _survey_stride(num_steps)
+
+
+def _survey_stride(num_steps: Any) -> Any:
+    return 1 + num_steps // _STEADY_SURVEYS
 
 
 def like_measure(entries: Any, like: Any) -> Any:

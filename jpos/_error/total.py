@@ -15,6 +15,7 @@ from jax import lax
 from jax.sharding import Mesh
 from jaxtyping import PRNGKeyArray, PyTree
 
+from jpos._base import checks
 from jpos._base.host import namespace
 from jpos._base.programs import program
 from jpos._base.promotion import standard_promotion
@@ -28,7 +29,9 @@ from jpos._sampling.dense.generator_rule import Choices
 from . import account
 from .account import ByReplica, Entries, Errors, Measured, SystematicError, Tail
 from .comparison import Comparison, Comparisons, ComparisonSizes
+from .faces import NEEDS_SUPPORT
 from .rare_jumps import RareJumps
+from .roughness import Roughness
 from .runs import like_measure
 from .stalled import stalled_error
 
@@ -60,7 +63,11 @@ def total_error_on_host(
     with np.errstate(all="ignore"):
         comparisons = Comparisons.of(problem, outline, key, sizes, means.mean(0), choices)
         pairs = comparisons.on_host(mesh, monitor, name)
-        return _like_mean(problem, outline, _bound(problem, outline, means, pairs, sizes))
+        total = _bound(problem, outline, means, pairs, sizes)
+        is_clipped = outline.clips_root and _roughness(pairs).is_clipped(problem)
+        if is_clipped and np.any(_step_error(problem, outline, pairs).least > total / 2):
+            checks.warn(NEEDS_SUPPORT)
+        return _like_mean(problem, outline, total)
 
 
 @standard_promotion
@@ -184,7 +191,9 @@ def _errors(
             account.combined([1, -1], [small, mean]), max(ratio, 2)
         )
         unseen += tail.bias(mean.noise / 2 * num_replicas**0.5)
-    step, xp = _step_error(problem, pairs), namespace(means)
+    step, xp = _step_error(problem, outline, pairs), namespace(means)
+    if summary.layer is not None:
+        step = step.plus(summary.layer.mean(axis=0))
     if outline.loses_fast_modes:
         dt = xp.asarray(problem.timeline.longest_dt(near_saves=True))
         step = step.plus(
@@ -193,23 +202,27 @@ def _errors(
     return Errors(value, sampling, rounding, step, bias, unseen)
 
 
-def _step_error(problem: Problem, pairs: Comparison) -> SystematicError:
+def _step_error(problem: Problem, outline: Outline, pairs: Comparison) -> SystematicError:
     """Bound the step error from the differences between the grids of the comparisons.
 
     The bound is infinite if the grids put the ensemble in different places, or if the steps
     are too long for a feature of the coefficients.
     """
     xp, dtype = namespace(pairs.states), pairs.base.extent.dtype
-    # Only one run has surveyed the roughness, and the others hold zeros.
-    roughness = jax.tree.map(lambda leaf: leaf.sum(axis=0), pairs.base.roughness)
-    order = roughness.order(problem).astype(dtype)
+    roughness = _roughness(pairs)
+    order = roughness.order(problem, outline.clips_root).astype(dtype)
     ratio = xp.where(pairs.is_finer, 0.5, 2).astype(dtype)[:, None, None]
     differences = pairs.other.summary.mean - pairs.base.summary.mean
     step = account.grid_error(_measured(differences / (ratio**order - 1)), order, ratio)
-    mismatch = xp.median(account.mismatch_of(pairs.base, pairs.other), axis=0)
+    mismatch = xp.median(account.mismatch_of(pairs.base.place, pairs.other.place), axis=0)
     # Two grids cannot tell an error that stalls from one that has gone.
     is_long = roughness.is_unresolved | roughness.may_stall(problem)
     return account.unless_trusted(step, (mismatch <= 1) & ~is_long)
+
+
+def _roughness(pairs: Comparison) -> Roughness:
+    # Only one run has surveyed the roughness, and the others hold zeros.
+    return jax.tree.map(lambda leaf: leaf.sum(axis=0), pairs.base.roughness)
 
 
 def _measured(rows: Any) -> Measured:

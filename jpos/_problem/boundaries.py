@@ -1,14 +1,15 @@
-"""Absorbing, resetting and reflecting walls: the argument `boundary` of an `SDE`."""
+"""Walls and boxes: the `boundary` of an `SDE`, and its `support`."""
 
 from typing import Any, Literal
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PyTree
 
 from jpos._base import checks
-from jpos._base.state import UserFunction, is_numbers
+from jpos._base.state import Layout, State, UserFunction, is_numbers
 
 
 class AbstractBoundary(eqx.Module):
@@ -74,16 +75,56 @@ class Reflecting(AbstractBoundary):
     high: PyTree
 
     def __init__(self, low: Any, high: Any):
-        self.low, self.high = _bounds("low", low), _bounds("high", high)
-        try:
-            pairs = jax.tree.map(_is_empty, *_broadcast(self.low, self.high))
-        except ValueError as error:
-            raise ValueError(
-                f"`low` = {low!r} and `high` = {high!r} must each be a number, or be "
-                "shaped like the state."
-            ) from error
-        if any(jax.tree.leaves(pairs)):
-            raise ValueError(f"`low` = {low!r} must be below `high` = {high!r}.")
+        self.low, self.high = _box(low, high)
+
+
+def as_support(support: Any) -> tuple[PyTree, PyTree] | None:
+    """Check the `support` of an equation, and return its two bounds as arrays."""
+    if support is None:
+        return None
+    if not (isinstance(support, tuple | list) and len(support) == 2):
+        raise ValueError(
+            "`support` must be a pair `(low, high)`, such as `(0, jnp.inf)`, not "
+            f"{support!r}."
+        )
+    try:
+        return _box(*support)
+    except ValueError as error:
+        raise ValueError(f"In `support`: {error}") from error
+
+
+def _box(low: Any, high: Any) -> tuple[PyTree, PyTree]:
+    """Check the bounds of a box, and return them as pytrees of real arrays."""
+    bounds = _bounds("low", low), _bounds("high", high)
+    try:
+        pairs = jax.tree.map(_is_empty, *_broadcast(*bounds))
+    except ValueError as error:
+        raise ValueError(
+            f"`low` = {low!r} and `high` = {high!r} must each be a number, or be shaped "
+            "like the state."
+        ) from error
+    if any(jax.tree.leaves(pairs)):
+        raise ValueError(f"`low` = {low!r} must be below `high` = {high!r}.")
+    return bounds
+
+
+def flat_bounds(name: str, bounds: PyTree, layout: Layout) -> State:
+    """Return the `bounds` of a box as a flat state. `name` is for an error message."""
+    if jax.tree_util.treedef_is_leaf(layout.structure) and isinstance(bounds, list | tuple):
+        bounds = jnp.asarray(bounds)
+    leaves, structure = jax.tree.flatten(bounds)
+    if eqx.is_array(bounds) and bounds.ndim == 0:
+        leaves, structure = leaves * len(layout.shapes), layout.structure
+    if structure != layout.structure or any(
+        leaf.shape not in ((), shape)
+        for leaf, shape in zip(leaves, layout.shapes, strict=True)
+    ):
+        shapes = jax.tree.unflatten(layout.structure, layout.shapes)
+        raise ValueError(
+            f"{name} must be a number or be shaped like the state, "
+            f"{shapes}, but has the shape {jax.tree.map(np.shape, bounds)}."
+        )
+    return layout.flatten(list(map(jnp.asarray, leaves)))
 
 
 def as_boundaries(boundary: Any) -> tuple[AbstractBoundary, ...]:

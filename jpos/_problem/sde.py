@@ -7,7 +7,7 @@ import equinox as eqx
 from jpos._base import checks
 from jpos._base.state import UserFunction
 
-from .boundaries import AbstractBoundary, as_boundaries
+from .boundaries import AbstractBoundary, as_boundaries, as_support
 from .jumps import as_jumps
 from .linear import as_operators
 from .updates import as_updates
@@ -60,6 +60,10 @@ class SDE(eqx.Module):
         manifold: A function `f(t, x, args)` that returns a real scalar or 1-D array. Every
             path stays on the surface `f = 0`, to rounding, and must start there. Any part
             of the drift or the diffusion that is normal to this surface is removed.
+        support: A box `(low, high)` that the exact solution never leaves, such as
+            `(0, jnp.inf)` for a variance. Each bound is a number, or shaped like the state.
+            On the faces the noise across them must vanish, and the drift must not point
+            outwards. The steps then stay in the box, with the right moments near a face.
     """
 
     drift: UserFunction
@@ -76,6 +80,7 @@ class SDE(eqx.Module):
     jumps: Any = eqx.field(default=None, kw_only=True, converter=as_jumps)
     updates: Any = eqx.field(default=None, kw_only=True, converter=as_updates)
     manifold: UserFunction | None = eqx.field(default=None, kw_only=True)
+    support: Any = eqx.field(default=None, kw_only=True, converter=as_support)
 
     @property
     def _boundaries(self) -> tuple[AbstractBoundary, ...]:

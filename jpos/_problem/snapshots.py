@@ -101,6 +101,7 @@ def sde_snapshot(sde: SDE, layout: Layout, args: PyTree) -> tuple[SDE, Layout]:
         jumps=list(map(jump, sde.jumps)),
         updates=[Update(update.times, maps[id(update.apply)]) for update in sde.updates],
         manifold=None if sde.manifold is None else take("manifold", sde.manifold),
+        support=sde.support,
     ), layout
 
 

@@ -87,6 +87,11 @@ class RESULTS(eqx.Enumeration):
         "the surface is smooth, with a gradient that is not zero, and that `drift` and "
         "`diffusion` are finite near it."
     )
+    outside_support = (
+        "A path starts outside of `support`, or a jump, an update or a reset puts it "
+        "there. Choose an `initial` that lies inside, which a `Normal` does not, and keep "
+        "each `change` and `apply` inside too."
+    )
 
 
 # The names of the outcomes, in the order in which `RESULTS` defines and numbers them.
@@ -106,6 +111,7 @@ NAMES = (
     "linear_too_fast",
     "start_off_manifold",
     "projection_failed",
+    "outside_support",
 )
 
 
@@ -125,7 +131,13 @@ def name_of(result: Any) -> str:
 
 
 # Only other arguments can mend these outcomes, so they raise a `ValueError`.
-_BAD_INPUT = ("start_outside", "negative_rate", "linear_too_fast", "start_off_manifold")
+_BAD_INPUT = (
+    "start_outside",
+    "negative_rate",
+    "linear_too_fast",
+    "start_off_manifold",
+    "outside_support",
+)
 
 
 def refuse_bad_input(name: str) -> None:

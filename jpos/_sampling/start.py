@@ -30,7 +30,7 @@ from jpos._sampling.dense.basis import UNCONSTRAINED, Basis, Constraints
 from jpos._sampling.projection.screening import Targets
 from jpos._sampling.projection.shift import project
 from jpos._sampling.sources.base import NoiseSource
-from jpos._sampling.wide.antithetic import paired
+from jpos._sampling.wide.antithetic import Antithetic
 from jpos._step.dynamics import Dynamics
 from jpos._step.step import START, Seeds
 
@@ -47,13 +47,13 @@ class Start:
     """How the first ensemble is drawn and improved, in the order of the attributes.
 
     Attributes:
-        is_paired: Whether the latent normal numbers come in antithetic pairs.
+        antithetic: May form antithetic pairs of the latent normal numbers.
         optimized: Gives the latent numbers exact moments, in closed form.
         basis: The dense constraints whose exact means are then met, by a further shift.
         gate: Decides whether derivatives pass through that shift.
     """
 
-    is_paired: bool = False
+    antithetic: Antithetic | None = None
     optimized: Callable[[Noises, Ensemble], Noises] | None = None
     basis: Basis = UNCONSTRAINED
     gate: Gate = opened
@@ -80,8 +80,10 @@ class Start:
             ), no_diagnostics
         size, transform = layout_of(initial).size, each(transform_of(initial, layout))
         latent = source.latent(seeds, ensemble, size, layout.dtype)
-        if self.is_paired:
-            latent = paired(latent, ensemble)
+        if self.antithetic is not None:
+            latent = self.antithetic.paired(
+                latent, dynamics, t0, transform(latent), ensemble
+            )
         if self.optimized is not None:
             latent = self.optimized(latent, ensemble)
         if not basis.blocks:

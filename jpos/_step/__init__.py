@@ -7,6 +7,7 @@ noise is drawn and improved is the business of `_sampling`. In reading order:
 - `dynamics`: the equation in real Itô form, for one flat state vector.
 - `manifold`: the equation constrained to a surface, and the retraction onto that surface.
 - `schemes/`: explicit, exponential and implicit steps of one trajectory.
+- `support/`: the step that stays in a box on whose faces the noise vanishes.
 - `step`: `Step`, which applies a scheme to an ensemble and owns the step's random streams.
 - `events/`: the boundaries and jumps that paths meet during a step.
 - `thresholds/`: the derivatives that autodiff misses where a drift, a measure or an update

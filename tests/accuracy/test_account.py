@@ -4,8 +4,15 @@ import numpy as np
 import pytest
 from helpers import assert_close
 
-from jpos._error.account import Errors, Measured, Richardson, SystematicError, ensemble_bias
-from jpos._error.search.allocation import Demand, allocated
+from jpos._error.account import (
+    Errors,
+    Measured,
+    Richardson,
+    SystematicError,
+    combined,
+    ensemble_bias,
+)
+from jpos._error.search.allocation import allocated
 from jpos._error.search.schedule import Schedule
 
 COUNTS = np.array([11, 23, 47])
@@ -24,7 +31,9 @@ def extrapolated(errors, mismatch=0.01, order=2):
     """The value and its bound, from grids with these errors."""
     far, near = (measured(difference) for difference in np.diff(errors))
     richardson = Richardson(COUNTS.tolist(), 2)
-    step = richardson.error(far, near, np.array(mismatch), order)
+    step = richardson.error(
+        far, near, combined(richardson.change, [far, near]), np.array(mismatch), order
+    )
     return abs(errors[-1] + richardson.gain() * near.mean), step.likely + step.noise
 
 
@@ -83,12 +92,13 @@ def test_grids_share_no_point_but_the_fixed_ones():
     assert np.min(np.diff(np.sort(np.concatenate(inner)))) > 1e-5
 
 
-def test_counts_follow_the_rule_of_giles_and_take_the_better_method():
-    terms = [
-        [Demand(1e4, 1.0, 0, 4, np.inf)],
-        [Demand(1e2, 9.0, 0, 4, np.inf), Demand(1e2, 4.0, 0, 4, np.inf)],
-    ]
-    found = allocated(terms, 1, 1.0)
-    assert list(found.places) == [0, 1]
-    assert_close(found.counts[0] / found.counts[1], 20, rtol=0.06)
-    assert_close(found.seconds, (100 + 20) ** 2 * 2.04**2 / 0.9, rtol=0.06)
+def test_counts_follow_the_rule_of_giles():
+    counts = allocated(np.array([1e4, 1e2]), np.array([1.0, 4]), np.ones(2), aim=1.0)
+    assert_close(counts, 120 * np.array([100, 5]), rtol=1e-12)
+
+
+def test_a_term_with_too_many_samples_leaves_more_noise_to_the_others():
+    counts = allocated(
+        np.array([1e4, 1e2]), np.array([1.0, 4]), np.array([1, 1e3]), aim=1.0
+    )
+    assert_close(counts, np.array([1e4 / 0.9, 1e3]), rtol=1e-12)

@@ -9,9 +9,10 @@ from helpers import BROWNIAN, KEY, assert_close
 
 import jpos
 from jpos._error.search.goal import Deadline
-from jpos._error.search.methods import Methods
+from jpos._error.search.ladder import Ladder
 from jpos._error.search.sampler import Context, Term, TermKind
 from jpos._error.search.schedule import Schedule
+from jpos._run.loop.monitor import Monitor
 from jpos._run.plan.outline import outline_of
 from jpos._run.setup.arguments import make_problem
 
@@ -35,11 +36,12 @@ def test_the_grids_of_a_difference_share_a_path_with_opposite_bridges(method, le
     )
     problem = dataclasses.replace(problem, method=jpos.Sobol())
     context = Context((0,), Deadline(600.0, lambda _: None), None)
-    methods = Methods(problem, outline_of(problem, shares_noise=True), None, context)
+    ladder = Ladder(problem, outline_of(problem, shares_noise=True), None, context)
     schedule, term = Schedule.of(np.zeros(0), 1.0, 0.0), Term(TermKind.difference, level)
-    sampler = methods._sampler(method, 2048, schedule, 0)
-    inputs = sampler._inputs(term, 0, sampler._grids(term, 0))
-    fine, coarse, opposite = (sampler._finished(i, lambda end: end.states) for i in inputs)
+    sampler = ladder.sampler(method, 2048, schedule, 0)
+    batches = sampler._batches(term, 0, [sampler._grids(term, 0)])
+    ends = [sampler.kernel.launched(batch, Monitor()).states for batch in batches]
+    fine, coarse, opposite = sampler.kernel.each_on_host(ends)[0]
 
     for states in (fine, opposite):
         assert_close(states[0], coarse[0], atol=1e-12)

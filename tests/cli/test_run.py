@@ -146,3 +146,15 @@ def test_the_files_are_written_if_the_reader_of_the_output_has_left(tmp_path):
     with os.fdopen(writer) as pipe:
         subprocess.run(command, stdout=pipe, stderr=pipe, check=True)
     assert_close(jpos.load(tmp_path / "result.npz").mean[-1], 0.75**4, rtol=1e-6)
+
+
+@pytest.mark.slow
+@pytest.mark.long_running
+def test_a_steady_state_on_all_devices(tmp_path, capsys):
+    config = 'model = "ornstein_uhlenbeck"\n[solver]\nt1 = inf\nrtol = 0.02\n'
+    arguments = ["run", write(tmp_path, config), "--out", str(tmp_path / "out")]
+    assert main([*arguments, "--all-devices"]) == 0
+    assert "t = inf" in capsys.readouterr().out
+    found = jpos.load(tmp_path / "out" / "result.npz")
+    assert abs(found.value["x^2"] - 25.625) <= found.error["x^2"] + 1e-9
+    assert main([*arguments, "--resume"]) == 0

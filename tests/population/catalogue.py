@@ -5,6 +5,7 @@ import functools
 import jax
 import numpy as np
 
+from .edges import CLIPPED, SUPPORTED, square_roots, steady_wells
 from .events import absorbed, counts, exit_times, jump_diffusions, reflected
 from .families import (
     centre_of_wells,
@@ -102,9 +103,19 @@ _MAPS = {
     "sphere in 8, float32": _in_float32(functools.partial(spheres, size=8)),
 }
 
-ALL, FAMILIES = _FIRST | _SLOPES | _MAPS, _FIRST | _MAPS
+_ROOTS = {
+    "square roots": functools.partial(square_roots, sde=SUPPORTED),
+    "square roots, clipped": functools.partial(square_roots, sde=CLIPPED),
+}
+# These have only `estimate` tested.
+_STEADY = {"steady wells": steady_wells, "steady wells, float32": _in_float32(steady_wells)}
+
+ALL, FAMILIES = _FIRST | _SLOPES | _MAPS | _ROOTS | _STEADY, _FIRST | _MAPS | _ROOTS
+FOR_ESTIMATE = FAMILIES | _STEADY
 # A reset refuses derivatives, and a start on a sphere cannot be varied freely.
-FOR_DERIVATIVES = [name for name in ALL if not name.startswith(("resets", "sphere"))]
+FOR_DERIVATIVES = [
+    name for name in _FIRST | _SLOPES | _MAPS if not name.startswith(("resets", "sphere"))
+]
 
 
 def draw(family, seed, number):

@@ -13,7 +13,7 @@ from . import answers
 
 
 class Case(NamedTuple):
-    """A problem on the times 0 to 1, with the mean and variance of each measure."""
+    """A problem on the times 0 to `t1`, with the mean and variance of each measure."""
 
     family: str
     sde: jpos.SDE
@@ -25,6 +25,7 @@ class Case(NamedTuple):
     variance: np.ndarray
     float64: bool = True
     scheme: Any = None  # One that the equation needs.
+    t1: float = 1.0  # Only `estimate` takes another.
 
 
 def decades(rng, low, high):

@@ -171,7 +171,7 @@ def estimate(case, entry, tol, key, max_seconds):
         return jpos.estimate(
             case.sde,
             jpos.Normal(*start),
-            t1=1.0,
+            t1=case.t1,
             args=args,
             measure=_Entry(case.measure, jnp.eye(len(case.kinds))[entry]),
             scheme=case.scheme,

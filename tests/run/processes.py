@@ -40,3 +40,9 @@ for _ in range(2):
     print(f"mean {float(solution.mean[-1]):.17e}, and error {error:.17e}", flush=True)
     if fate == "die" and rank == 1:
         os._exit(1)
+
+settings = {"t1": 1.0, "measure": lambda t, x, args: x, "args": model.args, "mesh": mesh}
+found = jpos.estimate(
+    model.sde, jpos.Point(0.5), tol=5e-4, key=jax.random.key(0), **settings
+)
+print(f"mean {found.value:.17e}, and error {found.error:.17e}", flush=True)

@@ -216,7 +216,7 @@ def launch(count, fate="live"):
 def test_two_processes_equal_one():
     (_, (alone,)), (codes, means) = launch(1), launch(2)
     assert codes == [0, 0]
-    assert len(alone) == 2
+    assert len(alone) == 3  # Two solves and an estimate.
     assert_close(means, [alone, alone], atol=1e-12)
 
 

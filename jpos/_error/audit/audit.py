@@ -73,7 +73,7 @@ def _combined(flags: dict[Doubt, Flag]) -> Doubts:
 
 
 def _of_equation(plan: Plan, probes: Probes, dt: Time, pushed: Pushed) -> dict[Doubt, Flag]:
-    """Test the functions that a step differentiates, reflecting walls, and jump sizes."""
+    """Test the functions that a step differentiates, walls, a support and jump sizes."""
     problem, dynamics, events = plan.problem, plan.equation.dynamics, plan.events
     flags: dict[Doubt, Flag] = {}
     # A diffusion that ignores the state has no Stratonovich correction to get wrong.
@@ -91,6 +91,8 @@ def _of_equation(plan: Plan, probes: Probes, dt: Time, pushed: Pushed) -> dict[D
         flags[Doubt.distance_misleads] = slopes.misleads(events.domain.gaps, probes, lines)
     if pushed is not None:
         flags[Doubt.wall_without_noise] = walls.holds_inertia(dynamics, probes, pushed)
+    if events.support is not None:
+        flags[Doubt.support_leaks] = walls.leaks(events.support, dynamics, probes)
     if events.jumps is not None:
         flags[Doubt.jumps_rounded] = rounding.rounds_jumps(events.jumps.channels, probes)
     return flags

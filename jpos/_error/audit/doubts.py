@@ -22,6 +22,7 @@ class Doubt(enum.IntFlag):
     covariance_distorted = 512
     coupling_unresolved = 1024
     steps_rounded = 2048
+    support_leaks = 4096
 
 
 _MISLEADS = (
@@ -51,6 +52,12 @@ _REASONS = {
         "velocity, so paths stick to it and do not bounce. Use `Resetting`, and reverse it "
         "in `apply`. If they should stick, as an empty reservoir does, give "
         "that component a tiny `diffusion`."
+    ),
+    Doubt.support_leaks: (
+        "On a face of `support`, the `diffusion` across it does not vanish, or the `drift` "
+        "points outwards, so the exact solution leaves that box. Give that component an "
+        "infinite bound, or state what happens at the face with `Reflecting` or "
+        "`Absorbing`."
     ),
     Doubt.jumps_rounded: (
         "The state is too large for its precision to hold the `change` of `jumps`, so "

@@ -32,6 +32,11 @@ _WALL_WITHOUT_NOISE = (
     "only just reach it. Give the components in `distance` some noise, or take a "
     "difference of two solves."
 )
+_RESTS_ON_FACES = (
+    "Paths come to rest on a face of `support`, and a derivative would miss the change in "
+    "their share. That matters here because nearly all paths do, or because `measure` has "
+    "a step or the equation an absorbing wall. Take a difference of two solves."
+)
 _BOUNCES = (
     "With `Reflecting`, a second derivative would miss the change in which paths meet a "
     "wall. Take a difference of two first derivatives."
@@ -110,6 +115,14 @@ def with_derivatives_tested(
     if events.domain is not None and events.domain.stops:
         is_quiet = _has_quiet_wall(plan, events.domain, probes)
         means = with_derivative_test(_quiet_wall, throw, means, (states, is_quiet))
+    if events.support is not None:
+        # Without a step, the paths that still move carry the derivative.
+        has_step = bool(events.domain and events.domain.stops) or has_steps(
+            plan.measure.closed.eqns
+        )
+        at_rest = jnp.any(jax.vmap(events.support.on_faces)(probes.last), axis=1)
+        is_missed = jnp.mean(at_rest) > (0 if has_step else 0.9)
+        means = with_derivative_test(_on_faces, throw, means, (states, is_missed))
     for traced in traces:
         means = with_roots_tested(means, traced, probes)
     return means, samples
@@ -131,6 +144,12 @@ def _has_quiet_wall(plan: Plan, domain: Domain, probes: Probes) -> Flag:
 def _quiet_wall(order: int, inputs: tuple[Array, Flag], _: Any) -> Iterator[Refusal]:
     """Refuse a derivative if the flag in `inputs` marks a wall without noise."""
     yield Refusal(inputs[1], _WALL_WITHOUT_NOISE)
+
+
+def _on_faces(order: int, inputs: tuple[Array, Flag], is_varied: Any) -> Iterator[Refusal]:
+    """Refuse a derivative of the states if the flag in `inputs` is set."""
+    if is_varied[0]:
+        yield Refusal(inputs[1], _RESTS_ON_FACES)
 
 
 def _borrowed_time(

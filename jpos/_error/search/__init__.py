@@ -1,15 +1,16 @@
 """The adaptive multilevel Monte Carlo search behind `estimate`.
 
-The value is a sum of *terms*: the mean on a coarse grid, and the differences between ever
-finer grids. The search works in rounds. Each round samples some terms, bounds the errors,
-and forecasts which grids, methods and numbers of ensembles will reach the tolerance
-soonest. Choices rest on a model of the cost, not on timings, so a key gives the same result
-unless the time limit is reached.
+The value is a weighted sum of *terms*, each a mean on one grid or a difference between two
+grids. The search works in rounds. Each round samples some terms and bounds the errors. The
+next round then refines the grids, climbs the ladder of methods, or adds samples by Giles's
+rule. Choices rest on counted work, not on timings, so a key gives the same result unless
+the time limit is reached.
 
 Before the first round:
 
 - `goal`: the tolerance and the time limit.
-- `checks`: what the states of a pilot run show about the equation.
+- `pilot`: the first run, which chooses the grids.
+- `checks`: what the states of that run show about the equation.
 - `split_times`: finds the times at which a coefficient turns or switches.
 - `schedule`: the grid of each level, through those times.
 
@@ -17,13 +18,15 @@ Sampling the terms:
 
 - `sampler`: runs ensembles of one method and size for any term.
 - `tally`: accumulates the ensembles of one term.
-- `levels`: combines the tallies into the value and its errors.
+- `design`: the two ways to make a value of terms.
+- `levels`: combines the tallies of a design into the value and its errors.
 
 Deciding what to sample next:
 
-- `methods`: the samplers that could be compiled, their ensemble sizes, and what they cost.
-- `allocation`: the cheapest numbers of samples that meet a bound on the noise.
-- `forecast`: the quickest plan over all levels and samplers.
+- `ladder`: the methods in the order in which they are tried, and their ensemble sizes.
+- `scouting`: a rough run that sizes the first ranked ensembles.
+- `allocation`: Giles's numbers of samples, which meet a bound on the noise with least work.
+- `forecast`: the work that a design still needs to reach the tolerance.
 - `search`: the loop over the rounds.
 - `reasons`: how the search ended, and a remedy if it gave up.
 """

@@ -6,6 +6,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
+from jax.experimental import multihost_utils
 
 from jpos._error.account import Entries, Errors, Flags
 from jpos._run.loop.kernel import BLOCK_SECONDS
@@ -25,17 +26,29 @@ class Deadline:
     """The time limit of a search, which also reports its progress.
 
     The progress is the larger of the share of the time that has passed, and `done`, the
-    share of the work that the search believes to be finished.
+    share of the work that the search believes to be finished. If the search
+    `is_shared` by several processes, all read the clock of the first, and so stop together.
     """
 
-    def __init__(self, max_seconds: float, report: Callable[[float], None]):
-        self._start = self._checked = time.monotonic()
+    def __init__(
+        self, max_seconds: float, report: Callable[[float], None], is_shared: bool = False
+    ):
+        self._is_shared = is_shared
+        self._start = self._checked = self._now()
         self._max_seconds, self._report = max_seconds, report
         self._grace, self.done = _GRACE_SECONDS, 0.0
 
     @property
     def seconds_left(self) -> float:
-        return self._start + self._max_seconds - time.monotonic()
+        return self._start + self._max_seconds - self._now()
+
+    def _now(self) -> float:
+        if not self._is_shared:
+            return time.monotonic()
+        # As two integers, since float32 would round the time.
+        parts = np.array(divmod(round(1e3 * time.monotonic()), 2**20), np.int32)
+        high, low = map(int, multihost_utils.broadcast_one_to_all(parts))
+        return (high * 2**20 + low) / 1e3
 
     def end_grace(self) -> None:
         """Enforce the limit strictly from now on, since there is a first value."""
@@ -47,11 +60,11 @@ class Deadline:
         This is called between blocks of work, also as the `report` of a `Monitor`, whose
         argument it ignores.
         """
-        now, left = time.monotonic(), self.seconds_left
+        now = self._now()
         self._report(max(self.done, (now - self._start) / self._max_seconds))
         # A longer gap than a block was spent on compiling.
         running, self._checked = min(now - self._checked, BLOCK_SECONDS), now
-        if left < 0:
+        if now > self._start + self._max_seconds:
             self._grace -= running
             if self._grace <= 0:
                 raise OutOfTime

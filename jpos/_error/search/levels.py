@@ -1,41 +1,26 @@
-"""The multilevel Monte Carlo estimate, and its errors.
+"""The value of a design after one round of sampling, and its errors.
 
-With the mean `m[l]` on the grid of level `l`, and `D[l] = m[l] - m[l-1]`,
-
-    value = m[base] + D[base+1] + ... + D[top] + gain * D[top],
-
-where the last term is Richardson's extrapolation. The two grids of a difference share their
-noise, so the difference varies little and needs few paths. Each term may have another
-method, since constraints gain most on the mean.
+The value is the mean on the finest grid, plus Richardson's extrapolation from the last
+difference between grids.
 """
 
 import dataclasses
 import functools
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import NamedTuple
 
 import numpy as np
 import scipy.special
 
 from jpos._error import account
-from jpos._error.account import Entries, Errors, Measured, Richardson, SystematicError, Tail
+from jpos._error.account import Entries, Errors, Measured, SystematicError, Tail
+from jpos._error.roughness import Roughness
 
 from .checks import PilotChecks
-from .sampler import Sampler, Term, TermKind
+from .design import Design, SamplingJob
+from .sampler import Sampler, TermKind
 from .schedule import Schedule
 from .tally import Tally
-
-
-class SamplingJob(NamedTuple):
-    """A `term` of the multilevel estimate, and the `sampler` that runs it."""
-
-    sampler: Sampler
-    term: Term
-
-    @property
-    def seconds(self) -> float:
-        """The modelled time for one more ensemble."""
-        return self.sampler.seconds(self.term)
 
 
 class TermEstimate(NamedTuple):
@@ -53,51 +38,28 @@ class TermEstimate(NamedTuple):
     unseen: Entries
 
 
-def terms_of(base: int, top: int, is_biased: bool) -> list[Term]:
-    """Return the terms to sample for the levels from `base` to `top`.
-
-    The mean comes first, then its small ensembles if it `is_biased`, then the differences
-    from coarse to fine. The last two differences are included whatever the base, since the
-    step error needs them.
-    """
-    small = [Term(TermKind.small, base)] * is_biased
-    levels = range(min(base + 1, top - 1), top + 1)
-    return [
-        Term(TermKind.mean, base),
-        *small,
-        *(Term(TermKind.difference, n) for n in levels),
-    ]
-
-
 @dataclasses.dataclass(frozen=True)
 class Levels:
-    """The multilevel estimate after one round of sampling.
+    """The estimate after one round of sampling.
 
     Attributes:
-        jobs: The jobs that make up the estimate, in the order of `terms_of`.
+        design: The jobs that make up the estimate, and their weights.
         tallies: The samples of these jobs, and of others that have been run.
         checks: The findings of the pilot run.
     """
 
-    jobs: list[SamplingJob]
+    design: Design
     tallies: Mapping[SamplingJob, Tally]
     checks: PilotChecks
 
     @property
     def sampler(self) -> Sampler:
-        """The sampler of the base level's mean.
-
-        Each difference has this sampler too, or else a sampler without a bias.
-        """
-        return self.jobs[0].sampler
-
-    @property
-    def base(self) -> int:
-        return self.jobs[0].term.level
+        """The sampler of the design's first mean."""
+        return self.design.sampler
 
     @property
     def top(self) -> int:
-        return self.jobs[-1].term.level
+        return self.design.top
 
     @property
     def schedule(self) -> Schedule:
@@ -106,30 +68,22 @@ class Levels:
     @functools.cached_property
     def errors(self) -> Errors:
         """The extrapolated value, and the bounds on its errors."""
-        readings = [self.reading(job) for job in self.jobs]
-        parts = [reading.measured for reading in readings]
-        weights = [self.weights(job.term, self.base, self.top)[0] for job in self.jobs]
-        value = account.combined(weights, parts)
-        bias, moved = self.bias(self.jobs[0])
-        tail = np.max([reading.unseen for reading in readings], axis=0) + moved
-        step = self._step_error(*parts[-2:])
-        return Errors(value.mean, value.noise, self._rounding, step, bias, tail)
+        value, (bias, moved) = self._combined(self.design.in_value), self._ensemble_bias()
+        tail = np.max([self.reading(job).unseen for job in self.design.weights], axis=0)
+        if self.transient is not None:
+            bias = bias.added(self.transient)
+        step = self._step_error()
+        return Errors(value.mean, value.noise, self._rounding, step, bias, tail + moved)
 
-    def bias(self, mean: SamplingJob) -> tuple[SystematicError, Entries]:
-        """Return the measured ensemble bias of a `mean`, and what its tail may add."""
-        full = self.reading(mean)
-        if not mean.sampler.outline.is_biased:
-            zero = np.zeros_like(full.unseen)
-            return SystematicError(zero, zero, zero), zero
-        small = self.reading(
-            SamplingJob(mean.sampler, Term(TermKind.small, mean.term.level))
-        )
-        shift = account.combined([1, -1], [small.measured, full.measured])
-        tally = self.tallies[mean]
-        student = scipy.special.stdtrit(tally.freedom, 0.975)
-        deviation = tally.measured.noise / student * tally.count**0.5
-        return account.ensemble_bias(shift, mean.sampler.shrinkage), full.tail.bias(
-            deviation
+    @functools.cached_property
+    def transient(self) -> SystematicError | None:
+        """What is left of the transient in the average of a steady state, if it is one."""
+        if not self.sampler.context.is_steady:
+            return None
+        jobs = list(self.design.weights)
+        shifts = [self.tallies[job].shift for job in jobs]
+        return account.transient(
+            account.combined(list(map(self.design.in_value, jobs)), shifts)
         )
 
     def reading(self, job: SamplingJob) -> TermEstimate:
@@ -138,59 +92,91 @@ class Levels:
             self._readings[job] = self._read(job)
         return self._readings[job]
 
-    def weights(self, term: Term, base: int, top: int) -> tuple[float, float]:
-        """Return the weights of `term` in the value, and in the bound on the step error."""
-        if term.kind != TermKind.difference:
-            return term.kind == TermKind.mean, 0
-        richardson = self._richardson(top)
-        in_step = dict(zip((top - 1, top), richardson.change, strict=True)).get(
-            term.level, 0
+    @functools.cached_property
+    def roughness(self) -> Roughness:
+        """The roughness of the coefficients along the steps of the finest grid."""
+        return self._finest.usual_roughness(1)
+
+    @functools.cached_property
+    def order(self) -> float:
+        """The weak order assumed of the step error that extrapolation leaves."""
+        return float(
+            self.roughness.order(self.sampler.problem, self.sampler.outline.clips_root)
         )
-        in_value = (term.level > base) + richardson.gain() * (term.level == top)
-        return in_value, richardson.share(self.order) * abs(in_step)
+
+    @functools.cached_property
+    def differences(self) -> tuple[Measured, Measured]:
+        """The last two differences between grids, from coarse to fine."""
+        weights = self.design.weights
+        return (
+            self._combined(lambda job: weights[job].prev),
+            self._combined(lambda job: weights[job].last),
+        )
+
+    @property
+    def correction(self) -> Entries:
+        """The size of what extrapolation adds to the mean on the finest grid."""
+        return self.design.richardson.gain() * abs(self.differences[1].mean)
 
     @property
     def disagree(self) -> bool:
         """Whether the last two grids put the ensemble in different places."""
-        return bool(np.any(self._last.usual_mismatch > 1))
+        return bool(np.any(self._mismatch > 1))
 
     @property
     def is_unresolved(self) -> bool:
-        """Whether the coarsest of the last three grids steps over a feature."""
-        return bool(self.tallies[self.jobs[-2]].usual_roughness(0).is_unresolved)
+        """Whether steps four times as long as the finest pass over a feature."""
+        coarser = self.tallies[self.design.on_grid(self.top - 2)]
+        return bool(coarser.usual_roughness(0).is_unresolved)
 
     @property
     def longest(self) -> float:
         """The length of the longest step of the finest grid."""
         return self.schedule.longest(self.top)
 
-    @property
-    def correction(self) -> Entries:
-        """The size of what extrapolation adds to the mean on the finest grid."""
-        return self._richardson(self.top).gain() * abs(
-            self.reading(self.jobs[-1]).measured.mean
+    def _combined(self, weight: Callable[[SamplingJob], float]) -> Measured:
+        jobs = list(self.design.weights)
+        parts = [self.reading(job).measured for job in jobs]
+        return account.combined(list(map(weight, jobs)), parts)
+
+    def _ensemble_bias(self) -> tuple[SystematicError, Entries]:
+        """Return the measured ensemble bias of the mean, and what its tail may add."""
+        mean, full = self.design.mean, self.reading(self.design.mean)
+        if not mean.sampler.outline.is_biased:
+            zero = np.zeros_like(full.unseen)
+            return SystematicError(zero, zero, zero), zero
+        shift = account.combined(
+            [1, -1], [self.reading(mean.small).measured, full.measured]
         )
+        tally = self.tallies[mean]
+        student = scipy.special.stdtrit(tally.freedom, 0.975)
+        deviation = tally.measured.noise / student * tally.count**0.5
+        bias = account.ensemble_bias(shift, mean.sampler.shrinkage)
+        return bias, full.tail.bias(deviation)
 
-    @property
-    def change(self) -> np.ndarray:
-        """How much the coefficients change in the steps of the finest grid."""
-        return self._last.usual_roughness(1).change
-
-    def _step_error(self, prev: Measured, last: Measured) -> SystematicError:
-        """Bound the step error from the last two differences, `prev` and `last`.
+    def _step_error(self) -> SystematicError:
+        """Bound the step error from the last two differences between grids.
 
         The bound is infinite if there is a sign that the steps are still too long.
         """
+        measured = *self.differences, self._combined(self.design.in_change)
         # Differences that are only rounding would show no order.
-        prev, last = (prev.widened(more=self._rounding), last.widened(more=self._rounding))
-        step = self._richardson(self.top).error(
-            prev, last, self._last.usual_mismatch, self.order
-        )
+        prev, last, change = (one.widened(more=self._rounding) for one in measured)
+        step = self.design.richardson.error(prev, last, change, self._mismatch, self.order)
+        step = step.plus(self._finest.layer / self._finest.count)
         if self.sampler.outline.loses_fast_modes:
             num_steps = self.schedule.num_steps(self.top)
             step = step.plus(self.checks.stalled(self.longest, num_steps))
         is_long = self.disagree or self.is_unresolved or self.checks.linear(self.longest)
         return account.unless_trusted(step, not is_long)
+
+    @functools.cached_property
+    def _mismatch(self) -> Entries:
+        """How far apart the last two grids put the ensemble, in units of its width."""
+        if not self.design.is_separate:
+            return self._finest.usual_mismatch
+        middle = self.tallies[self.design.on_grid(self.design.grids[1])]
+        return self._finest.mismatch_with(middle)
 
     @functools.cached_property
     def _readings(self) -> dict[SamplingJob, TermEstimate]:
@@ -208,22 +194,12 @@ class Levels:
             unseen = unseen + account.missed(tally.unflipped, size * tally.count)
         return TermEstimate(tail.widened(tally.measured, num_samples), tail, unseen)
 
-    @functools.cached_property
-    def order(self) -> float:
-        """The weak order assumed of the step error that extrapolation leaves."""
-        return float(self._last.usual_roughness(1).order(self.sampler.problem))
-
     @property
-    def _last(self) -> Tally:
-        """The tally of the finest difference."""
-        return self.tallies[self.jobs[-1]]
-
-    def _richardson(self, top: int) -> Richardson:
-        counts = map(self.schedule.num_steps, range(top - 2, top + 1))
-        return Richardson(list(counts), self.sampler.problem.order)
+    def _finest(self) -> Tally:
+        return self.tallies[self.design.on_grid(self.top)]
 
     @functools.cached_property
     def _rounding(self) -> Entries:
-        steps = self.schedule.num_steps(self.top)
-        last, dtype = self._last, self.sampler.outline.dtype
-        return account.rounding_error(last.magnitude, steps, dtype) + last.grain
+        steps, dtype = self.schedule.num_steps(self.top), self.sampler.outline.dtype
+        finest = self._finest
+        return account.rounding_error(finest.magnitude, steps, dtype) + finest.grain

@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from jpos._error.faces import NEEDS_SUPPORT
 from jpos._run.outcomes import RESULTS
 from jpos._run.setup.problem import Problem
 
@@ -29,8 +30,22 @@ def outcome(search: Search, levels: Levels) -> tuple[Any, str | None]:
     if np.all(errors.total <= goal.tolerance(errors)):
         return RESULTS.successful, None
     if search.is_late:
-        return RESULTS.max_seconds_reached, None
+        advice = (
+            needs_support(levels)
+            and f"{RESULTS[RESULTS.max_seconds_reached]} {NEEDS_SUPPORT}"
+        )
+        return RESULTS.max_seconds_reached, advice or None
     return RESULTS.unreliable, _exhausted(search, levels)
+
+
+def needs_support(levels: Levels) -> bool:
+    """Return whether the noise is clipped at a root, and the grids differ noticeably."""
+    sampler, prev = levels.sampler, levels.differences[0]
+    is_clipped = sampler.outline.clips_root and levels.roughness.is_clipped(sampler.problem)
+    is_unbounded = np.isinf(levels.errors.step.likely)
+    return bool(
+        is_clipped and np.any(is_unbounded | (prev.likely > levels.errors.total / 4))
+    )
 
 
 def without_value(search: Search | None, problem: Problem) -> tuple[Any, str | None]:
@@ -53,7 +68,7 @@ def _too_late(levels: Levels) -> str:
     return (
         "`max_seconds` ran out before the error had a bound, which needs "
         f"{'more samples' if has_step_error else 'shorter steps'}. The value is that of "
-        "the last round. Raise `max_seconds`."
+        "the last round. Raise `max_seconds`." + f" {NEEDS_SUPPORT}" * needs_support(levels)
     )
 
 
@@ -71,7 +86,7 @@ def _exhausted(search: Search, levels: Levels) -> str:
     """Explain a finite error that cannot be lowered, by its largest cause."""
     if search.is_exhausted:
         return "The tolerance needs steps with which paths blow up. Try an earlier `t1`."
-    problem, errors = search.methods.problem, levels.errors
+    problem, errors = search.ladder.problem, levels.errors
     fewer = ", or fewer `observables`" * (problem.observables is not None)
     rare = search.checks.rare_jumps
     jumps = 0 if rare is None else rare.unseen(levels.sampler.size)
@@ -95,7 +110,7 @@ def _about_steps(search: Search, levels: Levels) -> str:
     if levels.disagree:
         return (
             f"{shortest} do not agree on where the paths go. The equation may be chaotic"
-            f"{_stiff_remedy(search.methods.problem)}. Try an earlier `t1`, or a larger "
+            f"{_stiff_remedy(search.ladder.problem)}. Try an earlier `t1`, or a larger "
             "`min_steps` and `max_seconds`."
         )
     if levels.is_unresolved:

@@ -2,30 +2,36 @@
 
 An ensemble of a term makes one to three runs along the same Brownian paths. Its random
 numbers depend only on the key, the sampler, the term and the ensemble's number, so an
-interrupted search resumes with the same samples.
+interrupted search resumes with the same samples, and a mesh gives those of one device.
 """
 
 import contextlib
 import dataclasses
 import enum
 import functools
-from collections.abc import Callable
-from typing import Any, NamedTuple, TypeVar
+from collections.abc import Iterator
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
+from jax.sharding import Mesh
 
 from jpos._base.ensemble import Ensemble
 from jpos._base.programs import program
+from jpos._error.replenishing import ReplenishedTask
 from jpos._error.roughness import GOLDEN
 from jpos._error.runs import RunRecord, SummaryTask
+from jpos._error.steady import windows
+from jpos._error.steady.controls import Controls
 from jpos._run.loop.carry import Carry
 from jpos._run.loop.kernel import Kernel
 from jpos._run.loop.monitor import Monitor, Store
-from jpos._run.loop.task import Inputs, SharedGrid, Steps
+from jpos._run.loop.spread import SpreadKernel, spread, stacked
+from jpos._run.loop.task import Inputs, Resumed, SharedGrid, Steps
 from jpos._run.outcomes import refuse_bad_input
 from jpos._run.plan.axes import HouseholderVectors, householder_vectors, rotated
 from jpos._run.plan.outline import Outline, outline_of
+from jpos._run.plan.work import work_of_constraints
 from jpos._run.setup.problem import Problem
 from jpos._sampling.methods import AbstractMethod
 from jpos._sampling.sources.points import Coordinates, Points, cosines
@@ -35,13 +41,15 @@ from .goal import Deadline, OutOfTime
 from .schedule import Schedule
 from .tally import NUM_REPLICAS, NUM_SURVEYED, Tally
 
-T = TypeVar("T")
-
+# The operations that a core does in the time that it takes to compile a plain program.
+COMPILATION = 1e10
 # A term begins with at least this many independent groups, at most this many ensembles,
-# and between those limits with as many as take this long.
-FEWEST_GROUPS, _FIRST_AT_MOST, _FIRST_SECONDS = 4, 16, 0.1
-# The overhead of a call besides its steps, and the time between two checkpoints.
-_CALL_SECONDS, _KEEP_SECONDS = 1e-3, 0.2
+# and between those limits with as many as take this much work.
+FEWEST_GROUPS, _FIRST_AT_MOST, _FIRST_WORK = 4, 16, COMPILATION / 25
+# The start and the records of a run count as this many steps.
+_OVERHEAD_STEPS = 6
+# An accelerator is taken to be this many times as wide as a core.
+_ACCELERATOR_WIDTH = 32
 # The most points that a replica takes of one Sobol sequence before it scrambles anew.
 _MAX_POINTS = 2**20
 # An ensemble of independent paths is split into this many groups, so that it shows its own
@@ -58,11 +66,24 @@ class Context(NamedTuple):
         entropy: The data of the user's key, which seeds all random numbers.
         deadline: The time limit.
         store: Where the tallies are checkpointed, if anywhere.
+        mesh: The devices that run ensembles side by side, if there are several.
+        is_steady: Whether the measure is averaged over time, for a steady state.
+        controls: The control variates of that average, if it has any.
+        attempt: For a steady state, the number of the search. Each has its own noise.
     """
 
     entropy: tuple[int, ...]
     deadline: Deadline
     store: Store | None
+    mesh: Mesh | None = None
+    is_steady: bool = False
+    controls: Controls | None = None
+    attempt: int = 0
+
+
+def parallelism() -> int:
+    """Return the factor by which ensembles are larger than on a CPU, for the same time."""
+    return 1 if jax.default_backend() == "cpu" else _ACCELERATOR_WIDTH
 
 
 class TermKind(enum.IntEnum):
@@ -153,7 +174,11 @@ class Sampler:
     def kernel(self) -> Kernel:
         num_groups = 1 if self.method.has_constraints else _NUM_GROUPS
         num_probes = min(self.size // 2, _NUM_PROBES)
-        return Kernel(SummaryTask(self.problem, self.size, num_probes, num_groups))
+        sizes, mesh = (self.size, num_probes, num_groups), self.context.mesh
+        is_replenished = self.outline.is_ranked and self.outline.can_stop
+        kind = ReplenishedTask if is_replenished else SummaryTask
+        task = kind(self.problem, *sizes, controls=self.context.controls)
+        return Kernel(task) if mesh is None else SpreadKernel(task, mesh)
 
     @functools.cached_property
     def mirrors(self) -> HouseholderVectors:
@@ -182,13 +207,15 @@ class Sampler:
         is_antithetic = term.kind == TermKind.difference and not self.method.has_constraints
         return runs + [(term.level, True)] * is_antithetic
 
-    def seconds(self, term: Term) -> float:
-        """Return the modelled time for one more ensemble of `term`."""
-        cost = self.plain.cost
-        steps = [self.schedule.num_steps(level) for level, _ in self.runs_of(term)]
+    def work(self, term: Term) -> float:
+        """Return the operations of one more ensemble of `term`, on one core's scale."""
+        per_step = self.plain.work
         if self.method.has_constraints:
-            cost = cost.optimized(self.plain.size)
-        return cost.seconds(sum(steps), self.size) + _CALL_SECONDS * len(steps)
+            per_step += work_of_constraints(self.plain.size)
+        steps = (
+            self.schedule.num_steps(n) + _OVERHEAD_STEPS for n, _ in self.runs_of(term)
+        )
+        return per_step * sum(steps) * self.size / parallelism()
 
     def first_count(self, term: Term) -> int:
         """Return the number of ensembles that `term` begins with.
@@ -196,38 +223,81 @@ class Sampler:
         More ensembles leave their spread less in doubt. A program with constraints took
         long to compile, so it can afford more.
         """
-        seconds = _FIRST_SECONDS * (3 if self.method.has_constraints else 1)
+        affordable = _FIRST_WORK * (3 if self.method.has_constraints else 1)
         fewest = -(-FEWEST_GROUPS // self.num_groups)
-        return min(max(int(seconds / self.seconds(term)), fewest), _FIRST_AT_MOST)
+        return min(max(int(affordable / self.work(term)), fewest), _FIRST_AT_MOST)
 
     def extended(self, term: Term, tally: Tally, count: int) -> Tally:
         """Return `tally` with ensembles of `term` added until it has `count`.
 
         Sampling stops early if an ensemble is not finite, or if the time runs out.
         """
-        name = f"tallies/{self.number}/{term.kind.name}-{term.level}-{count}"
-        store, grids = self.context.store, None
+        store, attempt = self.context.store, self.context.attempt
+        name = f"sums/{attempt}/{self.number}/{term.kind.name}-{term.level}-{count}"
         tally = tally if store is None else store.get(name, tally)
-        store_every = max(1, int(_KEEP_SECONDS / self.seconds(term)))
+        store_every = max(1, int(2 * _FIRST_WORK / self.work(term)))
+        numbers = range(int(tally.count), count if tally.is_finite else 0)
         with contextlib.suppress(OutOfTime):
-            while tally.count < count and tally.is_finite:
-                self.context.deadline.check()
-                if grids is None or self.schedule.jitters:
-                    grids = self._grids(term, int(tally.count))
-                inputs = self._inputs(term, int(tally.count), grids)
-                runs = [self._finished(run_inputs, RunRecord.of) for run_inputs in inputs]
-                tally = tally.added(runs, self.num_groups)
+            for runs in self._ensembles(term, numbers):
+                if self.context.is_steady:
+                    late, early = (
+                        list(map(f, runs)) for f in (windows.late, windows.early)
+                    )
+                    tally = tally.added(late, self.num_groups, early)
+                else:
+                    tally = tally.added(runs, self.num_groups)
                 if store is not None and tally.count % store_every == 0:
                     store.put(name, tally)
+                if not tally.is_finite:
+                    break
         if store is not None:
             store.put(name, tally)
         return tally
 
-    def pilot(self, level: int) -> tuple[Carry, Carry]:
+    def pilot(self, level: int, resumed: Resumed | None = None) -> tuple[Carry, Carry]:
         """Run one ensemble on the grid of `level`, and return its first and last carry."""
+        self.context.deadline.check()
         term = Term(TermKind.mean, level)
-        (inputs,) = self._inputs(term, 0, self._grids(term, 0))
-        return self.kernel.begun(inputs), self._finished(inputs, lambda end: end)
+        (batch,) = self._batches(term, 0, [self._grids(term, 0)] * self._width)
+        batch = [inputs._replace(resumed=resumed or inputs.resumed) for inputs in batch]
+        ends = self.kernel.begun(batch), self.kernel.launched(batch, self._monitor)
+        first, last = self.kernel.each_on_host(ends)[0]
+        _refuse_faults(*_faults(last))
+        return first, last
+
+    def _ensembles(self, term: Term, numbers: range) -> Iterator[list[RunRecord]]:
+        """Yield the records of the runs of each ensemble with one of the `numbers`.
+
+        The devices are given the next ensembles before the host waits for the last ones.
+        """
+        pending, grids = None, []
+        for first in (*numbers[:: self._width], None):
+            launched = None
+            if first is not None:
+                self.context.deadline.check()
+                if self.schedule.jitters:
+                    grids = [self._grids(term, first + n) for n in range(self._width)]
+                grids = grids or [self._grids(term, first)] * self._width
+                batches = self._batches(term, first, grids)
+                ends = (self.kernel.launched(batch, self._monitor) for batch in batches)
+                launched = first, [(RunRecord.of(end), _faults(end)) for end in ends]
+            if pending is not None:
+                for runs in self.kernel.each_on_host(pending[1])[
+                    : numbers.stop - pending[0]
+                ]:
+                    for _, faults in runs:
+                        _refuse_faults(*faults)
+                    yield [record for record, _ in runs]
+            pending = launched
+
+    @property
+    def _width(self) -> int:
+        """The number of ensembles that run side by side."""
+        return 1 if self.context.mesh is None else self.context.mesh.size
+
+    @property
+    def _monitor(self) -> Monitor:
+        return Monitor(self.context.deadline.check)
 
     def _grids(self, term: Term, number: int) -> _Grids:
         """Return the grids of the ensemble with this `number`.
@@ -264,84 +334,117 @@ class Sampler:
         turns = np.dot(divmod(number, NUM_REPLICAS), [GOLDEN, 2**0.5])
         return (self._stream(term, 0, 0)[0] / 2**32 + turns) % 1 - 0.5
 
-    def _inputs(self, term: Term, number: int, grids: _Grids) -> list[Inputs]:
-        """Return the inputs of each run of the ensemble with this `number`."""
-        num_blocks = grids.each[0].subintervals.num_blocks
+    def _batches(self, term: Term, first: int, grids: list[_Grids]) -> list[list[Inputs]]:
+        """Return a batch for each run of the ensembles from the number `first` on.
+
+        A batch holds the inputs of that run in each ensemble, whose `grids` are given.
+        """
         shared = Inputs(
-            self._stream(term, number),
-            points=self._points(term, number, grids.waves, num_blocks),
+            self._stream(term, first),
+            points=self._points(term, range(first, first + len(grids)), grids[0]),
             period=np.uint32(self.num_distinct(term)) if self.outline.is_biased else None,
+            resumed=self._not_resumed,
         )
-        surveys = (
-            number < NUM_SURVEYED and not is_opposite
-            for _, is_opposite in self.runs_of(term)
-        )
-        pairs = zip(grids.each, map(np.bool_, surveys), strict=True)
-        return [shared._replace(grid=grid, surveys=flag) for grid, flag in pairs]
+        return [
+            [
+                shared._replace(
+                    stream=self._stream(term, number),
+                    grid=of_ensemble.each[run],
+                    surveys=np.bool_(number < NUM_SURVEYED and not is_opposite),
+                )
+                for number, of_ensemble in enumerate(grids, first)
+            ]
+            for run, (_, is_opposite) in enumerate(self.runs_of(term))
+        ]
 
-    def _finished(self, inputs: Inputs, keep: Callable[[Carry], T]) -> T:
-        """Make one run, and return what `keep` selects from its last carry.
+    @functools.cached_property
+    def _not_resumed(self) -> Resumed | None:
+        """The placeholder of a run for a steady state that begins at its start."""
+        if not self.context.is_steady:
+            return None
+        states = np.zeros((self.plain.size, self.size), self.plain.dtype)
+        return Resumed(states, np.ones(self.size, bool), np.False_)
 
-        Raise an exception if the run shows that the user's input is wrong.
+    def _points(self, term: Term, numbers: range, grids: _Grids) -> Points | None:
+        """Return the points of the ensembles, or `None` if the program takes none.
+
+        With a mesh, they have a row for each of the `numbers`. Independent paths get
+        pseudo-random points. Otherwise an ensemble continues the sequence of its replica.
         """
-
-        def with_faults(end: Carry) -> tuple[T, Any, Any]:
-            return keep(end), end.history and end.history.fault, end.failed_at
-
-        monitor = Monitor(self.context.deadline.check)
-        kept, fault, failed_at = self.kernel.finished(inputs, monitor, with_faults)
-        refuse_bad_input(Fault(int(fault or 0)).name)
-        if failed_at < np.inf:
-            refuse_bad_input("start_off_manifold")
-        return kept
-
-    def _points(
-        self, term: Term, number: int, waves: Any, num_blocks: Any
-    ) -> Points | None:
-        """Return the points of ensemble `number`, or `None` if the program takes none.
-
-        Independent paths get pseudo-random points. Otherwise the ensemble continues the
-        sequence of its replica.
-        """
-        coordinates = self.outline.coordinates
+        coordinates, mesh = self.outline.coordinates, self.context.mesh
         if coordinates is None or self.problem.method.point_set is None:
             return None
         if self.method.has_independent_paths:
-            generator = np.random.default_rng(self._stream(term, number))
-            return coordinates.from_host(generator, self.size, waves.dtype)
-        num_earlier, replica = divmod(number, NUM_REPLICAS)
+            generators = (np.random.default_rng(self._stream(term, n)) for n in numbers)
+            rows = [
+                coordinates.from_host(g, self.size, self.plain.dtype) for g in generators
+            ]
+            if mesh is None:
+                return jax.device_put(rows[0])
+            return _placed(mesh, stacked(rows))
         set_size = _MAX_POINTS if coordinates.point_set.is_extensible else self.size
-        sequence, first = divmod(num_earlier * self.size, set_size)
-        stream = self._stream(term, replica, sequence + 1)
-        return _rotated_points(
-            coordinates,
-            self.size,
-            set_size,
-            stream,
-            np.uint32(first),
-            self.mirrors,
-            waves,
-            num_blocks,
-        )
+
+        def part_of_set(number: int) -> tuple[Any, Any]:
+            num_earlier, replica = divmod(number, NUM_REPLICAS)
+            sequence, first = divmod(num_earlier * self.size, set_size)
+            return self._stream(term, replica, sequence + 1), np.uint32(first)
+
+        parts = list(map(part_of_set, numbers))
+        blocks = grids.waves, grids.each[0].subintervals.num_blocks
+        shared = _PointSet(coordinates, self.size, set_size, self.mirrors, blocks)
+        return _drawn(shared, mesh, parts[0] if mesh is None else stacked(parts))
 
     def _stream(self, term: Term, *numbers: int) -> Any:
         """Return the two 32-bit words that seed the stream of `term` and `numbers`."""
-        seeds = np.random.SeedSequence(
-            self.context.entropy, spawn_key=(self.number, *term, *numbers)
-        )
-        return seeds.generate_state(2)
+        key = self.context.attempt, self.number, *term, *numbers
+        return np.random.SeedSequence(self.context.entropy, spawn_key=key).generate_state(2)
+
+
+class _PointSet(NamedTuple):
+    """A randomised set of points, of which each ensemble takes a part.
+
+    Attributes:
+        coordinates: What each coordinate of a point decides.
+        size: The number of points in a part.
+        set_size: The number of points in the whole set.
+        mirrors: The Householder vectors of the rotation of the noise.
+        blocks: The principal components of the Brownian path, and how many are used.
+    """
+
+    coordinates: Coordinates
+    size: int
+    set_size: int
+    mirrors: Any
+    blocks: tuple[Any, Any]
+
+    def part(self, stream_and_first: tuple[Any, Any]) -> Points:
+        """Return the points from a first one on, in the randomisation of a stream."""
+        stream, first = stream_and_first
+        indices = first + Ensemble(self.size).indices()
+        points = self.coordinates.points(stream, indices, self.set_size, *self.blocks)
+        return points._replace(blocks=rotated(points.blocks, self.mirrors))
 
 
 @program
-def _rotated_points(
-    coordinates: Coordinates,
-    size: int,
-    set_size: int,
-    stream: Any,
-    first: Any,
-    mirrors: Any,
-    *blocks: Any,
-) -> Points:
-    """Return the points `first` to `first + size`, rotated by Householder reflections."""
-    points = coordinates.points(stream, first + Ensemble(size).indices(), set_size, *blocks)
-    return points._replace(blocks=rotated(points.blocks, mirrors))
+def _drawn(points: _PointSet, mesh: Mesh | None, parts: tuple[Any, Any]) -> Points:
+    """Return one part of the `points` or, with a mesh, one on each device."""
+    return (
+        points.part(parts) if mesh is None else spread(_PointSet.part, mesh, points, parts)
+    )
+
+
+@program
+def _placed(mesh: Mesh, rows: Points) -> Points:
+    """Put each row on its device, as `_drawn` does, so that one program takes both."""
+    return spread(lambda _, row: row, mesh, None, rows)
+
+
+def _faults(end: Carry) -> tuple[Any, Any]:
+    return end.history and end.history.fault, end.failed_at
+
+
+def _refuse_faults(fault: Any, failed_at: Any) -> None:
+    """Raise an exception if the `_faults` of a run show that the user's input is wrong."""
+    refuse_bad_input(Fault(int(fault or 0)).name)
+    if failed_at < np.inf:
+        refuse_bad_input("start_off_manifold")

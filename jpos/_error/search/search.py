@@ -1,8 +1,11 @@
-"""The loop of `estimate`: sample, bound the errors, and go on by the quickest plan.
+"""The loop of `estimate`: sample, bound the errors, and decide on the next round.
 
-The search starts with the method that compiles soonest. It compiles a better method once
-the time that it still needs exceeds the time of that compilation, the method's price. So it
-loses about that price to the best choice in hindsight.
+After each round, the first rule that applies decides:
+
+1. If the step error takes too much of the tolerance, refine the grids.
+2. If a few paths carry the mean, double the paths.
+3. If the work that is left would repay a compilation, try the next rung of the ladder.
+4. Otherwise go a part of the way with the design that needs the least work.
 """
 
 import dataclasses
@@ -11,38 +14,34 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from jpos._error.account import Entries
-
 from .checks import MAX_STEPS, PilotChecks
-from .forecast import Forecast, SamplingPlan
+from .design import Design, SamplingJob, separate, telescoped
+from .forecast import RESERVE, Forecast, Round
 from .goal import Deadline, Goal
-from .levels import Levels, SamplingJob, terms_of
-from .methods import FIRST_SECONDS, MAX_SAMPLES_FOR_TAIL, Methods
-from .sampler import FEWEST_GROUPS, Sampler, Term, TermKind
+from .ladder import MAX_SAMPLES_FOR_TAIL, POS_COMPILATION, Ladder
+from .levels import Levels
+from .sampler import COMPILATION, FEWEST_GROUPS, Sampler, Term, TermKind
 from .schedule import Schedule
 from .tally import Tally
 
-# The fewest steps of the finest grid in the first round.
-_FIRST_STEPS = 16
-# The most times that the grids are graded anew, and the steps beyond which they are not
-# refined even if the step error has a bound.
-_MAX_GRADINGS, _MAX_STEPS_WITH_BOUND = 6, 2**20
+# The most times that the search begins again on newly graded grids.
+_MAX_GRADINGS = 6
+# A step error that has a bound may be lowered with this many times `max_steps`.
+_MORE_STEPS_WITH_BOUND = 64
 # The share of the tolerance that the step error may take.
 _STEP_SHARE = 0.35
-# A round adds at most this share to the time so far, and multiplies a count by at most
-# this factor.
-_ROUND_SHARE, _MOST_GROWTH = 0.5, 8
+# A round adds at most this share to the work so far, since each corrects the forecast.
+_ROUND_SHARE = 0.5
 # A term whose spread looks small by chance would never be sampled again, so each term gets
-# this share of the time.
+# this share of the work.
 _LEAST_SHARE = 0.02
+# Another design must promise to be faster by this factor, since forecasts are rough.
+_INERTIA = 1.2
 # The bound on the step error is looser than that on the noise. If the step error dominates,
-# one more level is worth this share of the time so far.
+# one more level is worth this share of the work so far.
 _POLISH = 0.1
-# A tolerance below rounding cannot be met, so it gets only this many seconds.
-_HOPELESS_SECONDS = 10
-
-# The total number of ensembles wanted of each job. A new job gets at least its first count.
-Counts = dict[SamplingJob, float]
+# A tolerance below rounding cannot be met, so it gets only this much work.
+_HOPELESS_WORK = 4 * COMPILATION
 
 
 @dataclasses.dataclass
@@ -50,96 +49,108 @@ class Search:
     """The state of the search for a tolerance, which `run` advances round by round.
 
     Attributes:
-        methods: The factory of the samplers.
+        ladder: The factory of the samplers.
         goal: The tolerance.
         checks: The findings of the pilot run.
         min_steps: No step is longer than `(t1 - t0) / min_steps`.
-        samplers: The samplers that have been compiled, in that order.
+        samplers: The rungs that have been compiled, in that order.
         tallies: The samples of each job on the present schedule.
+        differences: The job of each level's difference, where that is not the first rung's.
+        known: For each sampler, the latest estimate in which it ran the mean.
         levels: The estimate of the latest round that was finite.
-        blown_up: The latest job that was not finite.
-        spent: The seconds of sampling so far, by the model of their cost.
+        lowest: The level of the coarsest grid that may be used.
+        steps_blown_up: The steps of the latest grid on which paths blew up, or else zero.
+        spent: The operations of all sampling so far.
         num_gradings: How often the search has begun again on a newly graded schedule.
     """
 
-    methods: Methods
+    ladder: Ladder
     goal: Goal
     checks: PilotChecks
     min_steps: int
     samplers: list[Sampler] = dataclasses.field(default_factory=list)
     tallies: dict[SamplingJob, Tally] = dataclasses.field(default_factory=dict)
+    differences: dict[int, SamplingJob] = dataclasses.field(default_factory=dict)
+    known: dict[Sampler, Levels] = dataclasses.field(default_factory=dict)
     levels: Levels | None = None
-    blown_up: SamplingJob | None = None
+    lowest: int = 0
+    steps_blown_up: int = 0
     spent: float = 0.0
     num_gradings: int = 0
 
     def run(self, schedule: Schedule) -> None:
         """Sample until the tolerance is met or out of reach, or the time runs out."""
-        counts, deadline = self._begun(schedule), self.deadline
-        while counts and (levels := self._sampled(counts)) is not None:
-            self.levels = levels
+        wanted, deadline = self._begun(schedule), self.deadline
+        while wanted and (levels := self._sampled(wanted)) is not None:
+            self.levels = self.known[levels.sampler] = levels
             deadline.end_grace()
             if self._is_over(levels):
                 break
-            deadline.done = max(
-                deadline.done, 1 / max(1, self.goal.shortfall(levels.errors))
-            )
-            counts = self._next(levels)
+            shortfall = self.goal.shortfall(levels.errors)
+            deadline.done = max(deadline.done, 1 / max(1, shortfall))
+            wanted = self._next(levels)
 
     @property
     def deadline(self) -> Deadline:
-        return self.methods.context.deadline
+        return self.ladder.context.deadline
 
     @property
-    def steps_blown_up(self) -> int:
-        """The steps of the coarsest grid of the job that has `blown_up`, or else zero."""
-        job = self.blown_up
-        return 0 if job is None else job.sampler.schedule.num_steps(min(job.term.levels))
+    def max_steps(self) -> int:
+        """The steps beyond which grids that blow up or have no bound are given up."""
+        is_steady = self.ladder.context.is_steady
+        return max(MAX_STEPS, _MORE_STEPS_WITH_BOUND * self.min_steps * is_steady)
 
     @property
     def is_exhausted(self) -> bool:
         """Whether paths have blown up on the finest grid that may be tried."""
-        return self.steps_blown_up > MAX_STEPS
+        return self.steps_blown_up > self.max_steps
 
     @property
     def is_late(self) -> bool:
         return self.deadline.seconds_left < 0
 
-    def _begun(self, schedule: Schedule) -> Counts:
-        """Discard all samples, and return the jobs of a first round on `schedule`."""
-        sampler = self.methods.first(schedule, self.num_gradings)
-        self.samplers, self.tallies = [sampler], {}
-        base = schedule.level_for(self.min_steps)
-        return _all_by(sampler, base, max(base + 2, schedule.level_for(_FIRST_STEPS)))
+    @property
+    def is_transient(self) -> bool:
+        """Whether the average of a steady state begins too early for the tolerance."""
+        if (levels := self.levels) is None or levels.transient is None:
+            return False
+        tolerance = self.goal.reachable(levels.errors)
+        has_grids = np.all(np.isfinite(levels.errors.step.likely))
+        stands_out = np.any(levels.transient.least > RESERVE * tolerance)
+        return bool(has_grids and stands_out and self.goal.shortfall(levels.errors) > 1)
 
-    def _sampled(self, counts: Counts) -> Levels | None:
-        """Run one round, which brings each job up to its count of ensembles.
+    # Running a round.
+
+    def _begun(self, schedule: Schedule) -> Round:
+        """Discard all samples, and return a first round on `schedule`."""
+        sampler = self.ladder.first(schedule, self.num_gradings)
+        self.samplers, self.tallies, self.differences, self.known = [sampler], {}, {}, {}
+        self.lowest = schedule.level_for(self.min_steps)
+        base = self.lowest if self._plain else None
+        return Round(self._design(sampler, base, self.ladder.first_top(schedule)))
+
+    def _sampled(self, wanted: Round) -> Levels | None:
+        """Bring each job of a round up to its count of ensembles.
 
         Grids that blow up are replaced by finer grids. Return `None` if even the finest
         grid blows up, or if the time runs out before each job has an interval.
         """
-        for job, count in counts.items():
+        design = wanted.design
+        for job in design.jobs:
             old = self.tallies.get(job, Tally())
-            least = old.count or job.sampler.first_count(job.term)
-            count = int(max(count, least, _LEAST_SHARE * self.spent / job.seconds))
+            least = max(old.count or job.first_count, _LEAST_SHARE * self.spent / job.work)
+            count = int(max(wanted.counts.get(job, 0), least))
             if old.count < count:
-                new = self.tallies[job] = job.sampler.extended(job.term, old, count)
-                self.spent += (new.count - old.count) * job.seconds
+                self.tallies[job] = job.sampler.extended(job.term, old, count)
+                self.spent += (self.tallies[job].count - old.count) * job.work
             if not self.tallies[job].is_finite:
-                return self._beyond(job, list(counts))
+                self.lowest = min(job.term.levels) + 1
+                self.steps_blown_up = job.sampler.schedule.num_steps(self.lowest - 1)
+                finer = self._like(design, design.sampler, design.top)
+                return None if self.is_exhausted else self._sampled(Round(finer))
             if self.tallies[job].num_groups < FEWEST_GROUPS:
                 return None
-        return Levels(list(counts), dict(self.tallies), self.checks)
-
-    def _beyond(self, job: SamplingJob, jobs: list[SamplingJob]) -> Levels | None:
-        """Repeat the round of `jobs` on grids finer than that on which `job` blew up."""
-        level, base, top = min(job.term.levels), jobs[0].term.level, jobs[-1].term.level
-        self.blown_up = job
-        if self.is_exhausted:
-            return None
-        return self._sampled(
-            _all_by(jobs[0].sampler, max(base, level + 1), max(top, level + 3))
-        )
+        return Levels(design, dict(self.tallies), self.checks)
 
     def _is_over(self, levels: Levels) -> bool:
         shortfall = self.goal.shortfall(levels.errors)
@@ -147,7 +158,8 @@ class Search:
         return (
             (shortfall <= 1 and not self._is_loose(levels))
             or bool(self.checks.doubt)
-            or (is_hopeless and self.spent > _HOPELESS_SECONDS)
+            or (is_hopeless and self.spent > _HOPELESS_WORK)
+            or self.is_transient
             or self.is_late
         )
 
@@ -156,152 +168,188 @@ class Search:
         errors = levels.errors
         worst = np.argmax(errors.total / self.goal.reachable(errors))
         dominates = errors.step.likely.flat[worst] > errors.total.flat[worst] / 3
-        so_far = self.spent + self.methods.compile_seconds(self.samplers)
-        return dominates and _first_seconds(_finer(levels)) < _POLISH * so_far
+        num_optimized = sum(sampler.method.has_constraints for sampler in self.samplers)
+        so_far = self.spent + COMPILATION + num_optimized * POS_COMPILATION
+        return dominates and self._first_work(self._finer(levels.design)) < _POLISH * so_far
 
-    def _next(self, levels: Levels) -> Counts:
-        """Return the counts of the next round, or none if the tolerance is out of reach."""
-        errors = levels.errors
+    # Deciding on the next round.
+
+    def _next(self, levels: Levels) -> Round | None:
+        """Return the next round, or `None` if the tolerance is out of reach."""
+        errors, design = levels.errors, levels.design
         tolerance = self.goal.reachable(errors)
-        is_bounded = np.all(np.isfinite(errors.step.likely))
-        refined = dict.fromkeys([*levels.jobs, _finer(levels)], 0.0)
         if self.goal.shortfall(errors) <= 1:
-            return refined
-        limit = _MAX_STEPS_WITH_BOUND if is_bounded else MAX_STEPS
-        is_long = not np.all(errors.step.least <= _STEP_SHARE * tolerance)
+            return Round(self._finer(design))
+        is_bounded = bool(np.all(np.isfinite(errors.step.likely)))
+        limit = self.max_steps * (_MORE_STEPS_WITH_BOUND if is_bounded else 1)
         if levels.schedule.num_steps(levels.top) > limit:
-            return {}
-        if is_long:
-            if not is_bounded:
-                # Grids that cannot be trusted would only add their noise to the value.
-                refined = _all_by(levels.sampler, levels.top, levels.top + 1)
-            if (graded := self._graded(levels)) is None:
-                return refined
-            self.num_gradings += 1
-            return self._begun(graded)
-        has_tail, can_rise = np.any(np.isinf(errors.tail)), levels.base < levels.top - 1
+            return None
+        if not np.all(errors.step.least <= _STEP_SHARE * tolerance):
+            return self._refined(levels, is_bounded)
+        has_tail, can_rise = np.any(np.isinf(errors.tail)), design.base < design.top - 1
         if has_tail and not can_rise and not levels.sampler.outline.is_biased:
             return self._for_tail(levels)
         if not (has_tail and can_rise):
-            plan = self._quickest(levels, tolerance)
-            if plan.counts:
-                return self._towards(levels, plan)
+            forecast = Forecast(levels, tolerance, self.known)
+            best = self._quickest(forecast)
+            if (trial := self._climbed(forecast, best)) or best.work < math.inf:
+                return trial or self._towards(best)
         # A coarse grid that throws a few paths far out may be at fault.
-        return _all_by(levels.sampler, levels.top - 1, levels.top) if can_rise else {}
+        higher = self._design(levels.sampler, levels.top - 1, levels.top)
+        return Round(higher) if can_rise else None
 
-    def _graded(self, levels: Levels) -> Schedule | None:
-        """Return a better graded schedule, or `None` if there is none or it comes too late.
+    def _refined(self, levels: Levels, is_bounded: bool) -> Round:
+        """Return a round on finer grids, or begin again on better graded ones.
 
-        A new schedule discards the samples so far, so they must be few.
+        A new grading discards the samples so far, so they must be few.
         """
-        is_early = self.num_gradings < _MAX_GRADINGS and len(self.samplers) == 1
-        spent = self._seconds_of(levels.sampler)
-        if not is_early or spent > max(FIRST_SECONDS, 2 * _first_seconds(_finer(levels))):
-            return None
-        return levels.schedule.graded(levels.top, levels.change)
+        design = self._finer(levels.design)
+        if not (is_bounded or design.is_separate):
+            # Grids that cannot be trusted would only add their noise to the value.
+            design = self._design(design.sampler, levels.top, design.top)
+        is_first = self.num_gradings < _MAX_GRADINGS and len(self.samplers) == 1
+        is_early = self._work_of(levels.sampler) <= max(
+            COMPILATION, self._first_work(design)
+        )
+        may_grade = is_first and is_early and not self.ladder.context.is_steady
+        if may_grade and (
+            graded := levels.schedule.graded(levels.top, levels.roughness.change)
+        ):
+            self.num_gradings += 1
+            return self._begun(graded)
+        return Round(design)
 
-    def _seconds_of(self, sampler: Sampler) -> float:
-        """Return the modelled time that `sampler` has spent on sampling."""
+    def _for_tail(self, levels: Levels) -> Round | None:
+        """Return a round that doubles each term whose mean is carried by a few paths.
+
+        Return `None` if a term would exceed `MAX_SAMPLES_FOR_TAIL` paths.
+        """
+        counts = {
+            job: 2 * self.tallies[job].count
+            for job in levels.design.weights
+            if np.any(np.isinf(levels.reading(job).unseen))
+        }
+        most = max(count * job.sampler.size for job, count in counts.items())
+        return Round(levels.design, counts) if most <= MAX_SAMPLES_FOR_TAIL else None
+
+    def _quickest(self, forecast: Forecast) -> Round:
+        """Return the round that would finish with the least work, among all designs."""
+        current = forecast.levels.design
+        rounds = [
+            forecast.of(design)
+            for sampler in self.known
+            # Sobol points are no worse than independent paths, and cost no more.
+            if sampler is self._plain or not sampler.method.has_independent_paths
+            for design in self._designs(sampler, current.top)
+        ]
+
+        def judged(one: Round) -> tuple[bool, float]:
+            # A finer level wastes no samples, so it can wait until it fits into a round.
+            is_large = self._first_work(one.design) > _ROUND_SHARE * self.spent
+            may_wait = one.design.top > current.top and is_large
+            # A few ensembles may overstate a sampler's noise, and it would get no more.
+            num_groups = self.tallies[self.known[one.design.sampler].design.mean].num_groups
+            work = (
+                one.work * (1 - 2 / num_groups) * (1 if one.design == current else _INERTIA)
+            )
+            return work == math.inf or may_wait, work
+
+        return min(rounds, key=judged)
+
+    def _climbed(self, forecast: Forecast, best: Round) -> Round | None:
+        """Return a trial of the next rung, if the `best` round so far leaves it a gain."""
+        latest, design = self.samplers[-1], best.design
+        if best.work < math.inf and self._first_work(design):
+            return None  # A forecast is only as good as what has been run.
+        if latest not in self.known:
+            return None
+        if latest.method.has_constraints:
+            # Larger ensembles are tried if this rung is the best, or would be without bias.
+            designs = self._designs(latest, forecast.levels.top)
+            unbiased = (forecast.of(one, with_bias=False) for one in designs)
+            design, _, work = min(unbiased, key=lambda one: one.work)
+            if work == math.inf or work > best.work:
+                return None
+        if (rung := self.ladder.above(latest, design.mean.term, best.work)) is None:
+            return None
+        trial = self._like(design, rung.sampler, design.top)
+        # Small ensembles are counted without tracing the rung, to see if it has a bias.
+        means = (job for job in trial.weights if job.sampler is rung.sampler)
+        price = rung.compilation + 2 * sum(job.first_count * job.work for job in means)
+        # An early forecast is rough, so the closer the call, the longer it is tested.
+        # Larger ensembles gain only a small factor, so they wait longest.
+        tested = self._work_of(latest)
+        is_larger = latest.method.has_constraints and best.work < math.inf
+        worth = 2 * tested if is_larger else (2 * best.work * tested) ** 0.5
+        if price > min(worth, best.work / 1.5):
+            return None
+        self.samplers.append(rung.sampler)
+        return Round(trial)
+
+    def _towards(self, best: Round) -> Round:
+        """Return a round that takes all jobs to one share of the counts of the `best`."""
+        design = best.design
+        if self._first_work(design):
+            return Round(design)
+        jobs = list(best.counts)
+        old = np.array([self.tallies[job].count for job in jobs])
+        wanted, works = np.array(list(best.counts.values())), [job.work for job in jobs]
+        tried = np.maximum(np.ceil(np.geomspace(1, 1e-12, 400)[:, None] * wanted), old)
+        counts = tried[np.argmax((tried - old) @ works <= _ROUND_SHARE * self.spent)]
+        # A round that sampled nothing could come again and again.
+        counts = old + 1 if np.all(counts == old) else counts
+        for job, more in zip(jobs, counts - old, strict=True):
+            is_outdated = (
+                job.term.kind == TermKind.difference and job.sampler is not self._plain
+            )
+            if is_outdated and self._plain and more >= FEWEST_GROUPS / 2:
+                self.differences[job.term.level] = job._replace(sampler=self._plain)
+        design = self._like(design, design.sampler, design.top)
+        return Round(design, dict(zip(jobs, counts.tolist(), strict=True)))
+
+    # The designs.
+
+    @property
+    def _plain(self) -> Sampler | None:
+        """The highest rung without constraints, which can sample differences."""
+        plain = [sampler for sampler in self.samplers if not sampler.method.has_constraints]
+        return plain[-1] if plain else None
+
+    def _design(self, sampler: Sampler, base: int | None, top: int) -> Design:
+        """Return a telescoped design or, without a `base`, a separate one.
+
+        The levels are raised until no grid is below the lowest.
+        """
+        if base is None:
+            return separate(sampler, self.lowest, top)
+
+        def difference(level: int) -> SamplingJob:
+            first = SamplingJob(self.samplers[0], Term(TermKind.difference, level))
+            return self.differences.get(level, first)
+
+        base, top = max(base, self.lowest), max(top, self.lowest + 2)
+        return telescoped(sampler, base, top, difference)
+
+    def _like(self, design: Design, sampler: Sampler, top: int) -> Design:
+        return self._design(sampler, None if design.is_separate else design.base, top)
+
+    def _finer(self, design: Design) -> Design:
+        return self._like(design, design.sampler, 2 * design.top - design.grids[1])
+
+    def _designs(self, sampler: Sampler, top: int) -> Iterator[Design]:
+        """Yield the designs of `sampler` up to the level `top`, and up to the next."""
+        for base in (None, *(range(self.lowest, top + 1) if self._plain else ())):
+            yield (design := self._design(sampler, base, top))
+            yield self._finer(design)
+
+    def _first_work(self, design: Design) -> float:
+        """Return the work of the first ensembles of the jobs that have not been run."""
+        new = (job for job in design.jobs if job not in self.tallies)
+        return sum(job.first_count * job.work for job in new)
+
+    def _work_of(self, sampler: Sampler) -> float:
+        """Return the work that `sampler` has spent on sampling."""
         tallies = self.tallies.items()
         return sum(
-            tally.count * job.seconds for job, tally in tallies if job.sampler is sampler
+            tally.count * job.work for job, tally in tallies if job.sampler is sampler
         )
-
-    def _for_tail(self, levels: Levels) -> Counts:
-        """Return counts that double each term whose mean is carried by a few paths.
-
-        Return no counts if a term would exceed `MAX_SAMPLES_FOR_TAIL` paths.
-        """
-        short = [job for job in levels.jobs if np.any(np.isinf(levels.reading(job).unseen))]
-        counts = {job: 2 * self.tallies[job].count for job in short}
-        if any(
-            count * job.sampler.size > MAX_SAMPLES_FOR_TAIL for job, count in counts.items()
-        ):
-            return {}
-        return dict.fromkeys(levels.jobs, 0.0) | counts
-
-    def _quickest(self, levels: Levels, tolerance: Entries) -> SamplingPlan:
-        """Return the quickest plan, and add to `samplers` any new sampler that it uses."""
-        # A finer level wastes no samples so far, so it can wait until it fits into a round.
-        fits = _first_seconds(_finer(levels)) <= _ROUND_SHARE * self.spent
-        forecast = Forecast(levels, tolerance, self.samplers, may_refine=bool(fits))
-        if (plan := forecast.best()).seconds == math.inf and not fits:
-            forecast = dataclasses.replace(forecast, may_refine=True)
-            plan = forecast.best()
-        # The forecast is only as good as what has been run.
-        if not all(job in self.tallies for job in plan.counts):
-            return plan
-        candidates = self.methods.candidates(
-            self.samplers, levels.jobs[0].term, plan.seconds
-        )
-        if plan.counts:
-            # An early forecast is rough, so the closer the call, the longer it is tested.
-            worth = (2 * plan.seconds * self._seconds_of(self.samplers[-1])) ** 0.5
-            candidates = [
-                candidate
-                for candidate in candidates
-                if candidate.price < min(worth, self.deadline.seconds_left)
-            ]
-        if candidates and (upgraded := forecast.best(candidates)).seconds < plan.seconds:
-            sampler, mean = next(iter(upgraded.counts))
-            self.samplers.append(sampler)
-            if not sampler.outline.is_biased:
-                # Ranks may have taken the place of constraints.
-                upgraded.counts.pop(
-                    SamplingJob(sampler, Term(TermKind.small, mean.level)), None
-                )
-            return upgraded
-        return plan if plan.seconds < math.inf else SamplingPlan(math.inf, {})
-
-    def _towards(self, levels: Levels, plan: SamplingPlan) -> Counts:
-        """Return the counts of a round that carries out a part of `plan`.
-
-        The plan is not carried out at once, since each round corrects the forecast.
-        """
-        current = {job: self.tallies.get(job, Tally()).count for job in plan.counts}
-        if not all(current.values()):
-            return dict.fromkeys(_with_one_trial(current, levels), 0.0)
-        # All jobs go to the same share of their counts, as far as the round's time allows.
-        shares = np.geomspace(1, 1e-12, 400)[:, None]
-        old, wanted = (np.array(list(by_job.values())) for by_job in (current, plan.counts))
-        tried = np.clip(np.ceil(shares * wanted), old, _MOST_GROWTH * old)
-        fits = (tried - old) @ [job.seconds for job in current] <= _ROUND_SHARE * self.spent
-        counts = dict(zip(current, tried[np.argmax(fits)].tolist(), strict=True))
-        # A round that sampled nothing could come again and again.
-        return (
-            counts
-            if counts != current
-            else {job: count + 1 for job, count in current.items()}
-        )
-
-
-def _all_by(sampler: Sampler, base: int, top: int) -> Counts:
-    """Return the jobs from `base` to `top`, all run by `sampler`, with counts of zero."""
-    return {
-        SamplingJob(sampler, term): 0
-        for term in terms_of(base, top, sampler.outline.is_biased)
-    }
-
-
-def _with_one_trial(counts: Counts, levels: Levels) -> Iterator[SamplingJob]:
-    """Yield the jobs of `counts`, but put off new differences after the first new job.
-
-    The first new job tells whether those of finer differences are worth trying. Until then,
-    such a difference stays with its present sampler, if that has no bias.
-    """
-    known = {job.term: job for job in levels.jobs if not job.sampler.outline.is_biased}
-    has_trial = False
-    for job, count in counts.items():
-        may_wait = has_trial and not count and job.term.kind == TermKind.difference
-        yield known.get(job.term, job) if may_wait else job
-        has_trial |= not count
-
-
-def _finer(levels: Levels) -> SamplingJob:
-    """Return the job of the difference one level above the top."""
-    return SamplingJob(levels.jobs[-1].sampler, Term(TermKind.difference, levels.top + 1))
-
-
-def _first_seconds(job: SamplingJob) -> float:
-    """Return the modelled time of the ensembles that `job` begins with."""
-    return job.sampler.first_count(job.term) * job.seconds

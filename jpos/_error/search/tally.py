@@ -8,7 +8,7 @@ import numpy as np
 
 from jpos._error.account import Measured, Tail, mismatch_of, shares_of
 from jpos._error.roughness import Roughness
-from jpos._error.runs import RunRecord, Summary
+from jpos._error.runs import Place, RunRecord, Summary
 
 # Group `n` joins replica `n % NUM_REPLICAS`, so a tally does not grow.
 NUM_REPLICAS = 32
@@ -17,6 +17,8 @@ NUM_REPLICAS = 32
 _NUM_POOLS = 4
 # The number of a term's first ensembles that measure the roughness.
 NUM_SURVEYED = 2
+# The number of a term's first ensembles whose places are kept.
+_NUM_PLACES = 4
 
 
 class Tally(NamedTuple):
@@ -39,6 +41,9 @@ class Tally(NamedTuple):
         roughness: The sums over the surveyed ensembles, on the coarser and the finer grid.
         unflipped: The largest `Summary.unflipped`.
         grain: The largest `Summary.grain`.
+        layer: The sum of `Summary.layer`.
+        places: Where the first ensembles were, along a leading axis.
+        early: For a steady state, what `value` is in the early window less the late one.
     """
 
     count: Any = 0
@@ -54,26 +59,39 @@ class Tally(NamedTuple):
     roughness: tuple[Roughness, Roughness] = (Roughness(0, 0, 0, 0), Roughness(0, 0, 0, 0))
     unflipped: Any = 0
     grain: Any = 0
+    layer: Any = 0
+    places: Place = Place(0, 0, 0)
+    early: Any = 0
 
-    def added(self, runs: Sequence[RunRecord], num_groups: int) -> "Tally":
+    def added(
+        self, runs: Sequence[RunRecord], num_groups: int, earlier: Sequence[RunRecord] = ()
+    ) -> "Tally":
         """Return the tally with one more ensemble, which has `num_groups` groups.
 
         `runs` holds its run on the term's grid, then any run on the coarser grid, then any
-        antithetic run on the first grid.
+        antithetic run on the first grid. For a steady state, `runs` are their averages over
+        the late window, and `earlier` those over the early one.
         """
         fine, coarse = runs[0], runs[min(1, len(runs) - 1)]
         summary, roughness = fine.summary, self.roughness
         if self.count < NUM_SURVEYED:
             roughness = jax.tree.map(np.add, roughness, (coarse.roughness, fine.roughness))
-        means = [_group_means(run.summary, num_groups) for run in runs]
-        values = np.mean(means[::2], axis=0) - (means[1] if len(runs) > 1 else 0)
+        values, places = _values(runs, num_groups), self.places
+        if self.count < _NUM_PLACES:
+            new = jax.tree.map(lambda leaf: leaf[None], fine.place)
+            places = (
+                jax.tree.map(lambda *a: np.concatenate(a), places, new)
+                if self.count
+                else new
+            )
+        mismatch = mismatch_of(fine.place, coarse.place)
         # An ensemble that blew up must not pass, whatever its measure makes of it.
         is_finite = np.all(np.isfinite([run.summary.width for run in runs]))
         return Tally(
             self.count + 1,
             self.num_groups + num_groups,
             self._with(self.value, np.where(is_finite, values, np.nan)),
-            self._with(self.mismatch, np.stack([mismatch_of(fine, coarse)] * num_groups)),
+            self._with(self.mismatch, np.stack([mismatch] * num_groups)),
             np.maximum(self.peak, summary.peak),
             self.size + np.abs(summary.mean).astype(float),
             self.spread + summary.spread.astype(float),
@@ -85,6 +103,9 @@ class Tally(NamedTuple):
             if summary.unflipped is None
             else np.maximum(self.unflipped, summary.unflipped),
             self.grain if summary.grain is None else np.maximum(self.grain, summary.grain),
+            self.layer if summary.layer is None else self.layer + summary.layer,
+            places,
+            self._with(self.early, _values(earlier, num_groups) - values) if earlier else 0,
         )
 
     def _with(self, rows: Any, new: np.ndarray) -> np.ndarray:
@@ -118,6 +139,11 @@ class Tally(NamedTuple):
         return Measured.of(self._means(self.value), self.sizes, self.freedom)
 
     @property
+    def shift(self) -> Measured:
+        """How much higher the term is in the early window of a steady state."""
+        return Measured.of(self._means(self.early), self.sizes, self.freedom)
+
+    @property
     def magnitude(self) -> np.ndarray:
         """A bound on the mean absolute value of the measure."""
         return (self.size + self.spread) / self.count
@@ -126,6 +152,11 @@ class Tally(NamedTuple):
     def usual_mismatch(self) -> np.ndarray:
         """The median over the replicas of how far apart the grids put the ensemble."""
         return np.median(self._means(self.mismatch), axis=0)
+
+    def mismatch_with(self, other: "Tally") -> np.ndarray:
+        """Return the median of how far apart this term and an `other` put an ensemble."""
+        crossed = jax.tree.map(lambda leaf: leaf[:, None], self.places)
+        return np.median(mismatch_of(crossed, other.places), axis=(0, 1))
 
     def usual_roughness(self, grid: int) -> Roughness:
         """Return the mean roughness on the coarser (0) or the finer (1) `grid`."""
@@ -146,6 +177,12 @@ class Tally(NamedTuple):
 
     def _means(self, rows: np.ndarray) -> np.ndarray:
         return rows / self.sizes[:, None, None]
+
+
+def _values(runs: Sequence[RunRecord], num_groups: int) -> np.ndarray:
+    """Return the term's value in each group of an ensemble, from its `runs`."""
+    means = [_group_means(run.summary, num_groups) for run in runs]
+    return np.mean(means[::2], axis=0) - (means[1] if len(runs) > 1 else 0)
 
 
 def _group_means(summary: Summary, num_groups: int) -> np.ndarray:

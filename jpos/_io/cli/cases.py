@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jpos._error.search.methods import FIRST_SAMPLES
+from jpos._error.search.ladder import FIRST_SAMPLES
 from jpos._run.plan.checks import check_first_round, check_memory, warn_of_ignored_options
 from jpos._run.setup.arguments import make_problem
 from jpos._run.setup.problem import Problem
@@ -54,7 +54,7 @@ def _problem(config: Config, model: Model) -> Problem:
     problem = make_problem(
         model.sde,
         model.initial,
-        t1=solver["t1"],
+        t1=1.0 if config.is_steady else solver["t1"],
         num_steps=solver.get("num_steps", 1),
         step_ts=solver.get("step_ts"),
         num_samples=solver.get("num_samples"),

@@ -80,6 +80,7 @@ class Config:
         solver: The arguments of `solve` or of `estimate`, from the table `[solver]`.
         total_error: Whether a run with fixed sizes also measures its total error.
         sweep: The list of values of each swept parameter.
+        all_devices: Whether to use all local devices, which the command line decides.
     """
 
     folder: Path
@@ -92,6 +93,7 @@ class Config:
     solver: dict[str, Any]
     total_error: bool
     sweep: dict[str, list[Any]]
+    all_devices: bool = False
 
     @property
     def method_label(self) -> str | None:
@@ -106,6 +108,11 @@ class Config:
     def asks_for_accuracy(self) -> bool:
         """Whether the config gives a tolerance instead of sizes."""
         return "num_steps" not in self.solver
+
+    @property
+    def is_steady(self) -> bool:
+        """Whether the config asks for a steady state, by `t1 = inf`."""
+        return self.solver["t1"] == math.inf
 
 
 def read_config(path: Path, overrides: Sequence[str] = ()) -> Config:
@@ -178,6 +185,8 @@ def _arguments(solver: _SolverTable) -> dict[str, Any]:
     if solver.step_ts is not None:
         table.setdefault("num_steps", len(solver.step_ts) - 1)
     accuracy = "tol" in table or "rtol" in table
+    if solver.t1 == math.inf and not accuracy:
+        raise ValueError("`t1 = inf` needs `tol` or `rtol` instead of the sizes.")
     for key in ("t1",) if accuracy else ("t1", "num_steps", "num_samples"):
         if key not in table:
             alternative = "" if key == "t1" else ", or `tol` instead of the sizes"

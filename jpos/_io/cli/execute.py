@@ -23,7 +23,9 @@ from .table import Row, as_text, tabulate
 # The exit codes for an error, and for a missed tolerance or a result in doubt.
 FAILED, _NOT_TRUSTED = 1, 3
 # The names under which earlier releases kept the runs that measure an error.
-_EARLIER_RUNS = r"(\d+/)?((runs/)?\d+-\d+-\d+|(terms|\w+/(compared|comparisons))/.*)"
+_EARLIER_RUNS = (
+    r"(\d+/)?((runs/)?\d+-\d+-\d+|(terms|tallies|\w+/(compared|comparisons))/.*)"
+)
 
 _SAMPLING = (
     "± is one standard error of sampling. It leaves out the step error and the ensemble "

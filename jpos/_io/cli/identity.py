@@ -71,7 +71,8 @@ def _values(case: Case) -> Iterator[Any]:
     """Yield the model's `args`, its start, and the settings of its equation."""
     model = case.model
     yield type(model.initial).__name__, model.sde.noise, model.sde.calculus
-    parts = (model.sde.breakpoints, model.sde.boundary, model.sde.jumps, model.sde.updates)
+    sde = model.sde
+    parts = sde.breakpoints, sde.boundary, sde.jumps, sde.updates, sde.support
     for leaf in jax.tree.leaves((model.args, model.initial, *parts)):
         if eqx.is_array_like(leaf) or isinstance(leaf, str):
             yield raw(leaf)

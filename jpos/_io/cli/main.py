@@ -1,6 +1,7 @@
 """The entry point of the command, and the arguments of `jpos init` and `jpos run`."""
 
 import argparse
+import dataclasses
 from collections.abc import Sequence
 from pathlib import Path
 
@@ -68,6 +69,11 @@ def _parser() -> argparse.ArgumentParser:
     run.add_argument(
         "--out", type=Path, metavar="DIR", help="write results and checkpoints"
     )
+    run.add_argument(
+        "--all-devices",
+        action="store_true",
+        help="share the work for a tolerance among all local devices",
+    )
     mode = run.add_mutually_exclusive_group()
     mode.add_argument("--resume", action="store_true", help="continue the run in DIR")
     mode.add_argument("--overwrite", action="store_true", help="replace what is in DIR")
@@ -82,6 +88,9 @@ def _init(options: argparse.Namespace) -> int:
 
 def _run(options: argparse.Namespace) -> int:
     config = read_config(options.config, options.set)
+    if options.all_devices and not config.asks_for_accuracy:
+        raise ValueError("--all-devices needs `tol` or `rtol` instead of the sizes.")
+    config = dataclasses.replace(config, all_devices=options.all_devices)
     with (
         jax.enable_x64(config.precision == "float64"),
         plain_warnings(),

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
+from jax.sharding import Mesh
 from jaxtyping import PyTree
 
 from jpos._api.drivers import Solve
@@ -59,6 +60,8 @@ def run_case(
             method=solver.get("method"),
             observables=observables,
             store=store,
+            is_steady=config.is_steady,
+            mesh=Mesh(jax.local_devices(), ("ensembles",)) if config.all_devices else None,
         )
         return Outcome(estimate)
     call = Solve(problem, key, solver["num_replicas"], observables, config.total_error)

@@ -13,6 +13,7 @@ from jpos._api.results import text
 from jpos._api.results.estimate import Estimate
 from jpos._api.results.solution import Solution
 from jpos._io.files import atomic
+from jpos._run.outcomes import RESULTS
 
 from .cases import Case
 from .run import Outcome
@@ -80,10 +81,12 @@ def tabulate(case: Case, outcome: Outcome) -> list[Row]:
             unknown if result is None or result.total_error is None else result.total_error
         )
 
+    # A model's formula need not have a limit, unless a steady state has been found.
+    has_exact = np.isfinite(ts[-1]) or result.result == RESULTS.successful
     columns = (
         error,
         *((unknown, unknown) if plain is None else (plain.mean, plain.stderr)),
-        unknown if model.exact is None else over_time([model.exact(t) for t in ts]),
+        over_time(list(map(model.exact, ts))) if model.exact and has_exact else unknown,
         unknown if model.steady is None else over_time([model.steady()] * len(ts)),
         total(result),
         total(plain),

@@ -20,7 +20,7 @@ checkpoint_seconds = 5  # The least time between checkpoints, with --out.
 {parameters}
 
 [solver]
-t1 = {t1}  # The final time; the start is 0.
+t1 = {t1}  # The final time; the start is 0. With a tolerance, inf is the steady state.
 num_steps = {num_steps}  # Equal steps. More cut the step error.
 num_samples = 4096  # Paths in one ensemble. More cut the sampling error and the bias.
 num_replicas = 8  # Independent ensembles, whose spread gives the sampling error.

@@ -15,6 +15,7 @@ Its two drivers:
 - `task`, `kernel`: runs in compiled blocks of actions, driven from Python.
 - `monitor`: progress reports and checkpoints between those blocks.
 - `mesh`: sharding of the paths over devices, for either driver.
+- `spread`: the blocks of a whole ensemble on each device, for `estimate`.
 
 Terms that only derivatives need:
 

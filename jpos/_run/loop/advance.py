@@ -107,6 +107,6 @@ def step_of(
     plan: Plan, ensemble: Ensemble, seeds: Seeds, times: StepTimes, states: States
 ) -> Step:
     """Return the `Step` from `states` at these `times`, with the scheme prepared for it."""
-    scheme = plan.scheme.prepared(plan.dynamics, times.t, times.dt)
+    scheme = plan.scheme.prepared(plan.dynamics, times.t, times.dt).numbered(times.number)
     dynamics, t1 = plan.dynamics.within(times.window), plan.problem.t1.astype(states.dtype)
     return Step(dynamics, scheme, plan.each, ensemble, seeds, times, t1, states)

@@ -46,6 +46,7 @@ class Carry(NamedTuple):
         num_updated: The number of dates whose updates lie behind, if there are updates.
         residue: With compensated summation, what rounding has left out of the states.
         cells: In a run for derivatives, the outcomes at the thresholds of updates.
+        ledger: In a run that replaces stopped paths, what those add to the means.
     """
 
     elapsed: Time
@@ -64,6 +65,7 @@ class Carry(NamedTuple):
     num_updated: Int[Array, ""] | None = None
     residue: States | None = None
     cells: Cells | None = None
+    ledger: Any = None
 
     @property
     def position(self) -> Position:

@@ -83,13 +83,36 @@ class Kernel:
         fetched = [jax.tree.map(self._fetched, batch) for batch in batches]
         return jax.tree.map(lambda *parts: np.concatenate(parts)[:count], *fetched)
 
-    def begun(self, inputs: Inputs) -> Carry:
-        """Return the initial carry of one run, on the host."""
-        return self._first(self._advanced([inputs], None, [0], 0).carry)
+    def begun(self, batch: Batch) -> Carry:
+        """Return the initial carries of a batch of runs, for `each_on_host`."""
+        return self._advanced(batch, None, np.zeros(len(batch), int), 0).carry
 
-    def finished(self, inputs: Inputs, monitor: Monitor, keep: Callable[[Carry], T]) -> T:
-        """Run one ensemble to its end, and return `keep(carry)` on the host."""
-        return self._first(keep(self._finished([inputs], "", monitor)))
+    def launched(self, batch: Batch, monitor: Monitor) -> Carry:
+        """Return the final carries of a batch of runs, for `each_on_host`.
+
+        Runs that fit into one block are only dispatched, so the host can prepare the next
+        batch while the device works.
+        """
+        count = self._num_actions(batch)
+        if count > min(self._pace, self._most_at_once(batch)):
+            return self._finished(batch, "", monitor)
+        return self._advanced(batch, None, np.zeros(len(batch), int), count).carry
+
+    def each_on_host(self, runs: T) -> list[T]:
+        """Wait for a batch of one run, and return a list of its results on the host."""
+        return [self._first(runs)]
+
+    def _num_actions(self, batch: Batch) -> int:
+        steps = [
+            inputs.grid.steps if inputs.grid else self._task.problem for inputs in batch
+        ]
+        return max(int(source.num_steps) for source in steps) + self._num_stops
+
+    @staticmethod
+    def _most_at_once(batch: Batch) -> float:
+        return min(
+            inputs.grid.most_at_once if inputs.grid else math.inf for inputs in batch
+        )
 
     def _first(self, batch: T) -> T:
         """Return the first run of a batch, on the host."""
@@ -97,9 +120,7 @@ class Kernel:
 
     def _finished(self, batch: Batch, name: str, monitor: Monitor) -> Carry:
         """Run a batch to its end, block by block, resuming from any checkpoint `name`."""
-        grids = [inputs.grid for inputs in batch if inputs.grid is not None]
-        steps = [grid.steps for grid in grids] or [self._task.problem]
-        remaining = total = max(int(source.num_steps) for source in steps) + self._num_stops
+        remaining = total = self._num_actions(batch)
         progress, num_done = None, np.zeros(len(batch), int)
         if (store := monitor.store) is not None:
             fresh = self._advanced(batch, None, num_done, 0)
@@ -108,7 +129,7 @@ class Kernel:
             num_done += carry.num_done
             remaining -= int(carry.num_done + carry.num_saved)
         while progress is None or remaining:
-            count = int(min(remaining, self._pace, *(grid.most_at_once for grid in grids)))
+            count = int(min(remaining, self._pace, self._most_at_once(batch)))
             start, before = time.monotonic(), num_done.max()
             progress = self._advanced(batch, progress, num_done, count)
             num_done, remaining = self._fetched(progress.carry.num_done), remaining - count
@@ -167,7 +188,7 @@ def _begin(task: AbstractTask, mesh: Mesh | None, batch: Batch) -> Progress:
     """Start each run of a batch, on every device."""
 
     def begin(ensemble: Ensemble, shared: tuple[AbstractTask, Batch], _: None) -> Progress:
-        return _each(functools.partial(shared[0].begin, ensemble), shared[1])
+        return each_run(functools.partial(shared[0].begin, ensemble), shared[1])
 
     return on_each_device(begin, task.size, mesh, (task, batch), None)
 
@@ -188,7 +209,7 @@ def _block(
 
     def advance(ensemble: Ensemble, shared: Any, progress: Progress) -> Progress:
         task, batch, count = shared
-        return _each(functools.partial(task.advance, ensemble, count), batch, progress)
+        return each_run(functools.partial(task.advance, ensemble, count), batch, progress)
 
     if is_fresh is not None:
         # The start has most of its kernels in common with a step, and XLA compiles those
@@ -198,7 +219,9 @@ def _block(
     return on_each_device(advance, task.size, mesh, (task, batch, count), progress)
 
 
-def _each(function: Callable[..., Progress], batch: Batch, *others: Progress) -> Progress:
+def each_run(
+    function: Callable[..., Progress], batch: Batch, *others: Progress
+) -> Progress:
     """Apply `function` to each run of a batch, and stack the results.
 
     Weak types are removed, since a block would be traced again when they change.

@@ -18,8 +18,8 @@ from .carry import Carry, Record
 DeviceFunction = Callable[[Ensemble, PyTree, PyTree], PyTree]
 
 
-def check_mesh(mesh: Any, num_samples: int) -> Mesh | None:
-    """Return the user's `mesh`, if it has one axis whose size divides `num_samples`."""
+def check_mesh(mesh: Any, num_samples: int = 0) -> Mesh | None:
+    """Return the user's `mesh`, if it has one axis whose size divides any `num_samples`."""
     if mesh is None:
         return None
     checks.instance("mesh", mesh, Mesh, 'jax.sharding.Mesh(jax.devices(), ("samples",))')

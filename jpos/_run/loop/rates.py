@@ -61,8 +61,9 @@ def without_rate(mean: PyTree, action: Action) -> PyTree:
     This is for an equation with events, whose steps no cubature can average.
     """
     message = (
-        "With `boundary` or `jumps`, the times cannot be differentiated if there are `ts`, "
-        "`breakpoints` or `updates`. Leave those out, or take a difference of two solves."
+        "With `boundary`, `support` or `jumps`, the times cannot be differentiated if "
+        "there are `ts`, `breakpoints` or `updates`. Leave those out, or take a difference "
+        "of two solves."
     )
     zero = derivatives_only(refusing_derivatives(message, action.lag))
     return jax.tree.map(lambda leaf: leaf + zero.astype(leaf.dtype), mean)

@@ -121,6 +121,23 @@ class SharedGrid(NamedTuple):
         return isinstance(self.steps.ends, jax.Array)
 
 
+class Resumed(NamedTuple):
+    """The end of an earlier run, which takes the place of the start if `is_given`.
+
+    The flag is traced, so one program serves runs that resume and runs that do not.
+    """
+
+    states: Float[Any, "dim samples"]
+    moving: Bool[Any, " samples"]
+    is_given: Bool[Any, ""]
+
+    @classmethod
+    def of(cls, end: Carry) -> "Resumed":
+        """Return the end of a run whose last carry is on the host."""
+        everyone = np.ones(end.states.shape[1], bool)
+        return cls(end.states, end.history.moving if end.history else everyone, np.True_)
+
+
 class Inputs(NamedTuple):
     """The arguments of one ensemble's run.
 
@@ -131,6 +148,7 @@ class Inputs(NamedTuple):
         points: Its Sobol points, if they are not to be drawn from the `stream`.
         period: The number of paths that differ, if a smaller ensemble is repeated.
         surveys: Whether it measures the roughness of the coefficients.
+        resumed: The states that it may begin with, in the search for a steady state.
     """
 
     stream: UInt32[Any, "2"]
@@ -139,6 +157,7 @@ class Inputs(NamedTuple):
     points: Points | None = None
     period: UInt32[Any, ""] | None = None
     surveys: Bool[Any, ""] | None = None
+    resumed: Resumed | None = None
 
 
 class Progress(NamedTuple):

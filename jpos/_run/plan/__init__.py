@@ -24,7 +24,7 @@ The variance reduction:
 
 For the code around a run:
 
-- `outline`: the static summary of a plan, with its `cost` and its `description`.
+- `outline`: the static summary of a plan, with its `work` and its `description`.
 - `checks`: warnings about ignored options, and bounds on the memory.
 - `axes`: a rotation of the noise that lines Sobol points up with the measure's kinks.
 """

@@ -22,6 +22,8 @@ from jpos._step.events.resetting import Reset, ResettingRegion
 from jpos._trace.structure.degrees import Structure
 from jpos._trace.trace import trace
 
+from .scheme import support_of
+
 
 def domain_of(problem: Problem, dynamics: Dynamics) -> Domain | None:
     """Combine all boundaries of the problem into one domain, or return `None`."""
@@ -60,7 +62,7 @@ def _region(
         if isinstance(wall, Resetting)
     ]
     if not resets:
-        return Region(distance, lenient)
+        return Region(distance, lenient, support=support_of(problem))
     return ResettingRegion(distance, lenient, resets, dynamics, problem.scheme, box)
 
 

@@ -30,7 +30,7 @@ def warn_of_ignored_options(problem: Problem) -> None:
     With events, ranks take the place of the method's dense constraints.
     """
     method = problem.method
-    if not (problem.has_events and method.has_constraints):
+    if not (problem.has_outcomes and method.has_constraints):
         return
     instead = (
         "With a `boundary`, `jumps` or stopped paths, steps are balanced by ranks, so "

@@ -16,8 +16,9 @@ The first case that applies decides:
 - Every other problem gets the wide stages of `stages.py`. The dense defaults are added only
   if the user chose the `targets`, which wide constraints do not have.
 
-*Events* (a boundary, jumps or stopped paths) then revise that choice, because no small
-shift of the noise decides whether a path jumps or meets a wall. The dense constraints of
+*Events* (a boundary, a support, jumps or stopped paths) then revise that choice, because no
+small shift of the noise decides whether a path jumps or meets a wall. With a support alone,
+a choice of `method` or `observables` by the user stands. Otherwise the dense constraints of
 the steps are dropped, and the paths are ranked, so that neighbours get their share of each
 outcome. Beyond 4 coordinates the wide stages stay. Up to 4, only an aimed stage of low
 degree goes with the ranks. A run that `estimate` extrapolates cannot have both: it keeps
@@ -58,7 +59,7 @@ from .events import ranking_for
 from .facts import FEW_COORDINATES, Facts
 from .observables import default_blocks, make_blocks
 from .scheme import grid_of
-from .stages import aimed_stages, stages_for_measure, takes_pairs, wide_moments
+from .stages import aimed_stages, antithetic_for, stages_for_measure, wide_moments
 
 # The most noises for which wide stages keep the state's precision. With more, the stages
 # are most of a step's cost, and float32 halves it.
@@ -96,7 +97,7 @@ def constraints_for(facts: Facts, events: Events | None) -> Chosen:
     if not facts.problem.method.has_constraints:
         return Chosen(facts.layout.dtype)
     chosen = _defaults(facts) if facts.problem.observables is None else _named(facts)
-    if events is None:
+    if events is None or not facts.problem.is_ranked:
         return chosen
     # Dense constraints expect a step that is smooth in its noise, and may move paths after
     # the step. So they give way to ranks, and so do wide constraints where ranks suffice.
@@ -130,14 +131,14 @@ def _defaults(facts: Facts) -> Chosen:
         aimed = aimed_stages(facts, safeguards.wide_powers(facts.num_samples)[1])
         start = dense_start(facts, basis)
         return Chosen(dtype, start, [Wide(aimed + repeated)], on_sobol_points=True)
-    # Events undo what a repeated stage would gain.
+    # Events undo what antithetic pairs and a repeated stage would gain.
+    antithetic = None if problem.has_events else antithetic_for(facts)
     wide = Wide(stages if problem.has_events else stages + repeated)
-    is_paired = takes_pairs(facts)
     is_costly = facts.dynamics.num_noises > _MAX_FULL_PRECISION
     return Chosen(
         jnp.float32 if is_costly and not facts.equation.is_affine else dtype,
-        wide_start(facts, basis, is_paired, grid_of(facts.dynamics)),
-        [Antithetic(), wide] if is_paired else [wide],
+        wide_start(facts, basis, antithetic, grid_of(facts.dynamics)),
+        [wide] if antithetic is None else [antithetic, wide],
         basis if _names_targets(problem.method) else UNCONSTRAINED,
     )
 
@@ -153,7 +154,7 @@ def _named(facts: Facts) -> Chosen:
     if not any(degrees):
         return Chosen(layout.dtype, dense_start(facts, basis), dense=basis)
     wide = wide_moments(facts, max(degrees))
-    return Chosen(layout.dtype, wide_start(facts, basis, False, None), [wide], basis)
+    return Chosen(layout.dtype, wide_start(facts, basis, None, None), [wide], basis)
 
 
 def _basis(blocks: list[Block], named: bool) -> Basis:
@@ -205,7 +206,7 @@ def dense_start(facts: Facts, basis: Basis) -> Start:
 
 
 def wide_start(
-    facts: Facts, basis: Basis, is_paired: bool, grid: LinearPart | None
+    facts: Facts, basis: Basis, antithetic: Antithetic | None, grid: LinearPart | None
 ) -> Start:
     """Return the start for a run whose steps have wide constraints.
 
@@ -229,7 +230,7 @@ def wide_start(
         optimized = functools.partial(latent.by_rows, powers) if powers else None
     # Exact latent moments are exact moments of the state if the map is affine.
     basis = UNCONSTRAINED if initial._is_affine else _start_moments(facts, basis)
-    return Start(is_paired, optimized, basis)
+    return Start(antithetic, optimized, basis)
 
 
 def _is_beyond_quadrature(facts: Facts) -> bool:

@@ -120,7 +120,7 @@ def _apart_from_thresholds(plan: Plan) -> Differentiable:
     plan = replace(plan, follows_switches=plan.measure_switches)
     if isinstance(events := plan.events, Events) and events.domain and events.domain.stops:
         plan = _with_weighted_stops(plan, events, events.domain)
-    is_named = problem.observables is not None and not problem.has_events
+    is_named = problem.observables is not None and not problem.has_outcomes
     if is_named or not problem.method.has_constraints:
         return Differentiable(plan)
     if _constraints_pay(facts):

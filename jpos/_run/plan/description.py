@@ -49,7 +49,7 @@ _DIFFUSIONS = {
     Diffusion: "depending on the state",
 }
 _PARTS = {
-    Antithetic: "antithetic pairs",
+    Antithetic: "antithetic pairs where they pay",
     Local: "each noise against powers of its own component",
     Joint: "all means and covariances of the noises and the state",
     ByMode: "the mean and the variance of each mode",
@@ -85,6 +85,7 @@ class Description:
     def of(cls, plan: Plan) -> Self:
         problem, sde, source = plan.problem, plan.problem.sde, plan.source
         events = list(dict.fromkeys(map(_phrase, (*sde._boundaries, *sde.jumps))))
+        events += ["steps that stay in the support"] * (sde.support is not None)
         if num_updates := sum(len(update.times) for update in sde.updates):
             events.append(_counted(num_updates, "update"))
         exact = ", with `linear` integrated exactly" * isinstance(plan.scheme, Exponential)

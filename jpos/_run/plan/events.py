@@ -25,7 +25,7 @@ from jpos._step.schemes.spectrum import spectral_radius
 from .boundary import depends_on_time, domain_of
 from .equation import Equation, dynamics_of
 from .facts import Facts
-from .scheme import resolves_motion
+from .scheme import resolves_motion, support_of
 
 
 def events_of(problem: Problem, dynamics: Dynamics) -> Events | None:
@@ -40,7 +40,7 @@ def events_of(problem: Problem, dynamics: Dynamics) -> Events | None:
         channels = Channels.of(sde.jumps, layout)
         jumps = simulation(channels, domain, dynamics.surface)
     rate = _linear_rate(dynamics) if domain else None
-    return Events(domain, jumps, problem.has_stopped_paths, rate)
+    return Events(domain, jumps, problem.has_stopped_paths, rate, support_of(problem))
 
 
 @program

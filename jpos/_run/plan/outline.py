@@ -12,10 +12,10 @@ from jpos._run.setup.problem import Problem
 from jpos._sampling.sources.points import Coordinates, FromPoints
 from jpos._sampling.sources.shared import Subintervals
 
-from .cost import Cost
 from .description import Description
 from .events import uses_time
 from .plan import Plan
+from .work import work_of
 
 
 @dataclass(frozen=True)
@@ -29,11 +29,13 @@ class Outline:
         packing: The packed form of the measure's values.
         uses_time: Whether a coefficient, the boundary or a jump may change with the time.
         is_biased: Whether constraints change the law of a path.
+        is_ranked: Whether the paths are ranked in each step.
         can_stop: Whether paths can stop at a boundary, or have done so earlier.
         measure_switches: Whether the measure may have a step or a kink.
         equation_switches: Whether an event, an update or a coefficient may have one.
         loses_fast_modes: Whether several grids may share an error in a fast mode.
-        cost: The modelled time of a plain step.
+        clips_root: Whether the noise may be clipped at a root, for lack of a support.
+        work: The operations of one path's step, without constraints or ranks.
         description: The plan in words.
         coordinates: What the point of a path holds, if the noise comes from points.
     """
@@ -44,11 +46,13 @@ class Outline:
     packing: Packing
     uses_time: bool
     is_biased: bool
+    is_ranked: bool
     can_stop: bool
     measure_switches: bool
     equation_switches: bool
     loses_fast_modes: bool
-    cost: Cost
+    clips_root: bool
+    work: float
     description: Description
     coordinates: Coordinates | None
 
@@ -63,11 +67,13 @@ class Outline:
             packing=plan.packing,
             uses_time=uses_time(problem, plan.equation),
             is_biased=plan.is_biased,
+            is_ranked=plan.events.ranking is not None,
             can_stop=bool(domain and domain.stops) or problem.has_stopped_paths,
             measure_switches=plan.measure_switches,
             equation_switches=has_maps or not plan.equation.is_kinkless,
             loses_fast_modes=plan.loses_fast_modes,
-            cost=Cost.of(plan),
+            clips_root=plan.clips_root,
+            work=work_of(plan),
             description=Description.of(plan),
             coordinates=source.coordinates if isinstance(source, FromPoints) else None,
         )

@@ -29,6 +29,7 @@ from jpos._step.schemes.base import AbstractScheme
 from jpos._step.schemes.exponential import Exponential
 from jpos._step.thresholds.probing import Discontinuities
 from jpos._trace.batching import Batching
+from jpos._trace.interpreter import nested
 from jpos._trace.structure.degrees import Structure
 from jpos._trace.trace import Traced, trace
 
@@ -120,7 +121,7 @@ class Plan:
             equation,
             dynamics,
             scheme,
-            batching_for(dynamics),
+            batching_for(dynamics, scheme),
             measure,
             chosen.start,
             _source(facts, events, chosen, shared),
@@ -160,6 +161,15 @@ class Plan:
         if isinstance(self.scheme, Exponential):
             return not self.scheme.passage.is_exact or self.turns_by_matrix
         return self.scheme.is_implicit
+
+    @property
+    def clips_root(self) -> bool:
+        """Whether the diffusion has a root and a kink, but the equation has no support."""
+        if self.problem.sde.support is not None or self.equation.is_kinkless:
+            return False
+        traced = trace(self.equation.dynamics.diffusion, *self.layout.example())
+        names = {eqn.primitive.name for eqn in nested(traced.closed.eqns)}
+        return bool(names & {"sqrt", "pow"})
 
     @property
     def compensates(self) -> bool:

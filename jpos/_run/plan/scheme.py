@@ -18,6 +18,8 @@ from jpos._step.schemes.covariance import (
 )
 from jpos._step.schemes.explicit import Euler, WeakOrder2
 from jpos._step.schemes.exponential import Exponential, ExponentialEuler
+from jpos._step.support.box import Support
+from jpos._step.support.step import Supported
 from jpos._trace.batching import Batching, each_in_place, each_in_rows
 
 from .equation import Equation
@@ -33,11 +35,13 @@ def fitted(problem: Problem, equation: Equation) -> tuple[AbstractScheme, Dynami
 
     If the equation has a linear part, an explicit scheme gives way to the exponential
     scheme of the same order. That scheme may draw a noise for each component in place of
-    the Wiener increments.
+    the Wiener increments. If the equation has a support, the scheme is `Supported`.
     """
     scheme = problem.scheme
     dynamics, diffusion = equation.dynamics, equation.dynamics.diffusion
     scheme.check(dynamics)
+    if (support := support_of(problem)) is not None:
+        return Supported(support, scheme.order), dynamics
     if (linear := dynamics.linear) is None or scheme.is_implicit:
         return scheme, dynamics
     (kind,) = (new for old, new in _WITH_LINEAR_PART.items() if isinstance(scheme, old))
@@ -53,6 +57,25 @@ def fitted(problem: Problem, equation: Equation) -> tuple[AbstractScheme, Dynami
     mode_noise = diffusion.noise_layout if linear.has_grid else None
     is_steady = is_constant or not equation.uses_time
     return kind(passage, is_steady, mode_noise, averages), dynamics
+
+
+def support_of(problem: Problem) -> Support | None:
+    """Return the equation's support, if it has one, and refuse what cannot go with that."""
+    sde = problem.sde
+    if sde.support is None:
+        return None
+    if any(problem.layout.is_complex):
+        raise ValueError(
+            "`support` needs a real state. Write the real and the imaginary part as "
+            "components of their own."
+        )
+    if not resolves_motion(problem) or sde.manifold is not None:
+        raise ValueError(
+            "`support` cannot go with `linear`, `Implicit` or `manifold`: its steps are "
+            "explicit, and move along the noise. Move `linear` into `drift`, and leave "
+            "`scheme` and `manifold` out."
+        )
+    return Support.of(sde.support, problem.layout)
 
 
 def _averages(problem: Problem, equation: Equation, linear: LinearPart) -> bool:
@@ -110,8 +133,9 @@ def grid_of(dynamics: Dynamics) -> LinearPart | None:
     return linear if linear is not None and linear.has_grid else None
 
 
-def batching_for(dynamics: Dynamics) -> Batching:
-    """Choose how a function of one path is vectorised: for a field, or by state size."""
+def batching_for(dynamics: Dynamics, scheme: AbstractScheme) -> Batching:
+    """Choose how a function of one path is vectorised: for a field, or by its size."""
     if grid_of(dynamics) is not None:
         return each_in_rows
-    return each_in_place if dynamics.layout.size > MAX_UNROLLED_STATE else each
+    is_long = dynamics.layout.size > MAX_UNROLLED_STATE or isinstance(scheme, Supported)
+    return each_in_place if is_long else each

@@ -20,10 +20,10 @@ order is local, aimed, joint for a measure of degree up to 2, and local, joint, 
 any other. In a linear equation with additive noise, the stage that makes the first two
 moments exact is repeated at the end, unless it is last already.
 
-Antithetic pairs come before the stages if the measure has a degree of at most 2 and the
-equation is not affine. The error that the joint stage leaves is then mostly of third
-order in the noise, which pairs cancel. Pairs need twice the paths of the joint stage, and
-an explicit scheme on an equation without kinks or events.
+Antithetic pairs may come before the stages if the measure has a degree of at most 2 and the
+equation is not affine. The error that the joint stage leaves may then be mostly of third
+order in the noise, which pairs cancel. Each step tests whether it is. Pairs need twice the
+paths of the joint stage, and an explicit scheme on an equation without kinks or events.
 """
 
 import functools
@@ -34,6 +34,7 @@ import jax
 from jpos._sampling import safeguards
 from jpos._sampling.wide import aimed
 from jpos._sampling.wide.aimed import Aimed, ValueAndSlope
+from jpos._sampling.wide.antithetic import Antithetic
 from jpos._sampling.wide.joint import ByMode, Joint
 from jpos._sampling.wide.local import Local
 from jpos._sampling.wide.transform import Stage, Wide
@@ -87,8 +88,8 @@ def aimed_stages(facts: Facts, powers: int) -> list[Stage]:
     return [Aimed(_index_predictor(facts, index), powers) for index in indexes]
 
 
-def takes_pairs(facts: Facts) -> bool:
-    """Return whether the noise is drawn in antithetic pairs.
+def antithetic_for(facts: Facts) -> Antithetic | None:
+    """Return the transform that forms antithetic pairs, or `None` if they cannot pay.
 
     Pairs triple the net gain on Lorenz-96 and on coupled cavities.
     """
@@ -97,10 +98,15 @@ def takes_pairs(facts: Facts) -> bool:
     has_enough_samples = safeguards.affords_joint(
         _joint_size(facts), facts.num_samples // 2, eager=False
     )
-    # Kinks, events and fast modes leave errors of all orders in the noise.
-    is_smooth = equation.is_kinkless and not facts.problem.has_events
+    # The test of whether pairs pay probes the drift where no path may go, and a check in
+    # the drift might then raise.
+    is_safe = equation.is_kinkless and resolves_motion(facts.problem)
     may_pay = facts.measured.degree <= 2 and not equation.is_affine
-    return has_enough_samples and is_smooth and resolves_motion(facts.problem) and may_pay
+    return (
+        Antithetic(facts.measure, facts.t1)
+        if has_enough_samples and is_safe and may_pay
+        else None
+    )
 
 
 def _index_predictor(facts: Facts, index: Traced) -> Callable[[Step], ValueAndSlope]:

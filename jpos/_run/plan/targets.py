@@ -72,7 +72,8 @@ def projection_for(facts: Facts, basis: Basis) -> Projection:
     method = facts.problem.method
     if not basis.blocks:
         return unprojected
-    if not isinstance(method, Combined):
+    # Ends that are moved after the step could leave a support.
+    if not isinstance(method, Combined) or facts.problem.sde.support is not None:
         return ShiftNoise(basis)
     uses_state = facts.problem.scheme.is_implicit or not facts.equation.is_additive
     keeps_response = uses_state and facts.dynamics.surface is None

@@ -16,7 +16,7 @@ from jpos._problem.initial import AbstractDistribution, ContinuedEnsembles, Samp
 from jpos._problem.sde import SDE
 from jpos._problem.timeline import Graded, Timeline
 from jpos._problem.updates import schedule_of
-from jpos._sampling.methods import AbstractMethod, Independent
+from jpos._sampling.methods import AbstractMethod, Combined, Independent
 from jpos._step.schemes.base import AbstractScheme
 from jpos._trace.snapshot import Snapshot
 
@@ -138,8 +138,24 @@ class Problem(eqx.Module):
 
     @property
     def has_events(self) -> bool:
-        """Whether there is a boundary, a jump, or paths that may have stopped earlier."""
+        """Whether a path can meet a wall or a face of the support, can jump, or may have
+        stopped earlier.
+        """
+        return self.has_outcomes or self.sde.support is not None
+
+    @property
+    def has_outcomes(self) -> bool:
+        """Whether something besides the normal noise of the steps decides a path's fate."""
         return self.sde._has_events or self.has_stopped_paths
+
+    @property
+    def is_ranked(self) -> bool:
+        """Whether ranks take the place of dense constraints.
+
+        With a support alone, the user can still choose the constraints.
+        """
+        is_default = self.method == Combined() and self.observables is None
+        return self.has_outcomes or (self.has_events and is_default)
 
     @property
     def order(self) -> int:

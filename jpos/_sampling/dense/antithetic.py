@@ -13,7 +13,6 @@ from jpos._base.state import Noise, Noises, State, States
 from jpos._base.types import Vector
 from jpos._base.xla import materialised
 from jpos._sampling.projection.spaces import Linear
-from jpos._sampling.safeguards import Mask
 from jpos._step.step import Step
 from jpos._trace.autodiff import along
 
@@ -22,9 +21,7 @@ from .operators import (
     Operator,
     diffusive_part,
     half,
-    plus,
     quadratic,
-    resolved,
     shifted_means,
     total,
 )
@@ -32,8 +29,8 @@ from .operators import (
 
 def antithetic_targets(
     step: Step, noise: Noises, constraints: Constraints, proposal: States
-) -> tuple[Vector, Mask]:
-    """Return the targets, and which constraints the expansion resolves over the step.
+) -> Vector:
+    """Return the means of the constraints after the step, to second order in the noise.
 
     `proposal` holds the ends that `noise` leads to. The expansion is about the ends of the
     step without noise.
@@ -41,24 +38,21 @@ def antithetic_targets(
     features, space, ensemble = constraints.features, constraints.space, step.ensemble
     linear = isinstance(space, Linear)
 
-    def expand(x: State, centre: State, noise: Noise) -> tuple[Rows, Rows, Operator]:
-        """Return the features' change to second order, and the correction's operator."""
+    def expand(x: State, centre: State, noise: Noise) -> tuple[Rows, Operator]:
+        """Return the correction's coefficients of first and of second derivatives."""
         increment = step.increment(x)
         slope, curvature = along(features, centre, increment(noise))
         bend, spread = diffusive_part(step.dynamics, features, linear, centre, increment)
         drawn = {} if linear else quadratic(len(slope), lambda i, j: -slope[i] * slope[j])
         correction = jax.tree.map(jnp.subtract, bend, half(curvature))
-        return plus(slope, half(curvature)), correction, total(spread, drawn)
+        return correction, total(spread, drawn)
 
     centres = materialised(step.take(jnp.zeros_like(noise)))
     twins = materialised(step.take(-noise))
     centre, new, twin = (
         materialised(each(features)(y)) for y in (centres, proposal, twins)
     )
-    model, first, higher = each(expand)(step.states, centres, noise)
+    first, higher = each(expand)(step.states, centres, noise)
     even = (space.means(new, ensemble) + space.means(twin, ensemble)) / 2
     corrected = shifted_means(space, centre, first, higher, ensemble)
-    return (
-        even + (corrected - space.means(centre, ensemble)),
-        resolved(space, centre, new, model, ensemble),
-    )
+    return even + (corrected - space.means(centre, ensemble))

@@ -10,12 +10,11 @@ from jaxtyping import Array
 
 from jpos._base.ensemble import Rows, each
 from jpos._base.random.streams import signs
-from jpos._base.state import Noise, State, States, Time
+from jpos._base.state import Noise, State, Time
 from jpos._base.types import Vector
 from jpos._problem.observables import Features
 from jpos._sampling import safeguards
 from jpos._sampling.projection.spaces import Linear
-from jpos._sampling.safeguards import Mask
 from jpos._step.dynamics import Dynamics
 from jpos._step.step import TARGETS, Step
 from jpos._trace.autodiff import along
@@ -28,16 +27,13 @@ from .operators import (
     first_order,
     half,
     plus,
-    resolved,
     shifted_means,
     total,
 )
 
 
-def generator_targets(
-    step: Step, constraints: Constraints, proposal: States
-) -> tuple[Vector, Mask]:
-    """Return the targets, and which constraints the expansion resolves over the step."""
+def generator_targets(step: Step, constraints: Constraints) -> Vector:
+    """Return the means that Itô's formula predicts for the constraints after the step."""
     features, space, ensemble = constraints.features, constraints.space, step.ensemble
     linear = isinstance(space, Linear)
     probes = step.draw(signs, TARGETS, step.dynamics.num_noises)
@@ -45,10 +41,7 @@ def generator_targets(
         step.states, probes
     )
     z = each(features)(step.states)
-    return (
-        shifted_means(space, z, change, higher, ensemble),
-        resolved(space, z, each(features)(proposal), change, ensemble),
-    )
+    return shifted_means(space, z, change, higher, ensemble)
 
 
 def _generator(

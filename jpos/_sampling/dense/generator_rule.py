@@ -60,7 +60,7 @@ class GeneratorIfHarmless:
         self, step: Step, noise: Noises, constraints: Constraints, proposal: States
     ) -> tuple[Targets, Safeguards]:
         def expanded() -> Vector:
-            return generator_targets(step, constraints, proposal)[0]
+            return generator_targets(step, constraints)
 
         safe = cubature_targets(step, noise, constraints)
         if self.may_cross_kinks:
@@ -163,7 +163,7 @@ class AsChosen:
         zero = jnp.zeros_like(constraints.space.means(z, step.ensemble))
         expanded = lax.cond(
             share > 0,
-            lambda: generator_targets(step, constraints, proposal)[0],
+            lambda: generator_targets(step, constraints),
             lambda: zero,
         )
         safe = lax.cond(

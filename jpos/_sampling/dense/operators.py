@@ -15,9 +15,7 @@ from jpos._base.ensemble import MAX_UNROLLED_NOISES, Ensemble, Rows, add, dot
 from jpos._base.state import Noise, State
 from jpos._base.types import Vector
 from jpos._problem.observables import Features
-from jpos._sampling import safeguards
 from jpos._sampling.projection.spaces import Factors, Linear, Space
-from jpos._sampling.safeguards import Mask
 from jpos._step.dynamics import Dynamics
 from jpos._trace.autodiff import along
 
@@ -71,17 +69,6 @@ def shifted_means(
     if isinstance(space, Linear):
         return ensemble.means(plus(z, first))
     return space.apply(first_order(first) | higher, z, ensemble)
-
-
-def resolved(space: Space, old: Rows, new: Rows, model: Rows, ensemble: Ensemble) -> Mask:
-    """Return which constraints depend only on features that an expansion resolves.
-
-    `model` is the expansion's prediction of the features' change from `old` to `new`.
-    """
-    change = jax.tree.map(jnp.subtract, new, old)
-    misses = ensemble.means(jax.tree.map(lambda a, b: (a - b) ** 2, change, model))
-    changes = ensemble.means(jax.tree.map(jnp.square, change))
-    return ~space.involves(~safeguards.is_resolved(misses, changes))
 
 
 def half(tree: PyTree) -> PyTree:

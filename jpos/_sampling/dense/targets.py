@@ -31,21 +31,20 @@ def by_cubature(
 def by_antithetic_step(
     step: Step, noise: Noises, constraints: Constraints, proposal: States
 ) -> tuple[Targets, Safeguards]:
-    """Take the scheme's own means from an antithetic step, where it resolves them.
+    """Take the scheme's own means from an antithetic step.
 
     With 50 noises, a run is ten times faster than with the cubature.
     """
-    means, resolved = antithetic_targets(step, noise, constraints, proposal)
-    return Targets(means), Safeguards(resolved, max_rate=max_rate(step))
+    means = antithetic_targets(step, noise, constraints, proposal)
+    return Targets(means), Safeguards(max_rate=max_rate(step))
 
 
 def by_generator(
     step: Step, noise: Noises, constraints: Constraints, proposal: States
 ) -> tuple[Targets, Safeguards]:
     """Take the generator's targets, without comparing them with the scheme's means."""
-    means, resolved = generator_targets(step, constraints, proposal)
-    unchecked = safeguards.UNCHECKED_MOVE
-    return Targets(means), Safeguards(resolved, None, max_rate(step), unchecked)
+    limits = Safeguards(max_rate=max_rate(step), systematic_move=safeguards.UNCHECKED_MOVE)
+    return Targets(generator_targets(step, constraints)), limits
 
 
 def max_rate(step: Step) -> Scalar:

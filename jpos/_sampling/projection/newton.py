@@ -14,7 +14,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jpos._base.linalg import matvec, norm
 from jpos._base.types import Matrix, Vector
-from jpos._sampling.safeguards import MAX_MOVE, Mask, after_failure
+from jpos._sampling.safeguards import Mask, after_failure
 
 # An attempt ends after this many iterations, or this many that made things worse.
 _MAX_ITERATIONS = 30
@@ -83,8 +83,8 @@ def find_root(
         step = -old.damping * matvec(old.inverse, old.point[2])
         position = old.point[0] + step
         trial = point_at(position, function(position), active)
-        (move, _, size), (_, _, old_size) = norm(jnp.stack([trial, old.point]))
-        better = (size < old_size) & (move <= MAX_MOVE)
+        size, old_size = norm(jnp.stack([trial[2], old.point[2]]))
+        better = size < old_size
         stalled = (old_size <= stall_tolerance) & ~(size < 0.9 * old_size)
         change = trial[2] - old.point[2]
         return _BroydenIterate(

@@ -17,7 +17,7 @@ from dataclasses import dataclass
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Float
 
 from jpos._base.ensemble import MAX_ROWS, Ensemble, Rows, add, dot, matmul
 from jpos._base.types import Matrix, Vector
@@ -78,10 +78,6 @@ class Linear:
         if isinstance(slopes, tuple):
             return tuple(dot(row, row) for row in slopes)
         return jnp.sum(slopes**2, axis=1)
-
-    def involves(self, marked: Bool[Array, " features"]) -> Bool[Array, " constraints"]:
-        """Return which constraints depend on a `marked` feature."""
-        return marked
 
 
 @dataclass(frozen=True)
@@ -162,10 +158,6 @@ class Monomials:
             if m == n:
                 terms[m].append(count * metric[i][j] * powers[rest])
         return tuple(map(add, terms))
-
-    def involves(self, marked: Bool[Array, " features"]) -> Bool[Array, " constraints"]:
-        uses = np.array([[i in f for i in range(len(marked))] for f in self.factors])
-        return jnp.any(uses & marked[None], axis=1)
 
     def apply(self, operator: dict[Factors, Array], z: Rows, ensemble: Ensemble) -> Vector:
         """Return the mean of `o + operator(o)` for each monomial `o`.

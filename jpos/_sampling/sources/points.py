@@ -18,7 +18,6 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple, Self
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -141,7 +140,7 @@ class Coordinates:
         start = generator.standard_normal((self.num_latent, size), np.float32)
         blocks = np.zeros((self.num_blocks, self.num_noises, size), dtype)
         jumps = generator.integers(2**32, size=(self._for_jumps, size), dtype=np.uint32)
-        return Points(*jax.device_put((start, blocks, jumps)))
+        return Points._make((start, blocks, jumps))
 
     def _points(self, drawn: Words, dtype: Any) -> Points:
         coarse, jumps, fine = self._split(drawn)

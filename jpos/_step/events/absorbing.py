@@ -7,7 +7,7 @@ It stops on the wall, at a time drawn from that bridge.
 
 import functools
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple, Self
 
 import jax
@@ -23,6 +23,7 @@ from jpos._base.state import State, Time
 from jpos._base.types import Flag, Scalar
 from jpos._step.diffusion.base import Coefficient
 from jpos._step.dynamics import Dynamics
+from jpos._step.support.box import Support
 from jpos._trace.autodiff import held
 from jpos._trace.rounding import rounding
 
@@ -68,10 +69,12 @@ class Region(Domain):
     Attributes:
         distance: The function that gives one entry for each wall.
         lenient: The walls beyond which a path may start.
+        support: The box that the steps stay in, if there is one.
     """
 
     distance: Callable[[Time, State], Entries]
     lenient: Bool[np.ndarray, " entries"]
+    support: Support | None = field(default=None, kw_only=True)
 
     @property
     def stops(self) -> bool:
@@ -159,9 +162,29 @@ class Region(Domain):
         bend = held(lambda: self._bend(dynamics, interval, passage, width))
         share = lax.stop_gradient(bridge.clearance(before, after, bend))
         chance = bridge.touching_chance(share * before, share * after, width)
+        if self.support is not None:
+            feet = old[None] - (2 * before * reciprocal(width))[:, None] * way
+            traps = functools.partial(self._is_trap, self.support, dynamics, interval.start)
+            chance = jnp.where(
+                held(lambda: jax.vmap(traps)(entries, feet)), after <= 0, chance
+            )
         # The boundary must not hide a step that blew up.
         chance = jnp.where(jnp.all(jnp.isfinite(new)), chance, 0)
         return Approach(before, after, chance, width, way, bend)
+
+    def _is_trap(
+        self, support: Support, dynamics: Dynamics, t: Time, entry: Entries, beyond: State
+    ) -> Flag:
+        """Return whether a wall lies on a face of the support that no drift leads off.
+
+        A step lands on such a wall by itself, with the right probability, so a bridge would
+        count touches twice. `beyond` is a point on the other side of the wall.
+        """
+        foot = support.clipped(beyond)
+        gaps, rates = jax.jvp(
+            lambda x: self.gaps(t, x), (foot,), (dynamics.drift(t, foot),)
+        )
+        return (chosen(entry > 0, gaps) == 0) & (chosen(entry > 0, rates) <= 0)
 
     def _bend(
         self, dynamics: Dynamics, interval: Interval, passage: Passage, width: Entries

@@ -24,6 +24,7 @@ from jpos._base.xla import materialised
 from jpos._problem.observables import Block
 from jpos._step.dynamics import inside
 from jpos._step.step import EVENTS, Seeds, Step
+from jpos._step.support.box import Support
 
 from .domain import Domain, Interval, Passage
 from .gillespie import Gillespie
@@ -62,7 +63,7 @@ class Ranking:
 class NoEvents:
     """The stand-in for `Events` in an equation with no boundary, jumps or stopped paths."""
 
-    domain = jumps = None
+    domain = jumps = support = ranking = None
 
     def begin(self, states: States, *_: Any) -> tuple[States, None]:
         return states, None
@@ -87,6 +88,7 @@ class Events:
         inherits_stops: Whether the run continues an earlier run that may have stopped
             paths.
         linear_rate: The fastest rate of the linear part, if there is a boundary too.
+        support: The box that no start, jump, update or reset may leave, if there is one.
         ranking: The order over which events are balanced, or `None` for independent paths.
         weighs_stops: Whether stops have likelihood-ratio weights, which give the
             derivatives of their probabilities.
@@ -96,6 +98,7 @@ class Events:
     jumps: Gillespie | None
     inherits_stops: bool = False
     linear_rate: Scalar | None = None
+    support: Support | None = None
     ranking: Ranking | None = None
     weighs_stops: bool = False
 
@@ -132,7 +135,9 @@ class Events:
                 history = history._replace(score=jnp.zeros(len(moving), states.dtype))
             if domain.pushes and len(states) > 1:
                 history = history._replace(pushed=jnp.zeros(len(states), bool))
-        history = self._ranked(*times, states, history, ensemble)
+        history = self._ranked(
+            *times, states, self._checked(states, history, ensemble), ensemble
+        )
         if self.jumps is not None:
             draws, stream = Draws(ensemble, history.ranks), substream(seeds.stream, EVENTS)
             queue = seeds.points and seeds.points.jumps
@@ -153,6 +158,7 @@ class Events:
             states, history, second_half = self.jumps.first_half(
                 step, interval, history, streams
             )
+        history = self._checked(states, history, step.ensemble)
         step = replace(step, states=states, moving=history.moving, ranks=history.ranks)
 
         def finish(ends: States, words: Words, score: Any) -> tuple[States, History]:
@@ -185,6 +191,13 @@ class Events:
             stops = each(functools.partial(domain.holds, t))(new)
             history = history._replace(moving=moving & ~stops)
         return where(moving, new, old), history
+
+    def _checked(self, states: States, history: History, ensemble: Ensemble) -> History:
+        """Return `history`, with a fault if any of the `states` is outside the support."""
+        if self.support is None:
+            return history
+        is_outside = each(self.support.excludes)(states)
+        return history.failing(Fault.outside_support, is_outside, ensemble)
 
     def _at_boundary(
         self,

@@ -21,6 +21,7 @@ class Fault(enum.IntEnum):
     too_many_resets = 4
     linear_too_fast = 5
     start_off_manifold = 6
+    outside_support = 7
 
 
 class Pending(NamedTuple):

@@ -9,16 +9,12 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Self
 
-import equinox as eqx
-import jax
 import jax.numpy as jnp
-import numpy as np
-from jaxtyping import PyTree
 
 from jpos._base.random.streams import to_exponential
 from jpos._base.state import Layout, State, Time
 from jpos._base.types import Bits, Flag
-from jpos._problem.boundaries import Reflecting
+from jpos._problem.boundaries import Reflecting, flat_bounds
 from jpos._step.diffusion.base import Coefficient
 from jpos._step.dynamics import Dynamics
 
@@ -41,8 +37,14 @@ class Box(Domain):
                 "`boundary=Reflecting(...)` needs a real state. Write the real and the "
                 "imaginary part as components of their own."
             )
-        lows = (_flat_bounds("low", boundary.low, layout) for boundary in boundaries)
-        highs = (_flat_bounds("high", boundary.high, layout) for boundary in boundaries)
+        lows = (
+            flat_bounds("`low` of `Reflecting`", boundary.low, layout)
+            for boundary in boundaries
+        )
+        highs = (
+            flat_bounds("`high` of `Reflecting`", boundary.high, layout)
+            for boundary in boundaries
+        )
         return cls(
             functools.reduce(jnp.maximum, lows), functools.reduce(jnp.minimum, highs)
         )
@@ -94,22 +96,3 @@ class Box(Domain):
         turns = jnp.round((x - low) * (0.5 / (high - low)))
         folded = low + jnp.abs(x - low - 2 * turns * (high - low))
         return jnp.where(is_closed & ((x < low) | (x > high)), folded, x)
-
-
-def _flat_bounds(name: str, bounds: PyTree, layout: Layout) -> State:
-    """Return the `bounds` of `Reflecting` as a flat state, after checking their shape."""
-    if jax.tree_util.treedef_is_leaf(layout.structure) and isinstance(bounds, list | tuple):
-        bounds = jnp.asarray(bounds)
-    leaves, structure = jax.tree.flatten(bounds)
-    if eqx.is_array(bounds) and bounds.ndim == 0:
-        leaves, structure = leaves * len(layout.shapes), layout.structure
-    if structure != layout.structure or any(
-        leaf.shape not in ((), shape)
-        for leaf, shape in zip(leaves, layout.shapes, strict=True)
-    ):
-        shapes = jax.tree.unflatten(layout.structure, layout.shapes)
-        raise ValueError(
-            f"`{name}` of `Reflecting` must be a number or be shaped like the state, "
-            f"{shapes}, but has the shape {jax.tree.map(np.shape, bounds)}."
-        )
-    return layout.flatten(list(map(jnp.asarray, leaves)))

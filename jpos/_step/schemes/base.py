@@ -52,6 +52,10 @@ class AbstractScheme(eqx.Module):
         """Return this scheme with what all paths share in the step from `t` precomputed."""
         return self
 
+    def numbered(self, number: Array) -> "AbstractScheme":
+        """Return this scheme for the step with this `number`, if its steps alternate."""
+        return self
+
     def num_auxiliary(self, dynamics: Dynamics) -> int:
         """Return how many normal numbers a step needs besides the Wiener increments."""
         return dynamics.diffusion.num_auxiliary if self.order > 1 else 0

@@ -1,0 +1,183 @@
+"""The ladder of methods that `estimate` climbs, and the sizes of their ensembles.
+
+Unless the user names a method, the rungs are `Independent`, `Sobol`, `Combined` (POS), and
+then `Combined` with ever larger ensembles. Each rung should have less noise than the one
+below, but has to be compiled first.
+
+A small equation with a support or an absorbing wall begins on the third rung, where it gets
+ranks. Their gain is large there and that of Sobol points is small, so a program without
+ranks would be compiled in vain.
+"""
+
+import dataclasses
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from jpos._run.plan.outline import Outline
+from jpos._run.setup.problem import Problem
+from jpos._sampling.methods import AbstractMethod, Combined, Independent, Sobol
+
+from .design import SamplingJob, separate
+from .goal import Goal
+from .sampler import COMPILATION, FEWEST_GROUPS, Context, Sampler, Term, parallelism
+from .schedule import Schedule
+from .scouting import deviations_per_tolerance
+
+# The work of compiling Sobol points for a plain program, and a program with constraints.
+_SOBOL_COMPILATION, POS_COMPILATION = 0.3 * COMPILATION, 3 * COMPILATION
+# Ensembles without constraints are sized for a step to take this many operations, which
+# makes it worth its overhead, but stay within these sizes.
+_STEP_WORK, _PLAIN_SIZES = 4e6, (32, 8192)
+# The most coordinates that begin with ranks. The first ranked ensembles have this many
+# paths for each tolerance in a standard deviation, so that about ten of them suffice.
+_MAX_RANKED_COORDINATES, _RANKED_PER_TOLERANCE = 3, 16
+# The fewest steps of the finest grid in the first round, without and with ranks. Near walls
+# and faces, the errors of coarser grids can look orderly long before they are.
+_FIRST_STEPS, _FIRST_RANKED_STEPS = 16, 64
+# The fewest paths of an ensemble with constraints or of one that tests mixing, and the most
+# numbers in the states of any ensemble.
+FIRST_SAMPLES, _MAX_NUMBERS = 1024, 2**24
+# The most paths that are drawn in the mere hope of covering a heavy tail.
+MAX_SAMPLES_FOR_TAIL = 2**20
+# The factor by which the ensembles grow from one rung to the next.
+_GROWTH = 8
+# The range of factors by which the small ensembles that show the bias are smaller, and
+# their fewest paths.
+_MIN_SHRINKAGE, _MAX_SHRINKAGE, _MIN_SMALL = 4, 16, 128
+
+
+class Rung(NamedTuple):
+    """A `sampler` that has not been compiled yet, and the work of its `compilation`."""
+
+    sampler: Sampler
+    compilation: float
+
+
+class Ladder(NamedTuple):
+    """The factory of the samplers of one search.
+
+    Attributes:
+        problem: The problem to sample.
+        outline: The outline of its program without constraints.
+        given: The user's method, which is then the only one used, or `None`.
+        context: What all the samplers share.
+        ranked_size: If the ladder begins with ranks, the size that suits the tolerance.
+    """
+
+    problem: Problem
+    outline: Outline
+    given: AbstractMethod | None
+    context: Context
+    ranked_size: int | None = None
+
+    def for_goal(self, goal: Goal) -> "Ladder":
+        """Return the ladder that begins with ranks, if the problem suits those."""
+        problem, outline = self.problem, self.outline
+        has_edges = outline.can_stop or problem.sde.support is not None
+        is_small = outline.size <= _MAX_RANKED_COORDINATES
+        if self.given or not (has_edges and is_small and problem.is_ranked):
+            return self
+        ratio = deviations_per_tolerance(problem, outline.num_noises, goal)
+        size = np.clip(
+            _RANKED_PER_TOLERANCE * ratio, 2 * FIRST_SAMPLES, MAX_SAMPLES_FOR_TAIL
+        )
+        return self._replace(ranked_size=parallelism() << int(math.log2(size)))
+
+    def first(self, schedule: Schedule, number: int = 0) -> Sampler:
+        """Return the sampler to begin with. Each `number` gives independent noise."""
+        if size := self.ranked_size:
+            ranked = self.sampler(Combined(), size, schedule, number)
+            jobs = separate(ranked, 0, self.first_top(schedule)).weights
+            # The first round must take less time than the compilation.
+            excess = FEWEST_GROUPS * sum(job.work for job in jobs) / (POS_COMPILATION / 2)
+            size = max(size >> max(math.ceil(math.log2(excess)), 0), FIRST_SAMPLES)
+            return self.sampler(Combined(), size, schedule, number)
+        method = self.given or Independent()
+        if method.has_constraints:
+            size = self._fitting(2 * FIRST_SAMPLES * parallelism()) or FIRST_SAMPLES
+        elif self.context.is_steady:
+            # The runs are long, so they are worth their overhead with few paths.
+            size = FIRST_SAMPLES * parallelism()
+        else:
+            size = np.clip(_STEP_WORK / self.outline.work, *_PLAIN_SIZES)
+            size = parallelism() << int(math.log2(size))
+        return self.sampler(method, size, schedule, number)
+
+    def first_top(self, schedule: Schedule) -> int:
+        """Return the level of the finest grid of the first round."""
+        return schedule.level_for(_FIRST_RANKED_STEPS if self.ranked_size else _FIRST_STEPS)
+
+    def above(self, latest: Sampler, mean: Term, work_left: float) -> Rung | None:
+        """Return the rung above the `latest`, or `None` if that is the last.
+
+        The rung is to sample the term `mean` first. `work_left` is what the search is
+        forecast to need without it.
+        """
+
+        def following(method: AbstractMethod, size: int) -> Sampler:
+            return self.sampler(method, size, latest.schedule, latest.number + 1)
+
+        if latest.method.has_constraints:
+            size = self._fitting(_GROWTH * latest.size)
+            return Rung(following(latest.method, size), POS_COMPILATION) if size else None
+        if self.given:
+            return None
+        if latest.method.has_independent_paths:
+            return Rung(following(Sobol(), latest.size), _SOBOL_COMPILATION)
+        # POS gains more in larger ensembles. They are as large as they can be if their
+        # first round, small ensembles included, is to cost little beside the rest.
+        least = SamplingJob(following(Combined(), FIRST_SAMPLES), mean)
+        affordable = np.clip(0.1 * work_left, 0.2 * POS_COMPILATION, 2 * POS_COMPILATION)
+        growth = max(affordable / (2 * FEWEST_GROUPS * least.work), 1)
+        size = self._fitting(FIRST_SAMPLES << int(math.log2(growth))) or FIRST_SAMPLES
+        return Rung(following(Combined(), size), POS_COMPILATION)
+
+    def sampler(
+        self, method: AbstractMethod, size: int, schedule: Schedule, number: int
+    ) -> Sampler:
+        compiled = compiled_for(self.problem, method, self.given)
+        problem = dataclasses.replace(compiled, num_samples=size)
+        small = self._small if size >= self._rows else _MIN_SMALL
+        shrinkage = min(max(size // small, _MIN_SHRINKAGE), _MAX_SHRINKAGE)
+        return Sampler(
+            problem, method, self.outline, shrinkage, schedule, number, self.context
+        )
+
+    def _fitting(self, num_samples: int) -> int | None:
+        """Return a size of at least `num_samples` for ensembles with constraints.
+
+        The size is raised until the small ensembles, which measure the bias, can meet all
+        the constraints of the large ones. Return `None` if it is then too large.
+        """
+        if num_samples >= self._rows:
+            num_samples = max(num_samples, _MIN_SHRINKAGE * self._small)
+        most = min(_MAX_NUMBERS // self.outline.size, MAX_SAMPLES_FOR_TAIL)
+        return num_samples if num_samples <= max(FIRST_SAMPLES, most) else None
+
+    @property
+    def _small(self) -> int:
+        """The least power of two for a small ensemble that has the joint stage."""
+        return max(_MIN_SMALL, 1 << (2 * self._rows - 1).bit_length())
+
+    @property
+    def _rows(self) -> int:
+        """The rows that the joint stage orthogonalises: a constant, states and noises."""
+        return 1 + self.outline.size + self.outline.num_noises
+
+
+def compiled_for(
+    problem: Problem, method: AbstractMethod, user_method: AbstractMethod | None
+) -> Problem:
+    """Return the problem whose program takes the steps of `method`.
+
+    Unless `user_method` is a method without constraints, plain Monte Carlo runs in the
+    program of `Sobol`, so that a change to Sobol points compiles no steps again.
+    """
+    if not method.has_constraints:
+        is_given = user_method is not None and not user_method.has_constraints
+        return dataclasses.replace(problem, method=user_method if is_given else Sobol())
+    if method == Combined() or problem.has_outcomes:
+        return dataclasses.replace(problem, method=Combined(), is_extrapolated=True)
+    return dataclasses.replace(problem, method=method)

@@ -1,0 +1,93 @@
+"""The searches for a steady state, with a burn-in that outlasts the transient."""
+
+import itertools
+import math
+from collections.abc import Iterator
+
+import jax
+import numpy as np
+
+from jpos._error.search.checks import steps_for_walls
+from jpos._error.search.goal import Goal, OutOfTime
+from jpos._error.search.ladder import Ladder
+from jpos._error.search.pilot import piloted
+from jpos._error.search.search import Search
+from jpos._run.setup.problem import Problem
+
+from .controls import Controls, fitted
+from .mixing import Mixed, NoSteadyState, Stages
+from .probing import Prober
+from .windows import lasting
+
+# The burn-in, in stages that mix. A stage lowers correlations to about a seventh or less.
+_BURN_IN = 2.5
+# The controls are also fitted at states this much further out, so that they hold in tails.
+# Those states have this weight.
+_STRETCH, _FAINT = 1.5, 0.02
+
+
+def check_autonomous(problem: Problem, has_ts: bool, min_steps: int | None) -> None:
+    """Raise an error for any argument that cannot go with `t1=inf`."""
+    for name, is_given in (("ts", has_ts), ("min_steps", min_steps is not None)):
+        if is_given:
+            raise ValueError(f"`{name}` cannot go with `t1=inf`. Leave it out.")
+    if problem.reads_time or problem.breakpoints is not None:
+        raise ValueError(
+            "With `t1=inf`, no function may depend on the time, and there can be no "
+            "`breakpoints` or `updates`, since the law would never settle. Give a finite "
+            "`t1`."
+        )
+
+
+def steady_searches(ladder: Ladder, goal: Goal) -> Iterator[Search]:
+    """Run searches with ever longer burn-ins, and yield each before it runs.
+
+    Raises:
+        NoSteadyState: If the equation does not mix, or has not when the time runs out.
+    """
+    problem, context = ladder.problem, ladder.context
+    if ladder.given is None:
+        entries = np.hstack(
+            [
+                np.zeros(a.size, a.dtype)
+                for a in jax.tree.leaves(ladder.outline.packing.example)
+            ]
+        )
+        context = context._replace(controls=Controls.none(problem, entries))
+    # Constraints would tie the paths together, and hide what each remembers.
+    plain = None if ladder.given is None or ladder.given.has_constraints else ladder.given
+    prober = Prober(problem, context.controls)
+    stages = Stages(ladder._replace(given=plain, context=context), prober)
+    try:
+        mixed = stages.mixed()
+    except OutOfTime:
+        raise NoSteadyState(
+            f"it had not mixed by t = {stages.elapsed:.3g}, when `max_seconds` ran out"
+        ) from None
+    context = context._replace(controls=context.controls and _controls(prober, mixed))
+    for attempt in itertools.count(1):
+        longer = lasting(problem, duration := _BURN_IN * mixed.duration * 2**attempt)
+        min_steps = max(math.ceil(duration / mixed.dt / 2), steps_for_walls(longer))
+        ladder = ladder._replace(problem=longer, context=context._replace(attempt=attempt))
+        ladder, schedule, findings = piloted(ladder, min_steps)
+        yield (search := Search(ladder, goal, findings, min_steps))
+        search.run(schedule)
+        if not search.is_transient:
+            return
+
+
+def _controls(prober: Prober, mixed: Mixed) -> Controls:
+    """Fit the controls to the states at both ends of the stage that has mixed."""
+    assert prober.controls is not None
+    states, dtype = mixed.after.states, mixed.after.states.dtype
+    centre, scale = states.mean(axis=1), states.std(axis=1, dtype=float)
+    is_used = mixed.is_spread & (scale > 1e3 * np.finfo(dtype).eps * np.abs(centre))
+    unit = np.where(is_used, 1 / scale, 0).astype(dtype)
+    controls = Controls(centre, unit, prober.controls.coefficients)
+    ends = [states, mixed.before.states]
+    stretched = (centre[:, None] + _STRETCH * (x - centre[:, None]) for x in ends)
+    probed = list(map(prober._replace(controls=controls), [*ends, *stretched]))
+    terms = np.hstack([np.where(one.is_allowed, one.terms, np.nan) for one in probed])
+    values = np.hstack([one.entries for one in probed])
+    coefficients = fitted(terms, values, np.repeat([0, 1, _FAINT, _FAINT], states.shape[1]))
+    return Controls(centre, unit * np.any(coefficients), coefficients)
