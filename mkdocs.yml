@@ -7,8 +7,10 @@ nav:
   - choosing.md
   - stiff.md
   - events.md
+  - support.md
   - method.md
   - accuracy.md
+  - steady.md
   - gradients.md
   - diffrax.md
   - devices.md

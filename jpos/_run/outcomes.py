@@ -25,9 +25,9 @@ class RESULTS(eqx.Enumeration):
     successful = ""
     nonfinite = (
         "A state or a measured value is not finite. Try more steps, and keep roots and "
-        "logarithms inside their domain, as in `sqrt(maximum(x, 0))`. If the equation is "
-        "stiff, move its fast linear part to `SDE(..., linear=...)`, or use "
-        "`scheme=jpos.Implicit()`."
+        "logarithms inside their domain, as in `sqrt(maximum(x, 0))`, or state the "
+        "`support`. If the equation is stiff, move its fast linear part to "
+        "`SDE(..., linear=...)`, or use `scheme=jpos.Implicit()`."
     )
     invalid_times = (
         "`t1` must be later than `t0`, and all of `ts` between them. Any `step_ts` must "

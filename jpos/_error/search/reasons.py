@@ -39,13 +39,11 @@ def outcome(search: Search, levels: Levels) -> tuple[Any, str | None]:
 
 
 def needs_support(levels: Levels) -> bool:
-    """Return whether the noise is clipped at a root, and the grids differ noticeably."""
-    sampler, prev = levels.sampler, levels.differences[0]
+    """Return whether the noise is clipped at a root, and the steps cost accuracy."""
+    sampler, errors = levels.sampler, levels.errors
     is_clipped = sampler.outline.clips_root and levels.roughness.is_clipped(sampler.problem)
-    is_unbounded = np.isinf(levels.errors.step.likely)
-    return bool(
-        is_clipped and np.any(is_unbounded | (prev.likely > levels.errors.total / 4))
-    )
+    by_steps = errors.step.likely + errors.step.noise + levels.differences[0].likely
+    return bool(is_clipped and np.any(by_steps >= errors.total / 3))
 
 
 def without_value(search: Search | None, problem: Problem) -> tuple[Any, str | None]:
