@@ -82,12 +82,13 @@ def estimate(
             `initial` leads to, and its error includes what is left of the transient.
         tol: The absolute error allowed in each entry of the measure, at 95% confidence.
         rtol: The relative error allowed. With both, the bound is `tol + rtol * abs(value)`.
-        method: The only one to use. By default it starts with `Independent()`, and goes on
-            to `Sobol()` and to `Combined()` if those will repay their compilation.
+        method: The only one to use. By default it goes from `Independent()` to `Sobol()`
+            and to `Combined()`, if those will repay their compilation. A small equation
+            with an absorbing wall or a support begins with `Combined()`.
         ts: Times in `[t0, t1]`, in any order. With them, the value and the errors gain a
             leading axis, and each meets the tolerance. By default, `t1` alone.
         min_steps: No run takes a step longer than `(t1 - t0) / min_steps`.
-        max_seconds: When to stop and return the best value so far. A compilation that has
+        max_seconds: When to stop and return the latest value. A compilation that has
             begun is finished, and the first round may run two seconds longer.
         throw: Whether to raise an exception if some entry has no error that holds. The
             exception holds the estimate as its `result`.
@@ -197,7 +198,7 @@ def estimate_problem(
                 ):
                     searches.append(search)
         except NoSteadyState as error:
-            outcome = RESULTS.unreliable, error.reason
+            outcome = error.result, str(error)
         for search in reversed(searches):
             if search.levels is not None:
                 return report(search, search.levels, key, options)

@@ -130,11 +130,10 @@ def _described(search: Search, levels: Levels) -> str:
     others = [name(other) for other in search.samplers if other is not sampler]
     method = name(sampler) + f"; also tried: {', '.join(others)}" * bool(others)
     terms = levels.design.weights
-    is_graded = len(schedule.clock.times) > 2
     lines["Steps"] = (
         lines["Steps"]
         + f", in {len(schedule.fixed) - 1} pieces" * (len(schedule.fixed) > 2)
-        + ", graded where the coefficients change fast" * is_graded
+        + ", graded where the coefficients change fast" * schedule.is_graded
     )
     if sampler.method.has_independent_paths:
         lines["Noise"] = "pseudo-random"

@@ -21,8 +21,8 @@ NEEDS_SUPPORT = (
     "error is large and falls slowly. Give the equation its `support`, as in "
     "`SDE(..., support=(0, jnp.inf))`, and the steps will stay inside it."
 )
-# The share of its distance from the face that a path keeps when it is moved to the face,
-# where a measure such as a logarithm is not defined.
+# The share of its distance from the face that a path keeps if the measure, such as a
+# logarithm, is not finite on the face itself.
 _NEAR = 1e-3
 
 
@@ -47,6 +47,11 @@ def layer_error(
         widths = jnp.sqrt(dt) * dynamics.diffusion.widths(dynamics.diffusion(t, x))
         return jnp.where(jnp.abs(inwards) * widths > jnp.abs(face - x), face - x, 0)
 
-    ways = (1 - _NEAR) * each(way_to_face)(states)
-    bends = entries(states + ways) - 2 * entries(states) + entries(states - ways)
-    return ensemble.mean(finite(jnp.abs(bends)))
+    ways = each(way_to_face)(states)
+    at_face = entries(states + ways)
+    at_face = jnp.where(
+        jnp.isfinite(at_face), at_face, entries(states + (1 - _NEAR) * ways)
+    )
+    return ensemble.mean(
+        finite(jnp.abs(at_face - 2 * entries(states) + entries(states - ways)))
+    )

@@ -92,7 +92,8 @@ class ReplenishedLoop(SummaryLoop):
         sums = ledger.sums + ledger.weight * lax.map(of_stopped, times)
 
         kept = jnp.argsort(jnp.where(history.moving, history.ranks, size))
-        # Neighbours in rank lie far apart, since the first paths survey the roughness.
+        # The ranks are scattered over the indices, so that the first paths, which survey
+        # the roughness, span the ensemble.
         ranks = (np.arange(size) * (int(GOLDEN * size) | 1) % size).astype(np.uint32)
         stream = substream(self.seeds.stream, COPIES, carry.num_done + carry.num_saved)
         offset = to_uniform(single_words(stream, 1)[0], share.dtype)

@@ -134,16 +134,15 @@ class Roughness(NamedTuple):
 
         A kink leaves order 1. A jump in the diffusion leaves 1/2. So does a kink in the
         diffusion beside a boundary, since a Brownian bridge takes the noise to be constant.
-        So does the kink of an equation that `clips_root`, if the paths meet it.
-        With a support, a kink in the diffusion is taken to be the root at a face.
+        An equation that `clips_root` has about 3/4, if the paths meet that kink. With a
+        support, a kink in the diffusion is taken to be the root at a face.
         """
         has_kink = self.has_kink & np.array([True, problem.sde.support is None])
         is_rough = self.has_jump[1] | (has_kink[1] & bool(problem.sde.boundary))
-        is_rough |= self.is_clipped(problem) & clips_root
+        is_clipped = self.is_clipped(problem) & clips_root & ~is_rough
         smooth_order = assured_order(problem)
-        return (
-            smooth_order - (smooth_order - 1) * (has_kink.any() | is_rough) - is_rough / 2
-        )
+        order = smooth_order - (smooth_order - 1) * (has_kink.any() | is_rough)
+        return order - is_rough / 2 - is_clipped / 4
 
 
 class Survey(NamedTuple):

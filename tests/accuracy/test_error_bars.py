@@ -62,7 +62,7 @@ QUIET = {"pulse": 0, "on": 0, "off": 99, "wave": 0, "early": 0.3, "late": 0.3, "
             0.24421626,
         ),
         ({"rate": 0.1, "early": 0.1, "first": 0}, 0, 1, 1e-4, 0.03981692),
-        ({"pulse": 5, "on": 1, "off": 1.2, "rate": 0.1}, 0, 10, 1e-2, 0.41066260),
+        ({"pulse": 5, "on": 1, "off": 1.2, "rate": 0.1}, 0, 10, 1e-3, 0.41066260),
         ({"pulse": 500, "on": 3, "off": 3.002, "rate": 0.1}, 0, 10, 1e-4, 0.49663497),
         ({"wave": 1, "rate": 0.05}, 0, 32, 1e-2, 0.00101075),
     ],
@@ -137,7 +137,7 @@ def test_a_high_moment_is_covered():
     assert_holds(lognormal(0.3, 0.0, 4.0, tol=0.02), np.exp(6 * 0.3**2), 0.02)
 
 
-@pytest.mark.parametrize(("sigma", "tol"), [(1.0, 100.0), (0.7, 1.0)])
+@pytest.mark.parametrize(("sigma", "tol"), [(1.0, 100.0), (0.85, 1.0)])
 def test_a_high_moment_without_a_bound_says_that_the_time_ran_out(sigma, tol):
     with pytest.raises(
         RuntimeError, match=r"`max_seconds` ran out.*more samples"

@@ -150,6 +150,18 @@ def test_running_out_of_time_gives_an_honest_error():
 
 
 @pytest.mark.slow
+def test_a_tolerance_far_out_of_reach_is_approached_in_rounds(monkeypatch):
+    clock = itertools.count()
+    monkeypatch.setattr(
+        "jpos._error.search.goal.time", types.SimpleNamespace(monotonic=lambda: next(clock))
+    )
+    settings = {"measure": kink, "method": jpos.Independent(), "max_seconds": 300}
+    with pytest.warns(RuntimeWarning):
+        found = estimate(BROWNIAN, jpos.Point(0.0), tol=1e-14, **settings)
+    assert abs(found.value - (8 / np.pi) ** 0.5) <= found.error < 0.01
+
+
+@pytest.mark.slow
 def test_a_tolerance_below_rounding_says_so():
     with pytest.warns(RuntimeWarning, match="rounding") as caught:
         found = estimate(

@@ -49,6 +49,14 @@ def test_a_mesh_gives_the_result_of_one_device(t1, tol, exact):
     assert_close(shared.value, alone.value, atol=1e-9)
 
 
+def test_a_mesh_that_is_set_with_grids_that_jitter():
+    sde = jpos.SDE(lambda t, x, _: -jnp.sign(x), lambda t, x, _: 1.0)
+    settings = {"t1": 1.0, "measure": lambda t, x, _: x, "tol": 2e-3, "key": KEY}
+    with jax.set_mesh(explicit := jax.make_mesh((2,), ("ensembles",))):
+        found = jpos.estimate(sde, jpos.Normal(0.0, 1.0), mesh=explicit, **settings)
+    assert abs(found.value) <= found.error <= 2e-3
+
+
 def test_an_accelerator_gets_larger_ensembles(as_on_a_gpu, monkeypatch):
     monkeypatch.setattr("jpos._error.search.sampler._ACCELERATOR_WIDTH", 2)
     as_on_a_gpu()

@@ -61,6 +61,42 @@ def test_a_complex_state():
 
 
 @pytest.mark.slow
+def test_a_slow_leak_without_noise_beside_a_fast_exchange():
+    sde = jpos.SDE(
+        lambda t, x, _: (x[::-1] - x) / 2 - 0.01 * jnp.mean(x),
+        lambda t, x, _: jnp.array([1.0, -1]),
+        noise="scalar",
+    )
+    found = steady(
+        sde, jpos.Point([1.0, 1]), lambda t, x, _: x[0], tol=0.3, method=jpos.Independent()
+    )
+    assert_holds(found, 0)
+
+
+@pytest.mark.slow
+def test_a_wall_beside_a_linear_part():
+    wall, rates = jpos.Reflecting(0, np.inf), -np.array([1.0, 10])
+    sde = jpos.SDE(lambda t, x, _: 0.0, lambda t, x, _: 1.0, linear=rates, boundary=wall)
+    assert_holds(steady(sde, jpos.Point([1.0, 1])), -0.5 / rates)
+
+
+@pytest.mark.slow
+def test_a_variance_that_is_mostly_near_zero():
+    cir = models.cir()
+    sde = jpos.SDE(cir.sde.drift, cir.sde.diffusion, support=(0, np.inf))
+    assert_holds(steady(sde, cir.initial, args=cir.args, tol=2e-3), 0.0416)
+
+
+@pytest.mark.slow
+def test_controls_that_leave_only_a_tail():
+    sde = jpos.SDE(
+        lambda t, x, _: jnp.stack([x[1], -x[0] - 0.2 * x[1]]),
+        lambda t, x, _: jnp.array([0, 0.4**0.5]),
+    )
+    assert_holds(steady(sde, jpos.Point([3.0, 0]), lambda t, x, _: x[0] ** 2, tol=2e-3), 1)
+
+
+@pytest.mark.slow
 def test_si_units_in_float32():
     sde = additive(lambda x: -1e9 * x, 1e-9 * 2e9**0.5)
     with jax.enable_x64(False):

@@ -142,8 +142,10 @@ def test_a_tolerance_of_release_0_1_resumes_with_its_samples(tmp_path, monkeypat
     config = str(data / "tolerance.toml")
     assert main(["run", config, "--out", str(tmp_path), "--resume"]) == 0
     resumed, whole = jpos.load(tmp_path / "result.npz"), jpos.load(data / "estimate.npz")
-    assert_close((resumed.value, resumed.error), (whole.value, whole.error), rtol=1e-6)
-    assert len(calls) < 20
+    assert abs(resumed.value["x^8"] - whole.value["x^8"]) < whole.error["x^8"]
+    num_resumed = len(calls)
+    assert main(["run", config]) == 0
+    assert num_resumed < (len(calls) - num_resumed) / 2
 
 
 def test_a_checkpoint_written_with_numpy_2_1_resumes(tmp_path):

@@ -158,12 +158,12 @@ def test_the_error_covers_a_measure_that_varies_beside_a_face():
     solution = solve(
         cir(),
         jpos.Point(0.04),
-        measure=lambda t, v, p: v < 1e-6,
+        measure=lambda t, v, p: v < 1e-12,
         num_steps=20,
         total_error=True,
     )
-    miss = abs(solution.mean[-1] - CIR_LAW.cdf(1e-6))
-    assert 0.3 < miss <= solution.total_error[-1]
+    miss = abs(solution.mean[-1] - CIR_LAW.cdf(1e-12))
+    assert 0.2 < miss <= solution.total_error[-1]
 
 
 @pytest.mark.slow

@@ -98,14 +98,17 @@ class PilotChecks:
         )
 
 
-def steps_for_walls(problem: Problem) -> int:
-    """Return the fewest steps with which a boundary can be combined with `sde.linear`."""
+def steps_for_walls(problem: Problem, most: float = MAX_STEPS) -> int:
+    """Return the fewest steps with which a boundary can be combined with `sde.linear`.
+
+    Raise an error if grids four times as fine would have over `most` steps.
+    """
     if problem.sde.boundary is None or problem.sde.linear is None:
         return 1
     exponent = np.asarray(linear_rate(problem)) * (float(problem.t1) - float(problem.t0))
     # A jitter makes a step up to half as long again.
     count = math.ceil(1.6 * exponent / MAX_LINEAR_CHANGE)
-    if 4 * count > MAX_STEPS:
+    if 4 * count > most:
         raise ValueError(RESULTS[RESULTS.linear_too_fast])
     return count
 

@@ -87,15 +87,15 @@ class Forecast:
     def _noise_budget(self, design: Design, with_bias: bool) -> Entries:
         """Return the tolerance less the systematic errors that `design` should have."""
         errors, of_sampler = self.levels.errors, self.known[design.sampler].errors
-        step = self._lasting(errors.step) / self._fall ** (design.top - self.levels.top)
+        step = self._remaining(errors.step) / self._fall ** (design.top - self.levels.top)
         # More ensembles cover more of the tail, unless each has a bias from its own.
         tail = of_sampler.tail
         if not design.sampler.outline.is_biased:
             tail = np.minimum(tail, RESERVE * self.tolerance)
-        bias = self._lasting(of_sampler.bias) + tail if with_bias else 0
+        bias = self._remaining(of_sampler.bias) + tail if with_bias else 0
         return self.tolerance - errors.rounding - step - bias
 
-    def _lasting(self, error: SystematicError) -> Entries:
+    def _remaining(self, error: SystematicError) -> Entries:
         """Return how much of a systematic `error` should remain after more sampling."""
         return np.minimum(error.likely, error.least + RESERVE * self.tolerance)
 

@@ -4,9 +4,9 @@ Unless the user names a method, the rungs are `Independent`, `Sobol`, `Combined`
 then `Combined` with ever larger ensembles. Each rung should have less noise than the one
 below, but has to be compiled first.
 
-A small equation with a support or an absorbing wall begins on the third rung, where it gets
-ranks. Their gain is large there and that of Sobol points is small, so a program without
-ranks would be compiled in vain.
+A small equation with a support or an absorbing wall begins on the third rung, where
+`Combined` means ranks alone, which have no bias. Their gain is large there and that of
+Sobol points is small, so a program without ranks would be compiled in vain.
 """
 
 import dataclasses
@@ -19,7 +19,7 @@ from jpos._run.plan.outline import Outline
 from jpos._run.setup.problem import Problem
 from jpos._sampling.methods import AbstractMethod, Combined, Independent, Sobol
 
-from .design import SamplingJob, separate
+from .design import separate
 from .goal import Goal
 from .sampler import COMPILATION, FEWEST_GROUPS, Context, Sampler, Term, parallelism
 from .schedule import Schedule
@@ -30,8 +30,8 @@ _SOBOL_COMPILATION, POS_COMPILATION = 0.3 * COMPILATION, 3 * COMPILATION
 # Ensembles without constraints are sized for a step to take this many operations, which
 # makes it worth its overhead, but stay within these sizes.
 _STEP_WORK, _PLAIN_SIZES = 4e6, (32, 8192)
-# The most coordinates that begin with ranks. The first ranked ensembles have this many
-# paths for each tolerance in a standard deviation, so that about ten of them suffice.
+# The most coordinates that begin with ranks. The first ranked ensembles have this factor
+# times `standard deviation / tolerance` paths, so that a few dozen of them suffice.
 _MAX_RANKED_COORDINATES, _RANKED_PER_TOLERANCE = 3, 16
 # The fewest steps of the finest grid in the first round, without and with ranks. Near walls
 # and faces, the errors of coarser grids can look orderly long before they are.
@@ -39,8 +39,8 @@ _FIRST_STEPS, _FIRST_RANKED_STEPS = 16, 64
 # The fewest paths of an ensemble with constraints or of one that tests mixing, and the most
 # numbers in the states of any ensemble.
 FIRST_SAMPLES, _MAX_NUMBERS = 1024, 2**24
-# The most paths that are drawn in the mere hope of covering a heavy tail.
-MAX_SAMPLES_FOR_TAIL = 2**20
+# The most paths of one ensemble.
+_MAX_SAMPLES = 2**20
 # The factor by which the ensembles grow from one rung to the next.
 _GROWTH = 8
 # The range of factors by which the small ensembles that show the bias are smaller, and
@@ -80,9 +80,7 @@ class Ladder(NamedTuple):
         if self.given or not (has_edges and is_small and problem.is_ranked):
             return self
         ratio = deviations_per_tolerance(problem, outline.num_noises, goal)
-        size = np.clip(
-            _RANKED_PER_TOLERANCE * ratio, 2 * FIRST_SAMPLES, MAX_SAMPLES_FOR_TAIL
-        )
+        size = np.clip(_RANKED_PER_TOLERANCE * ratio, 2 * FIRST_SAMPLES, _MAX_SAMPLES)
         return self._replace(ranked_size=parallelism() << int(math.log2(size)))
 
     def first(self, schedule: Schedule, number: int = 0) -> Sampler:
@@ -126,12 +124,20 @@ class Ladder(NamedTuple):
             return None
         if latest.method.has_independent_paths:
             return Rung(following(Sobol(), latest.size), _SOBOL_COMPILATION)
-        # POS gains more in larger ensembles. They are as large as they can be if their
-        # first round, small ensembles included, is to cost little beside the rest.
-        least = SamplingJob(following(Combined(), FIRST_SAMPLES), mean)
-        affordable = np.clip(0.1 * work_left, 0.2 * POS_COMPILATION, 2 * POS_COMPILATION)
-        growth = max(affordable / (2 * FEWEST_GROUPS * least.work), 1)
-        size = self._fitting(FIRST_SAMPLES << int(math.log2(growth))) or FIRST_SAMPLES
+        # POS gains more in larger ensembles, but its first round, small ensembles included,
+        # should cost little beside its compilation. In a long run it also pays to measure
+        # the bias in ensembles that are much smaller.
+        first_round = 2 * FEWEST_GROUPS * following(Combined(), FIRST_SAMPLES).work(mean)
+
+        def affordable(work: float) -> int:
+            return FIRST_SAMPLES << int(
+                math.log2(np.clip(work / first_round, 1, _MAX_SAMPLES))
+            )
+
+        for_bias = min(affordable(work_left / 10), _MAX_SHRINKAGE * self._small)
+        size = (
+            self._fitting(max(affordable(POS_COMPILATION / 5), for_bias)) or FIRST_SAMPLES
+        )
         return Rung(following(Combined(), size), POS_COMPILATION)
 
     def sampler(
@@ -149,21 +155,22 @@ class Ladder(NamedTuple):
         """Return a size of at least `num_samples` for ensembles with constraints.
 
         The size is raised until the small ensembles, which measure the bias, can meet all
-        the constraints of the large ones. Return `None` if it is then too large.
+        the constraints of the large ones. Ensembles too small to orthogonalise all noises
+        and states jointly need no raising. Return `None` if it is then too large.
         """
         if num_samples >= self._rows:
             num_samples = max(num_samples, _MIN_SHRINKAGE * self._small)
-        most = min(_MAX_NUMBERS // self.outline.size, MAX_SAMPLES_FOR_TAIL)
+        most = min(_MAX_NUMBERS // self.outline.size, _MAX_SAMPLES)
         return num_samples if num_samples <= max(FIRST_SAMPLES, most) else None
 
     @property
     def _small(self) -> int:
-        """The least power of two for a small ensemble that has the joint stage."""
+        """The least power of two for a small ensemble that orthogonalises all `_rows`."""
         return max(_MIN_SMALL, 1 << (2 * self._rows - 1).bit_length())
 
     @property
     def _rows(self) -> int:
-        """The rows that the joint stage orthogonalises: a constant, states and noises."""
+        """The rows that POS orthogonalises jointly: a constant, states and noises."""
         return 1 + self.outline.size + self.outline.num_noises
 
 

@@ -9,6 +9,7 @@ import contextlib
 import dataclasses
 import enum
 import functools
+import itertools
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
@@ -234,6 +235,12 @@ class Sampler:
         """
         store, attempt = self.context.store, self.context.attempt
         name = f"sums/{attempt}/{self.number}/{term.kind.name}-{term.level}-{count}"
+        is_plain = not (self.method.has_constraints or self.schedule.is_graded)
+        if store is not None and is_plain and not tally.count:
+            # A checkpoint of an earlier release may hold samples, which lack the `places`.
+            earlier = f"earlier/{type(self.method).__name__}/{term.kind.name}-{term.level}"
+            tally = store.get(earlier, tally)
+            count = max(count, int(tally.count) + 1)
         tally = tally if store is None else store.get(name, tally)
         store_every = max(1, int(2 * _FIRST_WORK / self.work(term)))
         numbers = range(int(tally.count), count if tally.is_finite else 0)
@@ -271,7 +278,7 @@ class Sampler:
         The devices are given the next ensembles before the host waits for the last ones.
         """
         pending, grids = None, []
-        for first in (*numbers[:: self._width], None):
+        for first in itertools.chain(numbers[:: self._width], [None]):
             launched = None
             if first is not None:
                 self.context.deadline.check()

@@ -76,6 +76,10 @@ class Schedule(NamedTuple):
         counts = np.ceil(0.99 * lengths / lengths.mean()).astype(int)
         return cls(fixed, clock, _divided(fixed, np.maximum(counts, 1), clock))
 
+    @property
+    def is_graded(self) -> bool:
+        return len(self.clock.times) > 2
+
     def num_steps(self, level: int) -> int:
         return (len(self.edges) - 1) * divisions(level)
 

@@ -18,7 +18,7 @@ from .checks import MAX_STEPS, PilotChecks
 from .design import Design, SamplingJob, separate, telescoped
 from .forecast import RESERVE, Forecast, Round
 from .goal import Deadline, Goal
-from .ladder import MAX_SAMPLES_FOR_TAIL, POS_COMPILATION, Ladder
+from .ladder import POS_COMPILATION, Ladder
 from .levels import Levels
 from .sampler import COMPILATION, FEWEST_GROUPS, Sampler, Term, TermKind
 from .schedule import Schedule
@@ -28,6 +28,10 @@ from .tally import Tally
 _MAX_GRADINGS = 6
 # A step error that has a bound may be lowered with this many times `max_steps`.
 _MORE_STEPS_WITH_BOUND = 64
+# The long runs for a steady state may have this many times the steps with which it mixed.
+_MOST_REFINEMENT = 64
+# The most paths that are drawn in the mere hope of covering a heavy tail.
+MAX_SAMPLES_FOR_TAIL = 2**20
 # The share of the tolerance that the step error may take.
 _STEP_SHARE = 0.35
 # A round adds at most this share to the work so far, since each corrects the forecast.
@@ -89,6 +93,12 @@ class Search:
             shortfall = self.goal.shortfall(levels.errors)
             deadline.done = max(deadline.done, 1 / max(1, shortfall))
             wanted = self._next(levels)
+        if self.levels is not None and self.is_late:
+            # The time may have run out just after a small trial of another rung.
+            alike = [one for one in self.known.values() if one.top == self.levels.top]
+            self.levels = min(
+                [self.levels, *alike], key=lambda one: self.goal.shortfall(one.errors)
+            )
 
     @property
     def deadline(self) -> Deadline:
@@ -98,7 +108,7 @@ class Search:
     def max_steps(self) -> int:
         """The steps beyond which grids that blow up or have no bound are given up."""
         is_steady = self.ladder.context.is_steady
-        return max(MAX_STEPS, _MORE_STEPS_WITH_BOUND * self.min_steps * is_steady)
+        return max(MAX_STEPS, _MOST_REFINEMENT * self.min_steps * is_steady)
 
     @property
     def is_exhausted(self) -> bool:
@@ -247,7 +257,8 @@ class Search:
             # A finer level wastes no samples, so it can wait until it fits into a round.
             is_large = self._first_work(one.design) > _ROUND_SHARE * self.spent
             may_wait = one.design.top > current.top and is_large
-            # A few ensembles may overstate a sampler's noise, and it would get no more.
+            # A sampler with few ensembles may look noisy by chance, and would then never be
+            # chosen again. So its work is discounted.
             num_groups = self.tallies[self.known[one.design.sampler].design.mean].num_groups
             work = (
                 one.work * (1 - 2 / num_groups) * (1 if one.design == current else _INERTIA)
@@ -273,11 +284,12 @@ class Search:
         if (rung := self.ladder.above(latest, design.mean.term, best.work)) is None:
             return None
         trial = self._like(design, rung.sampler, design.top)
-        # Small ensembles are counted without tracing the rung, to see if it has a bias.
+        # The 2 allows for small ensembles. To ask if they are needed would trace the rung.
         means = (job for job in trial.weights if job.sampler is rung.sampler)
         price = rung.compilation + 2 * sum(job.first_count * job.work for job in means)
-        # An early forecast is rough, so the closer the call, the longer it is tested.
-        # Larger ensembles gain only a small factor, so they wait longest.
+        # An early forecast is rough, so the price is compared with the geometric mean of
+        # the work that is left and twice the work that has tested the forecast. Larger
+        # ensembles gain only a small factor, so for them the latter alone counts.
         tested = self._work_of(latest)
         is_larger = latest.method.has_constraints and best.work < math.inf
         worth = 2 * tested if is_larger else (2 * best.work * tested) ** 0.5
@@ -287,14 +299,19 @@ class Search:
         return Round(trial)
 
     def _towards(self, best: Round) -> Round:
-        """Return a round that takes all jobs to one share of the counts of the `best`."""
+        """Return a round that goes a part of the way to the counts of the `best`.
+
+        Every job gets the same share of its count. A difference that needs several more
+        ensembles moves to Sobol points, if those have been compiled.
+        """
         design = best.design
         if self._first_work(design):
             return Round(design)
         jobs = list(best.counts)
         old = np.array([self.tallies[job].count for job in jobs])
         wanted, works = np.array(list(best.counts.values())), [job.work for job in jobs]
-        tried = np.maximum(np.ceil(np.geomspace(1, 1e-12, 400)[:, None] * wanted), old)
+        shares = np.geomspace(1, 1 / wanted.max(), 400)
+        tried = np.maximum(np.ceil(shares[:, None] * wanted), old)
         counts = tried[np.argmax((tried - old) @ works <= _ROUND_SHARE * self.spent)]
         # A round that sampled nothing could come again and again.
         counts = old + 1 if np.all(counts == old) else counts

@@ -76,13 +76,11 @@ class Tally(NamedTuple):
         summary, roughness = fine.summary, self.roughness
         if self.count < NUM_SURVEYED:
             roughness = jax.tree.map(np.add, roughness, (coarse.roughness, fine.roughness))
-        values, places = _values(runs, num_groups), self.places
-        if self.count < _NUM_PLACES:
-            new = jax.tree.map(lambda leaf: leaf[None], fine.place)
-            places = (
-                jax.tree.map(lambda *a: np.concatenate(a), places, new)
-                if self.count
-                else new
+        values = _values(runs, num_groups)
+        places = jax.tree.map(lambda leaf: leaf[None], fine.place)
+        if np.ndim(self.places.centre):
+            places = jax.tree.map(
+                lambda *parts: np.concatenate(parts)[:_NUM_PLACES], self.places, places
             )
         mismatch = mismatch_of(fine.place, coarse.place)
         # An ensemble that blew up must not pass, whatever its measure makes of it.

@@ -12,6 +12,7 @@ from jpos._error.search.goal import Goal, OutOfTime
 from jpos._error.search.ladder import Ladder
 from jpos._error.search.pilot import piloted
 from jpos._error.search.search import Search
+from jpos._run.outcomes import RESULTS
 from jpos._run.setup.problem import Problem
 
 from .controls import Controls, fitted
@@ -62,12 +63,15 @@ def steady_searches(ladder: Ladder, goal: Goal) -> Iterator[Search]:
         mixed = stages.mixed()
     except OutOfTime:
         raise NoSteadyState(
-            f"it had not mixed by t = {stages.elapsed:.3g}, when `max_seconds` ran out"
+            f"it had not mixed by t = {stages.elapsed:.3g}, when `max_seconds` ran out",
+            RESULTS.max_seconds_reached,
         ) from None
     context = context._replace(controls=context.controls and _controls(prober, mixed))
     for attempt in itertools.count(1):
         longer = lasting(problem, duration := _BURN_IN * mixed.duration * 2**attempt)
-        min_steps = max(math.ceil(duration / mixed.dt / 2), steps_for_walls(longer))
+        min_steps = max(
+            math.ceil(duration / mixed.dt / 2), steps_for_walls(longer, math.inf)
+        )
         ladder = ladder._replace(problem=longer, context=context._replace(attempt=attempt))
         ladder, schedule, findings = piloted(ladder, min_steps)
         yield (search := Search(ladder, goal, findings, min_steps))

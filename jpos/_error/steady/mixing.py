@@ -11,14 +11,16 @@ paths that have found another well remember that until they leave it.
 
 import math
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from jpos._error.runs import num_surveyed
+from jpos._error.search.checks import steps_for_walls
 from jpos._error.search.ladder import Ladder
 from jpos._error.search.schedule import Schedule
 from jpos._run.loop.task import Resumed
+from jpos._run.outcomes import RESULTS
 
 from .probing import HostStates, Probed, Prober
 from .windows import SAVES, lasting
@@ -29,18 +31,20 @@ _SHORTEST, _LONGEST = 2.0**-50, 2.0**50
 _MOST_CHANGE = 0.4
 # The number of refinements in a row after which paths are taken to blow up in earnest.
 _MOST_BLOW_UPS = 8
+# Two laws count as the same if they differ by a shift of this share of their width.
+_SHIFT = 0.05
 
 
 class NoSteadyState(Exception):
     """Says why the equation has no steady state, as far as a run can tell."""
 
-    @property
-    def reason(self) -> str:
-        return (
-            f"The equation shows no steady state for `t1=inf`: {self}. Give a finite `t1`. "
-            "If it only mixes slowly, raise `max_seconds`, and if part of the space cannot "
-            "be reached, state the `support`."
+    def __init__(self, finding: str, result: Any = RESULTS.unreliable):
+        super().__init__(
+            f"The equation shows no steady state for `t1=inf`: {finding}. Give a finite "
+            "`t1`. If it only mixes slowly, raise `max_seconds`. If its paths cannot reach "
+            "all states, say so with `support` or `manifold`."
         )
+        self.result = result
 
 
 class Mixed(NamedTuple):
@@ -93,10 +97,10 @@ class Stages:
         assert self.resumed is not None
         states = self.prober.dispersed(first.after, self.resumed.moving, first.dt)
         self.resumed = self.resumed._replace(states=states)
-        return self._until_mixed(num_equal=1)
+        return self._until_mixed(num_repeats=1)
 
-    def _until_mixed(self, num_equal: int = 0) -> Mixed:
-        """Run stages until one mixes. They grow only after `num_equal` have failed."""
+    def _until_mixed(self, num_repeats: int = 0) -> Mixed:
+        """Run stages until one mixes. They grow after `num_repeats` at the first length."""
         while self.duration < _LONGEST:
             before, after, change, dt = self._stage()
             is_active = self._is_active(after)
@@ -105,7 +109,7 @@ class Stages:
                 return Mixed(
                     self.duration, dt, before, after, is_active & ~np.array(angles)
                 )
-            if (num_equal := num_equal - 1) < 0:
+            if (num_repeats := num_repeats - 1) < 0:
                 # While the steps can still grow, a longer stage costs no more.
                 self.duration *= 4 if 4 * change < _MOST_CHANGE else 2
                 self.level += 2 * change > _MOST_CHANGE
@@ -118,6 +122,7 @@ class Stages:
         """
         problem, num_blow_ups = lasting(self.ladder.problem, self.duration), 0
         schedule = Schedule.of(SAVES * self.duration, self.duration, 0.0)
+        self.level = max(self.level, schedule.level_for(steps_for_walls(problem, math.inf)))
         while num_blow_ups <= _MOST_BLOW_UPS:
             self.number += 1
             sampler = self.ladder._replace(problem=problem).first(schedule, self.number)
@@ -140,7 +145,9 @@ class Stages:
         """
         assert self.resumed is not None
         reach = (np.abs(now.drift) + now.jumps) * self.duration
-        reach = (reach + np.abs(now.noise) * self.duration**0.5) * self.resumed.moving
+        reach = np.where(
+            self.resumed.moving, reach + np.abs(now.noise) * self.duration**0.5, 0
+        )
         way = np.abs(now.states - self.origin).max(axis=1, keepdims=True)
         return ~np.all(reach <= np.finfo(reach.dtype).eps ** 0.5 * way, axis=1)
 
@@ -160,7 +167,10 @@ class Stages:
                 *(np.stack([np.cos(x[n]), np.sin(x[n])]) for x in (old, new))
             ).all():
                 return False
-        # A slow mode of many components together may show only in the measure.
+        plain = [n for n in np.flatnonzero(is_active) if not self.is_angle.get(int(n))]
+        if len(plain) > 1 and _has_slow_mode(before.states[plain], after.states[plain]):
+            return False
+        # A slow mode that is not linear in the components may show only in the measure.
         old, new = (
             np.vstack([one.entries.real, one.entries.imag]) for one in (before, after)
         )
@@ -171,20 +181,48 @@ class Stages:
 def _forgets(old: np.ndarray, new: np.ndarray) -> np.ndarray:
     """Return for each row whether `new` has the law of `old`, and is uncorrelated with it.
 
-    The limits are those that chance exceeds in about one stage in a thousand.
+    The distances from the median must be uncorrelated too. The limits are those that chance
+    exceeds in about one stage in a thousand.
     """
     count = old.shape[1]
     limit = math.sqrt(math.log(4000 * len(old)) / count)
     correlations = np.maximum(
         _correlation(old, new), _correlation(*map(_distance_from_median, (old, new)))
     )
-    # Kolmogorov and Smirnov's distance between the two laws.
-    both = np.hstack([old, new])
-    order = np.argsort(both, axis=1)
-    excess = np.cumsum(np.where(order < count, 1, -1), axis=1)[:, :-1] / count
-    is_gap = np.diff(np.take_along_axis(both, order, axis=1), axis=1) > 0
-    distances = np.max(np.abs(excess) * is_gap, axis=1)
-    return (correlations <= 2**0.5 * limit) & (distances <= limit)
+    # This is Kolmogorov and Smirnov's test, but for small shifts, such as those of an atom
+    # whose place depends on the length of a step.
+    slack = _SHIFT * _distance_from_median(old).mean(axis=1, keepdims=True)
+    old, new, lag = np.sort(old), np.sort(new), math.ceil(limit * count)
+    ahead = np.maximum(old[:, :-lag] - new[:, lag:], new[:, :-lag] - old[:, lag:])
+    return (correlations <= 2**0.5 * limit) & np.all(ahead <= slack, axis=1)
+
+
+def _has_slow_mode(old: HostStates, new: HostStates) -> bool:
+    """Return whether some linear combination of the components has not mixed.
+
+    A slow leak beside a fast exchange shows in no single component. So the ensemble is
+    tested along its principal axes. On those without spread it must stand still, and on the
+    others together it must have no canonical correlation beyond that of chance.
+    """
+    eps, (size, count) = float(np.finfo(old.dtype).eps), old.shape
+    if 8 * size > count:
+        return False  # The paths are too few to find the axes.
+    scale = old.std(axis=1, keepdims=True, dtype=float)
+    rounding = 100 * eps * np.linalg.norm(np.abs(old).max(axis=1, keepdims=True) / scale)
+    centre = old.mean(axis=1, keepdims=True, dtype=float)
+    old, new = (old - centre) / scale, (new - centre) / scale
+    variances, axes = np.linalg.eigh(old @ old.T / count)
+    spreads = np.sqrt(np.maximum(variances, 0))
+    is_flat = spreads < rounding + 1e-6
+    if np.any(np.abs(axes.T @ new.mean(axis=1))[is_flat] > rounding + spreads[is_flat]):
+        return True
+    bases = (
+        np.linalg.qr((rows - rows.mean(axis=1, keepdims=True)).T @ axes[:, ~is_flat])[0]
+        for rows in (old, new)
+    )
+    return bool(
+        np.linalg.norm(next(bases).T @ next(bases), 2) > (2 * size**0.5 + 4) / count**0.5
+    )
 
 
 def _distance_from_median(rows: np.ndarray) -> np.ndarray:

@@ -15,6 +15,9 @@ SAVES = np.arange(9, 33) / 32
 _EARLY, _LATE = slice(8), slice(8, None)
 # The fields of a `Summary` that are maxima. The others are averaged.
 _MAXIMA = ("peak", "reach", "unflipped", "grain")
+# A window spans at least this many relaxation times, so an excursion of a path moves its
+# average by at most the reciprocal share.
+_INDEPENDENT_SAVES = 4
 
 
 def lasting(problem: Problem, duration: float) -> Problem:
@@ -42,4 +45,5 @@ def _over(window: slice, run: RunRecord) -> RunRecord:
         mean = rows[window].mean(axis=0, keepdims=True)
         return mean > 0.5 if name == "rare" else mean
 
-    return run._replace(summary=Summary(*map(reduced, Summary._fields, run.summary)))
+    summary = Summary(*map(reduced, Summary._fields, run.summary))
+    return run._replace(summary=summary._replace(peak=summary.peak / _INDEPENDENT_SAVES))

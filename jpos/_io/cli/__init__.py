@@ -9,6 +9,7 @@ In the order of a run:
 - `execute`: running all cases, the summary and the exit code.
 - `identity`, `folder`, `checkpoint`: what `--resume` compares, the folder of `--out`, and
   the saved progress.
+- `migration`: what a checkpoint of an earlier release gives a run for a tolerance.
 - `run`: solving one case.
 - `table`, `figure`: the results as text, as CSV and as a plot.
 - `console`, `cache`: terminal output, and the cache of compiled code.

@@ -2,6 +2,7 @@
 
 import re
 import time
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -37,6 +38,10 @@ class Checkpoint:
         header, arrays = read_archive(self._path, _FORMAT, _VERSION)
         self._arrays = {portable(name): array for name, array in arrays.items()}
         return header["identity"]
+
+    def migrate(self, migration: Callable[[dict[str, Any]], dict[str, Any]]) -> None:
+        """Replace the entries by what `migration` makes of them."""
+        self._arrays = migration(self._arrays)
 
     def holds_any(self, pattern: str) -> bool:
         """Return whether the whole name of any entry matches the regex `pattern`."""

@@ -16,6 +16,7 @@ from .config import Config
 from .console import complain, say
 from .folder import Folder
 from .identity import identity_of
+from .migration import with_earlier_samples
 from .model import Source
 from .run import Outcome, has_failed, run_case
 from .table import Row, as_text, tabulate
@@ -23,9 +24,7 @@ from .table import Row, as_text, tabulate
 # The exit codes for an error, and for a missed tolerance or a result in doubt.
 FAILED, _NOT_TRUSTED = 1, 3
 # The names under which earlier releases kept the runs that measure an error.
-_EARLIER_RUNS = (
-    r"(\d+/)?((runs/)?\d+-\d+-\d+|(terms|tallies|\w+/(compared|comparisons))/.*)"
-)
+_EARLIER_RUNS = r"(\d+/)?((runs/)?\d+-\d+-\d+|(terms|\w+/(compared|comparisons))/.*)"
 
 _SAMPLING = (
     "± is one standard error of sampling. It leaves out the step error and the ensemble "
@@ -52,6 +51,7 @@ def execute(
             "an earlier release began this run, and measured errors in another way. Its "
             "finished solves are kept, but its runs for the error are made again."
         )
+    checkpoint.migrate(lambda old: with_earlier_samples(old, config.solver.get("method")))
 
     outcomes = _run_all(config, cases, checkpoint)
     rows = [row for n, outcome in outcomes.items() for row in tabulate(cases[n], outcome)]

@@ -63,6 +63,8 @@ def spread(
     function: Callable[[PyTree, PyTree], PyTree], mesh: Mesh, shared: PyTree, rows: PyTree
 ) -> PyTree:
     """Return `function(shared, row)` for each of the `rows`, each on its own device."""
+    if jax.sharding.get_abstract_mesh().explicit_axes:
+        rows = jax.reshard(rows, jax.P(*mesh.axis_names))
     return on_each_device(lambda _, *given: function(*given), mesh.size, mesh, shared, rows)
 
 

@@ -32,6 +32,8 @@ _DEGREE, _BEND = 24, 12.0
 def nonnegative(z: Array, variance: Array) -> Array:
     """Return the image of `z` that has a mean of one and this `variance`.
 
+    The variance is clipped to the range that the map can give.
+
     The mean is exact whatever the error in `b`, so that a martingale stays one. The map is
     computed in float32, as the normal numbers are, which is several times faster on a CPU.
     """

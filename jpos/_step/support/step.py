@@ -143,9 +143,12 @@ def _martingale(
     m = side * (image - 1) / ratio
 
     # The column at a probe inwards of `x` gives its growth, and its turn apart from that.
+    # The turn is an expansion in `c`, so it fades for a component that is near its face.
     inner = jnp.where(side > 0, ahead, behind)
     growth = jnp.abs(of_limit(inner)) * reciprocal(of_limit(width))
     turn = side * (inner * reciprocal(growth) - c) * (growth > 0) / (1 + tightness**4)
+    # The quadratic variation of `m` over the step, by the trapezoidal rule: the squared
+    # column is one at the start, and grows by `growth**2 - 1` for each unit inwards.
     variation = 1 + side * (growth**2 - 1) * m / 2
     near = c * m + turn * (m * m - variation) / 2
 
