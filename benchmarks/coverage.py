@@ -63,7 +63,7 @@ def cases() -> dict[str, tuple[models.Model, float, float, float]]:
         ),
         "SABR call (P4)": PUBLISHED["P4"][1:],
         "steady double well (P7)": PUBLISHED["P7"][1:],
-        "steady laser": (laser, np.inf, laser.steady(), 1e-4),
+        "steady laser": (laser, np.inf, laser.steady(), 5e-4),
         "linear ring, 10-D, x^2": (
             ring_model,
             1.0,

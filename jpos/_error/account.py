@@ -16,7 +16,7 @@ from jaxtyping import Bool, Float, Inexact
 
 from jpos._base.host import namespace
 
-from .runs import FEW_EFFECTIVE, Place
+from .runs import Place
 
 Entries = Float[Any, "times entries"]
 Flags = Bool[Any, "times entries"]
@@ -33,6 +33,8 @@ _LEFT_AT_LEAST = 0.02
 # The states of two grids agree if they differ by less than the width of the ensemble or,
 # if the ensemble is very narrow, by less than this share of their size.
 _NARROW = 1e-3
+# With fewer effective paths, the next path may outweigh all that have been seen.
+FEW_EFFECTIVE = 10
 
 
 class Measured(NamedTuple):

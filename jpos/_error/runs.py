@@ -39,8 +39,6 @@ from .unseen import unseen_effects
 # that no path has reached. The last is about 440, which takes a normal ensemble beyond any
 # probability that counts.
 _STRETCHES = 1.5 ** np.arange(16)
-# With fewer effective paths, the next path may outweigh all that have been seen.
-FEW_EFFECTIVE = 10
 # About the most steps that measure the roughness in a run for a steady state.
 _STEADY_SURVEYS = 256
 
@@ -213,9 +211,9 @@ class SummaryLoop(Loop):
 
     def record(self, t: Time, carry: Carry) -> Summary:
         ensemble, states = self.ensemble, carry.states
-        values = measured = self._entries(t, states)
+        values = self._entries(t, states)
         if self.controls is not None:
-            values = measured - self.controls(self.plan.equation.dynamics, t, states)
+            values -= self.controls(self.plan.equation.dynamics, t, states)
         (mean, deviations, spread), (centre, _, width) = self._spreads(values, states)
         peak, least = ensemble.max(jnp.stack([deviations, -deviations]))
         least, offsets = -least[:, None], states - centre[:, None]
@@ -235,7 +233,7 @@ class SummaryLoop(Loop):
         )
         place = t, states, ensemble, carry.num_done
         groups = values.reshape(len(values), self.num_groups, -1)
-        summary = Summary(
+        return Summary(
             mean=mean,
             spread=spread,
             peak=peak,
@@ -252,20 +250,6 @@ class SummaryLoop(Loop):
             grain=self._grain(t, states),
             layer=self._layer(t, carry),
         )
-        return summary if self.controls is None else self._controlled(summary, measured)
-
-    def _controlled(self, summary: Summary, measured: Array) -> Summary:
-        """Return the `summary` of values less controls, given the values as `measured`.
-
-        Good controls leave little but the few paths beyond the range of their fit. That is
-        no heavy tail if the measure has none, so those paths count as a rare event.
-        """
-        ((_, deviations, spread),) = self._spreads(measured)
-        is_light = self.ensemble.size * spread > FEW_EFFECTIVE * self.ensemble.max(
-            deviations
-        )
-        reach = jnp.where(is_light & ~summary.rare, summary.peak, summary.reach)
-        return summary._replace(rare=summary.rare | is_light, reach=reach)
 
     def _layer(self, t: Time, carry: Carry) -> Float[Array, " entries"] | None:
         if (support := self.plan.events.support) is None:

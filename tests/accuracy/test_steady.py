@@ -84,7 +84,7 @@ def test_a_wall_beside_a_linear_part():
 def test_a_variance_that_is_mostly_near_zero():
     cir = models.cir()
     sde = jpos.SDE(cir.sde.drift, cir.sde.diffusion, support=(0, np.inf))
-    assert_holds(steady(sde, cir.initial, args=cir.args, tol=2e-3), 0.0416)
+    assert_holds(steady(sde, cir.initial, state, args=cir.args, tol=1e-3), 0.04)
 
 
 @pytest.mark.slow
@@ -94,6 +94,15 @@ def test_controls_that_leave_only_a_tail():
         lambda t, x, _: jnp.array([0, 0.4**0.5]),
     )
     assert_holds(steady(sde, jpos.Point([3.0, 0]), lambda t, x, _: x[0] ** 2, tol=2e-3), 1)
+
+
+@pytest.mark.slow
+def test_a_measure_without_a_mean_gets_no_error(monkeypatch):
+    # The law is Student's with 1.5 degrees of freedom, and a control could cancel `x**2`.
+    monkeypatch.setattr("jpos._error.search.search.MAX_SAMPLES_FOR_TAIL", 2**13)
+    sde = jpos.SDE(lambda t, x, _: -x / 4, lambda t, x, _: jnp.sqrt(1 + x**2))
+    with pytest.raises(RuntimeError, match=r"a few paths carry|no steady state"):
+        steady(sde, jpos.Point(0.0), tol=1.0)
 
 
 @pytest.mark.slow

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import KEY, as_users_compile, assert_close, keys, rms, solve, solve_model
+from helpers import as_users_compile, assert_close, keys, rms, solve, solve_model
 
 import jpos
 from jpos import models
@@ -94,8 +94,8 @@ def test_reverse_mode_retraces_the_same_paths_in_float32():
 )
 @pytest.mark.long_running
 def test_estimate(model, t1, tol):
-    own = {"args": model.args, "measure": model.measure}
-    found = jpos.estimate(model.sde, model.initial, t1=t1, tol=tol, key=KEY, **own)
+    own = {"args": model.args, "measure": model.measure, "key": jax.random.key(1)}
+    found = jpos.estimate(model.sde, model.initial, t1=t1, tol=tol, **own)
     assert found.result == jpos.RESULTS.successful
     errors = jax.tree.map(jnp.subtract, found.value, model.exact(t1))
     assert jax.tree.all(jax.tree.map(lambda a, b: abs(a) <= b <= tol, errors, found.error))

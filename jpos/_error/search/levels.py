@@ -30,7 +30,7 @@ class TermEstimate(NamedTuple):
         measured: The term's mean, with an interval that is widened for skewness.
         tail: How well the samples cover the tail of the measure.
         unseen: What outcomes that no path has had may add: the tail and, for a mean, rare
-            jumps and unflipped switches.
+            jumps, unflipped switches and states beyond the fit of any controls.
     """
 
     measured: Measured
@@ -188,6 +188,17 @@ class Levels:
         # Without a bias, the paths of all ensembles are one sample.
         tail, num_samples = tally.tail(size, self._rounding, not sampler.outline.is_biased)
         unseen = tail.unseen if kind != TermKind.small else np.zeros_like(tail.unseen)
+        if (controls := sampler.context.controls) is not None:
+            # Controls leave little but the paths beyond their fit. The measure was tested
+            # for a heavy tail, so those paths count as a rare event.
+            is_mean, is_rare = (
+                kind == TermKind.mean,
+                np.isinf(unseen) & (controls.reach > 0),
+            )
+            effect = np.maximum(controls.reach, tally.peak * is_rare) * is_mean
+            unseen = np.where(is_rare, 0, unseen) + account.missed(
+                effect, size * tally.count
+            )
         if kind == TermKind.mean and (rare := self.checks.rare_jumps) is not None:
             unseen = unseen + rare.unseen(size * tally.count / num_samples)
         if kind == TermKind.mean:

@@ -8,5 +8,6 @@ transient is bounded by comparing with the average from `B / 2` to `B`.
 - `controls`: control variates from the generator, which have a mean of zero when steady.
 - `probing`: evaluates the equation at states on the host, and moves states apart.
 - `mixing`: finds how long the equation takes to forget its start, or that it does not.
+- `fitting`: fits the controls to an ensemble that has mixed.
 - `driver`: chooses the burn-in, and lengthens it while the transient stands out.
 """

@@ -30,10 +30,6 @@ from jpos._trace.autodiff import along
 
 # The most coordinates, the highest degree, and the most terms of the polynomial.
 _MAX_COORDINATES, _MAX_DEGREE, _MAX_TERMS = 4, 16, 70
-# The scale of the squeeze, in standard deviations.
-_BEND = 4.0
-# A fit is used only if it lowers the variance at other states by this factor.
-_LEAST_GAIN = 4
 
 
 class Controls(eqx.Module):
@@ -41,13 +37,16 @@ class Controls(eqx.Module):
 
     Attributes:
         centre: The centre of each coordinate.
-        unit: The reciprocal of each coordinate's scale, or zero to leave it out.
+        unit: The reciprocal of the scale of each coordinate's squeeze, or zero to leave the
+            coordinate out.
         coefficients: The weight of each product of Chebyshev polynomials.
+        reach: By how much one path beyond the range of the fit may move its time average.
     """
 
     centre: Float[Any, " dim"]
     unit: Float[Any, " dim"]
     coefficients: Inexact[Any, "entries terms"]
+    reach: Float[Any, " entries"]
 
     @classmethod
     def none(cls, problem: Problem, like: Inexact[Any, " entries"]) -> Self | None:
@@ -58,8 +57,8 @@ class Controls(eqx.Module):
         sde, size, dtype = problem.sde, problem.layout.size, problem.layout.dtype
         if problem.has_outcomes or sde.manifold is not None or size > _MAX_COORDINATES:
             return None
-        zero = np.zeros(size, dtype)
-        return cls(zero, zero, np.zeros((len(like), len(_degrees(size))), like.dtype))
+        zero, shape = np.zeros(size, dtype), (len(like), len(_degrees(size)))
+        return cls(zero, zero, np.zeros(shape, like.dtype), np.zeros_like(like.real))
 
     def __call__(
         self, dynamics: Dynamics, t: Time, states: States
@@ -84,7 +83,7 @@ class Controls(eqx.Module):
         return jnp.where(jnp.any(self.unit != 0), terms, 0)
 
     def _products(self, x: State) -> Float[Array, " terms"]:
-        u, degrees = squeezed((x - self.centre) * self.unit, _BEND), _degrees(len(x))
+        u, degrees = squeezed((x - self.centre) * self.unit, 1.0), _degrees(len(x))
 
         def following(pair: tuple[State, State], _: None) -> tuple[Any, State]:
             return (pair[1], 2 * u * pair[1] - pair[0]), pair[0]
@@ -92,34 +91,6 @@ class Controls(eqx.Module):
         _, table = lax.scan(following, (jnp.ones_like(u), u), length=degrees.max() + 1)
         factors = (table[degrees[:, n], n] for n in range(len(x)))
         return functools.reduce(jnp.multiply, factors)
-
-
-def fitted(
-    terms: Float[np.ndarray, "terms states"],
-    values: Inexact[np.ndarray, "entries states"],
-    weights: Float[np.ndarray, " states"],
-) -> Inexact[np.ndarray, "entries terms"]:
-    """Return the coefficients with which the `terms` best cancel the change of `values`.
-
-    States whose `weights` are zero judge the fit. An entry that gains little there gets
-    zeros.
-    """
-    is_finite = np.isfinite(terms.sum(axis=0) + values.sum(axis=0))
-    is_judge = weights == 0
-    if not is_finite[is_judge].all():
-        return np.zeros((len(values), len(terms)), values.dtype)
-    rows, used = np.vstack([terms, np.ones_like(terms[0])]).T, is_finite & ~is_judge
-    sizes = np.abs(rows[used]).mean(axis=0, dtype=float)
-    sizes[sizes == 0] = 1
-    # Directions that only rounding sets apart would get huge coefficients.
-    cutoff = 100 * float(np.finfo(terms.dtype).eps)
-    weighted = (weights[used, None] * side for side in (rows[used] / sizes, values.T[used]))
-    solution = np.linalg.lstsq(*weighted, rcond=cutoff)[0]
-    coefficients = (solution / sizes[:, None])[:-1].T
-    before = values[:, is_judge].astype(coefficients.dtype)
-    after = before - coefficients @ terms[:, is_judge]
-    pays = _LEAST_GAIN * after.var(axis=1) < before.var(axis=1)
-    return (coefficients * pays[:, None]).astype(values.dtype)
 
 
 def _degrees(size: int) -> np.ndarray:

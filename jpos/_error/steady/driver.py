@@ -15,16 +15,14 @@ from jpos._error.search.search import Search
 from jpos._run.outcomes import RESULTS
 from jpos._run.setup.problem import Problem
 
-from .controls import Controls, fitted
-from .mixing import Mixed, NoSteadyState, Stages
+from .controls import Controls
+from .fitting import fitted_controls
+from .mixing import NoSteadyState, Stages
 from .probing import Prober
 from .windows import lasting
 
 # The burn-in, in stages that mix. A stage lowers correlations to about a seventh or less.
 _BURN_IN = 2.5
-# The controls are also fitted at states this much further out, so that they hold in tails.
-# Those states have this weight.
-_STRETCH, _FAINT = 1.5, 0.02
 
 
 def check_autonomous(problem: Problem, has_ts: bool, min_steps: int | None) -> None:
@@ -66,7 +64,7 @@ def steady_searches(ladder: Ladder, goal: Goal) -> Iterator[Search]:
             f"it had not mixed by t = {stages.elapsed:.3g}, when `max_seconds` ran out",
             RESULTS.max_seconds_reached,
         ) from None
-    context = context._replace(controls=context.controls and _controls(prober, mixed))
+    context = context._replace(controls=context.controls and fitted_controls(prober, mixed))
     for attempt in itertools.count(1):
         longer = lasting(problem, duration := _BURN_IN * mixed.duration * 2**attempt)
         min_steps = max(
@@ -78,20 +76,3 @@ def steady_searches(ladder: Ladder, goal: Goal) -> Iterator[Search]:
         search.run(schedule)
         if not search.is_transient:
             return
-
-
-def _controls(prober: Prober, mixed: Mixed) -> Controls:
-    """Fit the controls to the states at both ends of the stage that has mixed."""
-    assert prober.controls is not None
-    states, dtype = mixed.after.states, mixed.after.states.dtype
-    centre, scale = states.mean(axis=1), states.std(axis=1, dtype=float)
-    is_used = mixed.is_spread & (scale > 1e3 * np.finfo(dtype).eps * np.abs(centre))
-    unit = np.where(is_used, 1 / scale, 0).astype(dtype)
-    controls = Controls(centre, unit, prober.controls.coefficients)
-    ends = [states, mixed.before.states]
-    stretched = (centre[:, None] + _STRETCH * (x - centre[:, None]) for x in ends)
-    probed = list(map(prober._replace(controls=controls), [*ends, *stretched]))
-    terms = np.hstack([np.where(one.is_allowed, one.terms, np.nan) for one in probed])
-    values = np.hstack([one.entries for one in probed])
-    coefficients = fitted(terms, values, np.repeat([0, 1, _FAINT, _FAINT], states.shape[1]))
-    return Controls(centre, unit * np.any(coefficients), coefficients)
