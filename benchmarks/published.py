@@ -1,8 +1,8 @@
 """Problems from the literature, with their known values and tolerances.
 
-P1 is from QuantLib's tests of double barriers. P2 is case I of Andersen (2008), and P3 is
-from Kahl and Jäckel (2006). P4 is the second SABR case of BenchOp (von Sydow et al., 2019).
-P5 is Kimura's (1962) probability of fixation. P6 and P7 are steady states, by quadrature.
+P1 is from QuantLib's tests of double barriers. P2 is Andersen's case I of Heston's model,
+and P3 is Kahl and Jäckel's. P4 is a SABR case of BenchOp. P5 is Kimura's probability of
+fixation. P6 and P7 are steady states, by quadrature.
 """
 
 import math

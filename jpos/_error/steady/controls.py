@@ -2,9 +2,8 @@
 
 In a steady state the mean of `L phi` is zero for any bounded, smooth function `phi`. So
 `f - L phi` has the mean of the measure `f`, and if `phi` nearly solves Poisson's equation
-`L phi = f - mean`, it is nearly constant (Assaraf and Caffarel, 1999). That removes most of
-the sampling error, the step error and the transient at once. POS with generator targets
-uses the same identity.
+`L phi = f - mean`, it is nearly constant. That removes most of the sampling error, the step
+error and the transient at once. POS with generator targets uses the same identity.
 
 `phi` is a polynomial in squeezed coordinates, fitted by least squares before the search.
 """
