@@ -145,7 +145,9 @@ MECHANISMS = {
     "scaled rows": off(EQUATION + "factor_diffusion", returning(None), "M6"),
     "local diffusion": off(EQUATION + "is_local", returning(False), "M7"),
     # The search of `estimate`.
-    "rotated noise": off(SAMPLER + "rotated", to(lambda blocks, _: blocks), "estimate M6"),
+    "rotated noise": off(
+        "_error.search.points.rotated", to(lambda blocks, _: blocks), "estimate M6"
+    ),
     "opposite bridges": off(
         SAMPLER + "Sampler.runs_of", then(lambda runs: runs[:2]), "estimate M3"
     ),

@@ -339,8 +339,7 @@ def _surveyed(plan: Plan) -> Dynamics:
     dynamics, jumps = plan.equation.dynamics, plan.events.jumps
     if jumps is None:
         return dynamics
-    mark = jnp.full(jumps.channels.num_words, 3 << 30, jnp.uint32)
-    return jumps.channels.added_to(dynamics, mark)
+    return jumps.channels.added_to(dynamics, jumps.channels.typical_words)
 
 
 def _reach(plan: Plan, t: Time, dt: Time, x: State) -> State:

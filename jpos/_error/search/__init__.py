@@ -17,6 +17,7 @@ Before the first round:
 Sampling the terms:
 
 - `sampler`: runs ensembles of one method and size for any term.
+- `points`: makes the Sobol points of those ensembles.
 - `tally`: accumulates the ensembles of one term.
 - `design`: the two ways to make a value of terms.
 - `levels`: combines the tallies of a design into the value and its errors.

@@ -17,8 +17,6 @@ import jax
 import numpy as np
 from jax.sharding import Mesh
 
-from jpos._base.ensemble import Ensemble
-from jpos._base.programs import program
 from jpos._error.replenishing import ReplenishedTask
 from jpos._error.roughness import GOLDEN
 from jpos._error.runs import RunRecord, SummaryTask
@@ -27,18 +25,19 @@ from jpos._error.steady.controls import Controls
 from jpos._run.loop.carry import Carry
 from jpos._run.loop.kernel import Kernel
 from jpos._run.loop.monitor import Monitor, Store
-from jpos._run.loop.spread import SpreadKernel, spread, stacked
+from jpos._run.loop.spread import SpreadKernel, stacked
 from jpos._run.loop.task import Inputs, Resumed, SharedGrid, Steps
 from jpos._run.outcomes import refuse_bad_input
-from jpos._run.plan.axes import HouseholderVectors, householder_vectors, rotated
+from jpos._run.plan.axes import HouseholderVectors, householder_vectors
 from jpos._run.plan.outline import Outline, outline_of
 from jpos._run.plan.work import work_of_constraints
 from jpos._run.setup.problem import Problem
 from jpos._sampling.methods import AbstractMethod
-from jpos._sampling.sources.points import Coordinates, Points, cosines
+from jpos._sampling.sources.points import Points, cosines
 from jpos._step.events.history import Fault
 
 from .goal import Deadline, OutOfTime
+from .points import PointSet, drawn, placed
 from .schedule import Schedule
 from .tally import NUM_REPLICAS, NUM_SURVEYED, Tally
 
@@ -277,25 +276,27 @@ class Sampler:
 
         The devices are given the next ensembles before the host waits for the last ones.
         """
-        pending, grids = None, []
-        for first in itertools.chain(numbers[:: self._width], [None]):
-            launched = None
-            if first is not None:
-                self.context.deadline.check()
-                if self.schedule.jitters:
-                    grids = [self._grids(term, first + n) for n in range(self._width)]
-                grids = grids or [self._grids(term, first)] * self._width
-                batches = self._batches(term, first, grids)
-                ends = (self.kernel.launched(batch, self._monitor) for batch in batches)
-                launched = first, [(RunRecord.of(end), _faults(end)) for end in ends]
-            if pending is not None:
-                for runs in self.kernel.each_on_host(pending[1])[
-                    : numbers.stop - pending[0]
-                ]:
-                    for _, faults in runs:
-                        _refuse_faults(*faults)
-                    yield [record for record, _ in runs]
-            pending = launched
+        # `pairwise` reads one item ahead, which launches it.
+        launches = itertools.chain(self._launches(term, numbers), [(numbers.stop, [])])
+        for (first, on_device), _ in itertools.pairwise(launches):
+            for runs in self.kernel.each_on_host(on_device)[: numbers.stop - first]:
+                for _, faults in runs:
+                    _refuse_faults(*faults)
+                yield [record for record, _ in runs]
+
+    def _launches(self, term: Term, numbers: range) -> Iterator[tuple[int, list[Any]]]:
+        """Launch an ensemble on each device at a time, and yield the first one's number
+        with the record and the faults of each run, which are still on the devices.
+        """
+        grids = []
+        for first in numbers[:: self._width]:
+            self.context.deadline.check()
+            if self.schedule.jitters:
+                grids = [self._grids(term, first + n) for n in range(self._width)]
+            grids = grids or [self._grids(term, first)] * self._width
+            batches = self._batches(term, first, grids)
+            ends = (self.kernel.launched(batch, self._monitor) for batch in batches)
+            yield first, [(RunRecord.of(end), _faults(end)) for end in ends]
 
     @property
     def _width(self) -> int:
@@ -388,7 +389,7 @@ class Sampler:
             ]
             if mesh is None:
                 return jax.device_put(rows[0])
-            return _placed(mesh, stacked(rows))
+            return placed(mesh, stacked(rows))
         set_size = _MAX_POINTS if coordinates.point_set.is_extensible else self.size
 
         def part_of_set(number: int) -> tuple[Any, Any]:
@@ -398,52 +399,13 @@ class Sampler:
 
         parts = list(map(part_of_set, numbers))
         blocks = grids.waves, grids.each[0].subintervals.num_blocks
-        shared = _PointSet(coordinates, self.size, set_size, self.mirrors, blocks)
-        return _drawn(shared, mesh, parts[0] if mesh is None else stacked(parts))
+        shared = PointSet(coordinates, self.size, set_size, self.mirrors, blocks)
+        return drawn(shared, mesh, parts[0] if mesh is None else stacked(parts))
 
     def _stream(self, term: Term, *numbers: int) -> Any:
         """Return the two 32-bit words that seed the stream of `term` and `numbers`."""
         key = self.context.attempt, self.number, *term, *numbers
         return np.random.SeedSequence(self.context.entropy, spawn_key=key).generate_state(2)
-
-
-class _PointSet(NamedTuple):
-    """A randomised set of points, of which each ensemble takes a part.
-
-    Attributes:
-        coordinates: What each coordinate of a point decides.
-        size: The number of points in a part.
-        set_size: The number of points in the whole set.
-        mirrors: The Householder vectors of the rotation of the noise.
-        blocks: The principal components of the Brownian path, and how many are used.
-    """
-
-    coordinates: Coordinates
-    size: int
-    set_size: int
-    mirrors: Any
-    blocks: tuple[Any, Any]
-
-    def part(self, stream_and_first: tuple[Any, Any]) -> Points:
-        """Return the points from a first one on, in the randomisation of a stream."""
-        stream, first = stream_and_first
-        indices = first + Ensemble(self.size).indices()
-        points = self.coordinates.points(stream, indices, self.set_size, *self.blocks)
-        return points._replace(blocks=rotated(points.blocks, self.mirrors))
-
-
-@program
-def _drawn(points: _PointSet, mesh: Mesh | None, parts: tuple[Any, Any]) -> Points:
-    """Return one part of the `points` or, with a mesh, one on each device."""
-    return (
-        points.part(parts) if mesh is None else spread(_PointSet.part, mesh, points, parts)
-    )
-
-
-@program
-def _placed(mesh: Mesh, rows: Points) -> Points:
-    """Put each row on its device, as `_drawn` does, so that one program takes both."""
-    return spread(lambda _, row: row, mesh, None, rows)
 
 
 def _faults(end: Carry) -> tuple[Any, Any]:

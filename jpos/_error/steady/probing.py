@@ -122,11 +122,8 @@ def _probed(problem: Problem, controls: Controls | None, states: States) -> Prob
         is_allowed = jnp.all(jnp.isfinite(drift + by_noise))
         if events.jumps is not None:
             channels = events.jumps.channels
-            mark, rates = (
-                jnp.full(channels.num_words, 3 << 30, jnp.uint32),
-                channels.rates(t, x),
-            )
-            pairs = zip(rates, channels.changes(t, x, mark), strict=True)
+            rates = channels.rates(t, x)
+            pairs = zip(rates, channels.changes(t, x, channels.typical_words), strict=True)
             jumps = add(rate * jnp.abs(change) for rate, change in pairs)
             is_allowed &= jnp.all(rates >= 0)
         if events.domain is not None:

@@ -52,6 +52,11 @@ class Channels:
     def num_words(self) -> int:
         return (len(self.jumps) > 1) + max(_num_words(jump.marks) for jump in self.jumps)
 
+    @property
+    def typical_words(self) -> Bits:
+        """Words that give each mark its upper quartile, for probing a jump's change."""
+        return jnp.full(self.num_words, 3 << 30, jnp.uint32)
+
     def rates(self, t: Time, x: State) -> Rates:
         # Where a parameter makes a rate zero, no path jumps, so the likelihood ratio misses
         # the effect of a higher rate. The square root has an infinite derivative there,

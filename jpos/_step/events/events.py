@@ -107,8 +107,7 @@ class Events:
         parts = [x[:0] if self.domain is None else self.domain.signals(t, x)]
         if self.jumps is not None:
             channels = self.jumps.channels
-            mark = jnp.full(channels.num_words, 3 << 30, jnp.uint32)
-            parts += [channels.rates(t, x), *channels.changes(t, x, mark)]
+            parts += [channels.rates(t, x), *channels.changes(t, x, channels.typical_words)]
         return jnp.concatenate(parts)
 
     def begin(
