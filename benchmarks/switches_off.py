@@ -137,8 +137,8 @@ MECHANISMS = {
     # Speed.
     "batching in place": off("_run.plan.scheme.each_in_place", to(each), "M4, plain", "M9"),
     "batching by rows": off("_run.plan.scheme.each_in_rows", to(each), "field"),
-    "stored sines": off(
-        "_trace.trace.materialised_wave",
+    "fast sines": off(
+        "_trace.trace.wave",
         to(lambda x, quarters: jnp.cos(x) if quarters else jnp.sin(x)),
         "M5, plain",
     ),

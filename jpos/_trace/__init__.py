@@ -8,6 +8,7 @@ whether a compiled program can be reused. In reading order:
 - `primitives`: the table of what may be assumed of each JAX primitive.
 - `autodiff`: custom rules that add, drop, check or refuse derivatives.
 - `trace`: a function of `(t, x)` traced once, with its powers and roots rewritten.
+- `waves`: the fast sines and cosines of that function.
 - `fingerprints`: hashable descriptions of jaxpr equations and of arrays.
 - `form`: a jaxpr split into its operations and its numbers.
 - `snapshot`: a function frozen as a pytree of those numbers.

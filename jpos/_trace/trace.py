@@ -2,11 +2,10 @@
 
 The jaxpr is rewritten twice. The first pass turns constant whole powers into products,
 which are faster and show a polynomial; the analyses read that result. The second pass
-repairs the derivatives of roots at zero, and stops XLA from recomputing sines and cosines;
+repairs the derivatives of roots at zero, and takes sines and cosines from `waves`;
 its result is what runs.
 """
 
-import functools
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 
@@ -15,14 +14,14 @@ import jax.core
 import jax.extend.core as core
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Inexact, PyTree
+from jaxtyping import Array, PyTree
 
 from jpos._base.ensemble import add, safe_sqrt
 from jpos._base.promotion import standard_promotion
-from jpos._base.xla import materialised
 
 from .autodiff import batched_like
 from .interpreter import bind, interpret
+from .waves import wave
 
 # The most entries of a power with an array of exponents that are multiplied out singly.
 _MAX_UNROLLED_POWERS = 64
@@ -69,31 +68,6 @@ def safe_power(base: Array, exponent: Array) -> Array:
     singular = (base == 0) & (exponent != jnp.round(exponent))
     at_zero = jnp.where(jnp.real(exponent) > 0, 0.0, jnp.inf).astype(base.dtype)
     return jnp.where(singular, at_zero, jnp.where(singular, 1, base) ** exponent)
-
-
-@functools.partial(jax.jit, static_argnums=1)
-def materialised_wave(
-    x: Inexact[Array, "*shape"], quarters: int
-) -> Inexact[Array, "*shape"]:
-    """Return `sin(x + quarters * pi / 2)`, computed once into memory.
-
-    XLA takes a sine for cheap, and would recompute it for each use. On a CPU that costs as
-    much as the rest of a step.
-
-    Storing the sines makes Kuramoto oscillators 1.8 times faster.
-    """
-    return _wave(x, quarters)
-
-
-@functools.partial(jax.custom_jvp, nondiff_argnums=(1,))
-def _wave(x: Array, quarters: int) -> Array:
-    value = materialised(jnp.cos(x) if quarters % 2 else jnp.sin(x))
-    return -value if quarters % 4 > 1 else value
-
-
-@_wave.defjvp
-def _wave_jvp(quarters: int, primals: Any, tangents: Any) -> tuple[Array, Array]:
-    return _wave(*primals, quarters), tangents[0] * _wave(*primals, quarters + 1)
 
 
 @jax.custom_jvp
@@ -199,7 +173,7 @@ def _simplified(eqn: Any, inputs: Sequence[_Node]) -> Sequence[Any]:
 
 
 def _repaired(eqn: Any, inputs: Sequence[_Node]) -> Sequence[Any]:
-    """Evaluate an equation, with safe roots and with materialised sines and cosines."""
+    """Evaluate an equation, with safe roots and with fast sines and cosines."""
     values = [node.value for node in inputs]
     match eqn.primitive.name:
         case "sqrt":
@@ -211,7 +185,7 @@ def _repaired(eqn: Any, inputs: Sequence[_Node]) -> Sequence[Any]:
                 )
             ]
         case "sin" | "cos" as name if inputs[0].varies:
-            return [materialised_wave(*values, int(name == "cos"))]
+            return [wave(*values, int(name == "cos"))]
         case _:
             return bind(eqn, values)
 

@@ -51,10 +51,28 @@ def test_the_square_of_abs_is_curved_at_zero():
     np.testing.assert_allclose(jax.hessian(function, 1)(0.0, jnp.zeros(2)), 2 * np.eye(2))
 
 
-@pytest.mark.parametrize("name", ["safe_sqrt", "safe_power", "materialised_wave"])
+@pytest.mark.parametrize("name", ["safe_sqrt", "safe_power", "jpos_wave"])
 def test_a_function_with_the_name_of_a_repair_is_read_like_any_other(name):
     def kinked(x):
         return jnp.abs(x)
 
     kinked.__name__ = name
     assert not Structure.of(trace(lambda t, x: jax.jit(kinked)(x), 0.0, X)).kinkless
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@pytest.mark.parametrize("name", ["sin", "cos"])
+def test_sines_and_cosines_are_right_to_rounding(name, dtype):
+    sizes, eps = np.geomspace(1e-20, 1e30, 5001).astype(dtype), np.finfo(dtype).eps
+    x = np.concatenate([sizes, -sizes, np.arange(-50, 50, dtype=dtype) * dtype(np.pi / 2)])
+    function = trace(lambda t, x: getattr(jnp, name)(x), 0.0, x).function
+    values, slopes = jax.jit(lambda x: jax.jvp(function, (0.0, x), (0.0, 0 * x + 1)))(x)
+    values = np.asarray(values)
+    right = getattr(np, name)(x.astype(np.longdouble))
+    slope = np.cos(x.astype(float)) if name == "sin" else -np.sin(x.astype(float))
+    is_near = abs(x) < 1e3
+    allowed = eps * np.where(is_near, 2 * abs(right) + 1e-5 * abs(x), 2 * abs(x))
+    assert np.all(abs(values - right) <= allowed) and np.all(abs(values) <= 1)
+    np.testing.assert_allclose(slopes[is_near], slope[is_near], atol=2 * eps)
+    assert np.isnan(jax.jit(function)(0.0, np.full_like(x, np.inf))).all()
+    assert Structure.of(trace(function, 0.0, x)).total

@@ -16,7 +16,8 @@ from .plan import Plan
 
 # A transcendental function, a random number and an event each count as so many operations.
 _FUNCTION, _RANDOM, _EVENT = 50, 40, 200
-_FUNCTIONS = {"sin", "cos", "tan", "pow", "log", "log1p", "atan", "atan2", "asin", "acos"}
+_FUNCTIONS = "sin cos tan pow log log1p atan atan2 asin acos fft"
+_COSTS = dict.fromkeys(_FUNCTIONS.split(), _FUNCTION) | {"jpos_wave": _FUNCTION / 5}
 
 
 def work_of(plan: Plan) -> float:
@@ -40,7 +41,7 @@ def work_of(plan: Plan) -> float:
 
 def work_of_constraints(size: int) -> float:
     """Return what constraints or ranks add to a step, for a state of `size` numbers."""
-    return 4 * _EVENT + 2 * _RANDOM * size
+    return 4 * _EVENT + 5 * _RANDOM * size
 
 
 def _operations(eqn: Any) -> float:
@@ -49,4 +50,4 @@ def _operations(eqn: Any) -> float:
         # A processor takes about four terms of a matrix product at once.
         (summed, _), _ = eqn.params["dimension_numbers"]
         return size * math.prod(eqn.invars[0].aval.shape[axis] for axis in summed) / 4
-    return size * (_FUNCTION if name in _FUNCTIONS or name == "fft" else 1)
+    return size * _COSTS.get(name, 1)
