@@ -62,7 +62,7 @@ def _codes(
     share = jnp.maximum(share, 1 / ensemble.size)
     centre = total / share
     deviations = jnp.where(included, keys - centre[:, None], 0)
-    spread = ensemble.means([jnp.abs(deviations)])[0] / share
+    spread = ensemble.mean(jnp.abs(deviations)) / share
     varies = spread > 64 * jnp.finfo(keys.dtype).eps * jnp.abs(centre)
 
     z = (deviations * jnp.where(varies, 1 / spread, 0)[:, None]).astype(jnp.float32)

@@ -21,6 +21,7 @@ from jpos._base.random.streams import Stream, pick, single_words, to_normal, to_
 from jpos._base.scaling import length, reciprocal
 from jpos._base.state import State, Time
 from jpos._base.types import Flag, Scalar
+from jpos._base.xla import materialised
 from jpos._step.diffusion.base import Coefficient
 from jpos._step.dynamics import Dynamics
 from jpos._step.support.box import Support
@@ -107,18 +108,19 @@ class Region(Domain):
         (old, new), approach = passage, self.approach(dynamics, interval, passage)
         wall_word, normal_word, uniform_word = single_words(stream, 3)
         met = pick(approach.chance, to_uniform(wall_word, old.dtype))
-        before, after, chance, width, way, bend = (
-            chosen(met, values) for values in approach
+        before, after, chance, width, way, bend = materialised(
+            [chosen(met, values) for values in approach]
         )
         # The boundary itself may have leapt past the path, at a breakpoint.
         is_passed = ~jnp.all(approach.before > 0)
         before = jnp.where(is_passed, 1, before)
         normal, uniform = to_normal(normal_word), to_uniform(uniform_word, old.dtype)
-        share = bridge.touching_time(before, after, width, normal, uniform)
+        share = bridge.touching_time(before, after, width, materialised(normal), uniform)
         dips = (after > 0) & (bridge.clearance(before, after, bend) == 0)
         unit = reciprocal(before + jnp.abs(after) + bend)
         terms = (unit * term for term in (before, after - before - bend, bend))
         share = jnp.where(dips, lax.stop_gradient(bridge.first_zero(*terms)), share)
+        share = materialised(share)
         # The point on the chord is this many widths from the wall.
         widths_left = finite((before + share * (after - before)) * reciprocal(width))
         by_drift = interval.dt * jnp.abs(dynamics.whole_drift(interval.start, old))
@@ -158,7 +160,8 @@ class Region(Domain):
         after = jnp.where(jnp.isnan(after), -before, after)
         noise = functools.partial(self._noise, dynamics, interval, (old + new) / 2)
         entries = jnp.eye(len(before), dtype=old.dtype)
-        width, way = jax.vmap(noise)(entries, (before + after) / 2)
+        # XLA would compute the widths anew in each kernel that reads them.
+        width, way = materialised(jax.vmap(noise)(entries, (before + after) / 2))
         bend = held(lambda: self._bend(dynamics, interval, passage, width))
         share = lax.stop_gradient(bridge.clearance(before, after, bend))
         chance = bridge.touching_chance(share * before, share * after, width)

@@ -128,7 +128,7 @@ def _martingale(
 ) -> State:
     """Return the end of a step of the noise `column(x) z`, which has no drift."""
     c, (face, inwards) = materialised(column(x)), support.nearest(x)
-    ahead, behind = (column(support.clipped(x + side * c)) for side in (1, -1))
+    ahead, behind = materialised([column(support.clipped(x + s * c)) for s in (1, -1)])
     far = ((ahead + behind + 2 * c) * z + (ahead - behind) * (z * z - 1)) / 4
 
     # The standard deviation of each component's step, over its distance from its face.
@@ -138,14 +138,14 @@ def _martingale(
     tightness = jnp.where(width > 0, tightness, 0)
     of_limit = limiting(tightness)
     ratio = jnp.maximum(of_limit(tightness), LEAST_VARIANCE**0.5)
-    side = of_limit(inwards * jnp.sign(c))
+    ratio, side = materialised((ratio, of_limit(inwards * jnp.sign(c))))
     image = materialised(nonnegative(side * z, ratio**2))
     m = side * (image - 1) / ratio
 
     # The column at a probe inwards of `x` gives its growth, and its turn apart from that.
     # The turn is an expansion in `c`, so it fades for a component that is near its face.
     inner = jnp.where(side > 0, ahead, behind)
-    growth = jnp.abs(of_limit(inner)) * reciprocal(of_limit(width))
+    growth = materialised(jnp.abs(of_limit(inner)) * reciprocal(of_limit(width)))
     turn = side * (inner * reciprocal(growth) - c) * (growth > 0) / (1 + tightness**4)
     # The quadratic variation of `m` over the step, by the trapezoidal rule: the squared
     # column is one at the start, and grows by `growth**2 - 1` for each unit inwards.
