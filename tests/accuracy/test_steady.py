@@ -50,7 +50,7 @@ def test_a_start_far_away_is_outlasted_without_controls():
 @pytest.mark.slow
 def test_slow_hops_between_tilted_wells():
     sde = additive(lambda x: x - x**3 + 0.03, 0.12**0.5)
-    assert_holds(steady(sde, jpos.Point(-1.0), state, tol=0.03), 0.430740)
+    assert_holds(steady(sde, jpos.Point(-1.0), state, tol=1e-3), 0.430740)
 
 
 @pytest.mark.slow

@@ -45,14 +45,10 @@ def holds_inertia(dynamics: Dynamics, probes: Probes, pushed: Bool[Array, " dim"
 
 def leaks(support: Support, dynamics: Dynamics, probes: Probes) -> Flag:
     """Return whether noise crosses a face of the `support`, or the drift points out."""
-    noise = np.random.default_rng(0).uniform(1, 2, dynamics.num_noises)
     times, states = probes.both()
 
     def speeds(t: Time, x: State) -> Float[Array, "2 dim"]:
-        by_noise = dynamics.diffusion.apply(
-            dynamics.diffusion(t, x), jnp.asarray(noise, x.dtype)
-        )
-        return jnp.stack([dynamics.drift(t, x), by_noise])
+        return jnp.stack([dynamics.drift(t, x), dynamics.diffusion.probed(t, x)])
 
     usual = jnp.max(finite(jnp.abs(jax.vmap(speeds)(times, states))), axis=0)
 

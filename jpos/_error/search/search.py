@@ -202,8 +202,12 @@ class Search:
         if not (has_tail and can_rise):
             forecast = Forecast(levels, tolerance, self.known)
             best = self._quickest(forecast)
-            if (trial := self._climbed(forecast, best)) or best.work < math.inf:
-                return trial or self._towards(best)
+            onwards = self._towards(best) if best.work < math.inf else None
+            # A forecast is only as good as what has been run, so new jobs go first.
+            if onwards and self._first_work(onwards.design):
+                return onwards
+            if wanted := self._climbed(forecast, best) or onwards:
+                return wanted
         # A coarse grid that throws a few paths far out may be at fault.
         higher = self._design(levels.sampler, levels.top - 1, levels.top)
         return Round(higher) if can_rise else None
@@ -270,8 +274,6 @@ class Search:
     def _climbed(self, forecast: Forecast, best: Round) -> Round | None:
         """Return a trial of the next rung, if the `best` round so far leaves it a gain."""
         latest, design = self.samplers[-1], best.design
-        if best.work < math.inf and self._first_work(design):
-            return None  # A forecast is only as good as what has been run.
         if latest not in self.known:
             return None
         if latest.method.has_constraints:

@@ -148,11 +148,10 @@ class _Scan:
 def _coefficients(problem: Problem) -> Callable[[Time, State], Array]:
     """Return a function that lists the drift, the diffusion and the events' signals."""
     dynamics = dynamics_of(problem)
-    events, dtype = events_of(problem, dynamics), dynamics.layout.dtype
-    noise = np.random.default_rng(0).uniform(1, 2, dynamics.num_noises).astype(dtype)
+    events = events_of(problem, dynamics)
 
     def at(t: Time, x: State) -> Array:
-        by_noise = dynamics.diffusion.apply(dynamics.diffusion(t, x), jnp.asarray(noise))
+        by_noise = dynamics.diffusion.probed(t, x)
         of_events = [events.signals(t, x)] if events else []
         return jnp.concatenate([dynamics.drift(t, x), by_noise, *of_events])
 

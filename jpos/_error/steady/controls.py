@@ -28,7 +28,7 @@ from jpos._step.dynamics import Dynamics
 from jpos._trace.autodiff import along
 
 # The most coordinates, the highest degree, and the most terms of the polynomial.
-_MAX_COORDINATES, _MAX_DEGREE, _MAX_TERMS = 4, 16, 70
+_MAX_COORDINATES, _MAX_DEGREE, _MAX_TERMS = 4, 32, 70
 
 
 class Controls(eqx.Module):

@@ -114,11 +114,10 @@ def _functions(probed: Probed) -> list[np.ndarray]:
 def _probed(problem: Problem, controls: Controls | None, states: States) -> Probed:
     plan = Plan.of(problem)
     dynamics, events, t = plan.equation.dynamics, plan.events, jnp.zeros((), states.dtype)
-    noise = np.random.default_rng(0).uniform(1, 2, dynamics.num_noises).astype(states.dtype)
 
     def at(x: State) -> tuple[Array, ...]:
         drift, jumps = dynamics.whole_drift(t, x), jnp.zeros_like(x)
-        by_noise = dynamics.diffusion.apply(dynamics.diffusion(t, x), jnp.asarray(noise))
+        by_noise = dynamics.diffusion.probed(t, x)
         is_allowed = jnp.all(jnp.isfinite(drift + by_noise))
         if events.jumps is not None:
             channels = events.jumps.channels

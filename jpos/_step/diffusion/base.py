@@ -19,6 +19,7 @@ from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float, PyTree
 
 from jpos._base.ensemble import MAX_UNROLLED_NOISES, add
@@ -91,6 +92,11 @@ class Diffusion(abc.ABC):
         """Return the map `noise -> b(t, x) sqrt(dt) noise` of an Euler step."""
         b = self(t, x)
         return lambda noise: self.apply(b, jnp.sqrt(dt) * noise)
+
+    def probed(self, t: Time, x: State) -> State:
+        """Return `b(t, x)` times a fixed, irregular noise, to which every column adds."""
+        noise = np.random.default_rng(0).uniform(1, 2, self.num_noises)
+        return self.apply(self(t, x), jnp.asarray(noise, self.layout.dtype))
 
     def transposed(self, increment: Callable[[Noise], State], slope: State) -> Noise:
         """Apply the transpose of the linear map `increment` to `slope`.
