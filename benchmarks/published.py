@@ -91,6 +91,10 @@ PUBLISHED = {
     ),
     "P4": Published("SABR call", sabr(), 10, 0.046586, 2e-3),
     "P5": Published("Wright-Fisher fixation", fixation(), 600, 0.095163, 1e-3),
-    "P6": Published("steady state of tilted wells", tilted_wells(), np.inf, 0.430740, 1e-2),
-    "P7": Published("steady state of a double well", W1.model, np.inf, 0.89346497, 2e-5),
+    "P6": Published(
+        "steady state of tilted wells", tilted_wells(), np.inf, 0.430740261825721, 1e-2
+    ),
+    "P7": Published(
+        "steady state of a double well", W1.model, np.inf, 0.893464969574237, 2e-5
+    ),
 }

@@ -57,8 +57,8 @@ _NAMES = {
     _BILINEAR | _EACH: "mul",
     _BILINEAR: "conv_general_dilated dot_general",
     _SMOOTH | _EACH: (
-        "atan cos cosh div erf erfc exp exp2 expm1 integer_pow jpos_wave log log1p logistic "
-        "sin sinh square tanh"
+        "atan cos cosh div erf erfc exp exp2 expm1 integer_pow jpos_wave log log1p "
+        "logistic sin sinh square tanh"
     ),
     _SMOOTH: "reduce_prod",
     _CONTINUOUS | _EACH | Property.root: "pow sqrt",

@@ -38,7 +38,7 @@ def test_paths_between_narrow_walls_at_several_times():
 
 
 @pytest.mark.parametrize(
-    ("t1", "tol", "exact"), [(4.0, 1e-3, W1), (np.inf, 2e-5, 0.89346497)]
+    ("t1", "tol", "exact"), [(4.0, 1e-3, W1), (np.inf, 2e-5, 0.893464969574237)]
 )
 def test_a_mesh_gives_the_result_of_one_device(t1, tol, exact):
     settings = {"t1": t1, "measure": square, "tol": tol, "key": KEY}

@@ -35,7 +35,7 @@ def assert_holds(found, exact):
 
 def test_the_double_well_to_five_digits(tmp_path):
     found = steady(DOUBLE_WELL, START, tol=2e-5)
-    assert_holds(found, 0.89346497)
+    assert_holds(found, 0.893464969574237)
     assert "control variates" in found.plan
     jpos.save(tmp_path / "found.npz", found)
     assert jpos.load(tmp_path / "found.npz").settings["t1"] == np.inf
@@ -50,7 +50,7 @@ def test_a_start_far_away_is_outlasted_without_controls():
 @pytest.mark.slow
 def test_slow_hops_between_tilted_wells():
     sde = additive(lambda x: x - x**3 + 0.03, 0.12**0.5)
-    assert_holds(steady(sde, jpos.Point(-1.0), state, tol=1e-3), 0.430740)
+    assert_holds(steady(sde, jpos.Point(-1.0), state, tol=1e-3), 0.430740261825721)
 
 
 @pytest.mark.slow
