@@ -24,7 +24,7 @@ from ._problem.observables import Moments, Spectral
 from ._problem.sde import SDE
 from ._problem.updates import Update
 from ._run.outcomes import RESULTS
-from ._sampling.methods import Combined, Independent, Individual, Sobol
+from ._sampling.methods import Combined, Independent, Individual, Sobol, Splitting
 from ._step.schemes.explicit import Euler, WeakOrder2
 from ._step.schemes.implicit import Implicit
 
@@ -53,6 +53,7 @@ __all__ = [
     "Sobol",
     "Solution",
     "Spectral",
+    "Splitting",
     "Uniform",
     "Update",
     "WeakOrder2",

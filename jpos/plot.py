@@ -114,15 +114,24 @@ def _legend(ax: "Axes") -> None:
 
 
 def distribution(solution: Solution, ax: "Axes | None" = None) -> "Axes":
-    """Plot a histogram of the states at `t1`, in at most the first two real coordinates."""
+    """Plot a histogram of the states at `t1`, in at most the first two real coordinates.
+
+    Weighted states get a logarithmic scale, which shows their tail.
+    """
     refuse_batch("solution", solution)
     ax = _axes(ax)
     coordinates = text.real_entries(solution.samples, leading=2, default="x")
     (name, first), *others = coordinates
+    is_weighted = solution.weights is not None
+    weights = np.ravel(solution.weights) if is_weighted else np.ones(first.size)
     if others:
-        ax.hexbin(first.ravel(), others[0][1].ravel(), gridsize=50, cmap="Blues", mincnt=1)
+        cells: Any = {"gridsize": 50, "cmap": "Blues", "reduce_C_function": np.sum}
+        bins = "log" if is_weighted else None
+        ax.hexbin(
+            first.ravel(), others[0][1].ravel(), weights, bins=bins, mincnt=1, **cells
+        )
     else:
-        ax.hist(first.ravel(), bins=80, density=True)
+        ax.hist(first.ravel(), bins=80, density=True, weights=weights, log=is_weighted)
     verbatim(ax.set_xlabel(name), ax.set_ylabel(others[0][0] if others else "density"))
     return ax
 

@@ -188,6 +188,7 @@ def _combined(problem: Problem, runs: Carry, review: _Review) -> Assembled:
         stderr=unpack(jax.tree.map(standard_error, records.mean)) if has_spread else None,
         replica_means=unpack(jax.tree.map(lambda a: a.swapaxes(0, 1), records.mean)),
         samples=samples,
+        weights=None if runs.weights is None else runs.weights / problem.num_samples,
         paths=None if paths is None else unflatten(paths.swapaxes(0, 1)),
         result=result_of(code),
         stats=stats,

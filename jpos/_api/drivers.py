@@ -29,6 +29,7 @@ from jpos._run.loop.monitor import Monitor
 from jpos._run.loop.replica import run_replicas
 from jpos._run.loop.task import Inputs, Replicas
 from jpos._run.plan.checks import can_spare_points, check_memory
+from jpos._run.plan.derivatives import with_refusals
 from jpos._run.plan.plan import Plan
 from jpos._run.setup.problem import Problem
 
@@ -84,7 +85,7 @@ class Solve:
 
     def traced(self, progress: bool, throw: bool) -> Solution:
         """Solve under `jit`, `grad` or `vmap`. The total error is traced only if read."""
-        problem, key, mesh = self.problem, self.key, self.mesh
+        problem, key, mesh = with_refusals(self.problem), self.key, self.mesh
         assembled = _traced_solve(problem, key, self.num_replicas, progress, throw, mesh)
         if throw:
             assembled = assembled._replace(solution=unless_failed(assembled.solution))

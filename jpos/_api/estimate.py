@@ -84,7 +84,8 @@ def estimate(
         rtol: The relative error allowed. With both, the bound is `tol + rtol * abs(value)`.
         method: The only one to use. By default it goes from `Independent()` to `Sobol()`
             and to `Combined()`, if those will repay their compilation. A small equation
-            with an absorbing wall or a support begins with `Combined()`.
+            with an absorbing wall or a support begins with `Combined()`. It turns to
+            `Splitting()` if a wall or a threshold in `measure` is reached too seldom.
         ts: Times in `[t0, t1]`, in any order. With them, the value and the errors gain a
             leading axis, and each meets the tolerance. By default, `t1` alone.
         min_steps: No run takes a step longer than `(t1 - t0) / min_steps`.
@@ -170,7 +171,7 @@ def estimate_problem(
         )
     if is_steady:
         check_autonomous(problem, keep_times, min_steps)
-    mesh = check_mesh(mesh)
+    mesh, method = check_mesh(mesh), method and problem.method
     problem = dataclasses.replace(problem, num_samples=FIRST_SAMPLES)
     check_first_round(problem)
     options: dict[str, Any] = {"observables": observables}

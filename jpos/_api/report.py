@@ -109,7 +109,7 @@ def _absolute(grid: np.ndarray, problem: Any) -> np.ndarray:
 def _sizes(levels: Levels) -> tuple[int, int]:
     """Return the number of replicas of the base level's mean, and the samples of each."""
     tally, size = levels.tallies[levels.design.mean], levels.sampler.size
-    replicas = tally.count if levels.sampler.method.has_constraints else len(tally.value)
+    replicas = len(tally.value) if levels.sampler.method.is_plain else tally.count
     return int(replicas), int(tally.count * size // replicas)
 
 
@@ -119,7 +119,7 @@ def _described(search: Search, levels: Levels) -> str:
     lines = dict(sampler.outline.description.parts)
 
     def name(sampler: Sampler) -> str:
-        size = f" with ensembles of {sampler.size:,}" * sampler.method.has_constraints
+        size = f" with ensembles of {sampler.size:,}" * (not sampler.method.is_plain)
         return type(sampler.method).__name__ + size
 
     def paths(job: SamplingJob) -> str:

@@ -76,7 +76,8 @@ def solve(
             a scalar or a 1-D array, or a list of these, most important first. By
             default they are chosen to suit the problem. With a boundary or jumps, the
             first four numbers that its functions return rank the paths.
-        method: `Combined()` (the default), `Individual()`, `Sobol()` or `Independent()`.
+        method: `Combined()` (the default), `Individual()`, `Sobol()`, `Independent()`,
+            or `Splitting()` for a rare event.
         scheme: `WeakOrder2()` (the default), `Euler()` or `Implicit()`.
         measure: What is reported; any pytree. By default, the state.
         ts: Save times in `[t0, t1]`, in any order, on the step grid or not. By default,

@@ -94,10 +94,16 @@ class Ensemble:
         return local + lax.axis_index(self.axis).astype(jnp.uint32) * count
 
     def whole(self, values: Array) -> Array:
-        """Gather a value for each trajectory from all devices."""
-        return (
-            values if self.axis is None else lax.all_gather(values, self.axis, tiled=True)
-        )
+        """Gather the values of all trajectories, along the last axis, from all devices."""
+        if self.axis is None:
+            return values
+        return lax.all_gather(values, self.axis, axis=values.ndim - 1, tiled=True)
+
+    def weighted(self, weights: Float[Array, " samples"] | None) -> "Ensemble":
+        """Return the ensemble whose `mean` has these `weights`, which average to one."""
+        if weights is None:
+            return self
+        return _Weighted(self.size, self.axis, self.num_devices, self.period, weights)
 
     def local_part(self, values: Array) -> Array:
         """Return this device's part of `values`, which cover the whole ensemble."""
@@ -180,6 +186,15 @@ class Ensemble:
     def _combine(self, sums: Array) -> Array:
         """Turn each device's sums into means over the whole ensemble."""
         return (sums if self.axis is None else lax.psum(sums, self.axis)) / self.size
+
+
+@dataclass(frozen=True)
+class _Weighted(Ensemble):
+    weights: Any = None
+
+    def mean(self, values: Inexact[Array, "*shape samples"]) -> Inexact[Array, "*shape"]:
+        weights = self.weights.astype(values.real.dtype)
+        return super().mean(values * jnp.broadcast_to(weights, values.shape))
 
 
 def add(terms: Any) -> Array:

@@ -15,6 +15,7 @@ What both use, in reading order:
 - `rare_jumps`: allows for jumps that are too rare for an ensemble to show.
 - `stalled`: allows for what a stiff scheme loses of a fast mode on every grid.
 - `aftermath`: follows a disturbed path to the end of the run, for the last three.
+- `tails`: allows for routes to a rare event that split paths have missed.
 - `faces`: allows for a measure that varies sharply beside a face of the support.
 
 The `total_error` of `solve`:

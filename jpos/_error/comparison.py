@@ -55,6 +55,8 @@ _BUDGET, _OVERHEAD = 1.6, 300
 # The most comparisons with constraints, and without. Without constraints the two runs stay
 # close, so that their difference is soon known.
 _MOST_CONSTRAINED, _MOST_PLAIN = 256, 32
+# The fewest comparisons of weighted paths, whose means are skewed.
+_FEWEST_WEIGHTED = 8
 # The second counter of the comparisons' random streams. No step uses this value.
 _STREAM = np.uint32(2**32 - 2)
 
@@ -99,6 +101,10 @@ class ComparisonSizes(NamedTuple):
         `size` does not depend on `num_replicas`, so neither does the compiled program.
         """
         samples, devices = problem.num_samples, mesh.size if mesh else 1
+        if problem.is_weighted:
+            # A smaller ensemble would not resolve the tail that the solve does.
+            count = min(max(num_replicas // 2, _FEWEST_WEIGHTED), _MOST_PLAIN)
+            return cls(samples, count, count)
         if problem.method.has_independent_paths:
             size = min(max(samples // 32, 32), samples)
             count = min(8 * num_replicas, _MOST_PLAIN)

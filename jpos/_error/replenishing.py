@@ -16,13 +16,13 @@ from jax import lax
 from jaxtyping import Array, Inexact, Int
 
 from jpos._base.ensemble import where
+from jpos._base.random.ranks import scattered
 from jpos._base.random.streams import single_words, substream, to_uniform
 from jpos._base.state import States, Time
 from jpos._base.types import Scalar
 from jpos._run.loop.carry import Carry
 from jpos._step.step import COPIES
 
-from .roughness import GOLDEN
 from .runs import Summary, SummaryLoop, SummaryTask
 
 # The ensemble is replenished when the share of moving paths falls below this.
@@ -54,7 +54,7 @@ class Ledger(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class ReplenishedLoop(SummaryLoop):
-    """A `SummaryLoop` that keeps a `Ledger`. Its size must be a power of two."""
+    """A `SummaryLoop` that keeps a `Ledger`."""
 
     def watch(self, t: Time, carry: Carry) -> Carry:
         carry = super().watch(t, carry)
@@ -92,9 +92,7 @@ class ReplenishedLoop(SummaryLoop):
         sums = ledger.sums + ledger.weight * lax.map(of_stopped, times)
 
         kept = jnp.argsort(jnp.where(history.moving, history.ranks, size))
-        # The ranks are scattered over the indices, so that the first paths, which survey
-        # the roughness, span the ensemble.
-        ranks = (np.arange(size) * (int(GOLDEN * size) | 1) % size).astype(np.uint32)
+        ranks = scattered(size)
         stream = substream(self.seeds.stream, COPIES, carry.num_done + carry.num_saved)
         offset = to_uniform(single_words(stream, 1)[0], share.dtype)
         places = jnp.floor(

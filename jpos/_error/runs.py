@@ -21,18 +21,21 @@ from jpos._base.random.streams import substream, words
 from jpos._base.state import States, Time
 from jpos._base.xla import joined, sliced
 from jpos._problem.initial import resampled
+from jpos._problem.timeline import Action
 from jpos._run.loop.carry import Carry
 from jpos._run.loop.loop import Loop
 from jpos._run.loop.task import AbstractTask, Inputs, Resumed
 from jpos._run.plan.plan import Plan
 from jpos._run.plan.targets import with_choices
 from jpos._sampling.dense.generator_rule import Choices
+from jpos._sampling.splitting.goals import Goals
 from jpos._step.dynamics import Dynamics
 from jpos._step.step import START, Seeds
 from jpos._trace.interpreter import can_trace
 
 from .faces import layer_error
 from .roughness import Roughness, Survey
+from .tails import Stages
 from .unseen import unseen_effects
 
 # The factors by which the ensemble is stretched, in turn, to find a value of the measure
@@ -50,7 +53,7 @@ class Summary(NamedTuple):
     """The statistics of an ensemble at a save time.
 
     `centre` and `width` have a value for each coordinate of the state, and the other fields
-    for each entry of the measure.
+    for each entry of the measure. If the paths have weights, so do all means and deviations.
 
     Attributes:
         mean: The mean over the paths.
@@ -65,6 +68,7 @@ class Summary(NamedTuple):
         unflipped: The effect of a switch that no path has flipped, if there are switches.
         grain: In float32, how much the rounding of the states can move the mean.
         layer: With a support, how much the mean may depend on the paths beside a face.
+        stages: With weights, how well the paths resolve the way to each wall and threshold.
     """
 
     mean: Any
@@ -78,6 +82,7 @@ class Summary(NamedTuple):
     unflipped: Any = None
     grain: Any = None
     layer: Any = None
+    stages: Stages | None = None
 
 
 class Place(NamedTuple):
@@ -209,12 +214,40 @@ class SummaryLoop(Loop):
         after = lax.cond(is_due, surveyed, lambda: skipped)
         return carry._replace(watched=after.extended(self.ensemble, states))
 
+    def split(self, action: Action, carry: Carry) -> Carry:
+        """Split the paths, and let the survey follow the copies."""
+        carry = super().split(action, carry)
+        probes = carry.states[:, : self.num_probes]
+        return carry._replace(watched=carry.watched._replace(states=probes))
+
     def record(self, t: Time, carry: Carry) -> Summary:
-        ensemble, states = self.ensemble, carry.states
+        summary = self._summary(t, carry)
+        if (weights := carry.weights) is None:
+            return summary
+        plan, ensemble, states = self.plan, self.ensemble, carry.states
+        deviations = (
+            jnp.abs(self._entries(t, states) - summary.mean[:, None]) * weights[None]
+        )
+        place = t, states, ensemble.weighted(weights)
+        goals = Goals.of(plan.events.domain, plan.measure.function, *place)
+        # An outcome that no path has had may be as likely as the heaviest path.
+        reach, unflipped = jax.tree.map(
+            lambda effect: effect * ensemble.max(weights),
+            (summary.reach, summary.unflipped),
+        )
+        return summary._replace(
+            peak=ensemble.max(deviations),
+            reach=reach,
+            unflipped=unflipped,
+            stages=Stages.of(goals, weights, deviations, ensemble),
+        )
+
+    def _summary(self, t: Time, carry: Carry) -> Summary:
+        ensemble, states = self.ensemble.weighted(carry.weights), carry.states
         values = self._entries(t, states)
         if self.controls is not None:
             values -= self.controls(self.plan.equation.dynamics, t, states)
-        (mean, deviations, spread), (centre, _, width) = self._spreads(values, states)
+        (mean, deviations, spread), (centre, _, width) = _spreads(ensemble, values, states)
         peak, least = ensemble.max(jnp.stack([deviations, -deviations]))
         least, offsets = -least[:, None], states - centre[:, None]
         rare = ensemble.mean((deviations == least).astype(jnp.float32)) > 0.5
@@ -231,7 +264,7 @@ class SummaryLoop(Loop):
             jnp.zeros_like(least[:, 0]),
             jnp.asarray(_STRETCHES, states.dtype),
         )
-        place = t, states, ensemble, carry.num_done
+        place = t, states, self.ensemble, carry.num_done
         groups = values.reshape(len(values), self.num_groups, -1)
         return Summary(
             mean=mean,
@@ -247,18 +280,22 @@ class SummaryLoop(Loop):
             width=width,
             by_group=groups.mean(axis=-1).T if self.num_groups > 1 else None,
             unflipped=unseen_effects(self.plan, self._entries, *place),
-            grain=self._grain(t, states),
-            layer=self._layer(t, carry),
+            grain=self._grain(t, states, ensemble),
+            layer=self._layer(t, carry, ensemble),
         )
 
-    def _layer(self, t: Time, carry: Carry) -> Float[Array, " entries"] | None:
+    def _layer(
+        self, t: Time, carry: Carry, ensemble: Ensemble
+    ) -> Float[Array, " entries"] | None:
         if (support := self.plan.events.support) is None:
             return None
         dt = carry.elapsed / jnp.maximum(carry.num_done, 1).astype(t.dtype)
         entries, place = functools.partial(self._entries, t), (t, dt, carry.states)
-        return layer_error(support, self.plan.dynamics, entries, *place, self.ensemble)
+        return layer_error(support, self.plan.dynamics, entries, *place, ensemble)
 
-    def _grain(self, t: Time, states: States) -> Float[Array, " entries"] | None:
+    def _grain(
+        self, t: Time, states: States, ensemble: Ensemble
+    ) -> Float[Array, " entries"] | None:
         """Return how much rounding the states to float32 can move each entry, or `None`.
 
         The effect counts for a measure that is a small difference of large numbers. It is
@@ -275,27 +312,30 @@ class SummaryLoop(Loop):
 
         if states.dtype != np.float32 or not can_trace(changes, states):
             return None
-        return self.ensemble.mean(finite(jnp.abs(changes(states))))
-
-    def _spreads(self, *parts: Inexact[Array, "_ samples"]) -> Iterator[tuple[Array, ...]]:
-        """Yield the means, absolute deviations and mean absolute deviations of each part.
-
-        A sum over the paths takes long to compile, so the parts share their sums.
-        """
-        rows = jnp.concatenate(parts)
-        means = self.ensemble.mean(rows)
-        deviations = jnp.abs(rows - means[:, None])
-        spreads, first = self.ensemble.mean(deviations), 0
-        for part in parts:
-            span, real = slice(first, first := first + len(part)), part.real.dtype
-            mean = means[span] if jnp.iscomplexobj(part) else means[span].real
-            yield (
-                mean.astype(part.dtype),
-                *(a[span].astype(real) for a in (deviations, spreads)),
-            )
+        return ensemble.mean(finite(jnp.abs(changes(states))))
 
     def _entries(self, t: Time, states: States) -> Inexact[Array, "entries samples"]:
         return entries_of(self.plan, t, states)
+
+
+def _spreads(
+    ensemble: Ensemble, *parts: Inexact[Array, "_ samples"]
+) -> Iterator[tuple[Array, ...]]:
+    """Yield the means, absolute deviations and mean absolute deviations of each part.
+
+    A sum over the paths takes long to compile, so the parts share their sums.
+    """
+    rows = jnp.concatenate(parts)
+    means = ensemble.mean(rows)
+    deviations = jnp.abs(rows - means[:, None])
+    spreads, first = ensemble.mean(deviations), 0
+    for part in parts:
+        span, real = slice(first, first := first + len(part)), part.real.dtype
+        mean = means[span] if jnp.iscomplexobj(part) else means[span].real
+        yield (
+            mean.astype(part.dtype),
+            *(a[span].astype(real) for a in (deviations, spreads)),
+        )
 
 
 def entries_of(plan: Plan, t: Time, states: States) -> Inexact[Array, "entries samples"]:

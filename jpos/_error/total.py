@@ -34,6 +34,7 @@ from .rare_jumps import RareJumps
 from .roughness import Roughness
 from .runs import like_measure
 from .stalled import stalled_error
+from .tails import Stages
 
 # With fewer replicas than this, the sampling error comes from the spread of the smaller
 # ensembles instead of the solve's.
@@ -184,6 +185,9 @@ def _errors(
         unseen += account.missed(
             summary.unflipped.max(axis=0), num_replicas * problem.num_samples
         )
+    if (stages := summary.stages) is not None:
+        pooled = Stages(stages.mass.sum(0), stages.heaviest.max(0), stages.parts.sum(0))
+        unseen += pooled.unseen(count, size)
     if problem.sde.jumps:
         unseen += RareJumps(plain, states, problem.num_steps).unseen(problem.num_samples)
     if outline.is_biased:

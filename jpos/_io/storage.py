@@ -37,6 +37,9 @@ def save(path: str | os.PathLike[str], result: Solution | Estimate) -> None:
             "element of a `vmap` with `jax.tree.map(lambda leaf: leaf[i], result)`."
         )
     arrays: dict[str, np.ndarray] = {}
+    # An earlier release refuses a file with weights, which it would misread.
+    apart = ["result", "_settings", "_plan", "_total_error"]
+    apart += ["weights"] * (getattr(result, "weights", None) is None)
     header = {
         "format": _FORMAT,
         "format_version": _VERSION,
@@ -48,7 +51,7 @@ def save(path: str | os.PathLike[str], result: Solution | Estimate) -> None:
         "fields": {
             field.name: _encode(getattr(result, field.name), field.name, arrays)
             for field in dataclasses.fields(result)
-            if field.name not in ("result", "_settings", "_plan", "_total_error")
+            if field.name not in apart
         },
         # Earlier releases refuse unknown fields, but not unknown keys.
         "total_error": _encode(getattr(result, "total_error", None), "total_error", arrays),

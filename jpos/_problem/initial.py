@@ -79,6 +79,7 @@ class ContinuedEnsembles(AbstractDistribution):
             `None` means that no path has stopped, unless `knows_stops` is false.
         knows_stops: Whether the earlier run recorded which paths had stopped.
         last_update: The time up to which the updates have already been made.
+        weights: The weights of the paths, with a mean of one, if they are not equal.
     """
 
     array: PyTree[Array]
@@ -86,6 +87,7 @@ class ContinuedEnsembles(AbstractDistribution):
     stops: UInt32[Array, "replicas samples"] | None
     knows_stops: bool = eqx.field(static=True)
     last_update: Float[Array, ""] | None = None
+    weights: Float[Array, "replicas samples"] | None = None
 
     def stopped(self, index: Any) -> Bool[Array, " samples"]:
         """Return which paths of replica `index` have stopped and are still unchanged.
@@ -233,8 +235,8 @@ def resampled(initial: AbstractDistribution, words: Callable[[], Array]) -> Any:
         return initial
     num_replicas, num_samples = jax.tree.leaves(initial.array)[0].shape[:2]
     places = jnp.divmod(words() % np.uint32(num_replicas * num_samples), num_samples)
-    array, stops = jax.tree.map(lambda a: a[places][None], (initial.array, initial.stops))
-    return dataclasses.replace(initial, array=array, stops=stops)
+    by_path = {name: getattr(initial, name) for name in ("array", "stops", "weights")}
+    return dataclasses.replace(initial, **jax.tree.map(lambda a: a[places][None], by_path))
 
 
 def normal_rule(size: int) -> tuple[np.ndarray, np.ndarray]:

@@ -33,11 +33,13 @@ class AbstractMethod(eqx.Module):
             choose. It is zero for a method that constrains nothing.
         has_independent_paths: Whether the paths of one ensemble are independent, so that
             any group of them is an ensemble too.
+        splits_paths: Whether paths are split and merged, and so have weights.
     """
 
     label: ClassVar[str]
     max_default_constraints: ClassVar[int] = 0
     has_independent_paths: ClassVar[bool] = False
+    splits_paths: ClassVar[bool] = False
 
     @property
     def has_constraints(self) -> bool:
@@ -46,6 +48,11 @@ class AbstractMethod(eqx.Module):
         Its means then have a bias, which falls with the size of the ensemble.
         """
         return self.max_default_constraints > 0
+
+    @property
+    def is_plain(self) -> bool:
+        """Whether each path follows from its own noise, which several grids can share."""
+        return not (self.has_constraints or self.splits_paths)
 
     @property
     def point_set(self) -> "AbstractPointSet | None":
@@ -175,5 +182,35 @@ class Individual(AbstractMethod):
     max_default_constraints: ClassVar[int] = 8
 
 
+class Splitting(AbstractMethod):
+    """Split and merge weighted paths, so that rare, high scores are well sampled.
+
+    After each step the paths are sorted by their score. They are then copied and merged
+    until each decade of the score's tail probability holds the same number, down to 1e-30.
+    Every mean stays unbiased, whatever the score. Use it for probabilities below about
+    1e-3, with a few dozen steps or more. A step costs about as much as a sort of the paths.
+    `observables` is ignored, and derivatives are refused. This is a weighted ensemble
+    (Huber and Kim, 1996) without bins; see [rare events](rare_events.md).
+
+    Attributes:
+        score: A function `f(t, x, args)` that returns one real number, and is higher where
+            the rare event is likelier to follow. Paths that share the highest score are not
+            split further, so cap it at its goal. By default, it is the progress towards the
+            absorbing walls and the thresholds of the measure.
+    """
+
+    label: ClassVar[str] = "splitting"
+    splits_paths: ClassVar[bool] = True
+
+    score: Callable[..., Any] | None = None
+
+    def __check_init__(self) -> None:
+        if self.score is not None:
+            checks.function("score", self.score)
+
+    def __repr__(self) -> str:
+        return "Splitting()" if self.score is None else "Splitting(score=...)"
+
+
 # The methods that a config of the command can name, from the default to plain Monte Carlo.
-METHODS = (Combined, Individual, Sobol, Independent)
+METHODS = (Combined, Individual, Sobol, Splitting, Independent)

@@ -73,8 +73,16 @@ class Beginning(NamedTuple):
         stops = earlier.stats.get("stopped", ())
         stops = jnp.asarray(stops) if np.shape(stops) == shape[:2] else None
         knows_stops = "boundary" in dict(earlier._settings.fixed)
+        weights = (
+            None if earlier.weights is None else jnp.asarray(earlier.weights) * shape[1]
+        )
+        if weights is not None and weights.shape != shape[:2]:
+            raise ValueError(
+                f"`initial` has `samples` for {shape[:2]} paths, but `weights` for "
+                f"{weights.shape}. Change both alike."
+            )
         ensembles = ContinuedEnsembles(
-            samples, branch, stops, knows_stops, _last_update(earlier, t0)
+            samples, branch, stops, knows_stops, _last_update(earlier, t0), weights
         )
         return Beginning(ensembles, t0, shape[1], shape[0])
 

@@ -39,6 +39,8 @@ class Solution(eqx.Module):
         replica_means: The mean of each replica, `(T, R, ...)`; `None` if it was loaded from
             a file of format version 1 with several replicas.
         samples: The states at `t1`, `(R, N, ...)`.
+        weights: The weights of `samples`, `(R, N)`, which sum to one in each replica. They
+            are `None` where they are equal, as with every method but `Splitting`.
         paths: The states at `ts`, `(T, R, N, ...)`, if `save_paths`; otherwise `None`.
         result: A member of `RESULTS`. If it is `unreliable`, `settings["reason"]` says
             why.
@@ -67,6 +69,7 @@ class Solution(eqx.Module):
     result: RESULTS
     stats: dict[str, Array]
     _settings: Settings
+    weights: Float[Array, "replicas samples"] | None = None
     _plan: Any = None
     _total_error: Deferred | None = None
 

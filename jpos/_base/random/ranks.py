@@ -5,6 +5,8 @@ and quantised, and the bits of all keys are interleaved.
 """
 
 import functools
+import itertools
+import math
 import operator
 
 import jax
@@ -43,6 +45,16 @@ def ranked(
     packed = (codes.astype(dtype) << index_bits) | ensemble.indices().astype(dtype)
     order = (lax.sort(ensemble.whole(packed)) & (2**index_bits - 1)).astype(jnp.uint32)
     return ensemble.local_part(placed(lax.iota(jnp.uint32, len(order)), order))
+
+
+def scattered(size: int) -> UInt32[np.ndarray, " samples"]:
+    """Return a permutation of the ranks in which any few neighbours span all ranks.
+
+    The first paths of an ensemble serve as probes, so they must not all be alike.
+    """
+    golden = int(size * (5**0.5 - 1) / 2)
+    stride = next(n for n in itertools.count(golden) if math.gcd(n, size) == 1)
+    return (np.arange(size, dtype=np.int64) * stride % size).astype(np.uint32)
 
 
 def _codes(

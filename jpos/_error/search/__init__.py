@@ -25,7 +25,8 @@ Sampling the terms:
 Deciding what to sample next:
 
 - `ladder`: the methods in the order in which they are tried, and their ensemble sizes.
-- `scouting`: a rough run that sizes the first ranked ensembles.
+- `scouting`: a rough run that shows how the ladder should begin.
+- `rarity`: the test of whether an event is so rare that paths must be split.
 - `allocation`: Giles's numbers of samples, which meet a bound on the noise with least work.
 - `forecast`: the work that a design still needs to reach the tolerance.
 - `search`: the loop over the rounds.

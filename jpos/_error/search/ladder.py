@@ -7,6 +7,8 @@ below, but has to be compiled first.
 A small equation with a support or an absorbing wall begins on the third rung, where
 `Combined` means ranks alone, which have no bias. Their gain is large there and that of
 Sobol points is small, so a program without ranks would be compiled in vain.
+
+A rare event has a ladder of its own: `Splitting`, with ever larger ensembles.
 """
 
 import dataclasses
@@ -17,13 +19,14 @@ import numpy as np
 
 from jpos._run.plan.outline import Outline
 from jpos._run.setup.problem import Problem
-from jpos._sampling.methods import AbstractMethod, Combined, Independent, Sobol
+from jpos._sampling.methods import AbstractMethod, Combined, Independent, Sobol, Splitting
 
 from .design import separate
 from .goal import Goal
+from .rarity import is_rare
 from .sampler import COMPILATION, FEWEST_GROUPS, Context, Sampler, Term, parallelism
 from .schedule import Schedule
-from .scouting import deviations_per_tolerance
+from .scouting import can_scout, scouted
 
 # The work of compiling Sobol points for a plain program, and a program with constraints.
 _SOBOL_COMPILATION, POS_COMPILATION = 0.3 * COMPILATION, 3 * COMPILATION
@@ -36,6 +39,9 @@ _MAX_RANKED_COORDINATES, _RANKED_PER_TOLERANCE = 3, 16
 # The fewest steps of the finest grid in the first round, without and with ranks. Near walls
 # and faces, the errors of coarser grids can look orderly long before they are.
 _FIRST_STEPS, _FIRST_RANKED_STEPS = 16, 64
+# The most paths of the first ensembles that are split, and the fewest steps of their grids.
+# Paths are split only between steps, so fewer steps would not take them far into a tail.
+_SPLIT_SAMPLES, _FEWEST_SPLITS = 16384, 16
 # The fewest paths of an ensemble with constraints or of one that tests mixing, and the most
 # numbers in the states of any ensemble.
 FIRST_SAMPLES, _MAX_NUMBERS = 1024, 2**24
@@ -63,7 +69,8 @@ class Ladder(NamedTuple):
         outline: The outline of its program without constraints.
         given: The user's method, which is then the only one used, or `None`.
         context: What all the samplers share.
-        ranked_size: If the ladder begins with ranks, the size that suits the tolerance.
+        ranked_size: If the ladder begins with ranks or splitting, the most paths of its first
+            ensembles.
     """
 
     problem: Problem
@@ -72,26 +79,54 @@ class Ladder(NamedTuple):
     context: Context
     ranked_size: int | None = None
 
+    @property
+    def may_split(self) -> bool:
+        """Whether the search is free to turn to splitting, and has a goal for that."""
+        has_goals = self.outline.measure_switches or self.outline.can_stop
+        is_free = not (self.given or self.problem.observables or self.context.is_steady)
+        return has_goals and is_free
+
+    @property
+    def min_steps(self) -> int:
+        """The fewest steps that the ladder's methods need."""
+        return _FEWEST_SPLITS if self.given and self.given.splits_paths else 1
+
+    def splitting(self) -> "Ladder":
+        """Return the ladder of ever larger ensembles that are split."""
+        size = _SPLIT_SAMPLES * parallelism()
+        return self._replace(given=self.given or Splitting(), ranked_size=size)
+
     def for_goal(self, goal: Goal) -> "Ladder":
-        """Return the ladder that begins with ranks, if the problem suits those."""
+        """Return the ladder that begins with splitting or ranks, if those suit the goal."""
         problem, outline = self.problem, self.outline
+        if self.given:
+            return self.splitting() if self.given.splits_paths else self
         has_edges = outline.can_stop or problem.sde.support is not None
-        is_small = outline.size <= _MAX_RANKED_COORDINATES
-        if self.given or not (has_edges and is_small and problem.is_ranked):
+        is_ranked = (
+            has_edges and outline.size <= _MAX_RANKED_COORDINATES and problem.is_ranked
+        )
+        # A rare event would show in the first round too, but only after a compilation.
+        may_split = self.may_split and goal.rtol > 0 and can_scout(problem)
+        if not (is_ranked or may_split):
             return self
-        ratio = deviations_per_tolerance(problem, outline.num_noises, goal)
+        states, ratio = scouted(problem, outline.num_noises, goal)
+        if may_split and is_rare(problem, states, goal):
+            return self.splitting()
+        if not is_ranked:
+            return self
         size = np.clip(_RANKED_PER_TOLERANCE * ratio, 2 * FIRST_SAMPLES, _MAX_SAMPLES)
         return self._replace(ranked_size=parallelism() << int(math.log2(size)))
 
     def first(self, schedule: Schedule, number: int = 0) -> Sampler:
         """Return the sampler to begin with. Each `number` gives independent noise."""
         if size := self.ranked_size:
-            ranked = self.sampler(Combined(), size, schedule, number)
-            jobs = separate(ranked, 0, self.first_top(schedule)).weights
+            method, lowest = self.given or Combined(), schedule.level_for(self.min_steps)
+            ranked = self.sampler(method, size, schedule, number)
+            jobs = separate(ranked, lowest, self.first_top(schedule)).weights
             # The first round must take less time than the compilation.
             excess = FEWEST_GROUPS * sum(job.work for job in jobs) / (POS_COMPILATION / 2)
             size = max(size >> max(math.ceil(math.log2(excess)), 0), FIRST_SAMPLES)
-            return self.sampler(Combined(), size, schedule, number)
+            return self.sampler(method, size, schedule, number)
         method = self.given or Independent()
         if method.has_constraints:
             size = self._fitting(2 * FIRST_SAMPLES * parallelism()) or FIRST_SAMPLES
@@ -105,7 +140,8 @@ class Ladder(NamedTuple):
 
     def first_top(self, schedule: Schedule) -> int:
         """Return the level of the finest grid of the first round."""
-        return schedule.level_for(_FIRST_RANKED_STEPS if self.ranked_size else _FIRST_STEPS)
+        steps = _FIRST_RANKED_STEPS if self.ranked_size else _FIRST_STEPS
+        return schedule.level_for(max(steps, 8 * self.min_steps))
 
     def above(self, latest: Sampler, mean: Term, work_left: float) -> Rung | None:
         """Return the rung above the `latest`, or `None` if that is the last.
@@ -117,7 +153,7 @@ class Ladder(NamedTuple):
         def following(method: AbstractMethod, size: int) -> Sampler:
             return self.sampler(method, size, latest.schedule, latest.number + 1)
 
-        if latest.method.has_constraints:
+        if not latest.method.is_plain:
             size = self._fitting(_GROWTH * latest.size)
             return Rung(following(latest.method, size), POS_COMPILATION) if size else None
         if self.given:
@@ -182,9 +218,9 @@ def compiled_for(
     Unless `user_method` is a method without constraints, plain Monte Carlo runs in the
     program of `Sobol`, so that a change to Sobol points compiles no steps again.
     """
-    if not method.has_constraints:
-        is_given = user_method is not None and not user_method.has_constraints
+    if method.is_plain:
+        is_given = user_method is not None and user_method.is_plain
         return dataclasses.replace(problem, method=user_method if is_given else Sobol())
-    if method == Combined() or problem.has_outcomes:
+    if method == Combined() or (problem.has_outcomes and method.has_constraints):
         return dataclasses.replace(problem, method=Combined(), is_extrapolated=True)
     return dataclasses.replace(problem, method=method)

@@ -30,7 +30,8 @@ class TermEstimate(NamedTuple):
         measured: The term's mean, with an interval that is widened for skewness.
         tail: How well the samples cover the tail of the measure.
         unseen: What outcomes that no path has had may add: the tail and, for a mean, rare
-            jumps, unflipped switches and states beyond the fit of any controls.
+            jumps, unflipped switches, routes that split paths have missed, and states beyond
+            the fit of any controls.
     """
 
     measured: Measured
@@ -199,6 +200,8 @@ class Levels:
             unseen = np.where(is_rare, 0, unseen) + account.missed(
                 effect, size * tally.count
             )
+        if sampler.problem.is_weighted:
+            unseen = unseen + tally.stages.unseen(tally.count, size)
         if kind == TermKind.mean and (rare := self.checks.rare_jumps) is not None:
             unseen = unseen + rare.unseen(size * tally.count / num_samples)
         if kind == TermKind.mean:

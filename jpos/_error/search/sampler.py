@@ -30,7 +30,7 @@ from jpos._run.loop.task import Inputs, Resumed, SharedGrid, Steps
 from jpos._run.outcomes import refuse_bad_input
 from jpos._run.plan.axes import HouseholderVectors, householder_vectors
 from jpos._run.plan.outline import Outline, outline_of
-from jpos._run.plan.work import work_of_constraints
+from jpos._run.plan.work import work_of_method
 from jpos._run.setup.problem import Problem
 from jpos._sampling.methods import AbstractMethod
 from jpos._sampling.sources.points import Points, cosines
@@ -166,13 +166,13 @@ class Sampler:
 
     @functools.cached_property
     def outline(self) -> Outline:
-        if not self.method.has_constraints:
+        if self.method.is_plain:
             return self.plain
         return outline_of(self.problem, shares_noise=True)
 
     @functools.cached_property
     def kernel(self) -> Kernel:
-        num_groups = 1 if self.method.has_constraints else _NUM_GROUPS
+        num_groups = _NUM_GROUPS if self.method.is_plain else 1
         num_probes = min(self.size // 2, _NUM_PROBES)
         sizes, mesh = (self.size, num_probes, num_groups), self.context.mesh
         is_replenished = self.outline.is_ranked and self.outline.can_stop
@@ -204,14 +204,12 @@ class Sampler:
         On Lorenz-96, `estimate` takes 1.5 times as long without them.
         """
         runs = [(level, False) for level in term.levels]
-        is_antithetic = term.kind == TermKind.difference and not self.method.has_constraints
+        is_antithetic = term.kind == TermKind.difference and self.method.is_plain
         return runs + [(term.level, True)] * is_antithetic
 
     def work(self, term: Term) -> float:
         """Return the operations of one more ensemble of `term`, on one core's scale."""
-        per_step = self.plain.work
-        if self.method.has_constraints:
-            per_step += work_of_constraints(self.plain.size)
+        per_step = self.plain.work + work_of_method(self.method, self.plain.size)
         steps = (
             self.schedule.num_steps(n) + _OVERHEAD_STEPS for n, _ in self.runs_of(term)
         )
@@ -223,7 +221,7 @@ class Sampler:
         More ensembles leave their spread less in doubt. A program with constraints took
         long to compile, so it can afford more.
         """
-        affordable = _FIRST_WORK * (3 if self.method.has_constraints else 1)
+        affordable = _FIRST_WORK * (1 if self.method.is_plain else 3)
         fewest = -(-FEWEST_GROUPS // self.num_groups)
         return min(max(int(affordable / self.work(term)), fewest), _FIRST_AT_MOST)
 
@@ -234,7 +232,7 @@ class Sampler:
         """
         store, attempt = self.context.store, self.context.attempt
         name = f"sums/{attempt}/{self.number}/{term.kind.name}-{term.level}-{count}"
-        is_plain = not (self.method.has_constraints or self.schedule.is_graded)
+        is_plain = self.method.is_plain and not self.schedule.is_graded
         if store is not None and is_plain and not tally.count:
             # A checkpoint of an earlier release may hold samples, which lack the `places`.
             earlier = f"earlier/{type(self.method).__name__}/{term.kind.name}-{term.level}"

@@ -1,8 +1,9 @@
-"""A rough guess of how many paths a tolerance needs, before any sampler is compiled.
+"""A rough run that shows how the ladder should begin, before any sampler is compiled.
 
-A ranked ensemble gains with its size, but another size means another compilation. So the
-size is chosen from a few paths of Euler's scheme, which see walls only at the ends of their
-steps and ignore jumps. The guess affects the time alone.
+A rare event needs splitting, and a ranked ensemble gains with its size, but another method
+or size means another compilation. So both are chosen from a few paths of Euler's scheme,
+which see walls only at the ends of their steps and ignore jumps and updates. The guess
+affects the time alone.
 """
 
 import functools
@@ -18,30 +19,41 @@ from jpos._base.programs import program
 from jpos._base.state import Noise, State, States, Time
 from jpos._error.runs import entries_of
 from jpos._run.plan.plan import Plan
+from jpos._run.plan.scheme import resolves_motion
 from jpos._run.setup.problem import Problem
 from jpos._sampling.start import draw
 
 from .goal import Goal
 
 _NUM_STEPS, _NUM_PATHS = 64, 1024
+# The noise of the paths is held in memory, which limits the size of the state.
+_MAX_COORDINATES = 64
 
 
-def deviations_per_tolerance(problem: Problem, num_noises: int, goal: Goal) -> float:
-    """Return about the largest ratio of an entry's standard deviation to its tolerance.
+def can_scout(problem: Problem) -> bool:
+    """Return whether the rough paths follow all parts of the equation."""
+    is_simple = resolves_motion(problem) and not (problem.sde.jumps or problem.sde.updates)
+    return is_simple and problem.layout.size <= _MAX_COORDINATES
 
-    The result is zero if the paths tell nothing, because they blew up or all agree.
+
+def scouted(
+    problem: Problem, num_noises: int, goal: Goal
+) -> tuple[Float[np.ndarray, "dim samples"], float]:
+    """Return the final states, and the largest ratio of a standard deviation to its tolerance.
+
+    The ratio is zero if the paths tell nothing, because they blew up or all agree.
     """
     shape = _NUM_STEPS, num_noises, _NUM_PATHS
     noises = np.random.default_rng(0).standard_normal(shape).astype(problem.layout.dtype)
-    entries = np.asarray(_final_entries(problem.without_sampling(), noises))
+    states, entries = map(np.asarray, _ends(problem.without_sampling(), noises))
     ratios = entries.std(axis=1) / (goal.tol + goal.rtol * np.abs(entries.mean(axis=1)))
-    return float(np.max(ratios[np.isfinite(ratios)], initial=0))
+    return states, float(np.max(ratios[np.isfinite(ratios)], initial=0))
 
 
 @program
-def _final_entries(
+def _ends(
     problem: Problem, noises: Float[Any, "steps noises samples"]
-) -> Inexact[Array, "entries samples"]:
+) -> tuple[States, Inexact[Array, "entries samples"]]:
     plan = Plan.of(problem)
     dynamics, events, dtype = plan.equation.dynamics, plan.events, plan.layout.dtype
     t0, t1 = problem.t0.astype(dtype), problem.t1.astype(dtype)
@@ -61,4 +73,5 @@ def _final_entries(
         problem.initial, plan.layout, jnp.zeros(2, jnp.uint32), Ensemble(_NUM_PATHS)
     )
     times = t0 + dt * jnp.arange(_NUM_STEPS, dtype=dtype)
-    return entries_of(plan, t1, lax.scan(step, start, (times, noises))[0])
+    states = lax.scan(step, start, (times, noises))[0]
+    return states, entries_of(plan, t1, states)

@@ -3,9 +3,10 @@
 After each round, the first rule that applies decides:
 
 1. If the step error takes too much of the tolerance, refine the grids.
-2. If a few paths carry the mean, double the paths.
-3. If the work that is left would repay a compilation, try the next rung of the ladder.
-4. Otherwise go a part of the way with the design that needs the least work.
+2. If a wall or a threshold is reached too seldom, begin again with splitting.
+3. If a few paths carry the mean, double the paths.
+4. If the work that is left would repay a compilation, try the next rung of the ladder.
+5. Otherwise go a part of the way with the design that needs the least work.
 """
 
 import dataclasses
@@ -20,6 +21,7 @@ from .forecast import RESERVE, Forecast, Round
 from .goal import Deadline, Goal
 from .ladder import POS_COMPILATION, Ladder
 from .levels import Levels
+from .rarity import is_rare
 from .sampler import COMPILATION, FEWEST_GROUPS, Sampler, Term, TermKind
 from .schedule import Schedule
 from .tally import Tally
@@ -65,7 +67,9 @@ class Search:
         lowest: The level of the coarsest grid that may be used.
         steps_blown_up: The steps of the latest grid on which paths blew up, or else zero.
         spent: The operations of all sampling so far.
-        num_gradings: How often the search has begun again on a newly graded schedule.
+        num_restarts: How often the search has begun again, on a newly graded schedule or
+            with splitting.
+        has_tested_rarity: Whether the search has asked if splitting is needed.
     """
 
     ladder: Ladder
@@ -80,7 +84,8 @@ class Search:
     lowest: int = 0
     steps_blown_up: int = 0
     spent: float = 0.0
-    num_gradings: int = 0
+    num_restarts: int = 0
+    has_tested_rarity: bool = False
 
     def run(self, schedule: Schedule) -> None:
         """Sample until the tolerance is met or out of reach, or the time runs out."""
@@ -133,9 +138,9 @@ class Search:
 
     def _begun(self, schedule: Schedule) -> Round:
         """Discard all samples, and return a first round on `schedule`."""
-        sampler = self.ladder.first(schedule, self.num_gradings)
+        sampler = self.ladder.first(schedule, self.num_restarts)
         self.samplers, self.tallies, self.differences, self.known = [sampler], {}, {}, {}
-        self.lowest = schedule.level_for(self.min_steps)
+        self.lowest = schedule.level_for(max(self.min_steps, self.ladder.min_steps))
         base = self.lowest if self._plain else None
         return Round(self._design(sampler, base, self.ladder.first_top(schedule)))
 
@@ -178,7 +183,7 @@ class Search:
         errors = levels.errors
         worst = np.argmax(errors.total / self.goal.reachable(errors))
         dominates = errors.step.likely.flat[worst] > errors.total.flat[worst] / 3
-        num_optimized = sum(sampler.method.has_constraints for sampler in self.samplers)
+        num_optimized = sum(not sampler.method.is_plain for sampler in self.samplers)
         so_far = self.spent + COMPILATION + num_optimized * POS_COMPILATION
         return dominates and self._first_work(self._finer(levels.design)) < _POLISH * so_far
 
@@ -196,6 +201,10 @@ class Search:
             return None
         if not np.all(errors.step.least <= _STEP_SHARE * tolerance):
             return self._refined(levels, is_bounded)
+        if self._needs_splitting(levels):
+            self.ladder, self.num_restarts = self.ladder.splitting(), self.num_restarts + 1
+            self.min_steps = max(self.min_steps, self.steps_blown_up + 1)
+            return self._begun(levels.schedule)
         has_tail, can_rise = np.any(np.isinf(errors.tail)), design.base < design.top - 1
         if has_tail and not can_rise and not levels.sampler.outline.is_biased:
             return self._for_tail(levels)
@@ -221,7 +230,7 @@ class Search:
         if not (is_bounded or design.is_separate):
             # Grids that cannot be trusted would only add their noise to the value.
             design = self._design(design.sampler, levels.top, design.top)
-        is_first = self.num_gradings < _MAX_GRADINGS and len(self.samplers) == 1
+        is_first = self.num_restarts < _MAX_GRADINGS and len(self.samplers) == 1
         is_early = self._work_of(levels.sampler) <= max(
             COMPILATION, self._first_work(design)
         )
@@ -229,9 +238,19 @@ class Search:
         if may_grade and (
             graded := levels.schedule.graded(levels.top, levels.roughness.change)
         ):
-            self.num_gradings += 1
+            self.num_restarts += 1
             return self._begun(graded)
         return Round(design)
+
+    def _needs_splitting(self, levels: Levels) -> bool:
+        """Test once whether a goal is too rare, on the first grids that can be trusted."""
+        if self.has_tested_rarity or not self.ladder.may_split:
+            return False
+        self.has_tested_rarity, sampler = True, levels.sampler
+        excess = levels.errors.tail / (RESERVE * self.goal.reachable(levels.errors))
+        for_tail = np.max(excess) * self.tallies[levels.design.mean].count * sampler.size
+        _, end = sampler.pilot(levels.top)
+        return is_rare(self.ladder.problem, end.states, self.goal, for_tail)
 
     def _for_tail(self, levels: Levels) -> Round | None:
         """Return a round that doubles each term whose mean is carried by a few paths.
@@ -276,7 +295,7 @@ class Search:
         latest, design = self.samplers[-1], best.design
         if latest not in self.known:
             return None
-        if latest.method.has_constraints:
+        if not latest.method.is_plain:
             # Larger ensembles are tried if this rung is the best, or would be without bias.
             designs = self._designs(latest, forecast.levels.top)
             unbiased = (forecast.of(one, with_bias=False) for one in designs)
@@ -293,7 +312,7 @@ class Search:
         # the work that is left and twice the work that has tested the forecast. Larger
         # ensembles gain only a small factor, so for them the latter alone counts.
         tested = self._work_of(latest)
-        is_larger = latest.method.has_constraints and best.work < math.inf
+        is_larger = not latest.method.is_plain and best.work < math.inf
         worth = 2 * tested if is_larger else (2 * best.work * tested) ** 0.5
         if price > min(worth, best.work / 1.5):
             return None
@@ -331,7 +350,7 @@ class Search:
     @property
     def _plain(self) -> Sampler | None:
         """The highest rung without constraints, which can sample differences."""
-        plain = [sampler for sampler in self.samplers if not sampler.method.has_constraints]
+        plain = [sampler for sampler in self.samplers if sampler.method.is_plain]
         return plain[-1] if plain else None
 
     def _design(self, sampler: Sampler, base: int | None, top: int) -> Design:

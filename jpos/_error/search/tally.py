@@ -9,6 +9,7 @@ import numpy as np
 from jpos._error.account import Measured, Tail, mismatch_of, shares_of
 from jpos._error.roughness import Roughness
 from jpos._error.runs import Place, RunRecord, Summary
+from jpos._error.tails import Stages
 
 # Group `n` joins replica `n % NUM_REPLICAS`, so a tally does not grow.
 NUM_REPLICAS = 32
@@ -44,6 +45,7 @@ class Tally(NamedTuple):
         layer: The sum of `Summary.layer`.
         places: Where the first ensembles were, along a leading axis.
         early: For a steady state, what `value` is in the early window less the late one.
+        stages: With weights, the sums of `Summary.stages`, and the largest of `heaviest`.
     """
 
     count: Any = 0
@@ -62,6 +64,7 @@ class Tally(NamedTuple):
     layer: Any = 0
     places: Place = Place(0, 0, 0)
     early: Any = 0
+    stages: Stages = Stages(0, 0, 0)
 
     def added(
         self, runs: Sequence[RunRecord], num_groups: int, earlier: Sequence[RunRecord] = ()
@@ -104,6 +107,7 @@ class Tally(NamedTuple):
             self.layer if summary.layer is None else self.layer + summary.layer,
             places,
             self._with(self.early, _values(earlier, num_groups) - values) if earlier else 0,
+            self.stages if summary.stages is None else self.stages.added(summary.stages),
         )
 
     def _with(self, rows: Any, new: np.ndarray) -> np.ndarray:

@@ -30,6 +30,10 @@ def check_autonomous(problem: Problem, has_ts: bool, min_steps: int | None) -> N
     for name, is_given in (("ts", has_ts), ("min_steps", min_steps is not None)):
         if is_given:
             raise ValueError(f"`{name}` cannot go with `t1=inf`. Leave it out.")
+    if problem.method.splits_paths:
+        raise ValueError(
+            "`Splitting` cannot go with `t1=inf`. Give a finite `t1` beyond the transient."
+        )
     if problem.reads_time or problem.breakpoints is not None:
         raise ValueError(
             "With `t1=inf`, no function may depend on the time, and there can be no "

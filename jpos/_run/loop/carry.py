@@ -2,7 +2,7 @@
 
 from typing import Any, NamedTuple
 
-from jaxtyping import Array, Bool, Int
+from jaxtyping import Array, Bool, Float, Int
 
 from jpos._base.diagnostics import Diagnostics
 from jpos._base.state import States, Time
@@ -47,6 +47,7 @@ class Carry(NamedTuple):
         residue: With compensated summation, what rounding has left out of the states.
         cells: In a run for derivatives, the outcomes at the thresholds of updates.
         ledger: In a run that replaces stopped paths, what those add to the means.
+        weights: The weight of each path, with a mean of one, if the weights are not equal.
     """
 
     elapsed: Time
@@ -66,6 +67,7 @@ class Carry(NamedTuple):
     residue: States | None = None
     cells: Cells | None = None
     ledger: Any = None
+    weights: Float[Array, " samples"] | None = None
 
     @property
     def position(self) -> Position:

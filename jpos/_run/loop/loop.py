@@ -17,6 +17,7 @@ from jaxtyping import Array
 
 from jpos._base.diagnostics import Diagnostics
 from jpos._base.ensemble import Ensemble, each
+from jpos._base.random.streams import substream
 from jpos._base.state import States, Time
 from jpos._problem.initial import ContinuedEnsembles
 from jpos._problem.timeline import Action, Timeline
@@ -24,7 +25,7 @@ from jpos._run.plan.plan import Plan
 from jpos._run.plan.targets import has_choices
 from jpos._sampling.dense.generator_rule import Choices
 from jpos._step.events.weights import scores_of, weighted_mean
-from jpos._step.step import Seeds
+from jpos._step.step import COPIES, Seeds
 from jpos._step.thresholds.measure import with_switches
 from jpos._step.thresholds.smoothing import Inflow
 from jpos._step.thresholds.updates import Cells
@@ -66,7 +67,10 @@ class Loop:
         problem, dtype, zero = plan.problem, plan.layout.dtype, jnp.zeros((), jnp.int32)
         t0, t1 = problem.t0.astype(dtype), problem.t1.astype(dtype)
         initial, stopped, last_update = problem.initial, None, None
+        weights = jnp.ones(ensemble.indices().shape, dtype) if problem.is_weighted else None
         if isinstance(initial, ContinuedEnsembles):
+            if initial.weights is not None:
+                weights = ensemble.local_part(initial.weights[replica]).astype(dtype)
             stopped, last_update = (
                 ensemble.local_part(initial.stopped(replica)),
                 initial.last_update,
@@ -76,6 +80,8 @@ class Loop:
         if (surface := plan.dynamics.surface) is not None:
             states = each(functools.partial(surface.admitted, t0))(states)
         states, history = plan.events.begin(states, (t0, t1), stopped, ensemble, seeds)
+        if plan.splitter is not None:
+            history = plan.splitter.ranked(history, ensemble)
         carry = Carry(
             elapsed=jnp.zeros_like(t0),
             states=states,
@@ -87,11 +93,12 @@ class Loop:
             diagnostics=Diagnostics.none(dtype),
             records=None,
             history=history,
-            memory=plan.source.first_memory(seeds),
+            memory=plan.source.first_memory(seeds, states),
             choices=Choices.none() if has_choices(plan.projection) else None,
             num_updated=problem.timeline.num_updates_before(last_update, dtype),
             residue=jnp.zeros_like(states) if plan.compensates else None,
             cells=Cells.whole(states) if any(plan.softening.updates) else None,
+            weights=weights,
         )
         records = jax.tree.map(
             lambda leaf: jnp.zeros(problem.ts.shape + leaf.shape, leaf.dtype),
@@ -137,7 +144,7 @@ class Loop:
         """Return what is to be kept at the save time `t`."""
         values = self._packed_values(t, carry.states)
         scores = scores_of(carry.history, carry.cells)
-        mean = weighted_mean(values, scores, self.ensemble)
+        mean = weighted_mean(values, scores, self.ensemble.weighted(carry.weights))
         if self.plan.follows_switches:
             arguments = t, carry.states, scores, self._inflow(carry), self.ensemble
             mean = with_switches(mean, self.plan.packed_measure, *arguments)
@@ -152,8 +159,27 @@ class Loop:
         first = jnp.where(failed, jnp.minimum(carry.failed_at, t), carry.failed_at)
         return carry._replace(failed_at=lax.stop_gradient(first))
 
+    def split(self, action: Action, carry: Carry) -> Carry:
+        """Return the carry after its paths have been split and merged."""
+        splitter, ensemble, step = self.plan.splitter, self.ensemble, action.step
+        assert splitter and carry.weights is not None and carry.history is not None
+        stream = substream(substream(self.seeds.stream, COPIES, step.number), step.part)
+        sources, weights, history, slopes = splitter(
+            action.time, carry.states, carry.weights, carry.history, ensemble, stream
+        )
+        states, residue, slopes = jax.tree.map(
+            lambda rows: ensemble.whole(rows)[:, sources],
+            (carry.states, carry.residue, slopes),
+        )
+        # A path that has blown up must not be merged out of sight.
+        is_lost = ensemble.any(jnp.any(~jnp.isfinite(carry.states), axis=0))
+        states = jnp.where(is_lost, jnp.nan, states)
+        return carry._replace(
+            states=states, residue=residue, weights=weights, history=history, memory=slopes
+        )
+
     def _act(self, carry: Carry) -> Carry:
-        """Take the next action: any step, then any update, then any save."""
+        """Take the next action: any step, then any update, any save and any splitting."""
         grid = self.grid
         action, position = grid.next(carry.position)
         old = Paths(*(getattr(carry, name) for name in Paths._fields))
@@ -177,7 +203,11 @@ class Loop:
             carry = carry._replace(diagnostics=carry.diagnostics.merge(diagnostics))
         carry = self.watch(action.time, carry)
         write = _recomputed(lambda: self._written(carry, action, grid))
-        return carry._replace(records=lax.cond(action.saves, write, lambda: carry.records))
+        carry = carry._replace(records=lax.cond(action.saves, write, lambda: carry.records))
+        if self.plan.splitter is None:
+            return carry
+        is_due = action.moves & (carry.num_done < grid.num_steps)
+        return lax.cond(is_due, self.split, lambda _, same: same, action, carry)
 
     def _written(self, carry: Carry, action: Action, grid: Timeline) -> Any:
         """Return the records with the slot of this `action` filled.

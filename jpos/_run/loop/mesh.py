@@ -98,4 +98,5 @@ def replica_specs(problem: Problem, mesh: Mesh) -> Carry:
         history=history if problem.has_events else None,
         memory=states,
         residue=states,
+        weights=rows,
     )

@@ -20,6 +20,7 @@ The variance reduction:
 - `observables`, `targets`: the functions that dense constraints fix, and their target
   means.
 - `stages`: the stages of wide constraints.
+- `splitting`: the splitter, for rare events.
 - `derivatives`: what changes if the run may be differentiated.
 
 For the code around a run:

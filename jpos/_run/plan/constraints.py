@@ -4,7 +4,8 @@
 *Wide* constraints are many simpler ones, met by least squares on the noise before the step.
 The first case that applies decides:
 
-- A method without constraints, such as `Independent` or `Sobol`, gets none.
+- A method without constraints, such as `Independent` or `Sobol`, gets none. Nor does a run
+  that continues weighted paths, since constraints act on plain means.
 - Observables that the user names become dense constraints. Only `Moments` of degree 1 or 2
   that are too many for that become wide ones.
 - Up to 4 real coordinates get the dense defaults of `observables.py`, which win in few
@@ -94,7 +95,7 @@ class Chosen(NamedTuple):
 
 def constraints_for(facts: Facts, events: Events | None) -> Chosen:
     """Choose the variance reduction of a run, by the rule at the top of this module."""
-    if not facts.problem.method.has_constraints:
+    if facts.problem.is_weighted or not facts.problem.method.has_constraints:
         return Chosen(facts.layout.dtype)
     chosen = _defaults(facts) if facts.problem.observables is None else _named(facts)
     if events is None or not facts.problem.is_ranked:

@@ -31,11 +31,13 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
 
 from jpos._base.state import StateFunction
+from jpos._run.setup.problem import Problem
 from jpos._sampling import safeguards
 from jpos._sampling.gates import Gate, IfConditioned, closed
 from jpos._sampling.sources.points import haar
@@ -44,7 +46,7 @@ from jpos._sampling.wide.transform import Gated, Wide
 from jpos._step.events.domain import Domain
 from jpos._step.events.events import Events
 from jpos._step.thresholds.probing import Discontinuities, ProbePoints
-from jpos._trace.autodiff import flat_where_undefined
+from jpos._trace.autodiff import flat_where_undefined, refusing_derivatives
 from jpos._trace.structure.degrees import Structure
 from jpos._trace.switches.switches import switches_of
 from jpos._trace.trace import trace
@@ -55,6 +57,12 @@ from .facts import Facts
 from .plan import Plan, Softening, point_paths
 from .scheme import grid_of
 from .targets import gated, unprojected
+
+_WEIGHTED = (
+    "A run with `Splitting` has no derivative, nor has a run that continues it: which paths "
+    "are copied changes with the parameters. Take a difference of two solves, or use another "
+    "`method`."
+)
 
 
 class Differentiable(NamedTuple):
@@ -93,8 +101,18 @@ class Differentiable(NamedTuple):
         return replace(self.other, softening=Softening(drift, tuple(updates)))
 
 
+def with_refusals(problem: Problem) -> Problem:
+    """Return the problem, made to raise if it is differentiated and no plan could do that."""
+    if not problem.is_weighted:
+        return problem
+    arrays, rest = eqx.partition(problem, eqx.is_inexact_array)
+    return eqx.combine(refusing_derivatives(_WEIGHTED, arrays), rest)
+
+
 def differentiable(plan: Plan) -> Differentiable:
     """Return plans that give the values of `plan`, and sound derivatives of them."""
+    if plan.problem.is_weighted:
+        return Differentiable(plan)  # `with_refusals` leaves it no derivative.
     equation = plan.equation
     is_timed = equation.uses_time and not equation.is_kinkless
     plans = _apart_from_thresholds(replace(plan, follows_times=is_timed))

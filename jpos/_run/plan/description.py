@@ -162,6 +162,11 @@ def _points(coordinates: Coordinates) -> str:
 def _noise(plan: Plan) -> str:
     if isinstance(source := plan.source, FromPoints) and source.coordinates.num_blocks:
         return _points(source.coordinates)
+    if plan.splitter is not None:
+        score = (
+            "the given score" if plan.splitter.score else "the way to walls and thresholds"
+        )
+        return f"stratified over weighted paths, which are split and merged by {score}"
     is_ranked = isinstance(plan.events, Events) and plan.events.ranking is not None
     return "stratified by the paths' ranks" if is_ranked else "pseudo-random"
 

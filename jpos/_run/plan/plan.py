@@ -21,6 +21,8 @@ from jpos._sampling.methods import Sobol
 from jpos._sampling.sources.base import NoiseSource, Ranked
 from jpos._sampling.sources.points import MAX_BLOCKS, Coordinates, PointPaths
 from jpos._sampling.sources.shared import MAX_SHARED_BLOCKS, SharedPaths, Subintervals
+from jpos._sampling.splitting.noise import AlongScore
+from jpos._sampling.splitting.splitter import Splitter
 from jpos._sampling.start import Start
 from jpos._sampling.wide.transform import NoiseTransform
 from jpos._step.dynamics import Dynamics
@@ -39,6 +41,7 @@ from .equation import Equation, equation_of
 from .events import events_of
 from .facts import Facts
 from .scheme import batching_for, fitted
+from .splitting import splitter_for
 from .targets import Projection, projection_for, unprojected
 
 # For grids that share their noise: maps the most blocks that Sobol points may decide to the
@@ -80,6 +83,7 @@ class Plan:
         transforms: The antithetic pairs and wide constraints, in order.
         projection: Takes the scheme's step, and meets any dense constraints.
         events: The boundary and the jumps.
+        splitter: Splits and merges the paths between steps, if the method does that.
         follows_switches: Whether derivatives see the measure's steps and kinks.
         follows_times: Whether derivatives see the times at which the drift jumps.
         softening: The thresholds in the state that derivatives see. Softening them changes
@@ -97,6 +101,7 @@ class Plan:
     transforms: Sequence[NoiseTransform]
     projection: Projection
     events: Events | NoEvents
+    splitter: Splitter | None
     follows_switches: bool = False
     follows_times: bool = False
     softening: Softening = _SHARP
@@ -128,6 +133,7 @@ class Plan:
             chosen.transforms,
             projection_for(facts, chosen.dense),
             NoEvents() if events is None else replace(events, ranking=chosen.ranking),
+            splitter_for(facts, events),
         )
 
     @property
@@ -200,7 +206,8 @@ def _source(
     """
     dtype = chosen.dtype
     has_points = facts.problem.method.point_set is not None or chosen.on_sobol_points
-    if shared is not None and chosen.ranking is None:
+    is_ranked = chosen.ranking is not None or facts.problem.method.splits_paths
+    if shared is not None and not is_ranked:
         coordinates = _coordinates(facts, events).with_blocks(
             MAX_SHARED_BLOCKS * has_points
         )
@@ -211,8 +218,9 @@ def _source(
     if events is None:
         return NoiseSource(dtype)
     can_stop = events.domain is not None and events.domain.stops
-    balances_start = chosen.ranking is not None and not chosen.start.moves
-    return Ranked(dtype, _wall_words(events), can_stop, balances_start)
+    balances_start = is_ranked and not chosen.start.moves
+    kind = AlongScore if facts.problem.method.splits_paths else Ranked
+    return kind(dtype, _wall_words(events), can_stop, balances_start)
 
 
 def point_paths(facts: Facts, events: Events | None = None) -> PointPaths:

@@ -10,6 +10,7 @@ from typing import Any
 
 import jax
 
+from jpos._sampling.methods import AbstractMethod
 from jpos._trace.interpreter import nested
 
 from .plan import Plan
@@ -39,9 +40,11 @@ def work_of(plan: Plan) -> float:
     )
 
 
-def work_of_constraints(size: int) -> float:
-    """Return what constraints or ranks add to a step, for a state of `size` numbers."""
-    return 4 * _EVENT + 5 * _RANDOM * size
+def work_of_method(method: AbstractMethod, size: int) -> float:
+    """Return what constraints, ranks or splitting add to a step of `size` coordinates."""
+    if method.splits_paths:
+        return 2 * _EVENT + _RANDOM * size
+    return (4 * _EVENT + 5 * _RANDOM * size) * method.has_constraints
 
 
 def _operations(eqn: Any) -> float:

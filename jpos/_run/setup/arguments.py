@@ -19,7 +19,7 @@ from jpos._problem.snapshots import (
     snapshot_of,
 )
 from jpos._problem.timeline import steps_are_valid, times_are_valid
-from jpos._sampling.methods import AbstractMethod, Combined
+from jpos._sampling.methods import AbstractMethod, Combined, Splitting
 from jpos._step.schemes.base import AbstractScheme
 from jpos._step.schemes.explicit import WeakOrder2
 
@@ -83,6 +83,13 @@ def make_problem(
         measure = snapshot_of("measure", measure, layout, args)
     if observables is not None:
         observables = observables_snapshot(observables, layout, args)
+    if isinstance(method, Splitting) and method.score is not None:
+        method = Splitting(snapshot_of("score", method.score, layout, args))
+    if method.splits_paths and save_paths:
+        raise ValueError(
+            "`save_paths` cannot go with `Splitting`, whose paths are copied and merged at "
+            "every step. Put what you need into `measure`, or carry it in the state."
+        )
     problem = Problem(
         sde=sde,
         initial=initial,

@@ -138,10 +138,17 @@ class Problem(eqx.Module):
 
     @property
     def has_events(self) -> bool:
-        """Whether a path can meet a wall or a face of the support, can jump, or may have
-        stopped earlier.
+        """Whether a path can meet a wall or a face of the support, can jump or be split, or
+        may have stopped earlier.
         """
-        return self.has_outcomes or self.sde.support is not None
+        return self.has_outcomes or self.sde.support is not None or self.method.splits_paths
+
+    @property
+    def is_weighted(self) -> bool:
+        """Whether the paths are split, or continue a run in which they were."""
+        initial = self.initial
+        inherits = isinstance(initial, ContinuedEnsembles) and initial.weights is not None
+        return self.method.splits_paths or inherits
 
     @property
     def has_outcomes(self) -> bool:

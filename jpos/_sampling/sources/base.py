@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 from jpos._base.ensemble import Ensemble
 from jpos._base.random.strata import Draws
 from jpos._base.random.streams import Stream, normals, substream, to_normal
-from jpos._base.state import Noises
+from jpos._base.state import Noises, States
 from jpos._base.xla import materialised
 from jpos._step.step import NOISE, START, Seeds, Step
 
@@ -47,7 +47,7 @@ class NoiseSource:
         """Return the latent normal numbers that are transformed into the start."""
         return normals(substream(seeds.stream, 0, START), ensemble.indices(), size, dtype)
 
-    def first_memory(self, seeds: Seeds) -> Any:
+    def first_memory(self, seeds: Seeds, states: States) -> Any:
         """Return the memory that the first `draw` is given."""
         return None
 

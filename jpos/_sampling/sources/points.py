@@ -26,7 +26,7 @@ from jaxtyping import Array, Float
 from jpos._base.ensemble import Ensemble, matmul, or_one
 from jpos._base.random.sobol import Words
 from jpos._base.random.streams import Stream, substream, to_normal, words
-from jpos._base.state import Noises
+from jpos._base.state import Noises, States
 from jpos._base.xla import materialised
 from jpos._problem.timeline import Timeline
 from jpos._sampling.methods import AbstractPointSet
@@ -260,7 +260,7 @@ class PointPaths(FromPoints):
         )
         return Seeds(stream, coordinates.points(*selection, components, count, used.size))
 
-    def first_memory(self, seeds: Seeds) -> Noises | None:
+    def first_memory(self, seeds: Seeds, states: States) -> Noises | None:
         """Return a first value for the remainder `z'`, or `None` if no step is bridged.
 
         A block's first step does not read the value, so a checkpoint that has no memory may

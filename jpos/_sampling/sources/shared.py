@@ -19,7 +19,7 @@ from jaxtyping import Array, Float, Int
 
 from jpos._base.ensemble import Ensemble, or_one
 from jpos._base.random.streams import Stream
-from jpos._base.state import Noises
+from jpos._base.state import Noises, States
 from jpos._step.step import Seeds, Step
 
 from .base import Draw
@@ -128,7 +128,7 @@ class SharedPaths(FromPoints):
             stream, coordinates.points(stream, indices, ensemble.size, components, count)
         )
 
-    def first_memory(self, seeds: Seeds) -> _Memory:
+    def first_memory(self, seeds: Seeds, states: States) -> _Memory:
         blocks = seeds.points.blocks
         zero = jnp.zeros(blocks.shape[1:], self.dtype)
         return _Memory(jnp.int32(0), zero, zero if len(blocks) else None)

@@ -1,0 +1,87 @@
+"""What weighted paths may miss of a rare event, if their score leads them astray.
+
+A poor score fills one route to a goal with light paths, and leaves a likelier route to a
+few heavy ones. Replicas then agree on too small a value. The sign of this lies short of the
+goal: at some distance from it, a single heavy path outweighs all the light paths that are
+nearer. So the way to each goal is cut into *stages*, and the heaviest path in each is
+compared with the weight of all paths there.
+"""
+
+from typing import Any, NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float
+
+from jpos._base.ensemble import Ensemble
+from jpos._base.host import namespace
+from jpos._base.scaling import reciprocal
+from jpos._sampling.splitting.goals import Goals
+
+# The number of equal stages between the mean of the ensemble and a goal.
+_NUM_STAGES = 32
+# A stage is resolved if no path has more than this share of its weight.
+_RESOLVED = 0.1
+
+
+class Stages(NamedTuple):
+    """The weights of the paths that have come some part of the way to each goal.
+
+    The last stage is that of the paths beyond the goal. Weights have a mean of one.
+
+    Attributes:
+        mass: The probability of having reached each stage.
+        heaviest: The largest weight of a path that has reached it.
+        parts: What the paths beyond each goal add to the mean absolute deviation of each
+            entry of the measure.
+    """
+
+    mass: Float[Any, "*times goals stages"]
+    heaviest: Float[Any, "*times goals stages"]
+    parts: Float[Any, "*times goals entries"]
+
+    @classmethod
+    def of(
+        cls,
+        goals: Goals,
+        weights: Float[Array, " samples"],
+        deviations: Float[Array, "entries samples"],
+        ensemble: Ensemble,
+    ) -> Self:
+        """Measure the stages, given each path's weighted absolute `deviations`."""
+        whole_way = ensemble.weighted(weights).mean(goals.distances)
+        left = jnp.clip(goals.distances * reciprocal(whole_way)[:, None], 0, 1)
+        stages = jnp.minimum(_NUM_STAGES * (1 - left), _NUM_STAGES - 1).astype(jnp.int32)
+        stages = jnp.where(goals.are_beyond, _NUM_STAGES, stages)
+
+        def by_stage(stages: Array) -> tuple[Array, Array]:
+            most = jax.ops.segment_max(weights, stages, _NUM_STAGES + 1)
+            sums = ensemble.sums_by(stages, _NUM_STAGES + 1, weights)
+            return sums / ensemble.size, ensemble.max(jnp.maximum(most, 0)[:, None])
+
+        mass, heaviest = jax.vmap(by_stage)(stages)
+        return cls(
+            lax.cumsum(mass, 1, reverse=True),
+            lax.cummax(heaviest, 1, reverse=True),
+            ensemble.outer(goals.are_beyond.astype(deviations.dtype), deviations),
+        )
+
+    def added(self, other: "Stages") -> "Stages":
+        """Pool the stages of two sets of ensembles."""
+        heaviest = namespace(other.mass).maximum(self.heaviest, other.heaviest)
+        return Stages(self.mass + other.mass, heaviest, self.parts + other.parts)
+
+    def unseen(self, count: int, size: int) -> Float[Any, "times entries"]:
+        """Return what `count` pooled ensembles of this `size` may have missed of each entry.
+
+        A route that one heavy path stands for may keep its share of a resolved stage all
+        the way. If that path dominates its stage, the route may keep all of its weight.
+        """
+        xp, single, last = namespace(self.mass), self.heaviest / size, self.mass[..., -1:]
+        is_crossed = last > 0
+        shares = single / xp.where(is_crossed, self.mass, 1)
+        of_last = 3 * single / xp.where(is_crossed, last, 1)
+        missed = xp.where(is_crossed, xp.where(shares < _RESOLVED, shares, of_last), 0)
+        effects = missed.max(axis=-1, keepdims=True) * self.parts / count
+        return effects.max(axis=-2, initial=0)
