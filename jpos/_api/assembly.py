@@ -76,6 +76,8 @@ def assemble(plan: Plan, runs: Carry, throw: bool = False) -> Assembled:
     NaN.
     """
     probes, *others = _evidence(runs)
+    if plan.problem.sde.mean_field is not None:
+        plan = Plan.at_end(plan.problem, probes)
     outputs = runs.records.mean, _unweighted(plan, runs)
     mean, (samples, paths) = with_derivatives_tested(*outputs, plan, probes, throw)
     records = runs.records._replace(mean=mean, states=paths)
@@ -143,8 +145,8 @@ def _review(plan: Plan, probes: ProbeStates, pushed: Pushed, num_updated: Any) -
 
 
 @program
-def _compiled_review(problem: Problem, *evidence: Any) -> _Review:
-    return _review(Plan.of(problem), *evidence)
+def _compiled_review(problem: Problem, probes: ProbeStates, *others: Any) -> _Review:
+    return _review(Plan.at_end(problem, probes), probes, *others)
 
 
 def _combined(problem: Problem, runs: Carry, review: _Review) -> Assembled:

@@ -152,10 +152,11 @@ def learn_observables(
         measure=measure,
         method=Independent(),
     )
-    if problem.sde._has_events or problem.sde.updates:
+    if problem.sde._has_events or problem.sde.updates or problem.sde.mean_field:
         raise ValueError(
-            "`learn_observables` cannot follow a `boundary`, `jumps` or `updates`. Leave "
-            "out `observables`, or learn them on the equation without those."
+            "`learn_observables` cannot follow a `boundary`, `jumps`, `updates` or a "
+            "`mean_field`. Leave out `observables`, or learn them on the equation without "
+            "those."
         )
     problem = jax.tree.map(
         lambda x: lax.stop_gradient(x) if eqx.is_array(x) else x, problem
@@ -199,7 +200,9 @@ def _learn(problem: Problem, key: PRNGKeyArray) -> LearnedObservables:
 
     indices = jnp.arange(num_steps, dtype=jnp.int32)
     final, paths = lax.scan(
-        forward, Loop(plan, ensemble, seeds, problem.timeline).begin().states, indices
+        forward,
+        Loop(plan, ensemble, seeds, problem.timeline, Plan.of).begin().states,
+        indices,
     )
     values = each(measured.features(problem.t1.astype(dtype), final, ensemble))(final)
     centre, scale = _centre_and_scale(jnp.asarray(values))

@@ -105,7 +105,7 @@ class ComparisonSizes(NamedTuple):
             # A smaller ensemble would not resolve the tail that the solve does.
             count = min(max(num_replicas // 2, _FEWEST_WEIGHTED), _MOST_PLAIN)
             return cls(samples, count, count)
-        if problem.method.has_independent_paths:
+        if problem.has_independent_paths:
             size = min(max(samples // 32, 32), samples)
             count = min(8 * num_replicas, _MOST_PLAIN)
             return cls(size + -size % devices, count, count)

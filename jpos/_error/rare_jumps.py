@@ -80,7 +80,7 @@ def _effects(
 
     The change is the larger of that right after the jump, and that at the end of the run.
     """
-    plan, (times, before) = Plan.of(problem), _trials(problem, states)
+    plan, (times, before) = Plan.at_end(problem, states), _trials(problem, states)
     channels, dtype = Channels.of(problem.sde.jumps, problem.layout), states.dtype
     numbers = jnp.arange(_NUM_TRIALS, dtype=jnp.uint32)
     marks = words(jnp.zeros(2, jnp.uint32), numbers, channels.num_words).T

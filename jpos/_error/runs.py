@@ -27,6 +27,7 @@ from jpos._run.loop.loop import Loop
 from jpos._run.loop.task import AbstractTask, Inputs, Resumed
 from jpos._run.plan.plan import Plan
 from jpos._run.plan.targets import with_choices
+from jpos._run.setup.problem import Problem
 from jpos._sampling.dense.generator_rule import Choices
 from jpos._sampling.splitting.goals import Goals
 from jpos._step.dynamics import Dynamics
@@ -53,7 +54,7 @@ class Summary(NamedTuple):
     """The statistics of an ensemble at a save time.
 
     `centre` and `width` have a value for each coordinate of the state, and the other fields
-    for each entry of the measure. If the paths have weights, so do all means and deviations.
+    for each entry of the measure. All means and deviations have the weights of the paths.
 
     Attributes:
         mean: The mean over the paths.
@@ -137,15 +138,17 @@ class SummaryTask(AbstractTask):
     def loop_type(self) -> "type[SummaryLoop]":
         return SummaryLoop
 
-    def plan(self, inputs: Inputs) -> Plan:
-        problem, grid = self.problem, inputs.grid
-        assert grid is not None
-
+    def problem_for(self, inputs: Inputs) -> Problem:
         def rows() -> Array:
             stream = substream(inputs.stream, 0, START)
             return words(stream, jnp.arange(self.size, dtype=jnp.uint32), 1)[0]
 
-        problem = dataclasses.replace(problem, initial=resampled(problem.initial, rows))
+        initial = resampled(self.problem.initial, rows)
+        return dataclasses.replace(self.problem, initial=initial)
+
+    def plan(self, inputs: Inputs, problem: Problem) -> Plan:
+        grid = inputs.grid
+        assert grid is not None
         plan = Plan.of(problem, lambda _: grid.subintervals)
         projection = with_choices(plan.projection, self.choices, problem.timeline)
         return dataclasses.replace(plan, projection=projection)
@@ -154,9 +157,8 @@ class SummaryTask(AbstractTask):
         assert inputs.grid is not None
         grid = self.problem.timeline.padded(*inputs.grid.steps, inputs.grid.usual_dt)
         probes, steady = (self.num_probes, inputs.surveys), (self.controls, inputs.resumed)
-        return self.loop_type(
-            plan, ensemble, seeds, grid, *probes, self.num_groups, *steady
-        )
+        run = plan, ensemble, seeds, grid, functools.partial(self.plan, inputs)
+        return self.loop_type(*run, *probes, self.num_groups, *steady)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -209,7 +211,9 @@ class SummaryLoop(Loop):
 
         def surveyed() -> Survey:
             place = self.grid, carry.position, states
-            return survey.after(self.plan, self.ensemble, *place, stride)
+            return survey.after(
+                self.plan_at(t, carry.states), self.ensemble, *place, stride
+            )
 
         after = lax.cond(is_due, surveyed, lambda: skipped)
         return carry._replace(watched=after.extended(self.ensemble, states))
@@ -221,7 +225,8 @@ class SummaryLoop(Loop):
         return carry._replace(watched=carry.watched._replace(states=probes))
 
     def record(self, t: Time, carry: Carry) -> Summary:
-        summary = self._summary(t, carry)
+        loop = dataclasses.replace(self, plan=self.plan_at(t, carry.states))
+        summary = loop._summary(t, carry)
         if (weights := carry.weights) is None:
             return summary
         plan, ensemble, states = self.plan, self.ensemble, carry.states

@@ -45,7 +45,11 @@ def stalled_error(
     `states` are some final states of a run with `num_steps` steps, whose steps before a
     save time are up to `dt` long.
     """
-    plan, probes, dt = Plan.of(problem), Probes.of(problem, states), dt.astype(states.dtype)
+    plan, probes, dt = (
+        Plan.at_end(problem, states),
+        Probes.of(problem, states),
+        dt.astype(states.dtype),
+    )
     dynamics, scheme = plan.equation.dynamics, plan.scheme
     duration = probes.times[-1] - probes.times[0]
     if scheme.is_implicit:

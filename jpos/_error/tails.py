@@ -73,7 +73,7 @@ class Stages(NamedTuple):
         return Stages(self.mass + other.mass, heaviest, self.parts + other.parts)
 
     def unseen(self, count: int, size: int) -> Float[Any, "times entries"]:
-        """Return what `count` pooled ensembles of this `size` may have missed of each entry.
+        """Return what `count` pooled ensembles of this `size` may have missed.
 
         A route that one heavy path stands for may keep its share of a resolved stage all
         the way. If that path dominates its stage, the route may keep all of its weight.

@@ -168,6 +168,8 @@ def _errors(
     # the square root of all paths.
     paths = problem.num_samples * (1 if outline.is_biased else num_replicas)
     counted = min(paths, (paths * count * size) ** 0.5)
+    if problem.is_weighted:
+        counted = count * size  # The comparisons are as large as the solve's ensembles.
     shares = account.shares_of(spread, summary.peak.max(axis=0))
     rare = summary.rare.mean(axis=0) > 0.5
     tail = Tail.of(shares, counted, rare, summary.reach.max(axis=0), spread > rounding)

@@ -14,6 +14,7 @@ The forms in which the later parts use the problem:
 - `modes`: Fourier, sine and cosine transforms on a grid.
 - `linear`: the linear part of the drift, as an operator on flat states.
 - `timeline`: the steps, split at save times, breakpoints and updates.
+- `mean_field`: coefficients with the ensemble's mean field bound into them.
 - `shapes`: checks that the output of a user's function fits the state.
 - `snapshots`: the user's functions, traced as functions of the time and the flat state.
 """

@@ -10,8 +10,6 @@ from jpos._base.state import UserFunction
 
 from .initial import AbstractDistribution
 
-CHANGE_ARGUMENTS = "t, x, args, mark"
-
 
 class Jumps(eqx.Module):
     """At the rate `rate(t, x, args)`, the state gains `change(t, x, args, mark)`.
@@ -32,7 +30,7 @@ class Jumps(eqx.Module):
 
     def __check_init__(self) -> None:
         checks.function("rate", self.rate)
-        checks.function("change", self.change, CHANGE_ARGUMENTS)
+        checks.function("change", self.change, "t, x, args, mark")
         if self.marks is not None:
             checks.instance("marks", self.marks, AbstractDistribution, "jpos.Normal(0, 1)")
 

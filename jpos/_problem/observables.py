@@ -41,6 +41,7 @@ class Block:
             formula can be trusted on them.
         total: Whether the features are known to be defined for every state.
         output: The layout that a user's function returns; `None` for the coordinates.
+        name: What that function is called in the description of a plan.
     """
 
     features: Callable[[Time, States, Ensemble], Features]
@@ -51,6 +52,7 @@ class Block:
     expandable: bool = True
     total: bool = True
     output: Layout | None = None
+    name: str = "the measure"
 
     @property
     def count(self) -> int:

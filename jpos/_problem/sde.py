@@ -1,5 +1,6 @@
 """The stochastic differential equation as the user writes it."""
 
+from collections.abc import Callable
 from typing import Any, Literal
 
 import equinox as eqx
@@ -64,10 +65,13 @@ class SDE(eqx.Module):
             `(0, jnp.inf)` for a variance. Each bound is a number, or shaped like the state.
             On the faces the noise across them must vanish, and the drift must not point
             outwards. The steps then stay in the box, with the right moments near a face.
+        mean_field: A function `g(t, x, args)` that returns any pytree. Its mean over the
+            ensemble is a fourth argument of `drift(t, x, args, field)` and
+            `diffusion(t, x, args, field)`, which makes this a McKean-Vlasov equation.
     """
 
-    drift: UserFunction
-    diffusion: UserFunction
+    drift: Callable[..., Any]
+    diffusion: Callable[..., Any]
     noise: Literal["diagonal", "scalar", "matrix", "complex"] = eqx.field(
         static=True, default="diagonal", kw_only=True
     )
@@ -81,6 +85,7 @@ class SDE(eqx.Module):
     updates: Any = eqx.field(default=None, kw_only=True, converter=as_updates)
     manifold: UserFunction | None = eqx.field(default=None, kw_only=True)
     support: Any = eqx.field(default=None, kw_only=True, converter=as_support)
+    mean_field: UserFunction | None = eqx.field(default=None, kw_only=True)
 
     @property
     def _boundaries(self) -> tuple[AbstractBoundary, ...]:
@@ -97,3 +102,5 @@ class SDE(eqx.Module):
         checks.choice("calculus", self.calculus, ("ito", "stratonovich"))
         if self.manifold is not None:
             checks.function("manifold", self.manifold)
+        if self.mean_field is not None:
+            checks.function("mean_field", self.mean_field)

@@ -23,8 +23,9 @@ from .initial import (
     Point,
     Samples,
 )
-from .jumps import CHANGE_ARGUMENTS, Jumps
+from .jumps import Jumps
 from .linear import layout_with
+from .mean_field import Coupled, packing_of, placeholder
 from .observables import AbstractObservables, as_list
 from .sde import SDE
 from .shapes import like_state
@@ -32,22 +33,22 @@ from .updates import Update
 
 
 def snapshot_of(
-    name: str, function: Any, layout: Layout, args: PyTree, *mark: PyTree
+    name: str, function: Any, layout: Layout, args: PyTree, **more: PyTree
 ) -> Snapshot:
     """Trace the user's `function`, with `args` bound, for a time and a flat state.
 
-    `name` is the user's argument, for error messages. The `change` of a jump also takes a
-    mark, of which `mark` is then an example.
+    `name` is the user's argument, for error messages. `more` holds an example of each
+    further argument, such as the `mark` of a jump or the mean `field`.
     """
-    arguments = CHANGE_ARGUMENTS if mark else "t, x, args"
+    arguments = ", ".join(["t, x, args", *more])
 
-    def flat(data: PyTree, t: Time, x: State, *mark: PyTree) -> PyTree:
+    def flat(data: PyTree, t: Time, x: State, *others: PyTree) -> PyTree:
         function, args = data
         state = layout.unflatten(x)
-        value = checks.call(name, function, t, state, args, *mark, arguments=arguments)
+        value = checks.call(name, function, t, state, args, *others, arguments=arguments)
         return as_arrays(value)
 
-    return Snapshot.of(flat, (function, args), *layout.example(), *mark)
+    return Snapshot.of(flat, (function, args), *layout.example(), *more.values())
 
 
 def sde_snapshot(sde: SDE, layout: Layout, args: PyTree) -> tuple[SDE, Layout]:
@@ -59,7 +60,20 @@ def sde_snapshot(sde: SDE, layout: Layout, args: PyTree) -> tuple[SDE, Layout]:
         layout = layout.widened([True] * len(layout.shapes))
     layout = layout if sde.linear is None else layout_with(sde.linear, layout)
     take = functools.partial(snapshot_of, layout=layout, args=args)
-    drift, diffusion = take("drift", sde.drift), take("diffusion", sde.diffusion)
+    mean_field = None if sde.mean_field is None else take("mean_field", sde.mean_field)
+
+    def coefficient(name: str, function: Any) -> Any:
+        if mean_field is None:
+            return take(name, function)
+        field = placeholder(mean_field, layout)
+        return Coupled(
+            take(name, function, field=packing_of(mean_field, layout).example), field
+        )
+
+    drift, diffusion = (
+        coefficient("drift", sde.drift),
+        coefficient("diffusion", sde.diffusion),
+    )
 
     def is_complex(t: Time, x: State) -> list[bool]:
         a = like_state("drift", drift(t, x), layout)
@@ -82,7 +96,7 @@ def sde_snapshot(sde: SDE, layout: Layout, args: PyTree) -> tuple[SDE, Layout]:
     def jump(jumps: Jumps) -> Jumps:
         marks = None if jumps.marks is None else distribution_snapshot(jumps.marks)
         mark = marks and jax.eval_shape(lambda: marks.sample(jax.random.key(0)))
-        change = snapshot_of("change", jumps.change, layout, args, mark)
+        change = snapshot_of("change", jumps.change, layout, args, mark=mark)
         return Jumps(take("rate", jumps.rate), change, marks)
 
     functions = {id(update.apply): update.apply for update in sde.updates}
@@ -102,6 +116,7 @@ def sde_snapshot(sde: SDE, layout: Layout, args: PyTree) -> tuple[SDE, Layout]:
         updates=[Update(update.times, maps[id(update.apply)]) for update in sde.updates],
         manifold=None if sde.manifold is None else take("manifold", sde.manifold),
         support=sde.support,
+        mean_field=mean_field,
     ), layout
 
 

@@ -40,8 +40,9 @@ def test_the_grids_of_a_difference_share_a_path_with_opposite_bridges(method, le
     schedule, term = Schedule.of(np.zeros(0), 1.0, 0.0), Term(TermKind.difference, level)
     sampler = ladder.sampler(method, 2048, schedule, 0)
     batches = sampler._batches(term, 0, [sampler._grids(term, 0)])
-    ends = [sampler.kernel.launched(batch, Monitor()).states for batch in batches]
-    fine, coarse, opposite = sampler.kernel.each_on_host(ends)[0]
+    kernel = sampler.kernel(term)
+    ends = [kernel.launched(batch, Monitor()).states for batch in batches]
+    fine, coarse, opposite = kernel.each_on_host(ends)[0]
 
     for states in (fine, opposite):
         assert_close(states[0], coarse[0], atol=1e-12)

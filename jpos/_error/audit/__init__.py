@@ -18,6 +18,7 @@ Audits of the values:
 - `audit`: selects and combines the tests below.
 - `slopes`: whether autodiff describes a function that a step differentiates.
 - `walls`: a reflecting wall on a component with inertia.
+- `feedback`: a mean field that is too fast for the steps of a stiff scheme.
 - `rounding`: steps and jumps that are lost to rounding.
 - `rotation`, `fast_noise`, `twins`: what the stiff schemes lose of a fast mode's rotation,
   of its noise, and of its coupling through the drift.

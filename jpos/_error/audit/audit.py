@@ -16,10 +16,11 @@ from jpos._base.programs import program
 from jpos._base.state import Time
 from jpos._base.types import Flag
 from jpos._run.plan.plan import Plan
+from jpos._run.plan.scheme import resolves_motion
 from jpos._run.setup.problem import Problem
 from jpos._step.schemes.exponential import Exponential
 
-from . import fast_noise, rotation, rounding, slopes, twins, walls
+from . import fast_noise, feedback, rotation, rounding, slopes, twins, walls
 from .doubts import Doubt
 from .probes import Probes, ProbeStates
 
@@ -44,7 +45,7 @@ def audit(plan: Plan, states: ProbeStates, pushed: Pushed) -> Doubts:
 @program
 def audit_equation(problem: Problem, states: Any, pushed: Pushed, dt: Any) -> Doubts:
     """Return only the doubts that steps shorter than `dt` are unlikely to lift."""
-    plan = Plan.of(problem)
+    plan = Plan.at_end(problem, states)
     return _combined(_of_equation(plan, *_probes(plan, states, dt), pushed))
 
 
@@ -57,7 +58,7 @@ def audit_steps(
 
     Grids of several step sizes may share these errors, and so agree on a wrong value.
     """
-    plan = Plan.of(problem)
+    plan = Plan.at_end(problem, states)
     return _combined(tests(plan, *_probes(plan, states, dt)))
 
 
@@ -99,7 +100,14 @@ def _of_equation(plan: Plan, probes: Probes, dt: Time, pushed: Pushed) -> dict[D
 
 
 def linear_doubts(plan: Plan, probes: Probes, dt: Time) -> dict[Doubt, Flag]:
-    """Test whether steps of length `dt` mishandle the fast modes of `linear`."""
+    """Test whether steps of length `dt` mishandle fast modes, or a fast mean field."""
+    problem, flags = plan.problem, _of_linear_part(plan, probes, dt)
+    if problem.sde.mean_field is not None and not resolves_motion(problem):
+        flags[Doubt.field_unresolved] = feedback.outruns_steps(problem, probes, dt)
+    return flags
+
+
+def _of_linear_part(plan: Plan, probes: Probes, dt: Time) -> dict[Doubt, Flag]:
     problem, dynamics = plan.problem, plan.equation.dynamics
     if (linear := dynamics.linear) is None:
         return {}

@@ -23,6 +23,7 @@ class Doubt(enum.IntFlag):
     coupling_unresolved = 1024
     steps_rounded = 2048
     support_leaks = 4096
+    field_unresolved = 8192
 
 
 _MISLEADS = (
@@ -58,6 +59,11 @@ _REASONS = {
         "points outwards, so the exact solution leaves that box. Give that component an "
         "infinite bound, or state what happens at the face with `Reflecting` or "
         "`Absorbing`."
+    ),
+    Doubt.field_unresolved: (
+        "`mean_field` changes `drift` too fast for the step. `linear` and `Implicit` do "
+        "not cover the field, so the ensemble as a whole moves too slowly. Take steps that "
+        "resolve this feedback, or carry the mean and the offset from it as two components."
     ),
     Doubt.jumps_rounded: (
         "The state is too large for its precision to hold the `change` of `jumps`, so "

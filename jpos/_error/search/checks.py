@@ -64,11 +64,11 @@ class PilotChecks:
         )
 
     def linear(self, dt: float) -> str:
-        """Return any doubts that steps of length `dt` resolve the modes of `sde.linear`.
+        """Return any doubts that steps of length `dt` resolve `linear` and a mean field.
 
         All grids could agree on the wrong value if they do not.
         """
-        if self.problem.sde.linear is None:
+        if self.problem.sde.linear is None and self.problem.sde.mean_field is None:
             return ""
         return reasons(
             audit_steps(linear_doubts, self.problem, self.states, np.asarray(dt))

@@ -69,8 +69,8 @@ class Ladder(NamedTuple):
         outline: The outline of its program without constraints.
         given: The user's method, which is then the only one used, or `None`.
         context: What all the samplers share.
-        ranked_size: If the ladder begins with ranks or splitting, the most paths of its first
-            ensembles.
+        ranked_size: If the ladder begins with ranks or splitting, the most paths of its
+            first ensembles.
     """
 
     problem: Problem
@@ -84,7 +84,7 @@ class Ladder(NamedTuple):
         """Whether the search is free to turn to splitting, and has a goal for that."""
         has_goals = self.outline.measure_switches or self.outline.can_stop
         is_free = not (self.given or self.problem.observables or self.context.is_steady)
-        return has_goals and is_free
+        return has_goals and is_free and self.problem.sde.mean_field is None
 
     @property
     def min_steps(self) -> int:
@@ -128,7 +128,7 @@ class Ladder(NamedTuple):
             size = max(size >> max(math.ceil(math.log2(excess)), 0), FIRST_SAMPLES)
             return self.sampler(method, size, schedule, number)
         method = self.given or Independent()
-        if method.has_constraints:
+        if method.has_constraints or self.outline.is_biased:
             size = self._fitting(2 * FIRST_SAMPLES * parallelism()) or FIRST_SAMPLES
         elif self.context.is_steady:
             # The runs are long, so they are worth their overhead with few paths.
@@ -143,6 +143,10 @@ class Ladder(NamedTuple):
         steps = _FIRST_RANKED_STEPS if self.ranked_size else _FIRST_STEPS
         return schedule.level_for(max(steps, 8 * self.min_steps))
 
+    def only_grows(self, latest: Sampler) -> bool:
+        """Return whether the rung above the `latest` differs from it only in size."""
+        return not latest.method.is_plain or bool(self.given and self.outline.is_biased)
+
     def above(self, latest: Sampler, mean: Term, work_left: float) -> Rung | None:
         """Return the rung above the `latest`, or `None` if that is the last.
 
@@ -153,7 +157,7 @@ class Ladder(NamedTuple):
         def following(method: AbstractMethod, size: int) -> Sampler:
             return self.sampler(method, size, latest.schedule, latest.number + 1)
 
-        if not latest.method.is_plain:
+        if self.only_grows(latest):
             size = self._fitting(_GROWTH * latest.size)
             return Rung(following(latest.method, size), POS_COMPILATION) if size else None
         if self.given:

@@ -30,8 +30,8 @@ class TermEstimate(NamedTuple):
         measured: The term's mean, with an interval that is widened for skewness.
         tail: How well the samples cover the tail of the measure.
         unseen: What outcomes that no path has had may add: the tail and, for a mean, rare
-            jumps, unflipped switches, routes that split paths have missed, and states beyond
-            the fit of any controls.
+            jumps, unflipped switches, routes that split paths have missed, and states
+            beyond the fit of any controls.
     """
 
     measured: Measured

@@ -159,10 +159,11 @@ class Sampler:
     def num_groups(self) -> int:
         """The number of independent groups of paths in one ensemble.
 
-        Only independent paths can be split into groups, and only if they share no jitter.
+        Only independent paths can be split into groups, and only if they share no jitter
+        and no mean field.
         """
         is_split = self.method.has_independent_paths and not self.schedule.jitters
-        return _NUM_GROUPS if is_split else 1
+        return _NUM_GROUPS if is_split and not self.plain.is_biased else 1
 
     @functools.cached_property
     def outline(self) -> Outline:
@@ -170,12 +171,21 @@ class Sampler:
             return self.plain
         return outline_of(self.problem, shares_noise=True)
 
+    def kernel(self, term: Term) -> Kernel:
+        """Return the driver of the program that runs the ensembles of `term`."""
+        if (size := self._num_paths(term)) not in self._kernels:
+            self._kernels[size] = self._kernel_for(size)
+        return self._kernels[size]
+
     @functools.cached_property
-    def kernel(self) -> Kernel:
+    def _kernels(self) -> dict[int, Kernel]:
+        return {}
+
+    def _kernel_for(self, size: int) -> Kernel:
         num_groups = _NUM_GROUPS if self.method.is_plain else 1
-        num_probes = min(self.size // 2, _NUM_PROBES)
-        sizes, mesh = (self.size, num_probes, num_groups), self.context.mesh
-        is_replenished = self.outline.is_ranked and self.outline.can_stop
+        sizes, mesh = (size, min(size // 2, _NUM_PROBES), num_groups), self.context.mesh
+        outline = self.outline
+        is_replenished = outline.is_ranked and outline.can_stop and not outline.is_biased
         kind = ReplenishedTask if is_replenished else SummaryTask
         task = kind(self.problem, *sizes, controls=self.context.controls)
         return Kernel(task) if mesh is None else SpreadKernel(task, mesh)
@@ -188,11 +198,16 @@ class Sampler:
         )
 
     def num_distinct(self, term: Term) -> int:
-        """Return the number of distinct paths in an ensemble of `term`.
+        """Return the number of distinct paths in an ensemble of `term`."""
+        return self.size // self.shrinkage if term.kind == TermKind.small else self.size
+
+    def _num_paths(self, term: Term) -> int:
+        """Return the number of paths that an ensemble of `term` runs.
 
         A small ensemble is repeated up to the full size, so that it needs no other program.
+        Repeated paths cannot be ranked, though.
         """
-        return self.size // self.shrinkage if term.kind == TermKind.small else self.size
+        return self.num_distinct(term) if self.outline.is_ranked else self.size
 
     def runs_of(self, term: Term) -> list[tuple[int, bool]]:
         """Return the level of each run of an ensemble, and whether its bridges are negated.
@@ -264,8 +279,9 @@ class Sampler:
         term = Term(TermKind.mean, level)
         (batch,) = self._batches(term, 0, [self._grids(term, 0)] * self._width)
         batch = [inputs._replace(resumed=resumed or inputs.resumed) for inputs in batch]
-        ends = self.kernel.begun(batch), self.kernel.launched(batch, self._monitor)
-        first, last = self.kernel.each_on_host(ends)[0]
+        kernel = self.kernel(term)
+        ends = kernel.begun(batch), kernel.launched(batch, self._monitor)
+        first, last = kernel.each_on_host(ends)[0]
         _refuse_faults(*_faults(last))
         return first, last
 
@@ -277,7 +293,7 @@ class Sampler:
         # `pairwise` reads one item ahead, which launches it.
         launches = itertools.chain(self._launches(term, numbers), [(numbers.stop, [])])
         for (first, on_device), _ in itertools.pairwise(launches):
-            for runs in self.kernel.each_on_host(on_device)[: numbers.stop - first]:
+            for runs in self.kernel(term).each_on_host(on_device)[: numbers.stop - first]:
                 for _, faults in runs:
                     _refuse_faults(*faults)
                 yield [record for record, _ in runs]
@@ -293,7 +309,7 @@ class Sampler:
                 grids = [self._grids(term, first + n) for n in range(self._width)]
             grids = grids or [self._grids(term, first)] * self._width
             batches = self._batches(term, first, grids)
-            ends = (self.kernel.launched(batch, self._monitor) for batch in batches)
+            ends = (self.kernel(term).launched(batch, self._monitor) for batch in batches)
             yield first, [(RunRecord.of(end), _faults(end)) for end in ends]
 
     @property
@@ -345,10 +361,11 @@ class Sampler:
 
         A batch holds the inputs of that run in each ensemble, whose `grids` are given.
         """
+        may_repeat = self.outline.is_biased and not self.outline.is_ranked
         shared = Inputs(
             self._stream(term, first),
             points=self._points(term, range(first, first + len(grids)), grids[0]),
-            period=np.uint32(self.num_distinct(term)) if self.outline.is_biased else None,
+            period=np.uint32(self.num_distinct(term)) if may_repeat else None,
             resumed=self._not_resumed,
         )
         return [

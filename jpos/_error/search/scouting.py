@@ -2,8 +2,8 @@
 
 A rare event needs splitting, and a ranked ensemble gains with its size, but another method
 or size means another compilation. So both are chosen from a few paths of Euler's scheme,
-which see walls only at the ends of their steps and ignore jumps and updates. The guess
-affects the time alone.
+which see walls only at the ends of their steps and ignore jumps, updates and any change of
+a mean field. The guess affects the time alone.
 """
 
 import functools
@@ -39,7 +39,7 @@ def can_scout(problem: Problem) -> bool:
 def scouted(
     problem: Problem, num_noises: int, goal: Goal
 ) -> tuple[Float[np.ndarray, "dim samples"], float]:
-    """Return the final states, and the largest ratio of a standard deviation to its tolerance.
+    """Return the final states, and the largest standard deviation over its tolerance.
 
     The ratio is zero if the paths tell nothing, because they blew up or all agree.
     """
@@ -54,7 +54,7 @@ def scouted(
 def _ends(
     problem: Problem, noises: Float[Any, "steps noises samples"]
 ) -> tuple[States, Inexact[Array, "entries samples"]]:
-    plan = Plan.of(problem)
+    plan = Plan.of(problem.in_field_of(problem.t0, problem.first_probes()[1].T))
     dynamics, events, dtype = plan.equation.dynamics, plan.events, plan.layout.dtype
     t0, t1 = problem.t0.astype(dtype), problem.t1.astype(dtype)
     dt = (t1 - t0) / _NUM_STEPS

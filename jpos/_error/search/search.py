@@ -295,7 +295,7 @@ class Search:
         latest, design = self.samplers[-1], best.design
         if latest not in self.known:
             return None
-        if not latest.method.is_plain:
+        if grows := self.ladder.only_grows(latest):
             # Larger ensembles are tried if this rung is the best, or would be without bias.
             designs = self._designs(latest, forecast.levels.top)
             unbiased = (forecast.of(one, with_bias=False) for one in designs)
@@ -312,7 +312,7 @@ class Search:
         # the work that is left and twice the work that has tested the forecast. Larger
         # ensembles gain only a small factor, so for them the latter alone counts.
         tested = self._work_of(latest)
-        is_larger = not latest.method.is_plain and best.work < math.inf
+        is_larger = grows and best.work < math.inf
         worth = 2 * tested if is_larger else (2 * best.work * tested) ** 0.5
         if price > min(worth, best.work / 1.5):
             return None

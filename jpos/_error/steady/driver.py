@@ -30,9 +30,14 @@ def check_autonomous(problem: Problem, has_ts: bool, min_steps: int | None) -> N
     for name, is_given in (("ts", has_ts), ("min_steps", min_steps is not None)):
         if is_given:
             raise ValueError(f"`{name}` cannot go with `t1=inf`. Leave it out.")
-    if problem.method.splits_paths:
+    others = {
+        "Splitting": problem.method.splits_paths,
+        "mean_field": problem.sde.mean_field,
+    }
+    for name in filter(others.get, others):
         raise ValueError(
-            "`Splitting` cannot go with `t1=inf`. Give a finite `t1` beyond the transient."
+            f"`{name}` cannot go with `t1=inf`, whose tests of mixing need independent "
+            "paths. Give a finite `t1` beyond the transient."
         )
     if problem.reads_time or problem.breakpoints is not None:
         raise ValueError(

@@ -6,6 +6,7 @@ and fills at most one record at a save time.
 The loop itself:
 
 - `advance`: one step of an ensemble, and one update.
+- `coupling`: that step in a mean field.
 - `carry`: the state of a run between two actions.
 - `loop`: the loop over actions, on any grid.
 

@@ -20,9 +20,11 @@ from jpos._base.ensemble import Ensemble, each
 from jpos._base.random.streams import substream
 from jpos._base.state import States, Time
 from jpos._problem.initial import ContinuedEnsembles
+from jpos._problem.mean_field import Field
 from jpos._problem.timeline import Action, Timeline
 from jpos._run.plan.plan import Plan
 from jpos._run.plan.targets import has_choices
+from jpos._run.setup.problem import Problem
 from jpos._sampling.dense.generator_rule import Choices
 from jpos._step.events.weights import scores_of, weighted_mean
 from jpos._step.step import COPIES, Seeds
@@ -33,6 +35,7 @@ from jpos._trace.autodiff import SAVED
 
 from .advance import Paths, advance, step_of, updated
 from .carry import Carry, Record
+from .coupling import advance_coupled
 from .rates import with_rate, without_rate
 
 _recomputed = functools.partial(jax.checkpoint, prevent_cse=False)
@@ -54,12 +57,14 @@ class Loop:
         ensemble: The paths on this device, and sums over all devices.
         seeds: The replica's random stream, and any Sobol points.
         grid: Where steps end, and when to update and to save.
+        planner: Makes that plan for a problem. It is called again for each mean field.
     """
 
     plan: Plan
     ensemble: Ensemble
     seeds: Seeds
     grid: Timeline
+    planner: Callable[[Problem], Plan]
 
     def begin(self, replica: Any = 0) -> Carry:
         """Return the carry at `t0`. In a continued run, `replica` selects the ensemble."""
@@ -159,6 +164,16 @@ class Loop:
         first = jnp.where(failed, jnp.minimum(carry.failed_at, t), carry.failed_at)
         return carry._replace(failed_at=lax.stop_gradient(first))
 
+    def plan_at(self, t: Time, states: States) -> Plan:
+        """Return the plan, with any mean field held at that of these `states`."""
+        problem = self.plan.problem
+        if problem.sde.mean_field is None:
+            return self.plan
+        return self.planner(problem.in_field_of(t, states, self.ensemble))
+
+    def _plan_in(self, field: Field) -> Plan:
+        return self.planner(self.plan.problem.in_field(field))
+
     def split(self, action: Action, carry: Carry) -> Carry:
         """Return the carry after its paths have been split and merged."""
         splitter, ensemble, step = self.plan.splitter, self.ensemble, action.step
@@ -188,7 +203,10 @@ class Loop:
         # Inside the `cond`, the recomputation fuses with the backward pass.
         @functools.partial(_recomputed, policy=_KEEP_ROOTS)
         def move() -> tuple[Paths, Diagnostics]:
-            return advance(self.plan, self.ensemble, self.seeds, action.step, old)
+            arguments = self.ensemble, self.seeds, action.step, old
+            if self.plan.problem.sde.mean_field is None:
+                return advance(self.plan, *arguments)
+            return advance_coupled(self.plan, self._plan_in, *arguments)
 
         paths, diagnostics = lax.cond(action.moves, move, lambda: (old, nothing))
         if grid.dates is not None:
@@ -220,7 +238,8 @@ class Loop:
             record = record._replace(mean=without_rate(record.mean, action))
         elif problem.times_vary:
             times = grid.next(carry.position)[0].step
-            ahead = step_of(self.plan, self.ensemble, self.seeds, times, carry.states)
+            plan = self.plan_at(action.time, carry.states)
+            ahead = step_of(plan, self.ensemble, self.seeds, times, carry.states)
             mean = with_rate(record.mean, action, ahead, self._packed_values)
             record = record._replace(mean=mean)
         return jax.tree.map(

@@ -14,6 +14,7 @@ from jpos._base.ensemble import Ensemble
 from jpos._base.random.streams import Stream, substream
 from jpos._run.plan.derivatives import Differentiable, differentiable
 from jpos._run.plan.plan import Plan
+from jpos._run.setup.problem import Problem
 from jpos._step.step import DERIVATIVES
 from jpos._trace.autodiff import derivatives_only
 
@@ -61,8 +62,12 @@ def _run_replica(
     """
 
     def run(plan: Plan, stream: Stream, report: Report | None = None) -> Carry:
+        def planner(problem: Problem) -> Plan:
+            again = differentiable(Plan.of(problem))
+            return again.plan if plan is plans.plan else again.other or again.plan
+
         grid = plan.problem.timeline
-        loop = Loop(plan, ensemble, plan.source.seeds(stream, ensemble), grid)
+        loop = Loop(plan, ensemble, plan.source.seeds(stream, ensemble), grid, planner)
         return loop.run(loop.begin(index), grid.max_actions, report)
 
     carry = run(plans.plan, stream, report)

@@ -188,12 +188,16 @@ class AbstractTask(eqx.Module):
     size: int = eqx.field(static=True)
 
     @abc.abstractmethod
-    def plan(self, inputs: Inputs) -> Plan: ...
+    def plan(self, inputs: Inputs, problem: Problem) -> Plan: ...
 
     @abc.abstractmethod
     def loop(
         self, plan: Plan, ensemble: Ensemble, seeds: Seeds, inputs: Inputs
     ) -> Loop: ...
+
+    def problem_for(self, inputs: Inputs) -> Problem:
+        """Return the problem that the run with these `inputs` solves."""
+        return self.problem
 
     def begin(self, ensemble: Ensemble, inputs: Inputs) -> Progress:
         """Return the state of a run at `t0`."""
@@ -216,16 +220,21 @@ class AbstractTask(eqx.Module):
     def _loop(
         self, ensemble: Ensemble, inputs: Inputs, drawn: Points | None = None
     ) -> Loop:
-        plan, ensemble = self.plan(inputs), replace(ensemble, period=inputs.period)
+        plan, ensemble = (
+            self.plan(inputs, self.problem_for(inputs)),
+            replace(ensemble, period=inputs.period),
+        )
         points = inputs.points or drawn or plan.source.seeds(inputs.stream, ensemble).points
+        if inputs.points and inputs.period is not None:
+            points = jax.tree.map(lambda rows: rows[..., ensemble.indices()], points)
         return self.loop(plan, ensemble, Seeds(inputs.stream, points), inputs)
 
 
 class Replicas(AbstractTask):
     """The ensembles of a solve, on the problem's own steps."""
 
-    def plan(self, inputs: Inputs) -> Plan:
-        return Plan.of(self.problem)
+    def plan(self, inputs: Inputs, problem: Problem) -> Plan:
+        return Plan.of(problem)
 
     def loop(self, plan: Plan, ensemble: Ensemble, seeds: Seeds, inputs: Inputs) -> Loop:
-        return Loop(plan, ensemble, seeds, self.problem.timeline)
+        return Loop(plan, ensemble, seeds, self.problem.timeline, Plan.of)

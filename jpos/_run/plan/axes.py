@@ -53,7 +53,7 @@ def _slopes(problem: Problem) -> list[Float[Array, " noises"]]:
 
     The list is empty for a smooth measure, which would gain nothing from a rotation.
     """
-    plan = Plan.of(problem)
+    plan = Plan.of(problem.in_field_of(problem.t0, problem.first_probes()[1].T))
     layout, diffusion = plan.layout, plan.equation.dynamics.diffusion
     if Structure.of(plan.measure).smooth or not (
         indexes := indexes_of(plan.measure, layout)

@@ -11,11 +11,13 @@ The first case that applies decides:
 - Up to 4 real coordinates get the dense defaults of `observables.py`, which win in few
   dimensions. The exception is a measure with a kink or a step that depends on fewer linear
   indexes than there are coordinates, such as an Asian option. Low moments cannot follow
-  such a kink. The exception is not made if the user chose the `targets`.
+  such a kink. The exception is not made if the user chose the `targets`,
+  or if a mean field needs dense constraints.
 - That exception gets the aimed stage on Sobol points, if there are no events and at most
   `MAX_ON_SOBOL_POINTS` paths.
 - Every other problem gets the wide stages of `stages.py`. The dense defaults are added only
-  if the user chose the `targets`, which wide constraints do not have.
+  if the user chose the `targets`, which wide constraints do not have. Otherwise the only
+  dense constraints are the functions of a mean field, if those are not quadratic.
 
 *Events* (a boundary, a support, jumps or stopped paths) then revise that choice, because no
 small shift of the noise decides whether a path jumps or meets a wall. With a support alone,
@@ -58,7 +60,7 @@ from jpos._trace.structure.degrees import Structure
 
 from .events import ranking_for
 from .facts import FEW_COORDINATES, Facts
-from .observables import default_blocks, make_blocks
+from .observables import default_blocks, field_blocks, make_blocks
 from .scheme import grid_of
 from .stages import aimed_stages, antithetic_for, stages_for_measure, wide_moments
 
@@ -140,7 +142,7 @@ def _defaults(facts: Facts) -> Chosen:
         jnp.float32 if is_costly and not facts.equation.is_affine else dtype,
         wide_start(facts, basis, antithetic, grid_of(facts.dynamics)),
         [wide] if antithetic is None else [antithetic, wide],
-        basis if _names_targets(problem.method) else UNCONSTRAINED,
+        basis if _names_targets(problem.method) else _basis(field_blocks(facts), False),
     )
 
 
@@ -187,7 +189,7 @@ def _is_wide(facts: Facts) -> bool:
     """
     if facts.layout.size > FEW_COORDINATES:
         return True
-    if facts.measured.smooth or _names_targets(facts.problem.method):
+    if facts.measured.smooth or _names_targets(facts.problem.method) or field_blocks(facts):
         return False
     are_linear = all(Structure.of(index).degree <= 1 for index in facts.indexes)
     return 0 < len(facts.indexes) < facts.layout.size and are_linear

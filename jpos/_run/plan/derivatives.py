@@ -46,22 +46,37 @@ from jpos._sampling.wide.transform import Gated, Wide
 from jpos._step.events.domain import Domain
 from jpos._step.events.events import Events
 from jpos._step.thresholds.probing import Discontinuities, ProbePoints
-from jpos._trace.autodiff import flat_where_undefined, refusing_derivatives
+from jpos._trace.autodiff import (
+    first_order_only,
+    flat_where_undefined,
+    refusing_derivatives,
+)
 from jpos._trace.structure.degrees import Structure
+from jpos._trace.switches.flattening import has_kinks, has_steps
 from jpos._trace.switches.switches import switches_of
 from jpos._trace.trace import trace
 
 from .boundary import extended_beyond
 from .constraints import takes_sobol_points
+from .equation import equation_of
 from .facts import Facts
 from .plan import Plan, Softening, point_paths
 from .scheme import grid_of
 from .targets import gated, unprojected
 
 _WEIGHTED = (
-    "A run with `Splitting` has no derivative, nor has a run that continues it: which paths "
-    "are copied changes with the parameters. Take a difference of two solves, or use another "
-    "`method`."
+    "A run with `Splitting` has no derivative, nor has a run that continues it: which "
+    "paths are copied changes with the parameters. Take a difference of two solves, or use "
+    "another `method`."
+)
+_FIELD_WITH_STEPS = (
+    "With `mean_field`, a derivative would miss the paths that cross a step of that "
+    "function, of `drift`, of `diffusion` or of an update. Smooth the step, as with a "
+    "sigmoid, or take a difference of two solves."
+)
+_FIELD_WITH_KINKS = (
+    "`mean_field` has a kink, whose curvature a second derivative would miss. Smooth it, "
+    "or take a difference of two first derivatives."
 )
 
 
@@ -102,11 +117,21 @@ class Differentiable(NamedTuple):
 
 
 def with_refusals(problem: Problem) -> Problem:
-    """Return the problem, made to raise if it is differentiated and no plan could do that."""
-    if not problem.is_weighted:
-        return problem
+    """Return the problem, made to raise for derivatives that no plan would get right."""
     arrays, rest = eqx.partition(problem, eqx.is_inexact_array)
-    return eqx.combine(refusing_derivatives(_WEIGHTED, arrays), rest)
+    if problem.is_weighted:
+        return eqx.combine(refusing_derivatives(_WEIGHTED, arrays), rest)
+    if problem.sde.mean_field is None:
+        return problem
+    equation = equation_of(problem)
+    field = trace(problem.sde.mean_field, *problem.layout.example())
+    if any(has_steps(f.closed.eqns) for f in (field, *equation.traces, *equation.updates)):
+        arrays = refusing_derivatives(_FIELD_WITH_STEPS, arrays)
+    elif has_kinks(field.closed.eqns):
+        arrays = jax.tree.map(
+            functools.partial(first_order_only, _FIELD_WITH_KINKS), arrays
+        )
+    return eqx.combine(arrays, rest)
 
 
 def differentiable(plan: Plan) -> Differentiable:
@@ -230,7 +255,8 @@ def _second_run(facts: Facts, plan: Plan) -> Plan:
     dynamics, is_ito = plan.dynamics, facts.problem.sde.calculus == "ito"
     # With a linear drift and measure, the mean does not depend on the diffusion, whose
     # derivative may have a heavy tail. So noise that depends on the state is set to zero.
-    if is_ito and max(facts.equation.degree, facts.measured.degree) <= 1:
+    is_linear = max(facts.equation.degree, facts.measured.degree) <= 1
+    if is_ito and is_linear and facts.field is None:
         zero_diffusion = dynamics.diffusion.extended(
             lambda b: lambda *at: jax.tree.map(jnp.zeros_like, b(*at))
         )

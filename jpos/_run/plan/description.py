@@ -88,6 +88,7 @@ class Description:
         events += ["steps that stay in the support"] * (sde.support is not None)
         if num_updates := sum(len(update.times) for update in sde.updates):
             events.append(_counted(num_updates, "update"))
+        events += ["a mean field"] * (sde.mean_field is not None)
         exact = ", with `linear` integrated exactly" * isinstance(plan.scheme, Exponential)
         parts = {
             "Equation": _equation(plan),
@@ -191,7 +192,7 @@ def _basis(basis: Basis) -> str:
         if block.bounded:
             of = "the state" if block.output is None else "the measure"
             return f"bounded polynomials of {of} up to degree {block.degree}"
-        return _counted(block.count, "observable") if basis.named else "the measure"
+        return _counted(block.count, "observable") if basis.named else block.name
 
     names = list(map(phrase, basis.blocks))
     return " and ".join(names if len(names) <= 3 else [_counted(basis.count, "observable")])

@@ -82,5 +82,7 @@ def ranking_for(facts: Facts, named: Sequence[Block], domain: Domain | None) -> 
 
 def uses_time(problem: Problem, equation: Equation) -> bool:
     """Return whether a coefficient, the boundary or a jump may change with the time."""
+    if problem.sde.mean_field is not None:
+        return problem.reads_time  # The field's own change within a step is smooth.
     events, layout = events_of(problem, equation.dynamics), equation.dynamics.layout
     return equation.uses_time or bool(events and depends_on_time(events.signals, layout))

@@ -6,12 +6,13 @@ from dataclasses import dataclass
 from typing import Any
 
 from jpos._base.state import Layout, Time
+from jpos._problem.mean_field import packing_of
 from jpos._run.setup.problem import Problem
 from jpos._step.dynamics import Dynamics
 from jpos._trace.interpreter import can_trace
 from jpos._trace.structure.degrees import Structure
 from jpos._trace.structure.indexes import indexes_of
-from jpos._trace.trace import Traced
+from jpos._trace.trace import Traced, trace
 
 from .equation import Equation
 
@@ -51,12 +52,21 @@ class Facts:
     @property
     def is_driven(self) -> bool:
         """Whether the equation has 2 to 4 coordinates and depends on the time."""
-        return self.equation.uses_time and 1 < self.layout.size <= FEW_COORDINATES
+        is_timed = self.equation.uses_time and self.problem.reads_time
+        return is_timed and 1 < self.layout.size <= FEW_COORDINATES
 
     @functools.cached_property
     def measured(self) -> Structure:
         """The degree and the smoothness of the measure."""
         return Structure.of(self.measure)
+
+    @functools.cached_property
+    def field(self) -> Traced | None:
+        """The function whose mean is the mean field, if there is one."""
+        if (function := self.problem.sde.mean_field) is None:
+            return None
+        cast = packing_of(function, self.layout).cast
+        return trace(lambda t, x: cast(function(t, x)), *self.layout.example())
 
     @functools.cached_property
     def indexes(self) -> list[Traced]:

@@ -15,6 +15,7 @@ from jpos._problem.observables import (
 from jpos._sampling import safeguards
 from jpos._sampling.dense.undefined import zero_where_undefined
 from jpos._trace.structure.degrees import Structure
+from jpos._trace.switches.flattening import has_steps
 from jpos._trace.trace import Traced, trace
 
 from .facts import FEW_COORDINATES, Facts
@@ -29,7 +30,8 @@ def default_blocks(facts: Facts, budget: int) -> list[Block]:
       the moments up to degree `6 - dim`.
     - More coordinates get only the measure itself, if it is smooth and ignores the time.
 
-    The degrees are lowered until the budget and the ensemble can afford them.
+    The `field_blocks` of a mean field come after the moments. The degrees are lowered until
+    the budget and the ensemble can afford them.
 
     The bounded blocks raise the net gain over that of moments alone 360-fold on the laser,
     and ten million times on the double well.
@@ -47,20 +49,41 @@ def default_blocks(facts: Facts, budget: int) -> list[Block]:
         if degree := highest_degree(block.size, remaining, limit):
             blocks.append(replace(block, degree=degree))
 
+    def add_field() -> None:
+        for block in field_blocks(facts):
+            add(block, 1)
+
     moments = Block(coordinates, dim, affine=True)
     if dim == 1:
         # The two moments cover the tails, and make linear equations exact.
         add(moments, 2)
+        add_field()
         add(Block(coordinates, dim, bounded=True), bounded_degree)
     elif dim <= FEW_COORDINATES:
         if usable and measured.size == 1:
             add(moments, 2)
+            add_field()
             add(replace(measured, bounded=True), bounded_degree)
         else:
             add(moments, 6 - dim)
+            add_field()
     elif usable:
         add(measured, 1)
     return blocks
+
+
+def field_blocks(facts: Facts) -> list[Block]:
+    """Return the functions of a mean field as observables, unless moments cover them.
+
+    Their sampling noise would otherwise feed back into the drift. A field with steps, or
+    with too many functions, is left to the other constraints.
+    """
+    if facts.field is None or Structure.of(facts.field).degree <= 2:
+        return []
+    block = zero_where_undefined(function_block(facts.field, facts.layout))
+    is_few = 0 < block.size <= safeguards.affordable(facts.num_samples, named=False)
+    is_usable = is_few and not has_steps(facts.field.closed.eqns)
+    return [replace(block, name="the functions of the mean field")] * is_usable
 
 
 def function_block(traced: Traced, layout: Layout) -> Block:

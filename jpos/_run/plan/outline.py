@@ -28,7 +28,7 @@ class Outline:
         dtype: The precision of the state.
         packing: The packed form of the measure's values.
         uses_time: Whether a coefficient, the boundary or a jump may change with the time.
-        is_biased: Whether constraints change the law of a path.
+        is_biased: Whether constraints or a mean field change the law of a path.
         is_ranked: Whether the paths are ranked in each step.
         can_stop: Whether paths can stop at a boundary, or have done so earlier.
         measure_switches: Whether the measure may have a step or a kink.

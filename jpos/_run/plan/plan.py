@@ -10,7 +10,8 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple, Self
 
-from jaxtyping import Array, PyTree
+from jax import lax
+from jaxtyping import Array, Float, PyTree
 
 from jpos._base.ensemble import each
 from jpos._base.state import Layout, State, States, Time
@@ -136,18 +137,24 @@ class Plan:
             splitter_for(facts, events),
         )
 
+    @classmethod
+    def at_end(cls, problem: Problem, states: Float[Array, "count dim"]) -> Self:
+        """Make the plan for tests at some final `states`, which give any mean field."""
+        return cls.of(problem.in_field_of(problem.t1, lax.stop_gradient(states).T))
+
     @property
     def layout(self) -> Layout:
         return self.dynamics.layout
 
     @property
     def is_biased(self) -> bool:
-        """Whether constraints change the law of a path.
+        """Whether constraints or a mean field change the law of a path.
 
         The resulting bias falls with the number of paths.
         """
         is_projected = self.projection is not unprojected
-        return self.start.moves or bool(self.transforms) or is_projected
+        is_coupled = self.problem.sde.mean_field is not None
+        return self.start.moves or bool(self.transforms) or is_projected or is_coupled
 
     @property
     def measure_switches(self) -> bool:

@@ -34,7 +34,7 @@ def splitter_for(facts: Facts, events: Events | None) -> Splitter | None:
     if not goals.gaps.size:
         raise ValueError(
             "`Splitting()` takes its score from an absorbing wall, or from a threshold in "
-            "`measure` such as `x > 4`, and there is neither. Give it a `score` that is high "
-            "where paths are rare, as in `Splitting(lambda t, x, args: x)`."
+            "`measure` such as `x > 4`, and there is neither. Give it a `score` that is "
+            "high where paths are rare, as in `Splitting(lambda t, x, args: x)`."
         )
     return splitter

@@ -10,8 +10,10 @@ from typing import Any
 
 import jax
 
+from jpos._base.state import StateFunction
 from jpos._sampling.methods import AbstractMethod
 from jpos._trace.interpreter import nested
+from jpos._trace.trace import trace
 
 from .plan import Plan
 
@@ -24,20 +26,24 @@ _COSTS = dict.fromkeys(_FUNCTIONS.split(), _FUNCTION) | {"jpos_wave": _FUNCTION 
 def work_of(plan: Plan) -> float:
     """Return the operations of a step of `plan`, without constraints or ranks."""
     dynamics, size, events = plan.equation.dynamics, plan.layout.size, plan.events
-    traced = jax.make_jaxpr(
-        lambda *at: (dynamics.whole_drift(*at), dynamics.diffusion(*at))
+    evaluation = _operations_of(
+        lambda *at: (dynamics.whole_drift(*at), dynamics.diffusion(*at)), plan
     )
-    evaluation = sum(map(_operations, nested(traced(*plan.layout.example()).jaxpr.eqns)))
     # An implicit step takes a few Newton iterations, each with a Jacobian.
     num_evaluations = plan.scheme.order * (4 * (1 + size) if plan.scheme.is_implicit else 1)
     num_events = sum(
         part is not None for part in (events.domain, events.jumps, events.support)
     )
-    return (
+    step = (
         num_evaluations * (evaluation + 8 * size)
         + _RANDOM * plan.dynamics.num_noises
         + num_events * (_EVENT + _RANDOM * size)
     )
+    mean_field: Any = plan.problem.sde.mean_field
+    if mean_field is None:
+        return step
+    field = trace(mean_field, *plan.layout.example()).function
+    return plan.problem.scheme.order * (step + _operations_of(field, plan))
 
 
 def work_of_method(method: AbstractMethod, size: int) -> float:
@@ -45,6 +51,11 @@ def work_of_method(method: AbstractMethod, size: int) -> float:
     if method.splits_paths:
         return 2 * _EVENT + _RANDOM * size
     return (4 * _EVENT + 5 * _RANDOM * size) * method.has_constraints
+
+
+def _operations_of(function: StateFunction, plan: Plan) -> float:
+    closed = jax.make_jaxpr(function)(*plan.layout.example())
+    return sum(map(_operations, nested(closed.jaxpr.eqns)))
 
 
 def _operations(eqn: Any) -> float:

@@ -85,11 +85,6 @@ def make_problem(
         observables = observables_snapshot(observables, layout, args)
     if isinstance(method, Splitting) and method.score is not None:
         method = Splitting(snapshot_of("score", method.score, layout, args))
-    if method.splits_paths and save_paths:
-        raise ValueError(
-            "`save_paths` cannot go with `Splitting`, whose paths are copied and merged at "
-            "every step. Put what you need into `measure`, or carry it in the state."
-        )
     problem = Problem(
         sde=sde,
         initial=initial,
@@ -108,9 +103,26 @@ def make_problem(
         splits_steps=splits_steps,
         times_vary=splits_steps and checks.is_traced((t0, t1, step_ts, splits)),
     )
+    if problem.is_weighted:
+        _check_weighted(problem)
     return with_pulses(
         gathered(with_origin(problem, origin, *user_interval) if origin else problem)
     )
+
+
+def _check_weighted(problem: Problem) -> None:
+    """Refuse what cannot go with weighted paths."""
+    if problem.method.splits_paths and problem.save_paths:
+        raise ValueError(
+            "`save_paths` cannot go with `Splitting`, whose paths are copied and merged at "
+            "every step. Put what you need into `measure`, or carry it in the state."
+        )
+    if problem.sde.mean_field is not None:
+        raise ValueError(
+            "`mean_field` cannot go with `Splitting`, or continue its weighted paths: few "
+            "of those are typical, so the field would be noisy. Solve for the field with "
+            "another `method` first, and put it into `drift` as a function of the time."
+        )
 
 
 def check_initial(initial: Any, num_samples: Any) -> int:

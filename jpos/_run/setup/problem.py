@@ -1,6 +1,7 @@
 """The checked arguments that define one ensemble."""
 
 import dataclasses
+import functools
 from typing import Any, Self
 
 import equinox as eqx
@@ -8,11 +9,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float, PRNGKeyArray, UInt32
+from jaxtyping import Array, Float, PRNGKeyArray, PyTree, UInt32
 
+from jpos._base.ensemble import Ensemble, each
 from jpos._base.host import namespace
-from jpos._base.state import Layout, State, StateFunction, Time, as_arrays
+from jpos._base.state import Layout, State, StateFunction, States, Time, as_arrays
 from jpos._problem.initial import AbstractDistribution, ContinuedEnsembles, Samples
+from jpos._problem.mean_field import Field, packing_of
 from jpos._problem.sde import SDE
 from jpos._problem.timeline import Graded, Timeline
 from jpos._problem.updates import schedule_of
@@ -98,6 +101,28 @@ class Problem(eqx.Module):
         sizes = {"num_samples": 1, "num_steps": 1, "step_ts": None}
         return dataclasses.replace(self, method=Independent(), observables=None, **sizes)
 
+    def field_values(self, t: Time, states: States) -> PyTree:
+        """Return the function of the mean field on each path."""
+        function: Any = self.sde.mean_field
+        values = each(functools.partial(function, t))(states)
+        return packing_of(function, self.layout).cast(values)
+
+    def in_field(self, field: Field) -> Self:
+        """Return the problem whose drift and diffusion see this mean `field`."""
+        parts: Any = self.sde.drift, self.sde.diffusion
+        given = tuple(part.given(field) for part in parts)
+        return eqx.tree_at(lambda tree: (tree.sde.drift, tree.sde.diffusion), self, given)
+
+    def in_field_of(
+        self, t: Time, states: States, ensemble: Ensemble | None = None
+    ) -> Self:
+        """Return the problem with any mean field held at that of these `states`."""
+        if self.sde.mean_field is None:
+            return self
+        mean, dtype = (ensemble or Ensemble(states.shape[1])).mean, self.layout.dtype
+        field = jax.tree.map(mean, self.field_values(t.astype(dtype), states))
+        return self.in_field(Field.constant(field, dtype))
+
     def with_breakpoints(self, times: Any) -> Self:
         sde = eqx.tree_at(
             lambda sde: sde.breakpoints, self.sde, times, is_leaf=lambda node: node is None
@@ -142,6 +167,11 @@ class Problem(eqx.Module):
         may have stopped earlier.
         """
         return self.has_outcomes or self.sde.support is not None or self.method.splits_paths
+
+    @property
+    def has_independent_paths(self) -> bool:
+        """Whether neither the method nor a mean field ties the paths together."""
+        return self.method.has_independent_paths and self.sde.mean_field is None
 
     @property
     def is_weighted(self) -> bool:

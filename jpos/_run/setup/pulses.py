@@ -70,7 +70,8 @@ def _functions(problem: Problem) -> list[Any]:
     walls = [
         wall.distance for wall in sde._boundaries if isinstance(wall, Absorbing | Resetting)
     ]
-    return [sde.drift, sde.diffusion, *walls, *(jumps.rate for jumps in sde.jumps)]
+    others = [jumps.rate for jumps in sde.jumps] + [sde.mean_field] * bool(sde.mean_field)
+    return [sde.drift, sde.diffusion, *walls, *others]
 
 
 @program
@@ -80,8 +81,7 @@ def _pulses(problem: Problem) -> Float[Array, "cells 3"] | None:
     The result is `None` if no comparison depends on the time alone. A pulse that already
     has a breakpoint nearby is left out.
     """
-    layout = problem.layout
-    start = problem.sampled_start(jax.random.key(0))
+    layout, start = problem.layout, problem.sampled_start(jax.random.key(0))
 
     def values(t: Time, x: State) -> Array:
         leaves = jax.tree.leaves([function(t, x) for function in _functions(problem)])

@@ -43,8 +43,8 @@ class Split(NamedTuple):
 class Splitter:
     """Resamples weighted paths, so that they spread evenly over the decades of a tail.
 
-    The tail is resolved down to the weight of the paths beyond the furthest goal, or else of
-    those that share the highest score. So it deepens step by step until a goal is reached.
+    The tail is resolved down to the weight of the paths beyond the furthest goal, or else
+    of those that share the highest score. So it deepens until a goal is reached.
 
     Attributes:
         score: The user's score, or `None` for that of the goals.

@@ -1,0 +1,98 @@
+"""`estimate` on rare events, for which it has to turn to splitting by itself."""
+
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import scipy.stats
+from helpers import BROWNIAN, KEY
+from scipy.stats import norm
+
+import jpos
+
+pytestmark = pytest.mark.long_running
+
+ORIGIN = jpos.Point(0.0)
+
+
+def estimate(sde, initial, measure, **settings):
+    defaults = {"t1": 1.0, "key": KEY, "max_seconds": 120}
+    return jpos.estimate(sde, initial, measure=measure, **defaults | settings)
+
+
+def assert_split(found, exact):
+    assert found.result == jpos.RESULTS.successful
+    assert found.settings["method"] == "Splitting()"
+    assert np.all(abs(found.value - exact) <= found.error)
+
+
+def test_a_radius_in_ten_dimensions():
+    level, start = scipy.stats.chi2.isf(1e-8, 10), jpos.Point(np.zeros(10))
+    assert_split(
+        estimate(BROWNIAN, start, lambda t, x, args: x @ x > level, rtol=0.1), 1e-8
+    )
+
+
+@pytest.mark.slow
+def test_an_escape_from_a_well():
+    wall = jpos.Absorbing(lambda t, x, args: 1 - x)
+    sde = jpos.SDE(lambda t, x, args: x - x**3, lambda t, x, args: 0.1**0.5, boundary=wall)
+    found = estimate(sde, jpos.Point(-1.0), lambda t, x, args: x >= 1, t1=2.0, rtol=0.03)
+    assert_split(found, 3.964e-6)
+
+
+def test_a_large_loss_that_no_plain_path_meets():
+    found = estimate(BROWNIAN, ORIGIN, lambda t, x, args: x - 1e7 * (x < -5.1993), tol=0.02)
+    assert_split(found, -1e7 * norm.sf(5.1993))
+
+
+@pytest.mark.slow
+def test_a_far_put_in_float32():
+    sde = jpos.SDE(lambda t, s, args: 0 * s, lambda t, s, args: 0.2 * s)
+    d = np.log(100 / 35) / 0.2 + 0.1
+    exact = 35 * norm.sf(d - 0.2) - 100 * norm.sf(d)
+    start = jpos.Point(np.float32(100))
+    found = estimate(sde, start, lambda t, s, args: jnp.maximum(35 - s, 0), rtol=0.05)
+    assert_split(found, exact)
+
+
+@pytest.mark.slow
+def test_jumps_show_their_rarity_only_in_the_first_round():
+    jumps = jpos.Jumps(lambda t, x, args: 3.0, lambda t, x, args, mark: 1.0)
+    sde = jpos.SDE(lambda t, x, args: 0.0, lambda t, x, args: 0.0, jumps=jumps)
+    found = estimate(sde, ORIGIN, lambda t, x, args: x > 14.5, rtol=0.1)
+    assert_split(found, scipy.stats.poisson.sf(14, 3))
+
+
+def test_a_rare_threshold_that_does_not_matter_is_not_split_for():
+    found = estimate(BROWNIAN, ORIGIN, lambda t, x, args: jnp.minimum(x, 5) ** 2, rtol=2e-3)
+    assert "Splitting" not in found.plan
+    assert abs(found.value - 1) <= found.error
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("score", [lambda t, x, args: x[0], lambda t, x, args: -x[1]])
+def test_a_poor_score_never_gives_a_narrow_error(score):
+    def either(t, x, args):
+        return (x[0] > 5.5) | (x[1] > 5)
+
+    settings = {
+        "method": jpos.Splitting(score),
+        "rtol": 0.1,
+        "max_seconds": 15,
+        "throw": False,
+    }
+    with pytest.warns(RuntimeWarning, match="max_seconds"):
+        found = estimate(BROWNIAN, jpos.Point([0.0, 0.0]), either, **settings)
+    assert abs(found.value - norm.sf(5.5) - norm.sf(5)) <= found.error
+
+
+def test_a_steady_state_is_refused():
+    with pytest.raises(ValueError, match="`Splitting` cannot go with `t1=inf`"):
+        estimate(
+            BROWNIAN,
+            ORIGIN,
+            lambda t, x, args: x > 5,
+            t1=np.inf,
+            rtol=0.1,
+            method=jpos.Splitting(),
+        )
