@@ -36,8 +36,8 @@ colab:
 	bash .ci/check-colab $(NEWER_PYTHON)
 
 benchmarks: $(VENV)/.bench
-	for name in trusted cold speed startup gain fields events maps correlations gradients greeks robustness \
-		population ablation coverage consistency amplification devices paper pictures; do \
+	for name in trusted cold speed startup gain fields events maps rare mean_fields correlations gradients \
+		greeks robustness population ablation coverage consistency amplification devices paper pictures; do \
 		$(BIN)/python -m benchmarks.$$name || exit 1; \
 	done
 

@@ -28,6 +28,7 @@ SAMPLE = [
     "cli/test_run.py",
     "ensemble/test_random.py",
     "events/test_reflecting.py",
+    "interacting/test_splitting.py",
     "methods/test_sobol.py",
     "results/test_storage.py",
     "run/test_kernel.py",

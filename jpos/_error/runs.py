@@ -18,6 +18,7 @@ from jaxtyping import Array, Float, Inexact
 
 from jpos._base.ensemble import Ensemble, finite
 from jpos._base.random.streams import substream, words
+from jpos._base.scaling import reciprocal
 from jpos._base.state import States, Time
 from jpos._base.xla import joined, sliced
 from jpos._problem.initial import resampled
@@ -211,12 +212,22 @@ class SummaryLoop(Loop):
 
         def surveyed() -> Survey:
             place = self.grid, carry.position, states
-            return survey.after(
-                self.plan_at(t, carry.states), self.ensemble, *place, stride
-            )
+            return survey.after(self._probing_plan(t, carry), self.ensemble, *place, stride)
 
         after = lax.cond(is_due, surveyed, lambda: skipped)
         return carry._replace(watched=after.extended(self.ensemble, states))
+
+    def _probing_plan(self, t: Time, carry: Carry) -> Plan:
+        """Return the plan for a survey, in which a mean field follows the mean chord."""
+        problem, survey = self.plan.problem, carry.watched
+        if problem.sde.mean_field is None:
+            return self.plan
+        # Only the first few paths are surveyed, so their mean move stands for all.
+        moves = carry.states[:, : self.num_probes] - survey.states
+        velocity = moves.mean(axis=1) * reciprocal(carry.elapsed - survey.elapsed)
+        return self.planner(
+            problem.in_probing_field(t, carry.states, self.ensemble, velocity)
+        )
 
     def split(self, action: Action, carry: Carry) -> Carry:
         """Split the paths, and let the survey follow the copies."""
@@ -242,6 +253,10 @@ class SummaryLoop(Loop):
         )
         return summary._replace(
             peak=ensemble.max(deviations),
+            # The bulk descends from few paths, so its place is too noisy to compare grids
+            # by. Only a blow-up still shows.
+            centre=0 * summary.centre,
+            width=1 + 0 * summary.width,
             reach=reach,
             unflipped=unflipped,
             stages=Stages.of(goals, weights, deviations, ensemble),

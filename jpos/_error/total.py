@@ -190,6 +190,9 @@ def _errors(
     if (stages := summary.stages) is not None:
         pooled = Stages(stages.mass.sum(0), stages.heaviest.max(0), stages.parts.sum(0))
         unseen += pooled.unseen(count, size)
+    if problem.inherits_weights and not has_replicas:
+        # Split paths have few ancestors, whose error no resampling of the paths would show.
+        unseen += np.inf
     if problem.sde.jumps:
         unseen += RareJumps(plain, states, problem.num_steps).unseen(problem.num_samples)
     if outline.is_biased:

@@ -9,7 +9,7 @@ a power law.
 
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -18,11 +18,13 @@ from jax import lax
 from jaxtyping import Array, Float, Inexact
 
 from jpos._base.ensemble import Ensemble, each, finite
-from jpos._base.state import State, States, Time
+from jpos._base.state import Layout, State, States, Time
+from jpos._problem.mean_field import Field
+from jpos._run.plan.equation import dynamics_of
 from jpos._run.plan.plan import Plan
 from jpos._trace.switches.switches import Point, as_points, switches_of
 
-from .aftermath import followed
+from .aftermath import Copies, followed
 
 EntriesFunction = Callable[[Time, States], Inexact[Array, "entries samples"]]
 
@@ -55,10 +57,10 @@ def unseen_effects(
 ) -> Float[Array, " entries"] | None:
     """Return each entry's largest change by a flip, times the flip's relative chance.
 
-    The switches are those of the measure, the updates and the drift. A jump of the drift
-    counts as if it had acted since `t0`. A flip in the equation is measured both at once,
-    and after the `num_steps` that the run has taken since `t0`. Without switches the result
-    is `None`.
+    The switches are those of the measure, the updates, the drift and a mean field. A jump
+    of the last two counts as if it had acted since `t0`. A flip in the equation is measured
+    both at once, and after the `num_steps` that the run has taken since `t0`. Without
+    switches the result is `None`.
     """
     equation, effects = plan.equation, []
 
@@ -76,6 +78,9 @@ def unseen_effects(
             moved = flips.state + duration * finite(flips.change)
             copies.append(jnp.stack([flips.state, moved]))
             chances.append(flips.chance)
+    if (of_field := _of_field(plan, t, states, ensemble)) is not None:
+        copies.append(of_field[0])
+        chances.append(of_field[1])
     if copies:
         now, chance = jnp.concatenate(copies, axis=1), jnp.concatenate(chances)
         count = jnp.where(jnp.any(chance > 0), num_steps, 0)
@@ -84,6 +89,38 @@ def unseen_effects(
         before, after = jnp.split(entries(t, jnp.concatenate(both).T).T, 2)
         effects.append(jnp.abs(after - before) * jnp.tile(chance, 2)[:, None])
     return ensemble.max(finite(jnp.concatenate(effects)).T) if effects else None
+
+
+def _of_field(
+    plan: Plan, t: Time, states: States, ensemble: Ensemble
+) -> tuple[Copies, Float[Array, " flipped"]] | None:
+    """Return states before and after a flip in the mean field, and the flips' chances.
+
+    A flip on one of `N` paths changes the field by an `N`-th, but that moves all `N` paths.
+    """
+    problem, size = plan.problem, ensemble.size
+    if (function := cast(Any, problem.sde.mean_field)) is None:
+        return None
+    field = problem.field_of(t, states, ensemble)
+    layout, duration = Layout.of(field, states.dtype), t - problem.t0.astype(t.dtype)
+
+    def flat(t: Time, x: State) -> Array:
+        return layout.flatten(function(t, x))
+
+    def move(x: State, change: Array) -> State:
+        changed = layout.unflatten(layout.flatten(field) + change / size)
+        dynamics = dynamics_of(problem.in_field(Field.constant(changed, t.dtype)))
+        return duration * dynamics.drift(t, x) + duration**0.5 * dynamics.diffusion.probed(
+            t, x
+        )
+
+    if not (flips := _flips(flat, t, states, ensemble, False)):
+        return None
+    changes = jnp.stack([0 * flips.change, flips.change])
+    before, after = jax.vmap(jax.vmap(move), (None, 0))(flips.state, finite(changes))
+    return jnp.stack(
+        [flips.state, flips.state + finite(after - before)]
+    ), size * flips.chance
 
 
 def _flips(

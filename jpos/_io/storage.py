@@ -20,7 +20,7 @@ from jpos._run.outcomes import RESULTS, name_of
 
 from .files import portable, read_archive, write_archive
 
-_FORMAT, _VERSION = "jpos result", 2
+_FORMAT, _VERSION = "jpos result", 3
 _KINDS = {"Solution": Solution, "Estimate": Estimate}
 
 
@@ -37,12 +37,13 @@ def save(path: str | os.PathLike[str], result: Solution | Estimate) -> None:
             "element of a `vmap` with `jax.tree.map(lambda leaf: leaf[i], result)`."
         )
     arrays: dict[str, np.ndarray] = {}
-    # An earlier release refuses a file with weights, which it would misread.
+    # Version 3 adds the weights, so a result without them stays readable as version 2.
+    has_weights = getattr(result, "weights", None) is not None
     apart = ["result", "_settings", "_plan", "_total_error"]
-    apart += ["weights"] * (getattr(result, "weights", None) is None)
+    apart += ["weights"] * (not has_weights)
     header = {
         "format": _FORMAT,
-        "format_version": _VERSION,
+        "format_version": _VERSION if has_weights else 2,
         "kind": type(result).__name__,
         "result": name_of(result.result),
         "settings": result.settings,

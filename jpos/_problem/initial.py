@@ -236,7 +236,9 @@ def resampled(initial: AbstractDistribution, words: Callable[[], Array]) -> Any:
     num_replicas, num_samples = jax.tree.leaves(initial.array)[0].shape[:2]
     places = jnp.divmod(words() % np.uint32(num_replicas * num_samples), num_samples)
     by_path = {name: getattr(initial, name) for name in ("array", "stops", "weights")}
-    return dataclasses.replace(initial, **jax.tree.map(lambda a: a[places][None], by_path))
+    drawn = jax.tree.map(lambda a: a[places][None], by_path)
+    drawn["weights"] = jax.tree.map(lambda a: a / a.mean(), drawn["weights"])
+    return dataclasses.replace(initial, **drawn)
 
 
 def normal_rule(size: int) -> tuple[np.ndarray, np.ndarray]:

@@ -17,6 +17,9 @@ from jpos._base.state import Layout, State, Time
 from jpos._base.xla import Packing
 from jpos._trace.snapshot import Snapshot
 
+# The share of the paths that follow the line of a `ProbingField`.
+_ON_LINE = 0.1
+
 
 class Field(eqx.Module):
     """The mean field during one step, which goes linearly from `first` to `last`.
@@ -51,11 +54,41 @@ class Field(eqx.Module):
         return jax.tree.map(mixed, self.first, self.last)
 
 
+class ProbingField(eqx.Module):
+    """A field that is held at a `value`, but shows how its function changes with the time.
+
+    Searches for pulses and for narrow features use it, since they evaluate the coefficients
+    far more often than an ensemble's mean could be taken. It is the field of an ensemble in
+    which a small share of the paths follows one straight line.
+
+    Attributes:
+        value: The field of the other paths.
+        function: The function whose mean is the field.
+        time: A time at which the line is at `centre`.
+        centre: A state on the line.
+        velocity: The rate at which the line moves, as a clock in the state does.
+    """
+
+    value: PyTree
+    function: Snapshot
+    time: Time
+    centre: State
+    velocity: State
+
+    def __call__(self, t: Time) -> PyTree:
+        on_line = self.function(t, self.centre + (t - self.time) * self.velocity)
+        return jax.tree.map(
+            lambda value, new: (1 - _ON_LINE) * value + _ON_LINE * new.astype(value.dtype),
+            self.value,
+            on_line,
+        )
+
+
 class Coupled(eqx.Module):
     """A drift or a diffusion, with the `field` that it takes as its last argument."""
 
     function: Snapshot
-    field: Field
+    field: Field | ProbingField
 
     @property
     def reads_time(self) -> bool:
@@ -64,7 +97,7 @@ class Coupled(eqx.Module):
     def __call__(self, t: Time, x: State) -> PyTree:
         return self.function(t, x, self.field(t))
 
-    def given(self, field: Field) -> Self:
+    def given(self, field: Field | ProbingField) -> Self:
         return dataclasses.replace(self, field=field)
 
 

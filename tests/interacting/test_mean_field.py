@@ -172,33 +172,64 @@ def test_a_derivative_through_a_step_of_the_field_is_refused():
     sde = coupled(lambda x, field, _: field, 1.0, lambda t, x, args: x > 0)
     with pytest.raises(ValueError, match="With `mean_field`, a derivative"):
         jax.grad(lambda x0: solve(sde, jpos.Point(x0)).mean[0])(0.0)
+    kinked = coupled(lambda x, field, _: jnp.maximum(field - 1, 0) + 1)
+    with pytest.raises(ValueError, match="With `mean_field`, a second derivative"):
+        jax.hessian(lambda x0: solve(kinked, jpos.Point(x0), **PLAIN).mean[0])(0.5)
 
 
-# The exact field is zero, and its sampling noise pushes the second component one way.
-BIASED = jpos.SDE(
-    lambda t, x, args, field: jnp.stack([0, 100 * jnp.abs(field)]),
-    lambda t, x, args, field: jnp.array([1.0, 0.0]),
-    mean_field=lambda t, x, args: jnp.sin(3 * x[0]),
-)
-
-
-def second(t, x, args):
-    return x[1]
+# The exact field is zero. Its sampling noise grows, and moves the whole ensemble.
+UNSTABLE = coupled(lambda x, field, _: 4 * field, 1.0)
+ORIGIN = jpos.Point(0.0)
 
 
 @pytest.mark.parametrize("method", [jpos.Independent(), jpos.Sobol()], ids=repr)
 def test_the_total_error_covers_the_bias_of_a_finite_ensemble(method):
-    sizes = {"num_steps": 20, "num_replicas": 64, "total_error": True}
-    found = solve(BIASED, jpos.Point([0.0, 0.0]), measure=second, method=method, **sizes)
-    assert 5 * found.stderr[0] < found.mean[0] <= found.total_error[0] < 4 * found.mean[0]
+    sizes = {"num_samples": 4096, "num_replicas": 64, "total_error": True}
+    found = solve(UNSTABLE, ORIGIN, measure=square, method=method, **sizes)
+    assert abs(found.mean[0] - 1) <= found.total_error[0] < 0.5
+    assert method == jpos.Sobol() or found.mean[0] - 1 > 4 * found.stderr[0]
 
 
 @pytest.mark.long_running
 @pytest.mark.parametrize("method", [None, jpos.Independent()], ids=repr)
-def test_estimate_grows_its_ensembles_until_the_bias_is_small(method):
-    settings = {"t1": 1.0, "measure": second, "tol": 0.8, "key": KEY, "method": method}
-    found = jpos.estimate(BIASED, jpos.Point([0.0, 0.0]), max_seconds=120, **settings)
-    assert found.result == jpos.RESULTS.successful and abs(found.value) <= found.error
+def test_estimate_bounds_the_bias_that_only_fine_grids_show(method):
+    settings = {"t1": 1.0, "measure": square, "tol": 0.08, "key": KEY, "method": method}
+    found = jpos.estimate(UNSTABLE, ORIGIN, max_seconds=120, **settings)
+    assert found.result == jpos.RESULTS.successful and abs(found.value - 1) <= found.error
+
+
+def test_a_rare_switch_in_the_field_widens_the_error():
+    sde = jpos.SDE(
+        lambda t, x, args, field: jnp.stack([0, field]),
+        lambda t, x, args, field: jnp.array([1.0, 0.0]),
+        mean_field=lambda t, x, args: 1e7 * (x[0] > 5.2),
+    )
+    found = solve(sde, jpos.Point([0.0, 0.0]), total_error=True, **PLAIN)
+    exact = scipy.integrate.quad(
+        lambda t: 5e6 * scipy.special.erfc(5.2 / (2 * t) ** 0.5), 0, 1
+    )
+    assert found.mean[0, 1] == 0 and found.total_error[0, 1] > exact[0]
+
+
+def test_a_short_pulse_that_acts_through_the_field_is_found():
+    def drift(t, x, args, field):
+        return 1e5 * (jnp.abs(t - 0.503) < 1e-6) * (1 - field)
+
+    sde = jpos.SDE(drift, lambda t, x, args, field: 0.0, mean_field=state)
+    assert_close(solve(sde, ORIGIN, **PLAIN).mean[0], 1 - np.exp(-0.2), rtol=0.01)
+
+
+@pytest.mark.long_running
+def test_a_narrow_bump_in_the_field_is_covered_or_resolved():
+    sde = coupled(
+        lambda x, field, _: field,
+        0.1,
+        lambda t, x, args: jnp.exp(-(((t - 0.503) / 2e-4) ** 2)) / 2e-4,
+    )
+    found = solve(sde, ORIGIN, total_error=True, **PLAIN)
+    assert abs(found.mean[0] - np.pi**0.5) <= found.total_error[0]
+    found = jpos.estimate(sde, ORIGIN, t1=1.0, measure=state, tol=0.01, key=KEY)
+    assert abs(found.value - np.pi**0.5) <= found.error <= 0.01
 
 
 @pytest.mark.long_running

@@ -31,15 +31,14 @@ def test_each_path_passes_on_its_weight_in_expectation(floors):
     copies = jax.vmap(lambda u: resampled(weights, np.float32(floors), u))(uniforms)
     assert_close(copies.weights.sum(axis=1), weights.sum(), rtol=1e-6)
     passed = np.bincount(*(np.ravel(leaf) for leaf in copies), minlength=64) / len(uniforms)
-    # The grid of the uniform numbers resolves each cell only to a small share.
-    cell = np.interp(np.arange(64), copies.places[0], copies.weights[0])
-    is_resolved = (weights > max(floors[0], 1e-30) * (np.arange(64) < 32)) & (
-        weights > min(floors[1], 0.5) * (np.arange(64) >= 32)
-    )
+    # The grid of uniform numbers resolves a path to a small share of its longest cell.
+    longest = np.zeros(64)
+    np.maximum.at(longest, *(np.ravel(leaf) for leaf in copies))
+    is_copied = longest > 0
     assert np.all(
-        abs(passed - weights) <= 1e-3 * np.maximum(cell, weights) + 1e-3 * ~is_resolved
+        abs(passed - weights)[is_copied] <= 1e-3 * np.maximum(longest, weights)[is_copied]
     )
-    assert is_resolved.sum() >= 2
+    assert np.all(weights[~is_copied] < 1e-3 * copies.weights.max())
 
 
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
@@ -56,6 +55,11 @@ def test_a_normal_tail_of_1e_minus_12(dtype):
         np.sum(found.weights * (found.samples > 7), 1), found.replica_means[0], rtol=1e-4
     )
     assert "split and merged" in found.plan and "e-12" in repr(found)
+
+
+def test_a_single_path_keeps_its_weight():
+    found = solve(BROWNIAN, ORIGIN, measure=beyond(5), **SPLIT | {"num_samples": 1})
+    assert_close(found.weights, 1)
 
 
 def test_equal_weights_are_none():

@@ -98,10 +98,10 @@ def test_bad_files_get_clear_errors(solution, tmp_path):
         path.write_bytes(content)
         with pytest.raises(ValueError, match="truncated"):
             jpos.load(path)
-    newer = json.dumps(json.loads(str(arrays["header"])) | {"format_version": 3})
+    newer = json.dumps(json.loads(str(arrays["header"])) | {"format_version": 4})
     for content, message in (
         ({"x": np.ones(2)}, "not a jpos result"),
-        (arrays | {"header": newer}, "newer format version 3"),
+        (arrays | {"header": newer}, "newer format version 4"),
         ({"header": arrays["header"]}, "damaged"),
     ):
         np.savez(path, **content)

@@ -40,7 +40,7 @@ class Solution(eqx.Module):
             a file of format version 1 with several replicas.
         samples: The states at `t1`, `(R, N, ...)`.
         weights: The weights of `samples`, `(R, N)`, which sum to one in each replica. They
-            are `None` where they are equal, as with every method but `Splitting`.
+            are `None` where they are equal, as they are unless `Splitting` has made them.
         paths: The states at `ts`, `(T, R, N, ...)`, if `save_paths`; otherwise `None`.
         result: A member of `RESULTS`. If it is `unreliable`, `settings["reason"]` says
             why.

@@ -25,9 +25,15 @@ _NUM_ITERATIONS, _MOST_CHANGE = 8, 0.5
 def outruns_steps(problem: Problem, probes: Probes, dt: Time) -> Flag:
     """Return whether moving the paths changes their drift, through the field, too fast.
 
-    The rate is the spectral radius of that map, by power iteration on finite differences.
+    The rate is tested at all times of the probes, with their final states.
     """
-    t, states = probes.times[-1], probes.last
+    rates = lax.map(lambda t: _rate(problem, probes, t), probes.times)
+    return jnp.any(dt * rates > _MOST_CHANGE)
+
+
+def _rate(problem: Problem, probes: Probes, t: Time) -> Array:
+    """Return the spectral radius of the feedback, by power iteration on differences."""
+    states = probes.last
     size = jnp.mean(jnp.abs(states), axis=0) + jnp.mean(jnp.abs(probes.first), axis=0)
     unit = jnp.finfo(states.dtype).eps ** (1 / 3) * size[None]
 
@@ -45,4 +51,4 @@ def outruns_steps(problem: Problem, probes: Probes, dt: Time) -> Flag:
 
     way = 1 + jax.random.uniform(jax.random.key(2), states.shape, states.dtype)
     rates = lax.scan(iterate, way, length=_NUM_ITERATIONS)[1]
-    return dt * jnp.sqrt(rates[-1]) * jnp.sqrt(rates[-2]) > _MOST_CHANGE
+    return jnp.sqrt(rates[-1]) * jnp.sqrt(rates[-2])

@@ -41,7 +41,7 @@ def is_rare(
     ) ** 2
     of_rare, of_all = (squares * are_beyond.any(axis=0)).mean(axis=1), squares.mean(axis=1)
     is_costly = (2 * of_rare > of_all) & (4 * of_rare > _MANY_PATHS)
-    return bool(np.any(is_costly | (tolerance == 0)) or _MANY_PATHS < for_tail < np.inf)
+    return bool(np.any(is_costly | (tolerance == 0)) or for_tail > _MANY_PATHS)
 
 
 @program

@@ -15,6 +15,8 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from jpos._error.account import missed
+
 from .checks import MAX_STEPS, PilotChecks
 from .design import Design, SamplingJob, separate, telescoped
 from .forecast import RESERVE, Forecast, Round
@@ -246,10 +248,17 @@ class Search:
         """Test once whether a goal is too rare, on the first grids that can be trusted."""
         if self.has_tested_rarity or not self.ladder.may_split:
             return False
-        self.has_tested_rarity, sampler = True, levels.sampler
-        excess = levels.errors.tail / (RESERVE * self.goal.reachable(levels.errors))
-        for_tail = np.max(excess) * self.tallies[levels.design.mean].count * sampler.size
-        _, end = sampler.pilot(levels.top)
+        self.has_tested_rarity, mean = True, levels.design.mean
+        tally, unseen = self.tallies[mean], levels.reading(mean).unseen
+        # What is unseen falls with the number of paths. A heavy tail may be a large loss
+        # that one path has met, and the other ensembles have not.
+        of_one_path = np.where(
+            np.isinf(unseen),
+            missed(tally.unflipped, 1),
+            unseen * tally.count * mean.sampler.size,
+        )
+        for_tail = np.max(of_one_path / (RESERVE * self.goal.reachable(levels.errors)))
+        _, end = mean.sampler.pilot(levels.top)
         return is_rare(self.ladder.problem, end.states, self.goal, for_tail)
 
     def _for_tail(self, levels: Levels) -> Round | None:
@@ -366,6 +375,8 @@ class Search:
             return self.differences.get(level, first)
 
         base, top = max(base, self.lowest), max(top, self.lowest + 2)
+        # A mean field biases the differences too, and only the mean's bias is measured.
+        base = top if self.ladder.outline.is_biased else base
         return telescoped(sampler, base, top, difference)
 
     def _like(self, design: Design, sampler: Sampler, top: int) -> Design:

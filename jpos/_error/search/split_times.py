@@ -21,7 +21,7 @@ from jaxtyping import Array, Float
 from numpy.polynomial import chebyshev
 
 from jpos._base.programs import program
-from jpos._base.state import Layout, State, Time
+from jpos._base.state import State, Time
 from jpos._run.plan.equation import dynamics_of
 from jpos._run.plan.events import events_of
 from jpos._run.setup.problem import Problem
@@ -146,18 +146,14 @@ class _Scan:
 
 
 def _coefficients(problem: Problem) -> Callable[[Time, State], Array]:
-    """Return a function that lists the coefficients, the events and any mean field."""
+    """Return a function that lists the drift, the diffusion and the events' signals."""
     dynamics = dynamics_of(problem)
     events = events_of(problem, dynamics)
 
     def at(t: Time, x: State) -> Array:
         by_noise = dynamics.diffusion.probed(t, x)
         of_events = [events.signals(t, x)] if events else []
-        field = problem.sde.mean_field and problem.field_values(t, x[:, None])
-        of_field = (
-            [Layout.of(field, x.dtype).flatten(field)] if problem.sde.mean_field else []
-        )
-        return jnp.concatenate([dynamics.drift(t, x), by_noise, *of_events, *of_field])
+        return jnp.concatenate([dynamics.drift(t, x), by_noise, *of_events])
 
     return at
 
@@ -165,7 +161,7 @@ def _coefficients(problem: Problem) -> Callable[[Time, State], Array]:
 @program
 def _mix(problem: Problem, states: Any, times: Any, weights: Any) -> tuple[Array, Array]:
     """Return the weighted sums of the coefficients at `times`, and the peak of each."""
-    at = _coefficients(problem.in_field_of(problem.t1, states.T))
+    at = _coefficients(problem.in_probing_field(problem.t1, states.T))
 
     def batch(largest: Array, times: Array) -> tuple[Array, Array]:
         values = jax.vmap(jax.vmap(at, (None, 0)), (0, None))(times, states)

@@ -30,6 +30,8 @@ def warn_of_ignored_options(problem: Problem) -> None:
     With events, ranks take the place of the method's dense constraints.
     """
     method = problem.method
+    if problem.inherits_weights and method.has_constraints and problem.observables:
+        checks.warn("Weighted paths take no constraints, so `observables` is ignored.")
     if not (problem.has_outcomes and method.has_constraints):
         return
     instead = (

@@ -75,8 +75,8 @@ _FIELD_WITH_STEPS = (
     "sigmoid, or take a difference of two solves."
 )
 _FIELD_WITH_KINKS = (
-    "`mean_field` has a kink, whose curvature a second derivative would miss. Smooth it, "
-    "or take a difference of two first derivatives."
+    "With `mean_field`, a second derivative would miss the curvature at a kink of that "
+    "function or of the equation. Smooth it, or take a difference of two first derivatives."
 )
 
 
@@ -125,9 +125,12 @@ def with_refusals(problem: Problem) -> Problem:
         return problem
     equation = equation_of(problem)
     field = trace(problem.sde.mean_field, *problem.layout.example())
-    if any(has_steps(f.closed.eqns) for f in (field, *equation.traces, *equation.updates)):
+    eqns = [
+        eqn for f in (field, *equation.traces, *equation.updates) for eqn in f.closed.eqns
+    ]
+    if has_steps(eqns):
         arrays = refusing_derivatives(_FIELD_WITH_STEPS, arrays)
-    elif has_kinks(field.closed.eqns):
+    elif has_kinks(eqns):
         arrays = jax.tree.map(
             functools.partial(first_order_only, _FIELD_WITH_KINKS), arrays
         )

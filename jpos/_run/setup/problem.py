@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from typing import Any, Self
+from typing import Any, Self, cast
 
 import equinox as eqx
 import jax
@@ -15,13 +15,14 @@ from jpos._base.ensemble import Ensemble, each
 from jpos._base.host import namespace
 from jpos._base.state import Layout, State, StateFunction, States, Time, as_arrays
 from jpos._problem.initial import AbstractDistribution, ContinuedEnsembles, Samples
-from jpos._problem.mean_field import Field, packing_of
+from jpos._problem.mean_field import Field, ProbingField, packing_of
 from jpos._problem.sde import SDE
 from jpos._problem.timeline import Graded, Timeline
 from jpos._problem.updates import schedule_of
 from jpos._sampling.methods import AbstractMethod, Combined, Independent
 from jpos._step.schemes.base import AbstractScheme
 from jpos._trace.snapshot import Snapshot
+from jpos._trace.trace import trace
 
 # The number of states from each end of a run at which the user's functions are tested.
 NUM_PROBES = 32
@@ -104,10 +105,17 @@ class Problem(eqx.Module):
     def field_values(self, t: Time, states: States) -> PyTree:
         """Return the function of the mean field on each path."""
         function: Any = self.sde.mean_field
-        values = each(functools.partial(function, t))(states)
-        return packing_of(function, self.layout).cast(values)
+        traced = trace(function, *self.layout.example()).function
+        return packing_of(function, self.layout).cast(
+            each(functools.partial(traced, t))(states)
+        )
 
-    def in_field(self, field: Field) -> Self:
+    def field_of(self, t: Time, states: States, ensemble: Ensemble | None = None) -> PyTree:
+        """Return the mean field of these `states`, which are an `ensemble` of their own."""
+        values = self.field_values(t.astype(self.layout.dtype), states)
+        return jax.tree.map((ensemble or Ensemble(states.shape[1])).mean, values)
+
+    def in_field(self, field: Field | ProbingField) -> Self:
         """Return the problem whose drift and diffusion see this mean `field`."""
         parts: Any = self.sde.drift, self.sde.diffusion
         given = tuple(part.given(field) for part in parts)
@@ -119,9 +127,19 @@ class Problem(eqx.Module):
         """Return the problem with any mean field held at that of these `states`."""
         if self.sde.mean_field is None:
             return self
-        mean, dtype = (ensemble or Ensemble(states.shape[1])).mean, self.layout.dtype
-        field = jax.tree.map(mean, self.field_values(t.astype(dtype), states))
-        return self.in_field(Field.constant(field, dtype))
+        field = self.field_of(t, states, ensemble)
+        return self.in_field(Field.constant(field, self.layout.dtype))
+
+    def in_probing_field(
+        self, t: Time, states: States, ensemble: Ensemble | None = None, velocity: Any = 0
+    ) -> Self:
+        """Return the problem in the `ProbingField` of these `states`, if it has a field."""
+        if (function := self.sde.mean_field) is None:
+            return self
+        ensemble, t = ensemble or Ensemble(states.shape[1]), t.astype(states.dtype)
+        line = t, ensemble.mean(states), velocity
+        value = self.field_of(t, states, ensemble)
+        return self.in_field(ProbingField(value, cast(Snapshot, function), *line))
 
     def with_breakpoints(self, times: Any) -> Self:
         sde = eqx.tree_at(
@@ -176,9 +194,12 @@ class Problem(eqx.Module):
     @property
     def is_weighted(self) -> bool:
         """Whether the paths are split, or continue a run in which they were."""
+        return self.method.splits_paths or self.inherits_weights
+
+    @property
+    def inherits_weights(self) -> bool:
         initial = self.initial
-        inherits = isinstance(initial, ContinuedEnsembles) and initial.weights is not None
-        return self.method.splits_paths or inherits
+        return isinstance(initial, ContinuedEnsembles) and initial.weights is not None
 
     @property
     def has_outcomes(self) -> bool:

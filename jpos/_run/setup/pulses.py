@@ -41,7 +41,8 @@ def with_pulses(problem: Problem) -> Problem:
 
     Inside of a trace, too many pulses give a NaN, which makes the times invalid.
     """
-    if not any(function.reads_time for function in _functions(problem)):
+    functions = [*_functions(problem), *filter(None, [problem.sde.mean_field])]
+    if not any(function.reads_time for function in functions):
         return problem
     arrays, rest = eqx.partition(problem, eqx.is_inexact_array)
     is_traced = is_tracing(problem)
@@ -70,8 +71,7 @@ def _functions(problem: Problem) -> list[Any]:
     walls = [
         wall.distance for wall in sde._boundaries if isinstance(wall, Absorbing | Resetting)
     ]
-    others = [jumps.rate for jumps in sde.jumps] + [sde.mean_field] * bool(sde.mean_field)
-    return [sde.drift, sde.diffusion, *walls, *others]
+    return [sde.drift, sde.diffusion, *walls, *(jumps.rate for jumps in sde.jumps)]
 
 
 @program
@@ -82,6 +82,9 @@ def _pulses(problem: Problem) -> Float[Array, "cells 3"] | None:
     has a breakpoint nearby is left out.
     """
     layout, start = problem.layout, problem.sampled_start(jax.random.key(0))
+    # The start alone might be a state on which the pulse does not act.
+    states = jnp.stack([start, 1.1 * start + 0.37])
+    problem = problem.in_probing_field(problem.t0, states.T)
 
     def values(t: Time, x: State) -> Array:
         leaves = jax.tree.leaves([function(t, x) for function in _functions(problem)])
@@ -108,8 +111,6 @@ def _pulses(problem: Problem) -> Float[Array, "cells 3"] | None:
     is_pulse = (
         is_short & (jnp.abs(middle - middles) <= width / 4) & (last > t0) & (first < t1)
     )
-    # The start alone might be a state on which the pulse does not act.
-    states = jnp.stack([start, 1.1 * start + 0.37])
     is_pulse &= _stands_out(
         lambda t: jax.vmap(values, (None, 0))(t, states).ravel(), first, last, margin
     )

@@ -37,6 +37,8 @@ def resampled(weights: PerPath, floors: Float[Array, "2"], uniforms: PerPath) ->
     are to be resolved. A floor of one half gives equal cells.
     """
     size, floors = len(weights), jnp.clip(floors, _LEAST_FLOOR, 0.5)
+    if size == 1:
+        return Copies(jnp.zeros(1, int), weights)
     from_first, from_last = jnp.cumsum(weights), jnp.cumsum(weights[::-1])[::-1]
     total, depths = from_first[-1], 1 + jnp.log(0.5 / floors)
     count = jnp.clip(jnp.round(size * depths[0] / depths.sum()), 1, size - 1)
