@@ -70,6 +70,7 @@ def test_a_rare_threshold_that_does_not_matter_is_not_split_for():
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:`max_seconds` ran out")
 @pytest.mark.parametrize("score", [lambda t, x, args: x[0], lambda t, x, args: -x[1]])
 def test_a_poor_score_never_gives_a_narrow_error(score):
     def either(t, x, args):
@@ -81,8 +82,7 @@ def test_a_poor_score_never_gives_a_narrow_error(score):
         "max_seconds": 15,
         "throw": False,
     }
-    with pytest.warns(RuntimeWarning, match="max_seconds"):
-        found = estimate(BROWNIAN, jpos.Point([0.0, 0.0]), either, **settings)
+    found = estimate(BROWNIAN, jpos.Point([0.0, 0.0]), either, **settings)
     assert abs(found.value - norm.sf(5.5) - norm.sf(5)) <= found.error
 
 

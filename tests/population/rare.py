@@ -77,7 +77,7 @@ def coupled(rng, chance):
 
 
 def inertial(rng, chance):
-    """The position has no noise, so the default score lags behind."""
+    """The position has no noise, so a good score has to look ahead."""
     matrix = np.array([[0, 1], [-decades(rng, 0.3, 10), -decades(rng, 0.3, 10)]])
     return _linear(matrix, np.array([0.0, 1.0]), np.zeros(2), chance)
 

@@ -1,10 +1,14 @@
 """The splitter of a problem whose method is `Splitting`."""
 
+from collections.abc import Callable
+
 import jax
+import jax.numpy as jnp
+from jax import lax
 
 from jpos._base import checks
-from jpos._base.ensemble import Ensemble
-from jpos._base.state import State, Time
+from jpos._base.ensemble import Ensemble, matmul
+from jpos._base.state import State, States, Time
 from jpos._base.types import Scalar
 from jpos._sampling.methods import Splitting
 from jpos._sampling.splitting.splitter import Splitter
@@ -12,6 +16,9 @@ from jpos._step.events.events import Events
 from jpos._trace.trace import trace
 
 from .facts import Facts
+
+# The most coordinates of a forecast, and the squarings that give the matrix of its flow.
+_MAX_FORECAST, _NUM_SQUARINGS = 64, 16
 
 
 def splitter_for(facts: Facts, events: Events | None) -> Splitter | None:
@@ -27,7 +34,7 @@ def splitter_for(facts: Facts, events: Events | None) -> Splitter | None:
 
         traced = trace(score, *layout.example())
         return Splitter(traced.function, facts.measure.function, problem.t1, events)
-    splitter = Splitter(None, facts.measure.function, problem.t1, events)
+    splitter = Splitter(None, facts.measure.function, problem.t1, events, _forecast(facts))
     goals = jax.eval_shape(
         lambda t, x: splitter.goals(t, x[:, None], Ensemble(1)), *layout.example()
     )
@@ -38,3 +45,28 @@ def splitter_for(facts: Facts, events: Events | None) -> Splitter | None:
             "high where paths are rare, as in `Splitting(lambda t, x, args: x)`."
         )
     return splitter
+
+
+def _forecast(facts: Facts) -> Callable[[Time, States], States] | None:
+    """Return the map from present states to expected final ones, if that is simple.
+
+    It is for a linear drift with constant coefficients, and a measure that is taken once. A
+    path with a high velocity then ranks above one that is only a little ahead of it. In one
+    dimension a forecast would not change the order.
+    """
+    problem, equation, size = facts.problem, facts.equation, facts.layout.size
+    is_linear = equation.drift.degree <= 1 and not equation.drift.uses_time
+    is_free = not (problem.sde.boundary or problem.sde.updates or problem.has_stopped_paths)
+    if not (is_linear and is_free and len(problem.ts) == 1 and 1 < size <= _MAX_FORECAST):
+        return None
+
+    def forecast(t: Time, states: States) -> States:
+        drift, zero = equation.dynamics.whole_drift, jnp.zeros_like(states[:, 0])
+        matrix, constant = jax.jacfwd(drift, 1)(t, zero), drift(t, zero)
+        step = jnp.maximum(problem.ts[0].astype(t.dtype) - t, 0) / 2**_NUM_SQUARINGS
+        change = jnp.pad(step * jnp.column_stack([matrix, constant]), ((0, 1), (0, 0)))
+        # The flow is `1 + change`, which is squared without losing the digits of `change`.
+        change = lax.fori_loop(0, _NUM_SQUARINGS, lambda _, a: 2 * a + matmul(a, a), change)
+        return states + matmul(change[:-1, :-1], states) + change[:-1, -1:]
+
+    return forecast if facts.has_derivative(jax.jacfwd) else None

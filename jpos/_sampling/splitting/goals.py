@@ -57,14 +57,23 @@ class Goals(NamedTuple):
         t: Time,
         states: States,
         ensemble: Ensemble,
+        forecasts: States | None = None,
     ) -> Self:
         """Find the walls of `domain` and the switches of `measure` at the time `t`.
 
-        The means of `ensemble` must have the weights of the paths.
+        The means of `ensemble` must have the weights of the paths. With `forecasts` of the
+        final states, the gaps are theirs, but with the centre and the spread of the present
+        gaps. The forecasts then change the order of the paths, and not how deep they go.
         """
-        gaps, are_above = materialised(
-            each(_sides(domain, measure, t, states[:, 0]))(states)
-        )
+        sides = each(_sides(domain, measure, t, states[:, 0]))
+        gaps, are_above = materialised(sides(states))
+        if forecasts is not None:
+            later = materialised(finite(sides(forecasts)[0]))
+            now, then = (
+                LocationScale.of(lax.stop_gradient(a), ensemble) for a in (gaps, later)
+            )
+            gaps = now.centre[:, None] + now.spread[:, None] * then.standardised(later)
+            are_above = gaps > 0
         are_beyond = (
             are_above != (ensemble.mean(are_above.astype(gaps.dtype)) > 0.5)[:, None]
         )

@@ -3,7 +3,7 @@
 import functools
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -14,7 +14,7 @@ from jpos._base.ensemble import Ensemble, each
 from jpos._base.random.ranks import ranked, scattered
 from jpos._base.random.strata import Draws, placed
 from jpos._base.random.streams import Stream, substream, to_uniform, words
-from jpos._base.state import StateFunction, States, Time
+from jpos._base.state import State, StateFunction, States, Time
 from jpos._step.events.events import Events
 from jpos._step.events.history import History
 from jpos._trace.interpreter import can_trace
@@ -51,12 +51,14 @@ class Splitter:
         measure: The measure, whose switches at `t1` are goals.
         t1: The end of the run.
         events: The walls, which are goals too, and the jumps.
+        forecast: Maps the time and the states to their expected states at `t1`, if known.
     """
 
     score: StateFunction | None
     measure: StateFunction
     t1: Time
     events: Events
+    forecast: Callable[[Time, States], States] | None = None
 
     @staticmethod
     def ranked(history: History, ensemble: Ensemble) -> History:
@@ -109,10 +111,15 @@ class Splitter:
 
     def goals(self, t: Time, states: States, weighted: Ensemble) -> Goals:
         """Return the goals of the default score: walls at `t`, and the final measure."""
-        final = self.t1.astype(t.dtype)
-        return Goals.of(
-            self.events.domain, lambda _, x: self.measure(final, x), t, states, weighted
+        final, forecasts = (
+            self.t1.astype(t.dtype),
+            self.forecast and self.forecast(t, states),
         )
+
+        def measure(_: Time, x: State) -> Any:
+            return self.measure(final, x)
+
+        return Goals.of(self.events.domain, measure, t, states, weighted, forecasts)
 
 
 def _with_slopes(
