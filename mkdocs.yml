@@ -8,6 +8,8 @@ nav:
   - stiff.md
   - events.md
   - support.md
+  - rare_events.md
+  - mean_fields.md
   - method.md
   - accuracy.md
   - steady.md

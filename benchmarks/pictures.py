@@ -1,6 +1,7 @@
-"""The tutorial's pictures, drawn by the code on that page."""
+"""The pictures of the teaching pages, drawn by the code on those pages."""
 
 import re
+import sys
 
 import matplotlib.pyplot as plt
 
@@ -8,10 +9,12 @@ from .figures import IMAGES
 
 
 def main() -> None:
-    page = (IMAGES.parent / "tutorial.md").read_text("utf-8")
-    exec("".join(re.findall(r"```python\n(.*?)```", page, re.S)), {})
-    for number in plt.get_fignums():
-        plt.figure(number).savefig(IMAGES / f"tutorial_{number}.png", dpi=90)
+    for name in sys.argv[1:] or ("tutorial", "rare_events", "mean_fields"):
+        page = (IMAGES.parent / f"{name}.md").read_text("utf-8")
+        exec("".join(re.findall(r"```python\n(.*?)```", page, re.S)), {})
+        for number in plt.get_fignums():
+            plt.figure(number).savefig(IMAGES / f"{name}_{number}.png", dpi=90)
+        plt.close("all")
 
 
 if __name__ == "__main__":

@@ -89,3 +89,35 @@ def test_a_resumed_run_makes_each_update_once(folder, interrupt_after, capsys):
     (folder / "level.txt").write_text("1")
     assert run(folder, "--resume") == 0
     assert float(rows_of(folder)[-1]["value"]) == 33 % 10
+
+
+INTERACTING = """\
+import jpos
+rare = jpos.models.Model(
+    jpos.SDE(lambda t, x, args: 0.0, lambda t, x, args: 1.0),
+    jpos.Point(0.0),
+    lambda t, x, args: x > 4,
+)
+coupled = jpos.models.Model(
+    jpos.SDE(lambda t, x, a, m: m, lambda t, x, a, m: 0.1, mean_field=lambda t, x, a: x),
+    jpos.Point(1.0),
+)
+"""
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("name", "method", "exact", "rtol"),
+    [("rare", "splitting", 3.167e-5, 0.2), ("coupled", "independent", 1.05**20, 0.01)],
+)
+def test_interacting_paths_resume(name, method, exact, rtol, folder, interrupt_after):
+    (folder / "mine.py").write_text(INTERACTING)
+    config = OWN.replace(":model", f":{name}").replace("independent", method)
+    write(folder, config.replace("= 8", "= 2048").replace("= 4", "= 20"))
+    interrupt_after(7)
+    assert run(folder) == 130
+    assert run(folder, "--resume") == 0
+    resumed = rows_of(folder)
+    assert_close(float(resumed[-1]["value"]), exact, rtol=rtol)
+    assert run(folder, "--overwrite") == 0
+    assert rows_of(folder) == resumed

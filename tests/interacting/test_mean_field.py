@@ -67,6 +67,13 @@ def test_kuramotos_oscillators_with_each_method(method, error):
     assert ("functions of the mean field" in found.plan) == method.has_constraints
 
 
+@pytest.mark.slow
+def test_the_constraints_follow_phases_that_have_slipped():
+    sizes = {"t1": 6.0, "num_steps": 200, "num_replicas": 4}
+    found = solve(OSCILLATORS, jpos.Uniform(-6 * np.pi, 6 * np.pi), measure=cosine, **sizes)
+    assert np.all(abs(found.replica_means) < 1e-3)
+
+
 @pytest.mark.parametrize(
     ("scheme", "options", "rate"),
     [

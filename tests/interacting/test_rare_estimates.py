@@ -1,5 +1,6 @@
 """`estimate` on rare events, for which it has to turn to splitting by itself."""
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -61,6 +62,26 @@ def test_jumps_show_their_rarity_only_in_the_first_round():
     sde = jpos.SDE(lambda t, x, args: 0.0, lambda t, x, args: 0.0, jumps=jumps)
     found = estimate(sde, ORIGIN, lambda t, x, args: x > 14.5, rtol=0.1)
     assert_split(found, scipy.stats.poisson.sf(14, 3))
+
+
+@pytest.mark.slow
+def test_an_event_that_is_rare_only_at_an_early_time():
+    ts = np.array([0.15, 1.0])
+    found = estimate(BROWNIAN, ORIGIN, lambda t, x, args: x > 2, ts=ts, rtol=0.05)
+    assert_split(found, norm.sf(2 / np.sqrt(ts)))
+
+
+@pytest.mark.slow
+def test_a_position_that_lags_behind_its_velocity():
+    sde = jpos.SDE(
+        lambda t, x, args: jnp.stack([x[1], 0]), lambda t, x, args: jnp.array([0, 1.0])
+    )
+    mesh, start = (
+        jax.sharding.Mesh(jax.devices()[:2], ("ensembles",)),
+        jpos.Point([0.0, 0.0]),
+    )
+    found = estimate(sde, start, lambda t, x, args: x[0] > 6 / 3**0.5, rtol=0.05, mesh=mesh)
+    assert_split(found, norm.sf(6))
 
 
 def test_a_rare_threshold_that_does_not_matter_is_not_split_for():

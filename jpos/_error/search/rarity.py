@@ -8,17 +8,36 @@ from jaxtyping import Array, Bool, Float, Inexact
 from jpos._base.ensemble import Ensemble
 from jpos._base.programs import program
 from jpos._base.state import States
+from jpos._error.account import missed
 from jpos._error.runs import entries_of
 from jpos._run.plan.plan import Plan
 from jpos._run.setup.problem import Problem
 from jpos._sampling.splitting.goals import Goals
 
+from .forecast import RESERVE
 from .goal import Goal
+from .levels import Levels
 
 # A goal is rare if at most this share of the paths lies beyond it.
 _RARE = 1 / 300
 # Splitting repays its compilation if it replaces this many plain paths.
 _MANY_PATHS = 1e6
+
+
+def needs_splitting(levels: Levels, goal: Goal) -> bool:
+    """Return whether a round on grids that can be trusted calls for splitting."""
+    job = levels.design.mean
+    tally, unseen = levels.tallies[job], levels.reading(job).unseen
+    # What is unseen falls with the number of paths. A heavy tail may be a large loss that
+    # one path has met, and the other ensembles have not.
+    of_one_path = unseen * tally.count * job.sampler.size
+    of_one_path = np.where(np.isinf(unseen), missed(tally.unflipped, 1), of_one_path)
+    for_tail = of_one_path / (RESERVE * goal.reachable(levels.errors))
+    # The final states cannot show an event that is rare only at an earlier save time.
+    if np.any(((for_tail > _MANY_PATHS) & (tally.rare > tally.count / 2))[:-1]):
+        return True
+    _, end = job.sampler.pilot(levels.top)
+    return is_rare(job.sampler.problem, end.states, goal, np.max(for_tail))
 
 
 def is_rare(

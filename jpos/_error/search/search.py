@@ -15,15 +15,13 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from jpos._error.account import missed
-
 from .checks import MAX_STEPS, PilotChecks
 from .design import Design, SamplingJob, separate, telescoped
 from .forecast import RESERVE, Forecast, Round
 from .goal import Deadline, Goal
 from .ladder import POS_COMPILATION, Ladder
 from .levels import Levels
-from .rarity import is_rare
+from .rarity import needs_splitting
 from .sampler import COMPILATION, FEWEST_GROUPS, Sampler, Term, TermKind
 from .schedule import Schedule
 from .tally import Tally
@@ -248,18 +246,8 @@ class Search:
         """Test once whether a goal is too rare, on the first grids that can be trusted."""
         if self.has_tested_rarity or not self.ladder.may_split:
             return False
-        self.has_tested_rarity, mean = True, levels.design.mean
-        tally, unseen = self.tallies[mean], levels.reading(mean).unseen
-        # What is unseen falls with the number of paths. A heavy tail may be a large loss
-        # that one path has met, and the other ensembles have not.
-        of_one_path = np.where(
-            np.isinf(unseen),
-            missed(tally.unflipped, 1),
-            unseen * tally.count * mean.sampler.size,
-        )
-        for_tail = np.max(of_one_path / (RESERVE * self.goal.reachable(levels.errors)))
-        _, end = mean.sampler.pilot(levels.top)
-        return is_rare(self.ladder.problem, end.states, self.goal, for_tail)
+        self.has_tested_rarity = True
+        return needs_splitting(levels, self.goal)
 
     def _for_tail(self, levels: Levels) -> Round | None:
         """Return a round that doubles each term whose mean is carried by a few paths.
