@@ -26,9 +26,11 @@ from tests import population
 from . import events, fields, trusted
 from .common import Workload, keys, machine, square, table, timed
 from .contest import solver
+from .field_cases import FIELDS
 from .gradients import gradient
 from .greeks import GREEKS
 from .losses import LOSSES
+from .rare_cases import RARE
 from .switches_off import MECHANISMS
 from .workloads import CASES
 
@@ -136,6 +138,18 @@ WORKLOADS: dict[str, Callable[[], Workload]] = {
     "named, 50 noises": _of(
         lambda x: -(x**3), jnp.ones_like, np.zeros(50), lambda x: x @ x, None, 1024
     ),
+    "R4": lambda: Workload(RARE["R4"].model, 1.0, None, 100, 2048),
+    "split, with inertia": _of(
+        lambda x: jnp.stack([x[1], 0]),
+        lambda x: jnp.array([0, 1.0]),
+        np.zeros(2),
+        lambda x: x[0] > 3,
+        None,
+        2048,
+    ),
+    "K1, long": lambda: FIELDS["K1"]._replace(
+        t1=40.0, num_steps=200, value=None, num_samples=1024
+    ),
     "barrier": lambda: events.workload_of(models.barrier_call(), 1.0, 50),
     "merton": lambda: events.workload_of(models.merton(), 1.0, 25),
 }
@@ -169,6 +183,7 @@ def of_workload(name: str) -> Score:
     """Without a known value, the error is the spread, which leaves out any bias."""
     name, is_plain, _ = name.partition(", plain")
     workload, method = WORKLOADS[name](), jpos.Independent() if is_plain else None
+    method = jpos.Splitting() if name.startswith(("R4", "split")) else method
     function = solver(workload, method=method, observables=_OBSERVABLES.get(name))
     values, *seconds = sampled(function)
     return Score(_error(values, workload.value), *seconds)
@@ -189,7 +204,7 @@ def of_greek(name: str) -> Score:
 
 def of_estimate(name: str) -> Score:
     """The error is given, so only the seconds count, compilation included."""
-    tol = trusted.plain(name, 1e-4 if name == "M6" else 1e-3, seed=0)["tol"]
+    tol = trusted.plain(name, 1e-4 if name == "M6" else 1e-3)["tol"]
     seconds = trusted.ours(name, tol, seed=0)["seconds"]
     return Score(np.ones(1), seconds, seconds)
 

@@ -40,6 +40,10 @@ def then(change: Callable[[Any], Any]) -> Patch:
     return lambda usual: lambda *args, **keywords: change(usual(*args, **keywords))
 
 
+def _unreflected(draw: Any) -> Any:
+    return lambda source, step, slopes: draw(source, step, 0 * slopes)
+
+
 def off(name: str, patch: Patch, *workloads: str) -> Mechanism:
     return Mechanism({name: patch}, workloads)
 
@@ -144,6 +148,15 @@ MECHANISMS = {
     ),
     "scaled rows": off(EQUATION + "factor_diffusion", returning(None), "M6"),
     "local diffusion": off(EQUATION + "is_local", returning(False), "M7"),
+    # Paths that interact.
+    "noise along the score": off("_run.plan.plan.AlongScore.draw", _unreflected, "R4"),
+    "forecasts": off(
+        "_run.plan.splitting._forecast", returning(None), "split, with inertia"
+    ),
+    "functions of the field": off(
+        "_run.plan.observables.field_blocks", returning([]), "K1, long"
+    ),
+    "products of the field": off("_run.plan.observables._FIELD_POWERS", to(1), "K1, long"),
     # The search of `estimate`.
     "rotated noise": off(
         "_error.search.points.rotated", to(lambda blocks, _: blocks), "estimate M6"

@@ -123,7 +123,9 @@ def distribution(solution: Solution, ax: "Axes | None" = None) -> "Axes":
     coordinates = text.real_entries(solution.samples, leading=2, default="x")
     (name, first), *others = coordinates
     is_weighted = solution.weights is not None
-    weights = np.ravel(solution.weights) if is_weighted else np.ones(first.size)
+    weights = (
+        np.ones(first.size) if solution.weights is None else np.ravel(solution.weights)
+    )
     if others:
         cells: Any = {"gridsize": 50, "cmap": "Blues", "reduce_C_function": np.sum}
         bins = "log" if is_weighted else None

@@ -21,11 +21,11 @@ from jpos._base.host import is_tracing
 from jpos._base.promotion import standard_promotion
 from jpos._base.state import UserFunction
 from jpos._error.search.checks import steps_for_walls
+from jpos._error.search.context import Context
 from jpos._error.search.goal import Deadline, Goal, OutOfTime
 from jpos._error.search.ladder import FIRST_SAMPLES, Ladder, compiled_for
 from jpos._error.search.pilot import piloted
 from jpos._error.search.reasons import without_value
-from jpos._error.search.sampler import Context
 from jpos._error.search.search import Search
 from jpos._error.steady.driver import check_autonomous, steady_searches
 from jpos._error.steady.mixing import NoSteadyState

@@ -28,6 +28,7 @@ from jpos._run.loop.loop import Loop
 from jpos._run.loop.task import AbstractTask, Inputs, Resumed
 from jpos._run.plan.plan import Plan
 from jpos._run.plan.targets import with_choices
+from jpos._run.setup.fields import in_probing_field
 from jpos._run.setup.problem import Problem
 from jpos._sampling.dense.generator_rule import Choices
 from jpos._sampling.splitting.goals import Goals
@@ -226,7 +227,7 @@ class SummaryLoop(Loop):
         moves = carry.states[:, : self.num_probes] - survey.states
         velocity = moves.mean(axis=1) * reciprocal(carry.elapsed - survey.elapsed)
         return self.planner(
-            problem.in_probing_field(t, carry.states, self.ensemble, velocity)
+            in_probing_field(problem, t, carry.states, self.ensemble, velocity)
         )
 
     def split(self, action: Action, carry: Carry) -> Carry:

@@ -9,7 +9,7 @@ a power law.
 
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple, cast
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -22,6 +22,7 @@ from jpos._base.state import Layout, State, States, Time
 from jpos._problem.mean_field import Field
 from jpos._run.plan.equation import dynamics_of
 from jpos._run.plan.plan import Plan
+from jpos._run.setup.fields import field_of, in_field, traced_field
 from jpos._trace.switches.switches import Point, as_points, switches_of
 
 from .aftermath import Copies, followed
@@ -99,9 +100,10 @@ def _of_field(
     A flip on one of `N` paths changes the field by an `N`-th, but that moves all `N` paths.
     """
     problem, size = plan.problem, ensemble.size
-    if (function := cast(Any, problem.sde.mean_field)) is None:
+    if problem.sde.mean_field is None:
         return None
-    field = problem.field_of(t, states, ensemble)
+    function = traced_field(problem).function
+    field = field_of(problem, t, states, ensemble)
     layout, duration = Layout.of(field, states.dtype), t - problem.t0.astype(t.dtype)
 
     def flat(t: Time, x: State) -> Array:
@@ -109,7 +111,7 @@ def _of_field(
 
     def move(x: State, change: Array) -> State:
         changed = layout.unflatten(layout.flatten(field) + change / size)
-        dynamics = dynamics_of(problem.in_field(Field.constant(changed, t.dtype)))
+        dynamics = dynamics_of(in_field(problem, Field.constant(changed, t.dtype)))
         return duration * dynamics.drift(t, x) + duration**0.5 * dynamics.diffusion.probed(
             t, x
         )

@@ -185,7 +185,7 @@ def _repaired(eqn: Any, inputs: Sequence[_Node]) -> Sequence[Any]:
                 )
             ]
         case "sin" | "cos" as name if inputs[0].varies:
-            return [wave(*values, int(name == "cos"))]
+            return [wave(values[0], int(name == "cos"))]
         case _:
             return bind(eqn, values)
 

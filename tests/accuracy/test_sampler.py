@@ -8,10 +8,11 @@ import pytest
 from helpers import BROWNIAN, KEY, assert_close
 
 import jpos
+from jpos._error.search.context import Context
 from jpos._error.search.goal import Deadline
 from jpos._error.search.ladder import Ladder
-from jpos._error.search.sampler import Context, Term, TermKind
 from jpos._error.search.schedule import Schedule
+from jpos._error.search.terms import Term, TermKind
 from jpos._run.loop.monitor import Monitor
 from jpos._run.plan.outline import outline_of
 from jpos._run.setup.arguments import make_problem

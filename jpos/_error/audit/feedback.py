@@ -14,6 +14,7 @@ from jpos._base.scaling import length, reciprocal
 from jpos._base.state import Time
 from jpos._base.types import Flag
 from jpos._run.plan.equation import dynamics_of
+from jpos._run.setup.fields import in_field_of
 from jpos._run.setup.problem import Problem
 
 from .probes import Probes, ProbeStates
@@ -38,7 +39,7 @@ def _rate(problem: Problem, probes: Probes, t: Time) -> Array:
     unit = jnp.finfo(states.dtype).eps ** (1 / 3) * size[None]
 
     def drifts(sources: ProbeStates) -> ProbeStates:
-        drift = dynamics_of(problem.in_field_of(t, sources.T)).drift
+        drift = dynamics_of(in_field_of(problem, t, sources.T)).drift
         return jax.vmap(drift, (None, 0))(t, states)
 
     def iterate(way: ProbeStates, _: None) -> tuple[ProbeStates, Array]:

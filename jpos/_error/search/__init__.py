@@ -16,6 +16,7 @@ Before the first round:
 
 Sampling the terms:
 
+- `terms`, `context`: what a sampler is asked for, and what all samplers share.
 - `sampler`: runs ensembles of one method and size for any term.
 - `points`: makes the Sobol points of those ensembles.
 - `tally`: accumulates the ensembles of one term.

@@ -21,7 +21,8 @@ from typing import NamedTuple
 from jpos._error.account import Richardson
 from jpos._error.roughness import assured_order
 
-from .sampler import Sampler, Term, TermKind
+from .sampler import Sampler
+from .terms import Term, TermKind
 
 # The fewest steps of a grid in a separate design. Fewer would seldom show the order.
 _FEWEST_STEPS = 4

@@ -18,7 +18,8 @@ from jpos._error.account import Entries, SystematicError
 from .allocation import allocated
 from .design import Design, SamplingJob
 from .levels import Levels
-from .sampler import Sampler, TermKind
+from .sampler import Sampler
+from .terms import TermKind
 
 # The share of the tolerance that is kept for an unseen tail, and at most for an error that
 # does not stand out from its noise.

@@ -21,12 +21,14 @@ from jpos._run.plan.outline import Outline
 from jpos._run.setup.problem import Problem
 from jpos._sampling.methods import AbstractMethod, Combined, Independent, Sobol, Splitting
 
+from .context import Context, parallelism
 from .design import separate
 from .goal import Goal
 from .rarity import is_rare
-from .sampler import COMPILATION, FEWEST_GROUPS, Context, Sampler, Term, parallelism
+from .sampler import COMPILATION, FEWEST_GROUPS, Sampler
 from .schedule import Schedule
 from .scouting import can_scout, scouted
+from .terms import Term
 
 # The work of compiling Sobol points for a plain program, and a program with constraints.
 _SOBOL_COMPILATION, POS_COMPILATION = 0.3 * COMPILATION, 3 * COMPILATION

@@ -18,9 +18,10 @@ from jpos._error.roughness import Roughness
 
 from .checks import PilotChecks
 from .design import Design, SamplingJob
-from .sampler import Sampler, TermKind
+from .sampler import Sampler
 from .schedule import Schedule
 from .tally import Tally
+from .terms import TermKind
 
 
 class TermEstimate(NamedTuple):

@@ -7,7 +7,6 @@ interrupted search resumes with the same samples, and a mesh gives those of one 
 
 import contextlib
 import dataclasses
-import enum
 import functools
 import itertools
 from collections.abc import Iterator
@@ -15,16 +14,14 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from jax.sharding import Mesh
 
 from jpos._error.replenishing import ReplenishedTask
 from jpos._error.roughness import GOLDEN
 from jpos._error.runs import RunRecord, SummaryTask
 from jpos._error.steady import windows
-from jpos._error.steady.controls import Controls
 from jpos._run.loop.carry import Carry
 from jpos._run.loop.kernel import Kernel
-from jpos._run.loop.monitor import Monitor, Store
+from jpos._run.loop.monitor import Monitor
 from jpos._run.loop.spread import SpreadKernel, stacked
 from jpos._run.loop.task import Inputs, Resumed, SharedGrid, Steps
 from jpos._run.outcomes import refuse_bad_input
@@ -36,10 +33,12 @@ from jpos._sampling.methods import AbstractMethod
 from jpos._sampling.sources.points import Points, cosines
 from jpos._step.events.history import Fault
 
-from .goal import Deadline, OutOfTime
+from .context import Context, parallelism
+from .goal import OutOfTime
 from .points import PointSet, drawn, placed
 from .schedule import Schedule
 from .tally import NUM_REPLICAS, NUM_SURVEYED, Tally
+from .terms import Term, TermKind
 
 # The operations that a core does in the time that it takes to compile a plain program.
 COMPILATION = 1e10
@@ -48,8 +47,6 @@ COMPILATION = 1e10
 FEWEST_GROUPS, _FIRST_AT_MOST, _FIRST_WORK = 4, 16, COMPILATION / 25
 # The start and the records of a run count as this many steps.
 _OVERHEAD_STEPS = 6
-# An accelerator is taken to be this many times as wide as a core.
-_ACCELERATOR_WIDTH = 32
 # The most points that a replica takes of one Sobol sequence before it scrambles anew.
 _MAX_POINTS = 2**20
 # An ensemble of independent paths is split into this many groups, so that it shows its own
@@ -57,59 +54,6 @@ _MAX_POINTS = 2**20
 _NUM_GROUPS = 8
 # The most paths of an ensemble that survey the roughness.
 _NUM_PROBES = 256
-
-
-class Context(NamedTuple):
-    """What all samplers of one estimate share.
-
-    Attributes:
-        entropy: The data of the user's key, which seeds all random numbers.
-        deadline: The time limit.
-        store: Where the tallies are checkpointed, if anywhere.
-        mesh: The devices that run ensembles side by side, if there are several.
-        is_steady: Whether the measure is averaged over time, for a steady state.
-        controls: The control variates of that average, if it has any.
-        attempt: For a steady state, the number of the search. Each has its own noise.
-    """
-
-    entropy: tuple[int, ...]
-    deadline: Deadline
-    store: Store | None
-    mesh: Mesh | None = None
-    is_steady: bool = False
-    controls: Controls | None = None
-    attempt: int = 0
-
-
-def parallelism() -> int:
-    """Return the factor by which ensembles are larger than on a CPU, for the same time."""
-    return 1 if jax.default_backend() == "cpu" else _ACCELERATOR_WIDTH
-
-
-class TermKind(enum.IntEnum):
-    """The kinds of term in the multilevel estimate.
-
-    Attributes:
-        mean: The mean on one grid.
-        difference: The mean on one grid, less that on the next coarser grid.
-        small: The mean on one grid in smaller ensembles, which shows the ensemble bias.
-    """
-
-    mean = 0
-    difference = 1
-    small = 2
-
-
-class Term(NamedTuple):
-    """A term of the multilevel estimate: its `kind`, and the `level` of its finest grid."""
-
-    kind: TermKind
-    level: int
-
-    @property
-    def levels(self) -> list[int]:
-        """The levels of the term's grids, from fine to coarse."""
-        return [self.level, self.level - 1][: 1 + (self.kind == TermKind.difference)]
 
 
 class _Grids(NamedTuple):

@@ -20,6 +20,7 @@ from jpos._base.state import Noise, State, States, Time
 from jpos._error.runs import entries_of
 from jpos._run.plan.plan import Plan
 from jpos._run.plan.scheme import resolves_motion
+from jpos._run.setup.fields import in_field_of
 from jpos._run.setup.problem import Problem
 from jpos._sampling.start import draw
 
@@ -54,7 +55,7 @@ def scouted(
 def _ends(
     problem: Problem, noises: Float[Any, "steps noises samples"]
 ) -> tuple[States, Inexact[Array, "entries samples"]]:
-    plan = Plan.of(problem.in_field_of(problem.t0, problem.first_probes()[1].T))
+    plan = Plan.of(in_field_of(problem, problem.t0, problem.first_probes()[1].T))
     dynamics, events, dtype = plan.equation.dynamics, plan.events, plan.layout.dtype
     t0, t1 = problem.t0.astype(dtype), problem.t1.astype(dtype)
     dt = (t1 - t0) / _NUM_STEPS

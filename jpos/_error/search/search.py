@@ -22,9 +22,10 @@ from .goal import Deadline, Goal
 from .ladder import POS_COMPILATION, Ladder
 from .levels import Levels
 from .rarity import needs_splitting
-from .sampler import COMPILATION, FEWEST_GROUPS, Sampler, Term, TermKind
+from .sampler import COMPILATION, FEWEST_GROUPS, Sampler
 from .schedule import Schedule
 from .tally import Tally
+from .terms import Term, TermKind
 
 # The most times that the search begins again on newly graded grids.
 _MAX_GRADINGS = 6

@@ -24,6 +24,7 @@ from jpos._base.programs import program
 from jpos._base.state import State, Time
 from jpos._run.plan.equation import dynamics_of
 from jpos._run.plan.events import events_of
+from jpos._run.setup.fields import in_probing_field
 from jpos._run.setup.problem import Problem
 
 Times = Float[np.ndarray, " times"]
@@ -161,7 +162,7 @@ def _coefficients(problem: Problem) -> Callable[[Time, State], Array]:
 @program
 def _mix(problem: Problem, states: Any, times: Any, weights: Any) -> tuple[Array, Array]:
     """Return the weighted sums of the coefficients at `times`, and the peak of each."""
-    at = _coefficients(problem.in_probing_field(problem.t1, states.T))
+    at = _coefficients(in_probing_field(problem, problem.t1, states.T))
 
     def batch(largest: Array, times: Array) -> tuple[Array, Array]:
         values = jax.vmap(jax.vmap(at, (None, 0)), (0, None))(times, states)

@@ -18,6 +18,7 @@ from jpos._base.state import Time
 from jpos._problem.mean_field import Field
 from jpos._problem.timeline import StepTimes
 from jpos._run.plan.plan import Plan
+from jpos._run.setup.fields import field_values
 from jpos._step.dynamics import inside
 from jpos._step.events.weights import scores_of, weighted_mean
 from jpos._step.step import Seeds
@@ -40,11 +41,11 @@ def advance_coupled(
     # A step may be too short for the precision of the time.
     end = jnp.where(start + times.dt > start, start + times.dt, jnp.inf)
 
-    def field_of(t: Time, paths: Paths) -> PyTree:
-        values = plan.problem.field_values(inside(times.window, t), paths.states)
+    def mean(t: Time, paths: Paths) -> PyTree:
+        values = field_values(plan.problem, inside(times.window, t), paths.states)
         return weighted_mean(values, scores_of(paths.history, paths.cells), ensemble)
 
-    first = field_of(start, paths)
+    first = mean(start, paths)
 
     def taken(last: PyTree) -> Stepped:
         return advance(
@@ -56,7 +57,7 @@ def advance_coupled(
 
     def repeated(before: Stepped, is_corrector: Array) -> tuple[Stepped, None]:
         last = lax.cond(
-            is_corrector, lambda: field_of(start + times.dt, before[0]), lambda: first
+            is_corrector, lambda: mean(start + times.dt, before[0]), lambda: first
         )
         return taken(last), None
 

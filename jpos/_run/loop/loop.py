@@ -24,6 +24,7 @@ from jpos._problem.mean_field import Field
 from jpos._problem.timeline import Action, Timeline
 from jpos._run.plan.plan import Plan
 from jpos._run.plan.targets import has_choices
+from jpos._run.setup.fields import in_field, in_field_of
 from jpos._run.setup.problem import Problem
 from jpos._sampling.dense.generator_rule import Choices
 from jpos._step.events.weights import scores_of, weighted_mean
@@ -85,7 +86,7 @@ class Loop:
         if (surface := plan.dynamics.surface) is not None:
             states = each(functools.partial(surface.admitted, t0))(states)
         states, history = plan.events.begin(states, (t0, t1), stopped, ensemble, seeds)
-        if plan.splitter is not None:
+        if plan.splitter is not None and history is not None:
             history = plan.splitter.ranked(history, ensemble)
         carry = Carry(
             elapsed=jnp.zeros_like(t0),
@@ -169,10 +170,10 @@ class Loop:
         problem = self.plan.problem
         if problem.sde.mean_field is None:
             return self.plan
-        return self.planner(problem.in_field_of(t, states, self.ensemble))
+        return self.planner(in_field_of(problem, t, states, self.ensemble))
 
     def _plan_in(self, field: Field) -> Plan:
-        return self.planner(self.plan.problem.in_field(field))
+        return self.planner(in_field(self.plan.problem, field))
 
     def split(self, action: Action, carry: Carry) -> Carry:
         """Return the carry after its paths have been split and merged."""

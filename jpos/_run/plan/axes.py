@@ -11,6 +11,7 @@ from jaxtyping import Array, Float
 
 from jpos._base.ensemble import Ensemble, matmul
 from jpos._base.programs import program
+from jpos._run.setup.fields import in_field_of
 from jpos._run.setup.problem import Problem
 from jpos._sampling.start import draw
 from jpos._trace.structure.degrees import Structure
@@ -53,7 +54,7 @@ def _slopes(problem: Problem) -> list[Float[Array, " noises"]]:
 
     The list is empty for a smooth measure, which would gain nothing from a rotation.
     """
-    plan = Plan.of(problem.in_field_of(problem.t0, problem.first_probes()[1].T))
+    plan = Plan.of(in_field_of(problem, problem.t0, problem.first_probes()[1].T))
     layout, diffusion = plan.layout, plan.equation.dynamics.diffusion
     if Structure.of(plan.measure).smooth or not (
         indexes := indexes_of(plan.measure, layout)

@@ -37,6 +37,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from jpos._base.state import StateFunction
+from jpos._run.setup.fields import traced_field
 from jpos._run.setup.problem import Problem
 from jpos._sampling import safeguards
 from jpos._sampling.gates import Gate, IfConditioned, closed
@@ -124,7 +125,7 @@ def with_refusals(problem: Problem) -> Problem:
     if problem.sde.mean_field is None:
         return problem
     equation = equation_of(problem)
-    field = trace(problem.sde.mean_field, *problem.layout.example())
+    field = traced_field(problem)
     eqns = [
         eqn for f in (field, *equation.traces, *equation.updates) for eqn in f.closed.eqns
     ]

@@ -6,13 +6,13 @@ from dataclasses import dataclass
 from typing import Any
 
 from jpos._base.state import Layout, Time
-from jpos._problem.mean_field import packing_of
+from jpos._run.setup.fields import traced_field
 from jpos._run.setup.problem import Problem
 from jpos._step.dynamics import Dynamics
 from jpos._trace.interpreter import can_trace
 from jpos._trace.structure.degrees import Structure
 from jpos._trace.structure.indexes import indexes_of
-from jpos._trace.trace import Traced, trace
+from jpos._trace.trace import Traced
 
 from .equation import Equation
 
@@ -63,10 +63,7 @@ class Facts:
     @functools.cached_property
     def field(self) -> Traced | None:
         """The function whose mean is the mean field, if there is one."""
-        if (function := self.problem.sde.mean_field) is None:
-            return None
-        cast = packing_of(function, self.layout).cast
-        return trace(lambda t, x: cast(function(t, x)), *self.layout.example())
+        return None if self.problem.sde.mean_field is None else traced_field(self.problem)
 
     @functools.cached_property
     def indexes(self) -> list[Traced]:

@@ -6,9 +6,8 @@ from typing import Any
 
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array
 
-from jpos._base.ensemble import Ensemble, each
+from jpos._base.ensemble import Ensemble, Rows, each
 from jpos._base.scaling import reciprocal, squeezed
 from jpos._base.state import Layout, State, States, Time
 from jpos._problem.observables import (
@@ -115,10 +114,10 @@ def _with_products(block: Block, count: int) -> Block:
         first = lax.stop_gradient(each(lambda x: values(x)[0])(states))
         scale = reciprocal(ensemble.mean(jnp.abs(first)))
 
-        def products(x: State) -> Array:
-            row = jnp.asarray(values(x))
+        def products(x: State) -> Rows:
+            row = tuple(values(x))
             factor = squeezed(row[0] * scale, _BEND)
-            return jnp.concatenate([row * factor**power for power in range(count)])
+            return tuple(value * factor**power for power in range(count) for value in row)
 
         return products
 

@@ -17,6 +17,7 @@ from jpos._base.ensemble import each
 from jpos._base.state import Layout, State, States, Time
 from jpos._base.xla import Packing
 from jpos._problem.initial import AbstractTransformed, layout_of
+from jpos._run.setup.fields import in_field_of
 from jpos._run.setup.problem import Problem
 from jpos._sampling.methods import Sobol
 from jpos._sampling.sources.base import NoiseSource, Ranked
@@ -140,7 +141,7 @@ class Plan:
     @classmethod
     def at_end(cls, problem: Problem, states: Float[Array, "count dim"]) -> Self:
         """Make the plan for tests at some final `states`, which give any mean field."""
-        return cls.of(problem.in_field_of(problem.t1, lax.stop_gradient(states).T))
+        return cls.of(in_field_of(problem, problem.t1, lax.stop_gradient(states).T))
 
     @property
     def layout(self) -> Layout:

@@ -11,9 +11,9 @@ from typing import Any
 import jax
 
 from jpos._base.state import StateFunction
+from jpos._run.setup.fields import traced_field
 from jpos._sampling.methods import AbstractMethod
 from jpos._trace.interpreter import nested
-from jpos._trace.trace import trace
 
 from .plan import Plan
 
@@ -39,10 +39,9 @@ def work_of(plan: Plan) -> float:
         + _RANDOM * plan.dynamics.num_noises
         + num_events * (_EVENT + _RANDOM * size)
     )
-    mean_field: Any = plan.problem.sde.mean_field
-    if mean_field is None:
+    if plan.problem.sde.mean_field is None:
         return step
-    field = trace(mean_field, *plan.layout.example()).function
+    field = traced_field(plan.problem).function
     return plan.problem.scheme.order * (step + _operations_of(field, plan))
 
 

@@ -1,28 +1,24 @@
 """The checked arguments that define one ensemble."""
 
 import dataclasses
-import functools
-from typing import Any, Self, cast
+from typing import Any, Self
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float, PRNGKeyArray, PyTree, UInt32
+from jaxtyping import Array, Float, PRNGKeyArray, UInt32
 
-from jpos._base.ensemble import Ensemble, each
 from jpos._base.host import namespace
-from jpos._base.state import Layout, State, StateFunction, States, Time, as_arrays
+from jpos._base.state import Layout, State, StateFunction, Time, as_arrays
 from jpos._problem.initial import AbstractDistribution, ContinuedEnsembles, Samples
-from jpos._problem.mean_field import Field, ProbingField, packing_of
 from jpos._problem.sde import SDE
 from jpos._problem.timeline import Graded, Timeline
 from jpos._problem.updates import schedule_of
 from jpos._sampling.methods import AbstractMethod, Combined, Independent
 from jpos._step.schemes.base import AbstractScheme
 from jpos._trace.snapshot import Snapshot
-from jpos._trace.trace import trace
 
 # The number of states from each end of a run at which the user's functions are tested.
 NUM_PROBES = 32
@@ -101,45 +97,6 @@ class Problem(eqx.Module):
         """
         sizes = {"num_samples": 1, "num_steps": 1, "step_ts": None}
         return dataclasses.replace(self, method=Independent(), observables=None, **sizes)
-
-    def field_values(self, t: Time, states: States) -> PyTree:
-        """Return the function of the mean field on each path."""
-        function: Any = self.sde.mean_field
-        traced = trace(function, *self.layout.example()).function
-        return packing_of(function, self.layout).cast(
-            each(functools.partial(traced, t))(states)
-        )
-
-    def field_of(self, t: Time, states: States, ensemble: Ensemble | None = None) -> PyTree:
-        """Return the mean field of these `states`, which are an `ensemble` of their own."""
-        values = self.field_values(t.astype(self.layout.dtype), states)
-        return jax.tree.map((ensemble or Ensemble(states.shape[1])).mean, values)
-
-    def in_field(self, field: Field | ProbingField) -> Self:
-        """Return the problem whose drift and diffusion see this mean `field`."""
-        parts: Any = self.sde.drift, self.sde.diffusion
-        given = tuple(part.given(field) for part in parts)
-        return eqx.tree_at(lambda tree: (tree.sde.drift, tree.sde.diffusion), self, given)
-
-    def in_field_of(
-        self, t: Time, states: States, ensemble: Ensemble | None = None
-    ) -> Self:
-        """Return the problem with any mean field held at that of these `states`."""
-        if self.sde.mean_field is None:
-            return self
-        field = self.field_of(t, states, ensemble)
-        return self.in_field(Field.constant(field, self.layout.dtype))
-
-    def in_probing_field(
-        self, t: Time, states: States, ensemble: Ensemble | None = None, velocity: Any = 0
-    ) -> Self:
-        """Return the problem in the `ProbingField` of these `states`, if it has a field."""
-        if (function := self.sde.mean_field) is None:
-            return self
-        ensemble, t = ensemble or Ensemble(states.shape[1]), t.astype(states.dtype)
-        line = t, ensemble.mean(states), velocity
-        value = self.field_of(t, states, ensemble)
-        return self.in_field(ProbingField(value, cast(Snapshot, function), *line))
 
     def with_breakpoints(self, times: Any) -> Self:
         sde = eqx.tree_at(

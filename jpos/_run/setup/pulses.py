@@ -25,6 +25,7 @@ from jpos._problem.boundaries import Absorbing, Resetting
 from jpos._trace.switches.signatures import outermost_changes
 from jpos._trace.switches.switches import Switches
 
+from .fields import in_probing_field
 from .problem import Problem
 
 Times = Float[Array, " cells"]
@@ -84,7 +85,7 @@ def _pulses(problem: Problem) -> Float[Array, "cells 3"] | None:
     layout, start = problem.layout, problem.sampled_start(jax.random.key(0))
     # The start alone might be a state on which the pulse does not act.
     states = jnp.stack([start, 1.1 * start + 0.37])
-    problem = problem.in_probing_field(problem.t0, states.T)
+    problem = in_probing_field(problem, problem.t0, states.T)
 
     def values(t: Time, x: State) -> Array:
         leaves = jax.tree.leaves([function(t, x) for function in _functions(problem)])
