@@ -11,6 +11,7 @@ What both use, in reading order:
 - `runs`: runs one ensemble on one grid, and records what the bounds need.
 - `account`: turns such records into 95% bounds, and adds the bounds up.
 - `roughness`: detects kinks, jumps and narrow features that the steps pass over.
+- `reach`: sizes a value of the measure that no path has had.
 - `unseen`: allows for a switch that no path has flipped.
 - `rare_jumps`: allows for jumps that are too rare for an ensemble to show.
 - `stalled`: allows for what a stiff scheme loses of a fast mode on every grid.

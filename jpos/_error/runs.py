@@ -37,16 +37,16 @@ from jpos._step.step import START, Seeds
 from jpos._trace.interpreter import can_trace
 
 from .faces import layer_error
+from .reach import reach_of
 from .roughness import Roughness, Survey
 from .tails import Stages
 from .unseen import unseen_effects
 
-# The factors by which the ensemble is stretched, in turn, to find a value of the measure
-# that no path has reached. The last is about 440, which takes a normal ensemble beyond any
-# probability that counts.
-_STRETCHES = 1.5 ** np.arange(16)
 # About the most steps that measure the roughness in a run for a steady state.
 _STEADY_SURVEYS = 256
+# The user's own score may lead to no goal whose `Stages` could be checked. Its paths must
+# then be this many times more numerous before their tail is trusted.
+_DOUBT = 4
 
 # Maps the equation, the time and the states to entries whose mean is known to be zero.
 ControlVariates = Callable[[Dynamics, Time, States], Inexact[Array, "entries samples"]]
@@ -64,10 +64,10 @@ class Summary(NamedTuple):
         peak: The largest absolute deviation from `mean`.
         rare: Whether most paths have one and the same value, as for a rare event.
         reach: For a `rare` entry, the size of a deviation from that value. If no path has
-            one, it is sought by stretching the ensemble about its centre.
+            one, it is sought at states that the ensemble has not reached.
         centre: The mean of the states.
         width: The mean absolute deviation of the states.
-        by_group: The mean in each group of the paths, if they are grouped.
+        by_group: The unweighted mean in each group of the paths, if they are grouped.
         unflipped: The effect of a switch that no path has flipped, if there are switches.
         grain: In float32, how much the rounding of the states can move the mean.
         layer: With a support, how much the mean may depend on the paths beside a face.
@@ -145,7 +145,9 @@ class SummaryTask(AbstractTask):
             stream = substream(inputs.stream, 0, START)
             return words(stream, jnp.arange(self.size, dtype=jnp.uint32), 1)[0]
 
-        initial = resampled(self.problem.initial, rows)
+        initial = resampled(
+            self.problem.initial, rows, self.problem.sde.mean_field is not None
+        )
         return dataclasses.replace(self.problem, initial=initial)
 
     def plan(self, inputs: Inputs, problem: Problem) -> Plan:
@@ -247,13 +249,14 @@ class SummaryLoop(Loop):
         )
         place = t, states, ensemble.weighted(weights)
         goals = Goals.of(plan.events.domain, plan.measure.function, *place)
+        is_given = getattr(plan.problem.method, "score", None) is not None
         # An outcome that no path has had may be as likely as the heaviest path.
         reach, unflipped = jax.tree.map(
             lambda effect: effect * ensemble.max(weights),
             (summary.reach, summary.unflipped),
         )
         return summary._replace(
-            peak=ensemble.max(deviations),
+            peak=ensemble.max(deviations) * (_DOUBT if is_given else 1),
             # The bulk descends from few paths, so its place is too noisy to compare grids
             # by. Only a blow-up still shows.
             centre=0 * summary.centre,
@@ -270,21 +273,8 @@ class SummaryLoop(Loop):
             values -= self.controls(self.plan.equation.dynamics, t, states)
         (mean, deviations, spread), (centre, _, width) = _spreads(ensemble, values, states)
         peak, least = ensemble.max(jnp.stack([deviations, -deviations]))
-        least, offsets = -least[:, None], states - centre[:, None]
-        rare = ensemble.mean((deviations == least).astype(jnp.float32)) > 0.5
-
-        def stretched(reach: Array, factor: Array) -> tuple[Float[Array, " entries"], None]:
-            # The first stretch that finds a deviation gives its size. If the states have a
-            # variance, the chance of going that far falls at least as `1 / factor**2`.
-            moved = self._entries(t, states + (factor - 1) * offsets)
-            far = jnp.abs(jnp.abs(moved - mean[:, None]) - least)
-            discounted = ensemble.max(jnp.where(jnp.isfinite(far), far, 0)) / factor**2
-            return jnp.where(reach > 0, reach, discounted.astype(reach.dtype)), None
-
-        nothing, factors = (
-            jnp.zeros_like(least[:, 0]),
-            jnp.asarray(_STRETCHES, states.dtype),
-        )
+        rare = ensemble.mean((deviations == -least[:, None]).astype(jnp.float32)) > 0.5
+        usual = self.plan, self._entries, t, states, ensemble, (centre, mean), -least
         place = t, states, self.ensemble, carry.num_done
         groups = values.reshape(len(values), self.num_groups, -1)
         return Summary(
@@ -293,9 +283,7 @@ class SummaryLoop(Loop):
             peak=peak,
             rare=rare,
             reach=lax.cond(
-                jnp.any(rare),
-                lambda: lax.scan(stretched, nothing, factors)[0],
-                lambda: nothing,
+                jnp.any(rare), lambda: reach_of(*usual), lambda: jnp.zeros_like(least)
             ),
             centre=centre,
             width=width,

@@ -221,12 +221,15 @@ def checksums(samples: PyTree[Array]) -> UInt32[Array, "replicas samples"]:
     return 2 * (bits ^ (bits >> 16)).sum(axis=2, dtype=np.uint32) + 1
 
 
-def resampled(initial: AbstractDistribution, words: Callable[[], Array]) -> Any:
+def resampled(
+    initial: AbstractDistribution, words: Callable[[], Array], interact: bool
+) -> Any:
     """Resample `Samples` or `ContinuedEnsembles` with replacement, for an ensemble of
     another size.
 
     `words()` gives 32 random bits for each new trajectory. Any other distribution already
-    serves an ensemble of any size, and is returned unchanged.
+    serves an ensemble of any size, and is returned unchanged. If the paths of an ensemble
+    `interact`, they are drawn from one replica, since two may have chosen different phases.
     """
     if isinstance(initial, Samples):
         rows = words() % np.uint32(leading_axis("initial", initial.array))
@@ -234,7 +237,10 @@ def resampled(initial: AbstractDistribution, words: Callable[[], Array]) -> Any:
     if not isinstance(initial, ContinuedEnsembles):
         return initial
     num_replicas, num_samples = jax.tree.leaves(initial.array)[0].shape[:2]
-    places = jnp.divmod(words() % np.uint32(num_replicas * num_samples), num_samples)
+    replicas, rows = jnp.divmod(
+        words() % np.uint32(num_replicas * num_samples), num_samples
+    )
+    places = replicas[0] if interact else replicas, rows
     by_path = {name: getattr(initial, name) for name in ("array", "stops", "weights")}
     drawn = jax.tree.map(lambda a: a[places][None], by_path)
     drawn["weights"] = jax.tree.map(lambda a: a / a.mean(), drawn["weights"])

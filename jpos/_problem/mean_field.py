@@ -24,8 +24,8 @@ _ON_LINE = 0.1
 class Field(eqx.Module):
     """The mean field during one step, which goes linearly from `first` to `last`.
 
-    A mixture of two means is itself a mean, so the field stays possible: a variance is not
-    negative, and a probability does not exceed one.
+    A mixture of two means is itself a mean, so the field stays possible: up to rounding, a
+    variance is not negative and a probability does not exceed one.
 
     Attributes:
         start: The time at which the step starts.

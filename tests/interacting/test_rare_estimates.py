@@ -107,6 +107,43 @@ def test_a_poor_score_never_gives_a_narrow_error(score):
     assert abs(found.value - norm.sf(5.5) - norm.sf(5)) <= found.error
 
 
+def test_a_stiff_drift_is_not_mistaken_for_a_rare_event():
+    sde = jpos.SDE(lambda t, x, args: -139 * x, lambda t, x, args: 1.0)
+    found = estimate(sde, ORIGIN, lambda t, x, args: x**2 < 1 / 278, rtol=0.03)
+    assert "Splitting" not in found.plan
+    assert abs(found.value - (1 - 2 * norm.sf(1))) <= found.error
+
+
+def test_a_spike_that_no_path_has_had_is_covered():
+    wall = jpos.Resetting(
+        lambda t, x, args: 5 - x[0], lambda t, x, args: jnp.array([0.0, x[1] + 1])
+    )
+    sde = jpos.SDE(
+        lambda t, x, args: jnp.zeros(2),
+        lambda t, x, args: jnp.array([1.0, 0.0]),
+        boundary=wall,
+    )
+    found = estimate(sde, jpos.Point([0.0, 0.0]), lambda t, x, args: x[1], tol=1e-3)
+    assert abs(found.value - 2 * norm.sf(5)) <= found.error <= 1e-3
+
+
+def test_a_count_that_no_path_has_had_is_covered():
+    arrivals = jpos.Jumps(lambda t, n, args: 14.0, lambda t, n, args, mark: 1.0)
+    sde = jpos.SDE(lambda t, n, args: 0.0, lambda t, n, args: 0.0, jumps=arrivals)
+    found = estimate(sde, jpos.Point(0.0), lambda t, n, args: n == 0, tol=1e-3)
+    assert abs(found.value - np.exp(-14)) <= found.error <= 1e-3
+
+
+def test_survival_is_covered_when_all_paths_have_stopped():
+    sde = jpos.SDE(
+        lambda t, x, args: -6.0,
+        lambda t, x, args: 1.0,
+        boundary=jpos.Absorbing(lambda t, x, args: x),
+    )
+    found = estimate(sde, jpos.Point(1.0), lambda t, x, args: x > 0, tol=1e-3)
+    assert abs(found.value - norm.sf(5) + np.exp(12) * norm.sf(7)) <= found.error <= 1e-3
+
+
 def test_a_steady_state_is_refused():
     with pytest.raises(ValueError, match="`Splitting` cannot go with `t1=inf`"):
         estimate(

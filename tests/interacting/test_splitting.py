@@ -1,5 +1,7 @@
 """`solve` with `Splitting`, against tail probabilities in closed form."""
 
+import dataclasses
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -169,6 +171,12 @@ def test_a_score_that_misses_the_likelier_route_gets_a_wide_error():
     }
     found = solve(BROWNIAN, jpos.Point([0.0, 0.0]), measure=either, **settings)
     assert abs(found.mean[0] - norm.sf(5.5) - norm.sf(5)) <= found.total_error[0]
+
+
+def test_a_reset_is_refused():
+    wall = jpos.Resetting(lambda t, x, args: 5 - x, lambda t, x, args: 0.0)
+    with pytest.raises(ValueError, match="`Splitting` cannot go with `Resetting`"):
+        solve(dataclasses.replace(BROWNIAN, boundary=wall), ORIGIN, **SPLIT)
 
 
 def test_a_derivative_is_refused():

@@ -17,6 +17,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jpos._problem.boundaries import Resetting
 from jpos._run.plan.outline import Outline
 from jpos._run.setup.problem import Problem
 from jpos._sampling.methods import AbstractMethod, Combined, Independent, Sobol, Splitting
@@ -69,9 +70,10 @@ class Ladder(NamedTuple):
     Attributes:
         problem: The problem to sample.
         outline: The outline of its program without constraints.
-        given: The user's method, which is then the only one used, or `None`.
+        given: The only method to use, or `None`. It is the user's, or `Splitting` once a
+            goal has proved rare.
         context: What all the samplers share.
-        ranked_size: If the ladder begins with ranks or splitting, the most paths of its
+        first_size: If the ladder begins with ranks or splitting, the most paths of its
             first ensembles.
     """
 
@@ -79,14 +81,16 @@ class Ladder(NamedTuple):
     outline: Outline
     given: AbstractMethod | None
     context: Context
-    ranked_size: int | None = None
+    first_size: int | None = None
 
     @property
     def may_split(self) -> bool:
         """Whether the search is free to turn to splitting, and has a goal for that."""
         has_goals = self.outline.measure_switches or self.outline.can_stop
         is_free = not (self.given or self.problem.observables or self.context.is_steady)
-        return has_goals and is_free and self.problem.sde.mean_field is None
+        sde = self.problem.sde
+        resets = any(isinstance(wall, Resetting) for wall in sde._boundaries)
+        return has_goals and is_free and sde.mean_field is None and not resets
 
     @property
     def min_steps(self) -> int:
@@ -96,7 +100,7 @@ class Ladder(NamedTuple):
     def splitting(self) -> "Ladder":
         """Return the ladder of ever larger ensembles that are split."""
         size = _SPLIT_SAMPLES * parallelism()
-        return self._replace(given=self.given or Splitting(), ranked_size=size)
+        return self._replace(given=self.given or Splitting(), first_size=size)
 
     def for_goal(self, goal: Goal) -> "Ladder":
         """Return the ladder that begins with splitting or ranks, if those suit the goal."""
@@ -112,16 +116,16 @@ class Ladder(NamedTuple):
         if not (is_ranked or may_split):
             return self
         states, ratio = scouted(problem, outline.num_noises, goal)
-        if may_split and is_rare(problem, states, goal):
+        if may_split and states is not None and is_rare(problem, states, goal):
             return self.splitting()
         if not is_ranked:
             return self
         size = np.clip(_RANKED_PER_TOLERANCE * ratio, 2 * FIRST_SAMPLES, _MAX_SAMPLES)
-        return self._replace(ranked_size=parallelism() << int(math.log2(size)))
+        return self._replace(first_size=parallelism() << int(math.log2(size)))
 
     def first(self, schedule: Schedule, number: int = 0) -> Sampler:
         """Return the sampler to begin with. Each `number` gives independent noise."""
-        if size := self.ranked_size:
+        if size := self.first_size:
             method, lowest = self.given or Combined(), schedule.level_for(self.min_steps)
             ranked = self.sampler(method, size, schedule, number)
             jobs = separate(ranked, lowest, self.first_top(schedule)).weights
@@ -142,7 +146,7 @@ class Ladder(NamedTuple):
 
     def first_top(self, schedule: Schedule) -> int:
         """Return the level of the finest grid of the first round."""
-        steps = _FIRST_RANKED_STEPS if self.ranked_size else _FIRST_STEPS
+        steps = _FIRST_RANKED_STEPS if self.first_size else _FIRST_STEPS
         return schedule.level_for(max(steps, 8 * self.min_steps))
 
     def only_grows(self, latest: Sampler) -> bool:

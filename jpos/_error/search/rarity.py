@@ -19,7 +19,7 @@ from .goal import Goal
 from .levels import Levels
 
 # A goal is rare if at most this share of the paths lies beyond it.
-_RARE = 1 / 300
+_RARE = 1 / 500
 # Splitting repays its compilation if it replaces this many plain paths.
 _MANY_PATHS = 1e6
 
@@ -34,33 +34,40 @@ def needs_splitting(levels: Levels, goal: Goal) -> bool:
     of_one_path = np.where(np.isinf(unseen), missed(tally.unflipped, 1), of_one_path)
     for_tail = of_one_path / (RESERVE * goal.reachable(levels.errors))
     # The final states cannot show an event that is rare only at an earlier save time.
-    if np.any(((for_tail > _MANY_PATHS) & (tally.rare > tally.count / 2))[:-1]):
-        return True
+    is_early = np.any(((for_tail > _MANY_PATHS) & (tally.rare > tally.count / 2))[:-1])
     _, end = job.sampler.pilot(levels.top)
-    return is_rare(job.sampler.problem, end.states, goal, np.max(for_tail))
+    return is_rare(job.sampler.problem, end.states, goal, np.max(for_tail), bool(is_early))
 
 
 def is_rare(
-    problem: Problem, states: Float[Any, "dim samples"], goal: Goal, for_tail: float = 0
+    problem: Problem,
+    states: Float[Any, "dim samples"],
+    goal: Goal,
+    for_tail: float = 0,
+    is_early: bool = False,
 ) -> bool:
     """Return whether the final `states` of plain paths call for splitting.
 
-    They do if some goal is rare, and plain paths would have to be many. That is so if an
-    entry owes most of its variance to the paths beyond rare goals, if an entry is zero on
-    all paths and has only a relative tolerance, or if `for_tail` paths are needed to rule
-    out what none has met so far.
+    They do if some goal is rare, and costs many plain paths, and more than the bulk does.
+    An entry may owe that cost to the variance of the paths beyond rare goals, or be zero on
+    all paths and have only a relative tolerance. Or `for_tail` paths may be needed to rule
+    out what none has met so far. With `is_early`, any goal counts as rare.
     """
     entries, are_beyond = map(np.asarray, _at_goals(problem.without_sampling(), states))
-    are_beyond = are_beyond[are_beyond.mean(axis=1) <= _RARE]
-    if not (len(are_beyond) and np.all(np.isfinite(entries))):
+    are_rare = are_beyond.mean(axis=1) <= _RARE
+    if not (np.any(are_rare | is_early) and np.all(np.isfinite(entries))):
         return False
     tolerance = goal.tol + goal.rtol * np.abs(entries.mean(axis=1))
-    squares = (
-        np.abs(entries - entries.mean(axis=1, keepdims=True)) / tolerance[:, None]
-    ) ** 2
-    of_rare, of_all = (squares * are_beyond.any(axis=0)).mean(axis=1), squares.mean(axis=1)
-    is_costly = (2 * of_rare > of_all) & (4 * of_rare > _MANY_PATHS)
-    return bool(np.any(is_costly | (tolerance == 0)) or for_tail > _MANY_PATHS)
+    if np.any(tolerance == 0):
+        return True
+    deviations = np.abs(entries - entries.mean(axis=1, keepdims=True))
+    # A 95% bound needs four times the variance, in units of the squared tolerance.
+    needs, is_beyond = (
+        4 * (deviations / tolerance[:, None]) ** 2,
+        are_beyond[are_rare].any(0),
+    )
+    for_rare, for_bulk = ((needs * part).mean(1).max() for part in (is_beyond, ~is_beyond))
+    return bool(max(for_rare, for_tail) > max(for_bulk, _MANY_PATHS))
 
 
 @program

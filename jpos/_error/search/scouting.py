@@ -18,6 +18,7 @@ from jpos._base.ensemble import Ensemble, each
 from jpos._base.programs import program
 from jpos._base.state import Noise, State, States, Time
 from jpos._error.runs import entries_of
+from jpos._problem.boundaries import Absorbing
 from jpos._run.plan.plan import Plan
 from jpos._run.plan.scheme import resolves_motion
 from jpos._run.setup.fields import in_field_of
@@ -29,32 +30,44 @@ from .goal import Goal
 _NUM_STEPS, _NUM_PATHS = 64, 1024
 # The noise of the paths is held in memory, which limits the size of the state.
 _MAX_COORDINATES = 64
+# The drift's part of a step may change along the step by this share of the move.
+_MAX_BEND = 0.25
 
 
 def can_scout(problem: Problem) -> bool:
     """Return whether the rough paths follow all parts of the equation."""
-    is_simple = resolves_motion(problem) and not (problem.sde.jumps or problem.sde.updates)
+    sde = problem.sde
+    only_stops = all(isinstance(wall, Absorbing) for wall in sde._boundaries)
+    is_simple = resolves_motion(problem) and only_stops and not (sde.jumps or sde.updates)
     return is_simple and problem.layout.size <= _MAX_COORDINATES
 
 
 def scouted(
     problem: Problem, num_noises: int, goal: Goal
-) -> tuple[Float[np.ndarray, "dim samples"], float]:
+) -> tuple[Float[np.ndarray, "dim samples"] | None, float]:
     """Return the final states, and the largest standard deviation over its tolerance.
 
-    The ratio is zero if the paths tell nothing, because they blew up or all agree.
+    The states are `None` if the steps were too long for the drift. The ratio is zero if
+    the paths tell nothing, because they blew up or all agree.
     """
     shape = _NUM_STEPS, num_noises, _NUM_PATHS
     noises = np.random.default_rng(0).standard_normal(shape).astype(problem.layout.dtype)
-    states, entries = map(np.asarray, _ends(problem.without_sampling(), noises))
+    ends = _ends(problem.without_sampling(), noises)
+    states, entries, (moves, bends) = map(np.asarray, ends)
     ratios = entries.std(axis=1) / (goal.tol + goal.rtol * np.abs(entries.mean(axis=1)))
-    return states, float(np.max(ratios[np.isfinite(ratios)], initial=0))
+    are_fine = np.all(np.isfinite(states)) and np.all(bends <= _MAX_BEND * moves)
+    ratio = float(np.max(ratios[np.isfinite(ratios)], initial=0))
+    return (states if are_fine else None), ratio
 
 
 @program
 def _ends(
     problem: Problem, noises: Float[Any, "steps noises samples"]
-) -> tuple[States, Inexact[Array, "entries samples"]]:
+) -> tuple[States, Inexact[Array, "entries samples"], Float[Array, "2 dim"]]:
+    """Return the final states, their measure, and the sizes of the steps.
+
+    The sizes are the mean move of a step, and the mean change of the drift's part in it.
+    """
     plan = Plan.of(in_field_of(problem, problem.t0, problem.first_probes()[1].T))
     dynamics, events, dtype = plan.equation.dynamics, plan.events, plan.layout.dtype
     t0, t1 = problem.t0.astype(dtype), problem.t1.astype(dtype)
@@ -67,12 +80,16 @@ def _ends(
             end = events.support.clipped(end)
         return jnp.where(events.domain.holds(t, x), x, end) if events.domain else end
 
-    def step(states: States, inputs: tuple[Time, Array]) -> tuple[States, None]:
-        return each(functools.partial(euler, inputs[0]))(states, inputs[1]), None
+    def step(states: States, inputs: tuple[Time, Array]) -> tuple[States, Array]:
+        t, noises = inputs
+        ends = each(functools.partial(euler, t))(states, noises)
+        drift = each(functools.partial(dynamics.whole_drift, t))
+        changes = jnp.stack([ends - states, dt * (drift(ends) - drift(states))])
+        return ends, jnp.abs(changes).mean(axis=-1)
 
     start = draw(
         problem.initial, plan.layout, jnp.zeros(2, jnp.uint32), Ensemble(_NUM_PATHS)
     )
     times = t0 + dt * jnp.arange(_NUM_STEPS, dtype=dtype)
-    states = lax.scan(step, start, (times, noises))[0]
-    return states, entries_of(plan, t1, states)
+    states, sizes = lax.scan(step, start, (times, noises))
+    return states, entries_of(plan, t1, states), sizes.mean(axis=0)

@@ -27,6 +27,12 @@ def splitter_for(facts: Facts, events: Events | None) -> Splitter | None:
     if not isinstance(method := problem.method, Splitting):
         return None
     assert events is not None
+    if events.domain and events.domain.resets:
+        raise ValueError(
+            "`Splitting` cannot go with `Resetting`: a path that is reset returns to the "
+            "bulk, where its small weight is merged away. For the chance of a first event, "
+            "make that wall `Absorbing`."
+        )
     if (given := method.score) is not None:
 
         def score(t: Time, x: State) -> Scalar:

@@ -1,8 +1,7 @@
 """The goals of splitting, and the score that leads paths to them.
 
-A *goal* is a wall that stops or resets paths, or a step or a kink of the measure. It
-divides the states into two sides, and the side that holds less probability lies *beyond*
-it.
+A *goal* is a wall that stops paths, or a step or a kink of the measure. It divides the
+states into two sides, and the side that holds less probability lies *beyond* it.
 """
 
 import functools

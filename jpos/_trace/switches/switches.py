@@ -227,6 +227,26 @@ class Switches:
         values = self.structure.unflatten(outputs)
         return Evaluated(values, *map(jnp.concatenate, zip(*rows, strict=True)))
 
+    def values_if_equal(self, point: Point, arrays: list[Array]) -> list[PyTree]:
+        """Evaluate the function as if its `==` and `!=` had compared equal values.
+
+        There is one result for each such test on its own, and one for all of them together.
+        """
+        tests = [eqn.outvars[0] for eqn in self.hidden if _is_equality(eqn)]
+
+        def values(forced: set[Any]) -> PyTree:
+            def rule(eqn: Any, inputs: list[Any]) -> Sequence[Any]:
+                results = bind(eqn, inputs)
+                if not forced.intersection(eqn.outvars):
+                    return results
+                return [jnp.full_like(results[0], eqn.primitive.name == "eq")]
+
+            outputs = interpret(self.closed, [point[0], point[1:], *arrays], rule=rule)
+            return self.structure.unflatten(map(jnp.asarray, outputs))
+
+        singles = [{test} for test in tests] if len(tests) > 1 else []
+        return list(map(values, [*singles, set(tests)])) if tests else []
+
     def gaps(self, point: Point, arrays: list[Array]) -> Gaps:
         return self.evaluate(point, arrays).gaps
 
