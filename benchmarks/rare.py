@@ -72,7 +72,8 @@ def weighted_ensemble(script: Script, t1: float, key: Any) -> Any:
         euler = x + dt * script.drift(x) + script.noise * dt**0.5 * z
         new = euler + dt * (script.drift(euler) - script.drift(x)) / 2
         gaps = script.score(x) * jnp.minimum(script.score(new), 0)
-        lost = weights * jnp.exp(-2 * gaps / (script.noise**2 * dt)) * script.absorbs
+        chance = jnp.exp(-2 * gaps / (script.noise**2 * dt)) if script.absorbs else 0
+        lost = weights * chance
         return (new, weights - lost, absorbed + lost.sum()), None
 
     start = jnp.tile(script.start[:, None], SIZE), jnp.full(SIZE, 1 / SIZE), 0.0

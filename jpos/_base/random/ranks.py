@@ -37,14 +37,21 @@ def ranked(
     The `moving` trajectories come first, and the others follow in the order of their
     indices.
     """
+    order = ordered(keys, moving, ensemble)
+    return ensemble.local_part(placed(lax.iota(jnp.uint32, len(order)), order))
+
+
+def ordered(
+    keys: Float[Array, "keys samples"], moving: Selection, ensemble: Ensemble
+) -> UInt32[Array, " whole"]:
+    """Return the indices of the whole ensemble's trajectories, in the order of `ranked`."""
     # A CPU sorts one array five times as fast as two, so the index goes in the low bits.
     dtype = jax.dtypes.canonicalize_dtype(jnp.uint64)
     index_bits = (ensemble.size - 1).bit_length()
     bits = min(_MAX_BITS, jnp.iinfo(dtype).bits - index_bits - 1)
     codes = jnp.where(moving, _codes(keys, moving, ensemble, bits), np.uint32(2**bits))
     packed = (codes.astype(dtype) << index_bits) | ensemble.indices().astype(dtype)
-    order = (lax.sort(ensemble.whole(packed)) & (2**index_bits - 1)).astype(jnp.uint32)
-    return ensemble.local_part(placed(lax.iota(jnp.uint32, len(order)), order))
+    return (lax.sort(ensemble.whole(packed)) & (2**index_bits - 1)).astype(jnp.uint32)
 
 
 def scattered(size: int) -> UInt32[np.ndarray, " samples"]:

@@ -73,23 +73,23 @@ def _ends(
     t0, t1 = problem.t0.astype(dtype), problem.t1.astype(dtype)
     dt = (t1 - t0) / _NUM_STEPS
 
-    def euler(t: Time, x: State, noise: Noise) -> State:
+    def euler(t: Time, x: State, by_drift: State, noise: Noise) -> State:
         by_noise = dynamics.diffusion.increment(t, dt, x)(noise)
-        end = x + dt * dynamics.whole_drift(t, x) + by_noise
+        end = x + by_drift + by_noise
         if events.support is not None:
             end = events.support.clipped(end)
         return jnp.where(events.domain.holds(t, x), x, end) if events.domain else end
 
-    def step(states: States, inputs: tuple[Time, Array]) -> tuple[States, Array]:
-        t, noises = inputs
-        ends = each(functools.partial(euler, t))(states, noises)
-        drift = each(functools.partial(dynamics.whole_drift, t))
-        changes = jnp.stack([ends - states, dt * (drift(ends) - drift(states))])
-        return ends, jnp.abs(changes).mean(axis=-1)
+    def step(carry: tuple[States, States], inputs: tuple[Time, Array]) -> tuple[Any, Array]:
+        (states, before), (t, noises) = carry, inputs
+        by_drift = dt * each(functools.partial(dynamics.whole_drift, t))(states)
+        ends = each(functools.partial(euler, t))(states, by_drift, noises)
+        sizes = jnp.abs(jnp.stack([ends - states, by_drift - before])).mean(axis=-1)
+        return (ends, by_drift), sizes
 
     start = draw(
         problem.initial, plan.layout, jnp.zeros(2, jnp.uint32), Ensemble(_NUM_PATHS)
     )
     times = t0 + dt * jnp.arange(_NUM_STEPS, dtype=dtype)
-    states, sizes = lax.scan(step, start, (times, noises))
-    return states, entries_of(plan, t1, states), sizes.mean(axis=0)
+    (states, _), sizes = lax.scan(step, (start, start), (times, noises))
+    return states, entries_of(plan, t1, states), sizes[1:].mean(axis=0)

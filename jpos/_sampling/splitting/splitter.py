@@ -11,8 +11,8 @@ from jax import lax
 from jaxtyping import Array, Int
 
 from jpos._base.ensemble import Ensemble, each
-from jpos._base.random.ranks import ranked, scattered
-from jpos._base.random.strata import Draws, placed
+from jpos._base.random.ranks import ordered, scattered
+from jpos._base.random.strata import Draws
 from jpos._base.random.streams import Stream, substream, to_uniform, words
 from jpos._base.state import State, StateFunction, States, Time
 from jpos._step.events.events import Events
@@ -84,8 +84,7 @@ class Splitter:
         floors = weighted.mean(are_best.astype(weights.dtype)) / ensemble.mean(weights)
 
         indices = lax.iota(jnp.uint32, size)
-        ranks = ranked(-scores[None], jnp.ones_like(history.moving), ensemble)
-        order = placed(indices, ensemble.whole(ranks))
+        order = ordered(-scores[None], jnp.ones_like(history.moving), ensemble)
         uniforms = to_uniform(words(substream(stream, 0), indices, 1)[0], weights.dtype)
         copies = resampled(ensemble.whole(weights)[order], floors, uniforms)
 
