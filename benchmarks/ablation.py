@@ -26,7 +26,7 @@ from tests import population
 from . import events, fields, trusted
 from .common import Workload, keys, machine, square, table, timed
 from .contest import solver
-from .field_cases import FIELDS
+from .field_cases import oscillators
 from .gradients import gradient
 from .greeks import GREEKS
 from .losses import LOSSES
@@ -147,9 +147,8 @@ WORKLOADS: dict[str, Callable[[], Workload]] = {
         None,
         2048,
     ),
-    "K1, long": lambda: FIELDS["K1"]._replace(
-        t1=40.0, num_steps=200, value=None, num_samples=1024
-    ),
+    # With this weak coupling, phases slip by whole turns.
+    "K1, long": lambda: Workload(oscillators(0.5), 20.0, None, 200, 1024),
     "barrier": lambda: events.workload_of(models.barrier_call(), 1.0, 50),
     "merton": lambda: events.workload_of(models.merton(), 1.0, 25),
 }

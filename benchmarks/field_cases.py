@@ -24,9 +24,11 @@ RATE, DIVIDEND, CORRELATION = 0.05, 0.02, -0.75
 NUM_BINS = 7
 
 
-def oscillators() -> models.Model:
+def oscillators(coupling: float = 1) -> models.Model:
     sde = jpos.SDE(
-        lambda t, x, args, field: field[1] * jnp.cos(x) - field[0] * jnp.sin(x),
+        lambda t, x, args, field: (
+            coupling * (field[1] * jnp.cos(x) - field[0] * jnp.sin(x))
+        ),
         lambda t, x, args, field: 0.5,
         mean_field=lambda t, x, args: (jnp.cos(x), jnp.sin(x)),
     )

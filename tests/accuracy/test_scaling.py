@@ -58,7 +58,7 @@ def test_a_mesh_that_is_set_with_grids_that_jitter():
 
 
 def test_an_accelerator_gets_larger_ensembles(as_on_a_gpu, monkeypatch):
-    monkeypatch.setattr("jpos._error.search.sampler._ACCELERATOR_WIDTH", 2)
+    monkeypatch.setattr("jpos._error.search.context._ACCELERATOR_WIDTH", 2)
     as_on_a_gpu()
     found = jpos.estimate(DOUBLE_WELL, START, t1=4.0, measure=square, tol=0.02, key=KEY)
     assert abs(found.value - W1) <= found.error

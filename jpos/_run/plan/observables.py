@@ -106,7 +106,7 @@ def _with_products(block: Block, count: int) -> Block:
     For the field of oscillators, these span the first harmonics of the phase. Polynomials
     cannot follow those once some phases have slipped by a turn.
 
-    In a long run of Kuramoto's model, the products lower the error tenfold.
+    In such a run of Kuramoto's model, the products lower the error tenfold.
     """
 
     def features(t: Time, states: States, ensemble: Ensemble) -> Features:

@@ -26,7 +26,6 @@ from jpos._base.state import State, States
 from jpos._base.xla import materialised
 from jpos._step.step import Step
 from jpos._trace.autodiff import SAVED, first_order_only, with_derivatives_of
-from jpos._trace.batching import each_in_place
 
 from .domain import Domain, Interval, Passage, Stop
 from .history import Fault, History
@@ -62,10 +61,7 @@ def with_stops(
         path_stream = substream(stream, 1, index)
         return domain.stop(dynamics, interval, Passage(old, new), path_stream)
 
-    def risk(old: State, new: State) -> Array:
-        return domain.risk(dynamics, interval, Passage(old, new))
-
-    risks = each_in_place(risk)(*passages)
+    risks = each(functools.partial(domain.risk, dynamics, interval))(passages)
     risks = materialised(jnp.where(history.moving, risks, 0))
     selected = Draws(ensemble, history.ranks).select(substream(stream, 0), risks)
     selected = checkpoint_name(selected, SAVED)
