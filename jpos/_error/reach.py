@@ -50,7 +50,7 @@ def reach_of(
         # variance, the chance of going that far falls at least as `1 / factor**2`.
         moved = states + (factor - 1) * (states - centre[:, None])
         if domain and domain.resets:
-            moved = each(lambda *ends: domain.settle(t, Passage(*ends)))(states, moved)
+            moved = each(functools.partial(domain.settle, t))(Passage(states, moved))
         discounted = size(entries(t, moved)) / factor**2
         return jnp.where(reach > 0, reach, discounted.astype(reach.dtype)), None
 
