@@ -249,7 +249,7 @@ class SummaryLoop(Loop):
         )
         place = t, states, ensemble.weighted(weights)
         goals = Goals.of(plan.events.domain, plan.measure.function, *place)
-        is_given = getattr(plan.problem.method, "score", None) is not None
+        is_given = plan.splitter is not None and plan.splitter.score is not None
         # An outcome that no path has had may be as likely as the heaviest path.
         reach, unflipped = jax.tree.map(
             lambda effect: effect * ensemble.max(weights),

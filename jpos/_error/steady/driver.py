@@ -30,11 +30,8 @@ def check_autonomous(problem: Problem, has_ts: bool, min_steps: int | None) -> N
     for name, is_given in (("ts", has_ts), ("min_steps", min_steps is not None)):
         if is_given:
             raise ValueError(f"`{name}` cannot go with `t1=inf`. Leave it out.")
-    others = {
-        "Splitting": problem.method.splits_paths,
-        "mean_field": problem.sde.mean_field,
-    }
-    for name in filter(others.get, others):
+    if problem.method.splits_paths or problem.sde.mean_field is not None:
+        name = "Splitting" if problem.method.splits_paths else "mean_field"
         raise ValueError(
             f"`{name}` cannot go with `t1=inf`, whose tests of mixing need independent "
             "paths. Give a finite `t1` beyond the transient."
