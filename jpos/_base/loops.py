@@ -30,7 +30,9 @@ def on_subset(
     """
     count = len(chosen)
     size = min(count, max(count // _NUM_BATCHES, _MIN_BATCH))
-    sums = materialised(jnp.cumsum(materialised(chosen.astype(jnp.int32)), dtype=jnp.int32))
+    # The sum is unsigned like that of `Draws`, so that XLA compiles their kernels once.
+    sums = jnp.cumsum(materialised(chosen.astype(jnp.uint32)), dtype=jnp.uint32)
+    sums = materialised(sums).astype(jnp.int32)
     slots = jnp.full(count + size, count, jnp.int32)
     chosen_indices = slots.at[jnp.where(chosen, sums - 1, len(slots))]
     chosen_indices = chosen_indices.set(lax.iota(jnp.int32, count), mode="drop")

@@ -11,7 +11,6 @@ from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Array, Float
 
 from jpos._base.ensemble import Ensemble
@@ -31,8 +30,8 @@ class Stages(NamedTuple):
     The last stage is that of the paths beyond the goal. Weights have a mean of one.
 
     Attributes:
-        mass: The probability of having reached each stage.
-        heaviest: The largest weight of a path that has reached it.
+        mass: The probability of being in each stage.
+        heaviest: The largest weight of a path there.
         parts: What the paths beyond each goal add to the mean absolute deviation of each
             entry of the measure.
     """
@@ -61,11 +60,8 @@ class Stages(NamedTuple):
             return sums / ensemble.size, ensemble.max(jnp.maximum(most, 0)[:, None])
 
         mass, heaviest = jax.vmap(by_stage)(stages)
-        return cls(
-            lax.cumsum(mass, 1, reverse=True),
-            lax.cummax(heaviest, 1, reverse=True),
-            ensemble.outer(goals.are_beyond.astype(deviations.dtype), deviations),
-        )
+        parts = ensemble.outer(goals.are_beyond.astype(deviations.dtype), deviations)
+        return cls(mass, heaviest, parts)
 
     def added(self, other: "Stages") -> "Stages":
         """Pool the stages of two sets of ensembles."""
@@ -78,9 +74,11 @@ class Stages(NamedTuple):
         A route that one heavy path stands for may keep its share of a resolved stage all
         the way. If that path dominates its stage, the route may keep all of its weight.
         """
-        xp, single, last = namespace(self.mass), self.heaviest / size, self.mass[..., -1:]
-        is_crossed = last > 0
-        shares = single / xp.where(is_crossed, self.mass, 1)
+        xp, last = namespace(self.mass), self.mass[..., -1:]
+        # From the goal backwards, these are of the paths in each stage or a later one.
+        mass, is_crossed = xp.cumsum(self.mass[..., ::-1], axis=-1), last > 0
+        single = xp.maximum.accumulate(self.heaviest[..., ::-1], axis=-1) / size
+        shares = single / xp.where(is_crossed, mass, 1)
         of_last = 3 * single / xp.where(is_crossed, last, 1)
         missed = xp.where(is_crossed, xp.where(shares < _RESOLVED, shares, of_last), 0)
         effects = missed.max(axis=-1, keepdims=True) * self.parts / count

@@ -37,21 +37,36 @@ def ranked(
     The `moving` trajectories come first, and the others follow in the order of their
     indices.
     """
-    order = ordered(keys, moving, ensemble)
-    return ensemble.local_part(placed(lax.iota(jnp.uint32, len(order)), order))
-
-
-def ordered(
-    keys: Float[Array, "keys samples"], moving: Selection, ensemble: Ensemble
-) -> UInt32[Array, " whole"]:
-    """Return the indices of the whole ensemble's trajectories, in the order of `ranked`."""
     # A CPU sorts one array five times as fast as two, so the index goes in the low bits.
     dtype = jax.dtypes.canonicalize_dtype(jnp.uint64)
     index_bits = (ensemble.size - 1).bit_length()
     bits = min(_MAX_BITS, jnp.iinfo(dtype).bits - index_bits - 1)
     codes = jnp.where(moving, _codes(keys, moving, ensemble, bits), np.uint32(2**bits))
     packed = (codes.astype(dtype) << index_bits) | ensemble.indices().astype(dtype)
-    return (lax.sort(ensemble.whole(packed)) & (2**index_bits - 1)).astype(jnp.uint32)
+    order = (lax.sort(ensemble.whole(packed)) & (2**index_bits - 1)).astype(jnp.uint32)
+    return ensemble.local_part(placed(lax.iota(jnp.uint32, len(order)), order))
+
+
+def ordered(values: Float[Array, " samples"]) -> UInt32[Array, " samples"]:
+    """Return the indices that sort the finite `values`, by their first 32 bits or more.
+
+    This is `argsort` with the packing of `ranked`. Where the bits do not fit beside an
+    index, they are sorted in several passes, from the lowest on.
+    """
+    dtype = jax.dtypes.canonicalize_dtype(jnp.uint64)
+    index_bits, width = (len(values) - 1).bit_length(), jnp.finfo(values.dtype).bits
+    per_pass = jnp.iinfo(dtype).bits - index_bits
+    # These unsigned integers have the order of the floats.
+    signed = lax.bitcast_convert_type(values, f"int{width}")
+    flipped = signed ^ ((signed >> (width - 1)) | jnp.iinfo(signed.dtype).min)
+    keys = lax.bitcast_convert_type(flipped, f"uint{width}").astype(dtype)
+    indices, order = lax.iota(dtype, len(values)), None
+    for shift in range(max(width - max(per_pass, 32), 0), width, per_pass):
+        digits = (keys if order is None else keys[order]) >> shift
+        places = lax.sort((digits << index_bits) | indices) & (2**index_bits - 1)
+        order = places if order is None else order[places]
+    assert order is not None
+    return order.astype(jnp.uint32)
 
 
 def scattered(size: int) -> UInt32[np.ndarray, " samples"]:

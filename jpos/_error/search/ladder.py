@@ -17,7 +17,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jpos._problem.boundaries import Resetting
 from jpos._run.plan.outline import Outline
 from jpos._run.setup.problem import Problem
 from jpos._sampling.methods import AbstractMethod, Combined, Independent, Sobol, Splitting
@@ -86,11 +85,9 @@ class Ladder(NamedTuple):
     @property
     def may_split(self) -> bool:
         """Whether the search is free to turn to splitting, and has a goal for that."""
-        has_goals = self.outline.measure_switches or self.outline.can_stop
+        has_goals = self.outline.measure_switches or self.outline.has_walls
         is_free = not (self.given or self.problem.observables or self.context.is_steady)
-        sde = self.problem.sde
-        resets = any(isinstance(wall, Resetting) for wall in sde._boundaries)
-        return has_goals and is_free and sde.mean_field is None and not resets
+        return has_goals and is_free and self.problem.sde.mean_field is None
 
     @property
     def min_steps(self) -> int:

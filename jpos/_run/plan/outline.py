@@ -31,6 +31,7 @@ class Outline:
         is_biased: Whether constraints or a mean field change the law of a path.
         is_ranked: Whether the paths are ranked in each step.
         can_stop: Whether paths can stop at a boundary, or have done so earlier.
+        has_walls: Whether a wall stops or resets paths.
         measure_switches: Whether the measure may have a step or a kink.
         equation_switches: Whether an event, an update or a coefficient may have one.
         loses_fast_modes: Whether several grids may share an error in a fast mode.
@@ -48,6 +49,7 @@ class Outline:
     is_biased: bool
     is_ranked: bool
     can_stop: bool
+    has_walls: bool
     measure_switches: bool
     equation_switches: bool
     loses_fast_modes: bool
@@ -69,6 +71,7 @@ class Outline:
             is_biased=plan.is_biased,
             is_ranked=plan.events.ranking is not None,
             can_stop=bool(domain and domain.stops) or problem.has_stopped_paths,
+            has_walls=bool(domain and (domain.stops or domain.resets)),
             measure_switches=plan.measure_switches,
             equation_switches=has_maps or not plan.equation.is_kinkless,
             loses_fast_modes=plan.loses_fast_modes,

@@ -227,8 +227,10 @@ def _source(
         return NoiseSource(dtype)
     can_stop = events.domain is not None and events.domain.stops
     balances_start = is_ranked and not chosen.start.moves
-    kind = AlongScore if facts.problem.method.splits_paths else Ranked
-    return kind(dtype, _wall_words(events), can_stop, balances_start)
+    if facts.problem.method.splits_paths:
+        # Stopped paths share a score, so they do not come between the moving ones.
+        return AlongScore(dtype, _wall_words(events), False, balances_start)
+    return Ranked(dtype, _wall_words(events), can_stop, balances_start)
 
 
 def point_paths(facts: Facts, events: Events | None = None) -> PointPaths:

@@ -27,12 +27,6 @@ def splitter_for(facts: Facts, events: Events | None) -> Splitter | None:
     if not isinstance(method := problem.method, Splitting):
         return None
     assert events is not None
-    if events.domain and events.domain.resets:
-        raise ValueError(
-            "`Splitting` cannot go with `Resetting`: a path that is reset returns to the "
-            "bulk, where its small weight is merged away. For the chance of a first event, "
-            "make that wall `Absorbing`."
-        )
     if (given := method.score) is not None:
 
         def score(t: Time, x: State) -> Scalar:
@@ -46,7 +40,7 @@ def splitter_for(facts: Facts, events: Events | None) -> Splitter | None:
     )
     if not goals.gaps.size:
         raise ValueError(
-            "`Splitting()` takes its score from an absorbing wall, or from a threshold in "
+            "`Splitting()` takes its score from a wall, or from a threshold in "
             "`measure` such as `x > 4`, and there is neither. Give it a `score` that is "
             "high where paths are rare, as in `Splitting(lambda t, x, args: x)`."
         )

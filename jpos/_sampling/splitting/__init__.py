@@ -5,6 +5,7 @@ After each step the paths are sorted by a score, and resampled so that every dec
 score's tail probability holds the same number of paths.
 
 - `goals`: the walls and thresholds that a rare path has to reach, and their default score.
+- `joint`: the goal of an event that needs several thresholds at once.
 - `cells`: the resampling of sorted, weighted paths.
 - `splitter`: `Splitter`, which applies both to an ensemble and its history.
 - `noise`: the noise of the next step, stratified along the score.

@@ -1,15 +1,16 @@
 """The goals of splitting, and the score that leads paths to them.
 
-A *goal* is a wall that stops paths, or a step or a kink of the measure. It divides the
-states into two sides, and the side that holds less probability lies *beyond* it.
+A *goal* is a wall that stops or resets paths, a step or a kink of the measure, or the
+corner where several of those steps and kinks make a joint event. It divides the states into
+two sides, and the side that holds less probability lies *beyond* it.
 """
 
 import functools
-from collections.abc import Callable
 from typing import NamedTuple, Self
 
 import jax.numpy as jnp
 from jax import lax
+from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Bool, Float
 
 from jpos._base.ensemble import Ensemble, each, finite
@@ -17,7 +18,9 @@ from jpos._base.scaling import LocationScale, reciprocal
 from jpos._base.state import State, StateFunction, States, Time
 from jpos._base.xla import materialised
 from jpos._step.events.domain import Domain
-from jpos._trace.switches.switches import switches_of
+from jpos._trace.switches.switches import Switches, switches_of
+
+from .joint import MAX_PARTS, corner, parts_of
 
 # Beyond a goal, progress goes on only from the first of these amounts to the second. The
 # paths there then keep their order, but do not crowd out those that near another goal.
@@ -64,7 +67,8 @@ class Goals(NamedTuple):
         final states, the gaps are theirs, but with the centre and the spread of the present
         gaps. The forecasts then change the order of the paths, and not how deep they go.
         """
-        sides = each(_sides(domain, measure, t, states[:, 0]))
+        switches, arrays = switches_of(measure, t, states[:, 0])
+        sides = each(functools.partial(_sides, domain or Domain(), switches, arrays, t))
         gaps, are_above = materialised(sides(states))
         if forecasts is not None:
             later = materialised(finite(sides(forecasts)[0]))
@@ -73,10 +77,19 @@ class Goals(NamedTuple):
             )
             gaps = now.centre[:, None] + now.spread[:, None] * then.standardised(later)
             are_above = gaps > 0
-        are_beyond = (
-            are_above != (ensemble.mean(are_above.astype(gaps.dtype)) > 0.5)[:, None]
-        )
-        return cls(finite(jnp.abs(gaps)), are_beyond)
+        usual = ensemble.mean(are_above.astype(gaps.dtype)) > 0.5
+        gaps, are_beyond = finite(jnp.abs(gaps)), are_above != usual[:, None]
+
+        num_walls = len(gaps) - (num_switches := len(switches.are_steps()))
+        if domain and domain.resets:
+            are_changed = _are_changed(measure, t, lax.stop_gradient(states), ensemble)
+            are_beyond = are_beyond.at[:num_walls].max(are_changed[None])
+        if len(states) == 1 or not 1 < num_switches <= MAX_PARTS:
+            return cls(gaps, are_beyond)
+        point = jnp.append(t, ensemble.mean(lax.stop_gradient(states)))
+        parts = parts_of(switches, arrays, point, usual[num_walls:])
+        gap, is_beyond = corner(parts, gaps[num_walls:], are_beyond[num_walls:], ensemble)
+        return cls(jnp.vstack([gaps, gap]), jnp.vstack([are_beyond, is_beyond]))
 
     @property
     def distances(self) -> Float[Array, "goals samples"]:
@@ -90,37 +103,47 @@ class Goals(NamedTuple):
         score is its greatest progress. For the goals that lie opposite to the furthest one,
         the score is negative. Each of the two tails then keeps its own paths.
         """
+        if len(self.gaps) == 1:
+            # Only the order counts, and a path on the goal itself may be on either side.
+            (gaps,), (are_beyond,), tiny = *self, jnp.finfo(self.gaps.dtype).tiny
+            limits = jnp.array([tiny, -jnp.inf], gaps.dtype)
+            return Scores(jnp.where(are_beyond, gaps + tiny, -gaps), limits)
         centre, spread = LocationScale.of(lax.stop_gradient(self.distances), ensemble)
         unit = reciprocal(spread)
         ways, gaps = centre * unit, self.gaps * unit[:, None]
         extra = _LEAST_BEYOND + (_MOST_BEYOND - _LEAST_BEYOND) * gaps / (1 + gaps)
         progress = materialised(ways[:, None] + jnp.where(self.are_beyond, extra, -gaps))
-        limits = ways + _LEAST_BEYOND / 2
-        if len(ways) == 1:
-            return Scores(progress[0], jnp.append(limits, -jnp.inf))
         is_opposite = ensemble.mean(progress * progress[jnp.argmax(ways)][None]) < 0
-        sides = jnp.stack([~is_opposite, is_opposite])
-        ahead, behind = jnp.max(
-            jnp.where(sides[..., None], progress[None], -jnp.inf), axis=1
-        )
+        best, limits = jnp.max(progress, axis=0), ways + _LEAST_BEYOND / 2
+        is_ahead = jnp.any((progress == best[None]) & ~is_opposite[:, None], axis=0)
+        tails = jnp.stack([~is_opposite, is_opposite])
         return Scores(
-            jnp.where(ahead >= behind, ahead, -behind),
-            jnp.max(jnp.where(sides, limits[None], -jnp.inf), axis=1),
+            jnp.where(is_ahead, best, -best),
+            jnp.max(jnp.where(tails, limits[None], -jnp.inf), axis=1),
         )
 
 
 def _sides(
-    domain: Domain | None, measure: StateFunction, t: Time, example: State
-) -> Callable[[State], tuple[Array, Array]]:
-    """Return a function that gives a state's gap to each goal, and which side it is on."""
-    switches, arrays = switches_of(measure, t, example)
-    walls = functools.partial((domain or Domain()).gaps, t)
+    domain: Domain, switches: Switches, arrays: list[Array], t: Time, x: State
+) -> tuple[Float[Array, " goals"], Bool[Array, " goals"]]:
+    """Return the gap from `x` to each wall and switch, and which side `x` is on."""
+    gaps = domain.gaps(t, x)
+    if not switches.eqns:
+        return gaps, gaps > 0
+    found = switches.evaluate(jnp.append(t, x), arrays)
+    return jnp.append(gaps, found.gaps), jnp.append(gaps > 0, found.above > 0.5)
 
-    def sides(x: State) -> tuple[Array, Array]:
-        gaps = walls(x)
-        if not switches.eqns:
-            return gaps, gaps > 0
-        found = switches.evaluate(jnp.append(t, x), arrays)
-        return jnp.append(gaps, found.gaps), jnp.append(gaps > 0, found.above > 0.5)
 
-    return sides
+def _are_changed(
+    measure: StateFunction, t: Time, states: States, ensemble: Ensemble
+) -> Bool[Array, " samples"]:
+    """Return the paths on which an entry of the measure differs from its value on most.
+
+    No path lies beyond a wall that resets it. These paths count as beyond it in their
+    place, since an entry such as a count of spikes is what remembers the reset.
+    """
+    values = each(lambda x: ravel_pytree(measure(t, x))[0])(states)
+    deviations = materialised(jnp.abs(values - ensemble.mean(values)[:, None]))
+    are_usual = deviations == -ensemble.max(-deviations)[:, None]
+    is_shared = ensemble.mean(are_usual.astype(states.dtype)) > 0.5
+    return jnp.any(is_shared[:, None] & ~are_usual, axis=0)

@@ -84,7 +84,7 @@ class Splitter:
         floors = weighted.mean(are_best.astype(weights.dtype)) / ensemble.mean(weights)
 
         indices = lax.iota(jnp.uint32, size)
-        order = ordered(-scores[None], jnp.ones_like(history.moving), ensemble)
+        order = ordered(ensemble.whole(-scores))
         uniforms = to_uniform(words(substream(stream, 0), indices, 1)[0], weights.dtype)
         copies = resampled(ensemble.whole(weights)[order], floors, uniforms)
 
