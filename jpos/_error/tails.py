@@ -5,8 +5,13 @@ few heavy ones. Replicas then agree on too small a value. The sign of this lies 
 goal: at some distance from it, a single heavy path outweighs all the light paths that are
 nearer. So the way to each goal is cut into *stages*, and the heaviest path in each is
 compared with the weight of all paths there.
+
+If the event needs a rare draw that no score leads to, as of a user's own distribution for
+the start, all the light paths descend from the luckiest draw. The sign of that is that the
+ensembles disagree widely on the weight beyond the goal.
 """
 
+import operator
 from typing import Any, NamedTuple, Self
 
 import jax
@@ -22,6 +27,9 @@ from jpos._sampling.splitting.goals import Goals
 _NUM_STAGES = 32
 # A stage is resolved if no path has more than this share of its weight.
 _RESOLVED = 0.1
+# Ensembles agree if the squared mean root of their weights beyond a goal is this share of
+# the mean weight. For lognormal weights, the standard deviation is then about the mean.
+_AGREEMENT = 0.85
 
 
 class Stages(NamedTuple):
@@ -34,11 +42,13 @@ class Stages(NamedTuple):
         heaviest: The largest weight of a path there.
         parts: What the paths beyond each goal add to the mean absolute deviation of each
             entry of the measure.
+        root: The square root of the probability beyond each goal.
     """
 
     mass: Float[Any, "*times goals stages"]
     heaviest: Float[Any, "*times goals stages"]
     parts: Float[Any, "*times goals entries"]
+    root: Float[Any, "*times goals 1"]
 
     @classmethod
     def of(
@@ -61,18 +71,24 @@ class Stages(NamedTuple):
 
         mass, heaviest = jax.vmap(by_stage)(stages)
         parts = ensemble.outer(goals.are_beyond.astype(deviations.dtype), deviations)
-        return cls(mass, heaviest, parts)
+        return cls(mass, heaviest, parts, jnp.sqrt(mass[:, -1:]))
 
     def added(self, other: "Stages") -> "Stages":
         """Pool the stages of two sets of ensembles."""
         heaviest = namespace(other.mass).maximum(self.heaviest, other.heaviest)
-        return Stages(self.mass + other.mass, heaviest, self.parts + other.parts)
+        return jax.tree.map(operator.add, self, other)._replace(heaviest=heaviest)
+
+    def pooled(self) -> "Stages":
+        """Pool the stages of the ensembles along the leading axis."""
+        sums = jax.tree.map(lambda leaf: leaf.sum(axis=0), self)
+        return sums._replace(heaviest=self.heaviest.max(axis=0))
 
     def unseen(self, count: int, size: int) -> Float[Any, "times entries"]:
         """Return what `count` pooled ensembles of this `size` may have missed.
 
         A route that one heavy path stands for may keep its share of a resolved stage all
-        the way. If that path dominates its stage, the route may keep all of its weight.
+        the way. If that path dominates its stage, or the ensembles disagree, the route may
+        keep all of its weight.
         """
         xp, last = namespace(self.mass), self.mass[..., -1:]
         # From the goal backwards, these are of the paths in each stage or a later one.
@@ -80,6 +96,7 @@ class Stages(NamedTuple):
         single = xp.maximum.accumulate(self.heaviest[..., ::-1], axis=-1) / size
         shares = single / xp.where(is_crossed, mass, 1)
         of_last = 3 * single / xp.where(is_crossed, last, 1)
-        missed = xp.where(is_crossed, xp.where(shares < _RESOLVED, shares, of_last), 0)
+        is_resolved = (shares < _RESOLVED) & (self.root**2 > _AGREEMENT * count * last)
+        missed = xp.where(is_crossed, xp.where(is_resolved, shares, of_last), 0)
         effects = missed.max(axis=-1, keepdims=True) * self.parts / count
         return effects.max(axis=-2, initial=0)

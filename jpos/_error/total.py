@@ -34,7 +34,6 @@ from .rare_jumps import RareJumps
 from .roughness import Roughness
 from .runs import like_measure
 from .stalled import stalled_error
-from .tails import Stages
 
 # With fewer replicas than this, the sampling error comes from the spread of the smaller
 # ensembles instead of the solve's.
@@ -187,9 +186,8 @@ def _errors(
         unseen += account.missed(
             summary.unflipped.max(axis=0), num_replicas * problem.num_samples
         )
-    if (stages := summary.stages) is not None:
-        pooled = Stages(stages.mass.sum(0), stages.heaviest.max(0), stages.parts.sum(0))
-        unseen += pooled.unseen(count, size)
+    if summary.stages is not None:
+        unseen += summary.stages.pooled().unseen(count, size)
     if problem.inherits_weights and not has_replicas:
         # Split paths have few ancestors, whose error no resampling of the paths would show.
         unseen += np.inf

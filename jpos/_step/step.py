@@ -33,9 +33,9 @@ START, NOISE, _METHOD = range(3)
 # Addresses beyond any step's number: for the events, and for the second run that gives
 # derivatives an independent noise.
 EVENTS, DERIVATIVES = np.uint32(2**31), np.uint32(2**31 - 1)
-# The addresses of the random numbers that displace the thresholds of updates, and of those
-# that choose which paths are copied.
-DISPLACEMENTS, COPIES = np.uint32(2**31 - 2), np.uint32(2**31 - 3)
+# The addresses of the random numbers that displace the thresholds of updates, of those
+# that choose which paths are copied, and of those that split a random start.
+DISPLACEMENTS, COPIES, SPLIT_START = (np.uint32(2**31 - n) for n in (2, 3, 4))
 # The purposes of `Step.stream`: the scheme's auxiliary normal numbers, and random targets.
 AUXILIARY, TARGETS = 0, 1
 

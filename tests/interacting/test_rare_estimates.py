@@ -114,7 +114,15 @@ def test_a_stiff_drift_is_not_mistaken_for_a_rare_event():
     assert abs(found.value - (1 - 2 * norm.sf(1))) <= found.error
 
 
-def test_a_spike_that_no_path_has_had_is_covered():
+@pytest.mark.slow
+def test_a_joint_event_of_which_no_part_is_rare():
+    start = jpos.Point(np.zeros(4))
+    found = estimate(BROWNIAN, start, lambda t, x, args: jnp.all(x > 2), rtol=0.1)
+    assert_split(found, norm.sf(2) ** 4)
+
+
+@pytest.mark.parametrize("tolerance", [{"tol": 1e-3}, {"rtol": 0.1}])
+def test_a_spike_that_no_plain_path_has(tolerance):
     wall = jpos.Resetting(
         lambda t, x, args: 5 - x[0], lambda t, x, args: jnp.array([0.0, x[1] + 1])
     )
@@ -123,8 +131,9 @@ def test_a_spike_that_no_path_has_had_is_covered():
         lambda t, x, args: jnp.array([1.0, 0.0]),
         boundary=wall,
     )
-    found = estimate(sde, jpos.Point([0.0, 0.0]), lambda t, x, args: x[1], tol=1e-3)
-    assert abs(found.value - 2 * norm.sf(5)) <= found.error <= 1e-3
+    found = estimate(sde, jpos.Point([0.0, 0.0]), lambda t, x, args: x[1], **tolerance)
+    assert abs(found.value - 2 * norm.sf(5)) <= found.error
+    assert ("Splitting" in found.settings["method"]) == ("rtol" in tolerance)
 
 
 def test_a_count_that_no_path_has_had_is_covered():

@@ -1,6 +1,7 @@
 """`solve` with `Splitting`, against tail probabilities in closed form."""
 
 import dataclasses
+import functools
 
 import jax
 import jax.numpy as jnp
@@ -8,12 +9,15 @@ import numpy as np
 import pytest
 import scipy.stats
 from helpers import BROWNIAN, assert_close, solve, square
+from population.rare import OwnNormal
+from scipy.integrate import quad
 from scipy.stats import norm
 
 import jpos
+from jpos._base.random.ranks import ordered
 from jpos._sampling.splitting.cells import resampled
 
-ORIGIN = jpos.Point(0.0)
+ORIGIN, PLANE = jpos.Point(0.0), jpos.Point([0.0, 0.0])
 SPLIT = {"method": jpos.Splitting(), "num_samples": 4096, "num_replicas": 4}
 
 
@@ -169,14 +173,97 @@ def test_a_score_that_misses_the_likelier_route_gets_a_wide_error():
         "method": jpos.Splitting(lambda t, x, args: x[0]),
         "total_error": True,
     }
-    found = solve(BROWNIAN, jpos.Point([0.0, 0.0]), measure=either, **settings)
+    found = solve(BROWNIAN, PLANE, measure=either, **settings)
     assert abs(found.mean[0] - norm.sf(5.5) - norm.sf(5)) <= found.total_error[0]
 
 
-def test_a_reset_is_refused():
-    wall = jpos.Resetting(lambda t, x, args: 5 - x, lambda t, x, args: 0.0)
-    with pytest.raises(ValueError, match="`Splitting` cannot go with `Resetting`"):
-        solve(dataclasses.replace(BROWNIAN, boundary=wall), ORIGIN, **SPLIT)
+@pytest.mark.parametrize("by_jumps", [False, True])
+def test_a_rare_reset_is_remembered_by_its_count(by_jumps):
+    level, first = 12.5 if by_jumps else 5, jnp.array([1.0, 0.0])
+    sde = jpos.SDE(
+        lambda t, x, args: 0 * x,
+        lambda t, x, args: first * (not by_jumps),
+        boundary=jpos.Resetting(
+            lambda t, x, args: level - x[0], lambda t, x, args: jnp.array([0.0, x[1] + 1])
+        ),
+        jumps=jpos.Jumps(lambda *_: 3.0, lambda *_: first) if by_jumps else (),
+    )
+    found = solve(sde, PLANE, num_steps=100, **SPLIT)
+    exact = scipy.stats.poisson.sf(12, 3) if by_jumps else 2 * norm.sf(5)
+    assert_close(found.mean[0, 1], exact, rtol=0.15)
+
+
+@pytest.mark.parametrize(
+    ("measure", "exact"),
+    [
+        (lambda t, x, args: (x[0] > 4) & (x[1] < -4), norm.sf(4) ** 2),
+        (lambda t, x, args: jnp.all(abs(x) > 4), 4 * norm.sf(4) ** 2),
+        (
+            lambda t, x, args: jnp.where(x[1] > 4, jnp.maximum(x[0] - 4, 0), 0),
+            norm.sf(4) * (norm.pdf(4) - 4 * norm.sf(4)),
+        ),
+    ],
+)
+def test_a_joint_event_however_it_is_written(measure, exact):
+    found = solve(BROWNIAN, PLANE, measure=measure, num_steps=100, **SPLIT)
+    assert_close(found.mean[0], exact, rtol=0.2)
+
+
+def test_goals_with_unlike_laws_share_the_paths():
+    def measure(t, x, args):
+        return jnp.stack([x[0] > 6, jnp.exp(x[1] / 2) > np.exp(2.5)])
+
+    found = solve(BROWNIAN, PLANE, measure=measure, num_steps=100, **SPLIT)
+    assert_close(found.mean[0], norm.sf([6, 5]), rtol=0.15)
+
+
+def test_a_score_counts_only_by_its_order():
+    def chance(score):
+        settings = SPLIT | {"method": jpos.Splitting(lambda t, x, args: score(x))}
+        return solve(BROWNIAN, ORIGIN, measure=beyond(5), **settings).mean
+
+    capped = functools.partial(jnp.minimum, 5)
+    assert_close(chance(lambda x: jnp.exp(20 * capped(x))), chance(capped), rtol=1e-6)
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_an_event_that_needs_a_rare_start(dtype):
+    start = jpos.Normal(dtype(0), dtype(3))
+    found = solve(BROWNIAN, start, measure=beyond(6 * 10**0.5), **SPLIT)
+    assert_close(found.mean[0], norm.sf(6), rtol=0.15)
+
+
+def test_a_rare_start_beyond_an_absorbing_wall_has_stopped():
+    sde, start = until(lambda t, x, args: 12 - x), jpos.Normal(0.0, 2.0)
+    found = solve(sde, start, measure=lambda t, x, args: x >= 12, **SPLIT)
+    inside, _ = quad(lambda x: norm.pdf(x, 0, 2) * 2 * norm.sf(12 - x), 0, 12, epsabs=0)
+    assert_close(found.mean[0], inside + norm.sf(6), rtol=0.15)
+
+
+def test_a_rare_start_stays_within_reflecting_walls():
+    sde = dataclasses.replace(BROWNIAN, boundary=jpos.Reflecting(-np.inf, 12.0))
+    found = solve(sde, jpos.Normal(0.0, 2.0), measure=beyond(11), **SPLIT)
+
+    def density(x):
+        return norm.pdf(x, 0, 2) * (norm.sf(11 - x) - norm.sf(13 - x))
+
+    assert_close(found.mean[0], quad(density, 0, 12, epsabs=0)[0], rtol=0.15)
+
+
+def test_a_start_that_cannot_be_steered_gets_a_wide_error():
+    settings = SPLIT | {"measure": beyond(6 * 10**0.5), "total_error": True}
+    found = solve(BROWNIAN, OwnNormal(jnp.array(3.0)), **settings)
+    assert abs(found.mean[0] - norm.sf(6)) <= found.total_error[0]
+
+
+@pytest.mark.parametrize("has_x64", [False, True])
+@pytest.mark.parametrize("size", [1, 1000, 2**17])
+def test_the_order_is_that_of_argsort(has_x64, size):
+    rng = np.random.default_rng(0)
+    values = (rng.normal(size=size) * 10.0 ** rng.integers(-30, 30, size)).astype("f4")
+    values[::7] = 1
+    with jax.enable_x64(has_x64):
+        assert np.array_equal(jax.jit(ordered)(values), np.argsort(values, kind="stable"))
 
 
 def test_a_derivative_is_refused():

@@ -18,7 +18,10 @@ from .families import decades
 
 
 class RareCase(NamedTuple):
-    """A problem on the times 0 to 1. With a `score`, the method is not left to jpos."""
+    """A problem on the times 0 to 1. With a `score`, the method is not left to jpos.
+
+    The `start` is a state or a distribution.
+    """
 
     sde: jpos.SDE
     start: Any
@@ -35,6 +38,14 @@ _WALLED = jpos.SDE(
     lambda t, x, p: p["drift"],
     lambda t, x, p: p["b"],
     boundary=jpos.Absorbing(lambda t, x, p: p["level"] - x),
+)
+_SPIKING = jpos.SDE(
+    lambda t, x, p: jnp.stack([p["drift"], 0]),
+    lambda t, x, p: jnp.stack([p["b"], 0]),
+    boundary=jpos.Resetting(
+        lambda t, x, p: p["level"] - x[0],
+        lambda t, x, p: jnp.stack([-9 * p["b"], x[1] + 1]),
+    ),
 )
 _JUMPING = jpos.SDE(
     lambda t, x, p: 0.0,
@@ -127,16 +138,66 @@ def variances(rng, chance):
     return RareCase(SUPPORTED, start, p, _above, chance)
 
 
+def random_starts(rng, chance):
+    """The event may need a start that is itself far rarer than any plain draw."""
+    spread = decades(rng, 0.3, 10)
+    p = {"matrix": np.zeros((1, 1)), "b": np.ones(1)}
+    p["level"] = np.hypot(spread, 1) * norm.isf(chance)
+    return RareCase(_LINEAR, jpos.Normal(np.zeros(1), spread), p, _above, chance)
+
+
+class OwnNormal(jpos.AbstractDistribution):
+    """A distribution whose draws jpos cannot steer."""
+
+    std: jax.Array
+
+    def sample(self, key):
+        return self.std * jax.random.normal(key, (1,))
+
+
+def own_starts(rng, chance):
+    case = random_starts(rng, chance)
+    return case._replace(start=OwnNormal(case.start.std))
+
+
+def _all_above(t, x, p):
+    return jnp.all(x >= p["level"])
+
+
+def _any_above(t, x, p):
+    return jnp.any(x >= p["level"])
+
+
+def _independent(rng, chances, measure, exact):
+    b = decades(rng, 0.01, 100) ** rng.uniform(-1, 1, 3)
+    p = {"matrix": np.zeros((3, 3)), "b": b, "level": b * norm.isf(chances)}
+    return RareCase(_LINEAR, np.zeros(3), p, measure, exact)
+
+
+def joint_events(rng, chance):
+    return _independent(rng, chance ** rng.dirichlet([9, 9, 9]), _all_above, chance)
+
+
+def several_routes(rng, chance):
+    chances = chance * rng.dirichlet([3, 3, 3])
+    return _independent(rng, chances, _any_above, -np.expm1(np.log1p(-chances).sum()))
+
+
+def _second(t, x, p):
+    return x[1]
+
+
+def spikes(rng, chance):
+    """The mean count. The reset is so low that a second spike adds nothing to it."""
+    return RareCase(_SPIKING, np.zeros(2), passages(rng, chance).args, _second, chance)
+
+
 def _either(t, x, p):
     return jnp.maximum(x[0], x[1]) >= p["level"]
 
 
 def _first(t, x, p):
     return x[0]
-
-
-def _second(t, x, p):
-    return x[1]
 
 
 def _opposite(t, x, p):
@@ -165,6 +226,11 @@ RARE = {
     "poor score: one route of two": one_route_of_two,
     "poor score: another component": lambda *draw: coupled(*draw)._replace(score=_second),
     "poor score: the wrong way": lambda *draw: relaxing(*draw)._replace(score=_opposite),
+    "random starts": random_starts,
+    "joint events": joint_events,
+    "several routes": several_routes,
+    "spikes": spikes,
+    "a start that cannot be steered": own_starts,
 }
 
 
@@ -175,9 +241,10 @@ def draw_rare(family, seed, number):
 
 def estimate_rare(case, rtol, key, max_seconds):
     with jax.enable_x64(case.float64):
+        is_random = isinstance(case.start, jpos.AbstractDistribution)
         return jpos.estimate(
             case.sde,
-            jpos.Point(jnp.asarray(case.start)),
+            case.start if is_random else jpos.Point(jnp.asarray(case.start)),
             t1=1.0,
             args=jax.tree.map(jnp.asarray, case.args),
             measure=case.measure,

@@ -64,7 +64,7 @@ class Tally(NamedTuple):
     layer: Any = 0
     places: Place = Place(0, 0, 0)
     early: Any = 0
-    stages: Stages = Stages(0, 0, 0)
+    stages: Stages = Stages(0, 0, 0, 0)
 
     def added(
         self, runs: Sequence[RunRecord], num_groups: int, earlier: Sequence[RunRecord] = ()

@@ -17,7 +17,6 @@ from jaxtyping import Array
 
 from jpos._base.diagnostics import Diagnostics
 from jpos._base.ensemble import Ensemble, each
-from jpos._base.random.streams import substream
 from jpos._base.state import States, Time
 from jpos._problem.initial import ContinuedEnsembles
 from jpos._problem.mean_field import Field
@@ -28,7 +27,7 @@ from jpos._run.setup.fields import in_field, in_field_of
 from jpos._run.setup.problem import Problem
 from jpos._sampling.dense.generator_rule import Choices
 from jpos._step.events.weights import scores_of, weighted_mean
-from jpos._step.step import COPIES, Seeds
+from jpos._step.step import Seeds
 from jpos._step.thresholds.measure import with_switches
 from jpos._step.thresholds.smoothing import Inflow
 from jpos._step.thresholds.updates import Cells
@@ -38,6 +37,7 @@ from .advance import Paths, advance, step_of, updated
 from .carry import Carry, Record
 from .coupling import advance_coupled
 from .rates import with_rate, without_rate
+from .splitting import split_after, split_first
 
 _recomputed = functools.partial(jax.checkpoint, prevent_cse=False)
 # Reverse mode keeps the solutions of iterations, so that it need not iterate again.
@@ -86,8 +86,6 @@ class Loop:
         if (surface := plan.dynamics.surface) is not None:
             states = each(functools.partial(surface.admitted, t0))(states)
         states, history = plan.events.begin(states, (t0, t1), stopped, ensemble, seeds)
-        if plan.splitter is not None and history is not None:
-            history = plan.splitter.ranked(history, ensemble)
         carry = Carry(
             elapsed=jnp.zeros_like(t0),
             states=states,
@@ -106,6 +104,8 @@ class Loop:
             cells=Cells.whole(states) if any(plan.softening.updates) else None,
             weights=weights,
         )
+        if plan.splitter is not None:
+            carry = split_first(plan, ensemble, seeds, t0, carry)
         records = jax.tree.map(
             lambda leaf: jnp.zeros(problem.ts.shape + leaf.shape, leaf.dtype),
             jax.eval_shape(self.record, t0, carry),
@@ -177,22 +177,7 @@ class Loop:
 
     def split(self, action: Action, carry: Carry) -> Carry:
         """Return the carry after its paths have been split and merged."""
-        splitter, ensemble, step = self.plan.splitter, self.ensemble, action.step
-        assert splitter and carry.weights is not None and carry.history is not None
-        stream = substream(substream(self.seeds.stream, COPIES, step.number), step.part)
-        sources, weights, history, slopes = splitter(
-            action.time, carry.states, carry.weights, carry.history, ensemble, stream
-        )
-        states, residue, slopes = jax.tree.map(
-            lambda rows: ensemble.whole(rows)[:, sources],
-            (carry.states, carry.residue, slopes),
-        )
-        # A path that has blown up must not be merged out of sight.
-        is_lost = ensemble.any(jnp.any(~jnp.isfinite(carry.states), axis=0))
-        states = jnp.where(is_lost, jnp.nan, states)
-        return carry._replace(
-            states=states, residue=residue, weights=weights, history=history, memory=slopes
-        )
+        return split_after(self.plan, self.ensemble, self.seeds, action, carry)
 
     def _act(self, carry: Carry) -> Carry:
         """Take the next action: any step, then any update, any save and any splitting."""

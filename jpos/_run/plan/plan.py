@@ -228,7 +228,7 @@ def _source(
     can_stop = events.domain is not None and events.domain.stops
     balances_start = is_ranked and not chosen.start.moves
     if facts.problem.method.splits_paths:
-        # Stopped paths share a score, so they do not come between the moving ones.
+        # Sorting by the score already keeps most stopped paths together.
         return AlongScore(dtype, _wall_words(events), False, balances_start)
     return Ranked(dtype, _wall_words(events), can_stop, balances_start)
 

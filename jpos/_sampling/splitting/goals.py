@@ -14,30 +14,13 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Bool, Float
 
 from jpos._base.ensemble import Ensemble, each, finite
-from jpos._base.scaling import LocationScale, reciprocal
+from jpos._base.scaling import LocationScale
 from jpos._base.state import State, StateFunction, States, Time
 from jpos._base.xla import materialised
 from jpos._step.events.domain import Domain
 from jpos._trace.switches.switches import Switches, switches_of
 
-from .joint import MAX_PARTS, corner, parts_of
-
-# Beyond a goal, progress goes on only from the first of these amounts to the second. The
-# paths there then keep their order, but do not crowd out those that near another goal.
-_LEAST_BEYOND, _MOST_BEYOND = 0.01, 0.5
-
-
-class Scores(NamedTuple):
-    """The order in which paths are split.
-
-    Attributes:
-        values: The score of each path.
-        limits: The score above which paths need no more splitting, and the same for the
-            negative score. A tail that is not to be split has the limit minus infinity.
-    """
-
-    values: Float[Array, " samples"]
-    limits: Float[Array, "2"]
+from .joint import MAX_PARTS, Corner
 
 
 class Goals(NamedTuple):
@@ -87,40 +70,15 @@ class Goals(NamedTuple):
         if len(states) == 1 or not 1 < num_switches <= MAX_PARTS:
             return cls(gaps, are_beyond)
         point = jnp.append(t, ensemble.mean(lax.stop_gradient(states)))
-        parts = parts_of(switches, arrays, point, usual[num_walls:])
-        gap, is_beyond = corner(parts, gaps[num_walls:], are_beyond[num_walls:], ensemble)
-        return cls(jnp.vstack([gaps, gap]), jnp.vstack([are_beyond, is_beyond]))
+        corner = Corner.of(switches, arrays, point, usual[num_walls:])
+        joint = corner.goals(gaps[num_walls:], are_beyond[num_walls:], ensemble)
+        of_walls = gaps[:num_walls], are_beyond[:num_walls]
+        return cls(*map(jnp.concatenate, zip(of_walls, joint, strict=True)))
 
     @property
     def distances(self) -> Float[Array, "goals samples"]:
         """How far each path still has to go to each goal."""
         return jnp.where(self.are_beyond, 0, self.gaps)
-
-    def scores(self, ensemble: Ensemble) -> Scores:
-        """Return the default scores.
-
-        A path's progress to a goal is counted in mean deviations of the ensemble, and its
-        score is its greatest progress. For the goals that lie opposite to the furthest one,
-        the score is negative. Each of the two tails then keeps its own paths.
-        """
-        if len(self.gaps) == 1:
-            # Only the order counts, and a path on the goal itself may be on either side.
-            (gaps,), (are_beyond,), tiny = *self, jnp.finfo(self.gaps.dtype).tiny
-            limits = jnp.array([tiny, -jnp.inf], gaps.dtype)
-            return Scores(jnp.where(are_beyond, gaps + tiny, -gaps), limits)
-        centre, spread = LocationScale.of(lax.stop_gradient(self.distances), ensemble)
-        unit = reciprocal(spread)
-        ways, gaps = centre * unit, self.gaps * unit[:, None]
-        extra = _LEAST_BEYOND + (_MOST_BEYOND - _LEAST_BEYOND) * gaps / (1 + gaps)
-        progress = materialised(ways[:, None] + jnp.where(self.are_beyond, extra, -gaps))
-        is_opposite = ensemble.mean(progress * progress[jnp.argmax(ways)][None]) < 0
-        best, limits = jnp.max(progress, axis=0), ways + _LEAST_BEYOND / 2
-        is_ahead = jnp.any((progress == best[None]) & ~is_opposite[:, None], axis=0)
-        tails = jnp.stack([~is_opposite, is_opposite])
-        return Scores(
-            jnp.where(is_ahead, best, -best),
-            jnp.max(jnp.where(tails, limits[None], -jnp.inf), axis=1),
-        )
 
 
 def _sides(

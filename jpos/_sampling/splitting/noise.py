@@ -6,7 +6,7 @@ import jax.numpy as jnp
 
 from jpos._base.ensemble import dot, finite
 from jpos._base.scaling import length, reciprocal
-from jpos._base.state import Noise, State, States
+from jpos._base.state import Noise, Noises, State, States
 from jpos._base.xla import materialised
 from jpos._sampling.sources.base import Draw, Ranked
 from jpos._step.step import Seeds, Step
@@ -33,10 +33,16 @@ class AlongScore(Ranked):
         noise, words, _ = super().draw(step, None)
         if not len(noise):
             return Draw(noise, words, memory)
-        way = materialised(step.each(pulled)(step.states, memory))
-        way *= materialised(reciprocal(length(way)))[None]
-        # With this sign, Householder's vector is never short, so rounding cannot spoil it.
-        sign = jnp.where(way[0] < 0, -1, 1).astype(way.dtype)
-        mirror = materialised(way.at[0].add(sign))
-        share = materialised(2 * dot(mirror, noise) / dot(mirror, mirror))
-        return Draw(sign[None] * (share[None] * mirror - noise), words, memory)
+        way = step.each(pulled)(step.states, memory)
+        return Draw(turned_along(way, noise), words, memory)
+
+
+def turned_along(way: Noises, noise: Noises) -> Noises:
+    """Reflect each path's `noise`, so that its first coordinate points along `way`."""
+    way = materialised(way)
+    way *= materialised(reciprocal(length(way)))[None]
+    # With this sign, Householder's vector is never short, so rounding cannot spoil it.
+    sign = jnp.where(way[0] < 0, -1, 1).astype(way.dtype)
+    mirror = materialised(way.at[0].add(sign))
+    share = materialised(2 * dot(mirror, noise) / dot(mirror, mirror))
+    return sign[None] * (share[None] * mirror - noise)

@@ -8,11 +8,11 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Int
+from jaxtyping import Array, Float, Int
 
 from jpos._base.ensemble import Ensemble, each
 from jpos._base.random.ranks import ordered, scattered
-from jpos._base.random.strata import Draws
+from jpos._base.random.strata import Draws, Ranks
 from jpos._base.random.streams import Stream, substream, to_uniform, words
 from jpos._base.state import State, StateFunction, States, Time
 from jpos._step.events.events import Events
@@ -20,7 +20,8 @@ from jpos._step.events.history import History
 from jpos._trace.interpreter import can_trace
 
 from .cells import PerPath, resampled
-from .goals import Goals, Scores
+from .goals import Goals
+from .scores import Scores, given_scores, scores_for
 
 
 class Split(NamedTuple):
@@ -61,10 +62,9 @@ class Splitter:
     forecast: Callable[[Time, States], States] | None = None
 
     @staticmethod
-    def ranked(history: History, ensemble: Ensemble) -> History:
-        """Return `history` with the number of each path's cell as its rank."""
-        cells = jnp.asarray(scattered(ensemble.size))
-        return history._replace(ranks=ensemble.local_part(cells))
+    def cells(ensemble: Ensemble) -> Ranks:
+        """Return the number of each path's cell, which is its rank throughout a run."""
+        return ensemble.local_part(jnp.asarray(scattered(ensemble.size)))
 
     def __call__(
         self,
@@ -75,38 +75,58 @@ class Splitter:
         ensemble: Ensemble,
         stream: Stream,
     ) -> Split:
-        weighted, size = ensemble.weighted(weights), ensemble.size
-        (scores, limits), slopes = _with_slopes(
-            lambda states: self._scores(t, states, weighted), states
+        assert history.ranks is not None
+        sources, weights, slopes = self.copies(
+            t,
+            lambda states: states,
+            states,
+            weights,
+            history.ranks,
+            ensemble,
+            substream(stream, 0),
         )
-        signed = jnp.stack([scores, -scores])
-        are_best = signed >= jnp.minimum(ensemble.max(signed), limits)[:, None]
-        floors = weighted.mean(are_best.astype(weights.dtype)) / ensemble.mean(weights)
-
-        indices = lax.iota(jnp.uint32, size)
-        order = ordered(ensemble.whole(-scores))
-        uniforms = to_uniform(words(substream(stream, 0), indices, 1)[0], weights.dtype)
-        copies = resampled(ensemble.whole(weights)[order], floors, uniforms)
-
-        sources = order[copies.places[history.ranks]]
         history = history._replace(moving=ensemble.whole(history.moving)[sources])
         if (jumps := self.events.jumps) is not None:
             # The copies of a path must not share its next jump.
             draws = Draws(ensemble, history.ranks)
             pending = jumps.drawn(draws, substream(stream, 1), None, None)
             history = history._replace(pending=pending)
-        return Split(sources, copies.weights[history.ranks], history, slopes)
+        return Split(sources, weights, history, slopes)
 
-    def _scores(self, t: Time, states: States, weighted: Ensemble) -> Scores:
+    def copies(
+        self,
+        t: Time,
+        to_states: Callable[[Array], States],
+        rows: Float[Array, "rows samples"],
+        weights: PerPath,
+        ranks: Ranks,
+        ensemble: Ensemble,
+        stream: Stream,
+    ) -> tuple[Int[Array, " samples"], PerPath, Float[Array, "rows samples"]]:
+        """Resample the paths at `to_states(rows)`, into the cells that `ranks` numbers.
+
+        Return the sources and the weights of the copies, and the gradient of each score by
+        the `rows`.
+        """
+        (scores, floors), slopes = _with_slopes(
+            lambda rows: self._scores(t, to_states(rows), weights, ensemble), rows
+        )
+        indices, order = (
+            lax.iota(jnp.uint32, ensemble.size),
+            ordered(ensemble.whole(-scores)),
+        )
+        uniforms = to_uniform(words(stream, indices, 1)[0], weights.dtype)
+        copies = resampled(ensemble.whole(weights)[order], floors, uniforms)
+        return order[copies.places[ranks]], copies.weights[ranks], slopes
+
+    def _scores(
+        self, t: Time, states: States, weights: PerPath, ensemble: Ensemble
+    ) -> Scores:
         if self.score is None:
-            return self.goals(t, states, weighted).scores(weighted)
-        scores = each(functools.partial(self.score, t))(states)
-        # An infinite score, as the logarithm of a distance can be, ranks as the extreme.
-        is_finite = jnp.isfinite(scores)
-        signed = lax.stop_gradient(jnp.stack([scores, -scores]))
-        most, least = weighted.max(jnp.where(is_finite[None], signed, -jnp.inf))
-        scores = jnp.where(is_finite, scores, jnp.where(scores > 0, most, -least))
-        return Scores(scores, jnp.array([jnp.inf, -jnp.inf], scores.dtype))
+            goals = self.goals(t, states, ensemble.weighted(weights))
+            return scores_for(goals, weights, ensemble)
+        values = each(functools.partial(self.score, t))(states)
+        return given_scores(values, weights, ensemble)
 
     def goals(self, t: Time, states: States, weighted: Ensemble) -> Goals:
         """Return the goals of the default score: walls at `t`, and the final measure."""
