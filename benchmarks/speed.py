@@ -17,9 +17,8 @@ SIX = jpos.Moments(6)
 
 def ours(workload: Workload, size: int, steps: int = STEPS, **settings: Any) -> Any:
     sizes = {"t1": steps / 100, "num_steps": steps, "num_samples": size}
-    return lambda key: workload.solve(key, scheme=jpos.Euler(), **sizes, **settings).mean[
-        -1
-    ]
+    settings |= sizes | {"scheme": jpos.Euler()}
+    return jax.jit(lambda key: workload.solve(key, **settings).mean[-1])
 
 
 def step_costs() -> Iterator[tuple[Any, ...]]:
@@ -29,6 +28,9 @@ def step_costs() -> Iterator[tuple[Any, ...]]:
             "hand-written": rivals.euler(well, 1.0, STEPS, size),
             "diffrax": rivals.diffrax_euler(well, 1.0, STEPS, size),
             "`Independent`": ours(W1, size, method=jpos.Independent()),
+            "the same outside of `jit`": ours(
+                W1, size, method=jpos.Independent()
+            ).__wrapped__,
             "`Combined`, `Moments(6)`": ours(W1, size, observables=SIX),
             "`Individual`, `Moments(6)`": ours(
                 W1, size, observables=SIX, method=jpos.Individual()

@@ -287,13 +287,22 @@ def mismatch_of(first: Place, second: Place) -> Float[Any, "*replicas times 1"]:
 # The ensemble bias, and the transient of a steady state.
 
 
-def ensemble_bias(shift: Measured, ratio: float) -> SystematicError:
-    """Bound the bias from the `shift` of the mean in ensembles `ratio` times smaller.
+def bias_growth(ratio: float, has_field: bool) -> float:
+    """Return the factor by which the bias should grow in ensembles `ratio` times smaller.
 
-    A bias mostly falls as `1 / N`. A bias that stands out from the noise is taken to fall
-    only as `1 / sqrt(N)`.
+    The bias of constraints goes as `1 / N`. That of a mean field goes as `1 / sqrt(N)` if
+    the equation has a kink at the true field, as the modulus of a vanishing mean does.
     """
-    return SystematicError.of(shift, 1 / (ratio - 1), 1 / (ratio**0.5 - 1))
+    return ratio**0.5 if has_field else ratio
+
+
+def ensemble_bias(shift: Measured, growth: float) -> SystematicError:
+    """Bound the bias from the `shift` of the mean in smaller ensembles.
+
+    Their bias should be `growth` times as large. A bias that stands out from the noise is
+    taken to grow only by the root of that.
+    """
+    return SystematicError.of(shift, 1 / (growth - 1), 1 / (growth**0.5 - 1))
 
 
 def transient(shift: Measured) -> SystematicError:

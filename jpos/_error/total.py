@@ -194,9 +194,8 @@ def _errors(
     if problem.sde.jumps:
         unseen += RareJumps(plain, states, problem.num_steps).unseen(problem.num_samples)
     if outline.is_biased:
-        bias = account.ensemble_bias(
-            account.combined([1, -1], [small, mean]), max(ratio, 2)
-        )
+        growth = account.bias_growth(max(ratio, 2), problem.sde.mean_field is not None)
+        bias = account.ensemble_bias(account.combined([1, -1], [small, mean]), growth)
         unseen += tail.bias(mean.noise / 2 * num_replicas**0.5)
     step, xp = _step_error(problem, outline, pairs), namespace(means)
     if summary.layer is not None:

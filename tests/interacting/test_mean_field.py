@@ -193,7 +193,7 @@ ORIGIN = jpos.Point(0.0)
 def test_the_total_error_covers_the_bias_of_a_finite_ensemble(method):
     sizes = {"num_samples": 4096, "num_replicas": 64, "total_error": True}
     found = solve(UNSTABLE, ORIGIN, measure=square, method=method, **sizes)
-    assert abs(found.mean[0] - 1) <= found.total_error[0] < 0.5
+    assert abs(found.mean[0] - 1) <= found.total_error[0] < 0.8
     assert method == jpos.Sobol() or found.mean[0] - 1 > 4 * found.stderr[0]
 
 
@@ -203,6 +203,14 @@ def test_estimate_bounds_the_bias_that_only_fine_grids_show(method):
     settings = {"t1": 1.0, "measure": square, "tol": 0.08, "key": KEY, "method": method}
     found = jpos.estimate(UNSTABLE, ORIGIN, max_seconds=120, **settings)
     assert found.result == jpos.RESULTS.successful and abs(found.value - 1) <= found.error
+
+
+@pytest.mark.long_running
+def test_the_error_covers_a_bias_that_falls_as_a_root():
+    sde = coupled(lambda x, field, _: jnp.abs(field), 1.0)
+    for key in jax.random.split(KEY, 5):
+        found = jpos.estimate(sde, ORIGIN, t1=1.0, measure=state, tol=3e-3, key=key)
+        assert abs(found.value) <= found.error
 
 
 def test_a_rare_switch_in_the_field_widens_the_error():

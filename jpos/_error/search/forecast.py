@@ -110,7 +110,7 @@ class Forecast:
 
     def _weighted(self, design: Design, job: SamplingJob, budget: Entries) -> float:
         """Return the squared noise that one ensemble of `job` adds to the total error."""
-        of_bias = job.sampler.outline.is_biased / (job.sampler.shrinkage - 1)
+        of_bias = job.sampler.outline.is_biased / (job.sampler.bias_growth - 1)
         if job.term.kind == TermKind.small:
             return of_bias**2 * self._variance(job, budget)
         of_step = design.richardson.share(self.levels.order) * design.in_change(job)
@@ -131,8 +131,8 @@ class Forecast:
                 np.clip(noise, 1e-50, 1e50) ** 2 * (self._count(job) - _lost(sampler))
             )
         if kind != TermKind.difference:
-            of_mean = self._variance(self.known[sampler].design.mean, budget)
-            return of_mean * sampler.shrinkage ** (kind == TermKind.small)
+            mean = self.known[sampler].design.mean
+            return self._variance(mean.small if kind == TermKind.small else mean, budget)
         coarser = (kind, level - 1)
         guides = [
             self._variance(other, budget) for other in tallies if other.term == coarser

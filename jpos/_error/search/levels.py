@@ -153,7 +153,7 @@ class Levels:
         tally = self.tallies[mean]
         student = scipy.special.stdtrit(tally.freedom, 0.975)
         deviation = tally.measured.noise / student * tally.count**0.5
-        bias = account.ensemble_bias(shift, mean.sampler.shrinkage)
+        bias = account.ensemble_bias(shift, mean.sampler.bias_growth)
         return bias, full.tail.bias(deviation)
 
     def _step_error(self) -> SystematicError:

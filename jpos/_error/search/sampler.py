@@ -15,6 +15,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from jpos._error.account import bias_growth
 from jpos._error.replenishing import ReplenishedTask
 from jpos._error.roughness import GOLDEN
 from jpos._error.runs import RunRecord, SummaryTask
@@ -140,6 +141,11 @@ class Sampler:
         return householder_vectors(self.problem, self.plain.num_noises).astype(
             self.plain.dtype
         )
+
+    @property
+    def bias_growth(self) -> float:
+        """The factor by which the small ensembles should have more bias."""
+        return bias_growth(self.shrinkage, self.problem.sde.mean_field is not None)
 
     def num_distinct(self, term: Term) -> int:
         """Return the number of distinct paths in an ensemble of `term`."""
