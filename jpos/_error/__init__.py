@@ -12,6 +12,7 @@ What both use, in reading order:
 - `account`: turns such records into 95% bounds, and adds the bounds up.
 - `roughness`: detects kinks, jumps and narrow features that the steps pass over.
 - `reach`: sizes a value of the measure that no path has had.
+- `dormant`: finds such a value behind a switch of the equation that no path has passed.
 - `unseen`: allows for a switch that no path has flipped.
 - `rare_jumps`: allows for jumps that are too rare for an ensemble to show.
 - `stalled`: allows for what a stiff scheme loses of a fast mode on every grid.

@@ -5,6 +5,7 @@ a rare event. The two are told apart by measuring states that the ensemble has n
 """
 
 import functools
+from collections.abc import Callable
 
 import jax.numpy as jnp
 import numpy as np
@@ -17,6 +18,7 @@ from jpos._run.plan.plan import Plan
 from jpos._step.events.domain import Passage
 from jpos._trace.switches.switches import switches_of
 
+from .dormant import Dormant
 from .unseen import EntriesFunction
 
 # The factors by which the ensemble is stretched, in turn. The last is about 440, which
@@ -45,17 +47,29 @@ def reach_of(
             finite(jnp.abs(jnp.abs(values - mean[:, None]) - least[:, None]))
         )
 
-    def stretched(reach: Array, factor: Array) -> tuple[Float[Array, " entries"], None]:
-        # The first stretch that finds a deviation gives its size. If the states have a
-        # variance, the chance of going that far falls at least as `1 / factor**2`.
+    def first_found(moved: Callable[[Array], States]) -> Float[Array, " entries"]:
+        """Return the deviation at the least factor whose `moved` states show one."""
+
+        def stretch(reach: Array, factor: Array) -> tuple[Float[Array, " entries"], None]:
+            # If the states have a variance, the chance of going that far falls at least as
+            # `1 / factor**2`.
+            discounted = size(entries(t, moved(factor))) / factor**2
+            return jnp.where(reach > 0, reach, discounted.astype(reach.dtype)), None
+
+        factors = jnp.asarray(_STRETCHES, states.dtype)
+        return lax.scan(stretch, jnp.zeros_like(least), factors)[0]
+
+    def stretched(factor: Array) -> States:
         moved = states + (factor - 1) * (states - centre[:, None])
         if domain and domain.resets:
-            moved = each(functools.partial(domain.settle, t))(Passage(states, moved))
-        discounted = size(entries(t, moved)) / factor**2
-        return jnp.where(reach > 0, reach, discounted.astype(reach.dtype)), None
+            return each(functools.partial(domain.settle, t))(Passage(states, moved))
+        return moved
 
-    factors = jnp.asarray(_STRETCHES, states.dtype)
-    reach = lax.scan(stretched, jnp.zeros_like(least), factors)[0]
+    reach = first_found(stretched)
+    if (dormant := Dormant.of(plan)) is not None:
+        woken = functools.partial(dormant.woken, t, states, ensemble)
+        found = first_found(lambda factor: woken(stretched(factor), factor))
+        reach = jnp.where(reach > 0, reach, found)
     # No stretch lands on a single value, or takes a stopped ensemble off its wall.
     others = _if_equal(entries, t, states[:, 0]) if plan.measure_switches else []
     if domain and domain.stops:

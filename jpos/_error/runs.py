@@ -247,7 +247,7 @@ class SummaryLoop(Loop):
         deviations = (
             jnp.abs(self._entries(t, states) - summary.mean[:, None]) * weights[None]
         )
-        place = t, states, ensemble.weighted(weights)
+        place = t, states, ensemble.weighted(weights), plan.equation.updates_switch
         goals = Goals.of(plan.events.domain, plan.measure.function, *place)
         is_given = plan.splitter is not None and plan.splitter.score is not None
         # An outcome that no path has had may be as likely as the heaviest path.

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 import scipy.stats
 from helpers import BROWNIAN, KEY
+from scipy.integrate import quad
 from scipy.stats import norm
 
 import jpos
@@ -134,6 +135,49 @@ def test_a_spike_that_no_plain_path_has(tolerance):
     found = estimate(sde, jpos.Point([0.0, 0.0]), lambda t, x, args: x[1], **tolerance)
     assert abs(found.value - 2 * norm.sf(5)) <= found.error
     assert ("Splitting" in found.settings["method"]) == ("rtol" in tolerance)
+
+
+def recording(drift=0.0, **options):
+    """Brownian motion in `x[0]`, and an `x[1]` that only `drift` or `options` change."""
+    return jpos.SDE(
+        lambda t, x, args: jnp.eye(2)[1] * (drift(t, x[0]) if drift else 0),
+        lambda t, x, args: jnp.eye(2)[0],
+        **options,
+    )
+
+
+def flagged(t, x, args):
+    """Flag a high `x[0]`, and then take all its spread."""
+    return jnp.array([0, x[0] > 5 * t**0.5])
+
+
+DORMANT = {
+    "update": (recording(updates=jpos.Update([1.0], flagged)), norm.sf(5)),
+    "drift": (
+        recording(lambda t, x: (t < 0.5) * (x > 3.5)),
+        quad(lambda t: norm.sf(3.5 / t**0.5), 0, 0.5, epsabs=0)[0],
+    ),
+    "rate": (
+        recording(
+            jumps=jpos.Jumps(lambda t, x, args: 1.0 * (x[0] > 5), lambda *_: jnp.eye(2)[1])
+        ),
+        quad(lambda t: norm.sf(5 / t**0.5), 0, 1, epsabs=0)[0],
+    ),
+}
+
+
+@pytest.mark.parametrize("name", DORMANT)
+def test_a_term_that_no_path_has_woken_is_covered(name):
+    sde, exact = DORMANT[name]
+    found = estimate(sde, jpos.Point([0.0, 0.0]), lambda t, x, args: x[1], tol=1e-3)
+    assert abs(found.value - exact) <= found.error <= 1e-3
+
+
+@pytest.mark.slow
+def test_a_flag_is_exactly_zero_before_its_date():
+    sde, ts = recording(updates=jpos.Update([0.5], flagged)), np.array([0.25, 1.0])
+    found = estimate(sde, jpos.Point([0.0, 0.0]), lambda t, x, args: x[1], ts=ts, rtol=0.1)
+    assert_split(found, np.array([0, norm.sf(5)]))
 
 
 def test_a_count_that_no_path_has_had_is_covered():

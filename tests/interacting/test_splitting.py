@@ -209,6 +209,21 @@ def test_a_joint_event_however_it_is_written(measure, exact):
     assert_close(found.mean[0], exact, rtol=0.2)
 
 
+@pytest.mark.parametrize(
+    ("recorded", "measure"),
+    [
+        (lambda x: x, lambda t, x, args: x[1] > 5 * 0.5**0.5),
+        (lambda x: x > 5 * 0.5**0.5, lambda t, x, args: x[1]),
+    ],
+    ids=["fixing", "flag"],
+)
+def test_an_event_that_an_update_records_long_before_the_end(recorded, measure):
+    update = jpos.Update([0.5], lambda t, x, args: x.at[1].set(recorded(x[0])))
+    sde = jpos.SDE(lambda *_: jnp.zeros(2), lambda *_: jnp.eye(2)[0], updates=update)
+    found = solve(sde, PLANE, measure=measure, num_steps=100, **SPLIT)
+    assert_close(found.mean[0], norm.sf(5), rtol=0.15)
+
+
 def test_goals_with_unlike_laws_share_the_paths():
     def measure(t, x, args):
         return jnp.stack([x[0] > 6, jnp.exp(x[1] / 2) > np.exp(2.5)])

@@ -94,6 +94,15 @@ class Design(NamedTuple):
         return self.grids[-1]
 
     @property
+    def can_narrow(self) -> bool:
+        """Whether split paths run on grids that are not adjacent.
+
+        Long steps give split paths a heavy tail. Their noise is otherwise so small that
+        adjacent grids, which need no such steps, may well be quicker.
+        """
+        return self.sampler.problem.is_weighted and self.top - self.grids[1] > 1
+
+    @property
     def richardson(self) -> Richardson:
         counts = map(self.sampler.schedule.num_steps, self.grids)
         return Richardson(list(counts), self.sampler.problem.order)
@@ -127,14 +136,15 @@ def telescoped(
     return Design(weights, (top - 2, top - 1, top), is_separate=False)
 
 
-def separate(sampler: Sampler, lowest: int, top: int) -> Design:
+def separate(sampler: Sampler, lowest: int, top: int, is_narrow: bool = False) -> Design:
     """Return the design in which `sampler` runs the means of three grids up to `top`.
 
-    The levels are raised until none is below the `lowest`.
+    The levels are raised until none is below the `lowest`. With `is_narrow`, they are
+    adjacent at any order.
     """
     # Extrapolation amplifies the noise of independent means less if their step errors
     # differ more. At first order, taking every second level saves a factor of ten in work.
-    stride = 2 if assured_order(sampler.problem) <= 1 else 1
+    stride = 2 if assured_order(sampler.problem) <= 1 and not is_narrow else 1
     lowest = max(lowest, sampler.schedule.level_for(_FEWEST_STEPS))
     top = max(top, lowest + 2 * stride)
     coarse, middle, fine = grids = top - 2 * stride, top - stride, top

@@ -85,9 +85,8 @@ class Ladder(NamedTuple):
     @property
     def may_split(self) -> bool:
         """Whether the search is free to turn to splitting, and has a goal for that."""
-        has_goals = self.outline.measure_switches or self.outline.has_walls
         is_free = not (self.given or self.problem.observables or self.context.is_steady)
-        return has_goals and is_free and self.problem.sde.mean_field is None
+        return self.outline.has_goals and is_free and self.problem.sde.mean_field is None
 
     @property
     def min_steps(self) -> int:

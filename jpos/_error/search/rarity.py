@@ -76,6 +76,6 @@ def _at_goals(
 ) -> tuple[Inexact[Array, "entries samples"], Bool[Array, "goals samples"]]:
     """Return the measure at `t1`, and which of the `states` are beyond each goal."""
     plan, t1 = Plan.of(problem), problem.t1.astype(states.dtype)
-    place = t1, states, Ensemble(states.shape[1])
+    place = t1, states, Ensemble(states.shape[1]), plan.equation.updates_switch
     goals = Goals.of(plan.events.domain, plan.measure.function, *place)
     return entries_of(plan, t1, states), goals.are_beyond

@@ -227,6 +227,9 @@ class Search:
 
         A new grading discards the samples so far, so they must be few.
         """
+        if levels.design.can_narrow:
+            self.lowest = levels.top - 2
+            return Round(separate(levels.sampler, self.lowest, levels.top, is_narrow=True))
         design = self._finer(levels.design)
         if not (is_bounded or design.is_separate):
             # Grids that cannot be trusted would only add their noise to the value.
@@ -369,6 +372,8 @@ class Search:
         return telescoped(sampler, base, top, difference)
 
     def _like(self, design: Design, sampler: Sampler, top: int) -> Design:
+        if design.sampler.problem.is_weighted and not design.can_narrow:
+            return separate(sampler, self.lowest, top, is_narrow=True)
         return self._design(sampler, None if design.is_separate else design.base, top)
 
     def _finer(self, design: Design) -> Design:
@@ -379,6 +384,9 @@ class Search:
         for base in (None, *(range(self.lowest, top + 1) if self._plain else ())):
             yield (design := self._design(sampler, base, top))
             yield self._finer(design)
+            if design.can_narrow:
+                yield (narrow := separate(sampler, self.lowest, top, is_narrow=True))
+                yield self._finer(narrow)
 
     def _first_work(self, design: Design) -> float:
         """Return the work of the first ensembles of the jobs that have not been run."""

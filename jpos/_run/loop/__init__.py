@@ -12,6 +12,7 @@ The loop itself:
 
 Its two drivers:
 
+- `splitting`: the copying and merging of the carry's paths, for `Splitting`.
 - `replica`: whole runs as one scan, under `jit`, `grad` and `vmap`.
 - `task`, `kernel`: runs in compiled blocks of actions, driven from Python.
 - `monitor`: progress reports and checkpoints between those blocks.

@@ -110,6 +110,11 @@ class Equation(NamedTuple):
         return self.drift.kinkless and self.diffusion.kinkless
 
     @property
+    def updates_switch(self) -> bool:
+        """Whether an update may have a step or a kink."""
+        return not all(Structure.of(update).kinkless for update in self.updates)
+
+    @property
     def has_steps(self) -> bool:
         """Whether the drift or the diffusion holds a comparison or the like."""
         return any(has_steps(traced.closed.eqns) for traced in self.traces)

@@ -31,7 +31,8 @@ class Outline:
         is_biased: Whether constraints or a mean field change the law of a path.
         is_ranked: Whether the paths are ranked in each step.
         can_stop: Whether paths can stop at a boundary, or have done so earlier.
-        has_walls: Whether a wall stops or resets paths.
+        has_goals: Whether splitting has a goal: a wall that stops or resets paths, or a
+            step or a kink in the measure or in an update.
         measure_switches: Whether the measure may have a step or a kink.
         equation_switches: Whether an event, an update or a coefficient may have one.
         loses_fast_modes: Whether several grids may share an error in a fast mode.
@@ -49,7 +50,7 @@ class Outline:
     is_biased: bool
     is_ranked: bool
     can_stop: bool
-    has_walls: bool
+    has_goals: bool
     measure_switches: bool
     equation_switches: bool
     loses_fast_modes: bool
@@ -62,6 +63,7 @@ class Outline:
     def of(cls, plan: Plan) -> Self:
         problem, domain, source = plan.problem, plan.events.domain, plan.source
         has_maps = problem.has_events or bool(problem.sde.updates)
+        has_walls = bool(domain and (domain.stops or domain.resets))
         return cls(
             size=plan.layout.size,
             num_noises=plan.dynamics.num_noises,
@@ -71,7 +73,7 @@ class Outline:
             is_biased=plan.is_biased,
             is_ranked=plan.events.ranking is not None,
             can_stop=bool(domain and domain.stops) or problem.has_stopped_paths,
-            has_walls=bool(domain and (domain.stops or domain.resets)),
+            has_goals=has_walls or plan.measure_switches or plan.equation.updates_switch,
             measure_switches=plan.measure_switches,
             equation_switches=has_maps or not plan.equation.is_kinkless,
             loses_fast_modes=plan.loses_fast_modes,

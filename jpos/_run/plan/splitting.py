@@ -1,14 +1,16 @@
 """The splitter of a problem whose method is `Splitting`."""
 
 from collections.abc import Callable
+from dataclasses import replace
 
 import jax
 import jax.numpy as jnp
 from jax import lax
+from jaxtyping import PyTree
 
 from jpos._base import checks
 from jpos._base.ensemble import Ensemble, matmul
-from jpos._base.state import State, States, Time
+from jpos._base.state import State, StateFunction, States, Time
 from jpos._base.types import Scalar
 from jpos._sampling.methods import Splitting
 from jpos._sampling.splitting.splitter import Splitter
@@ -27,14 +29,14 @@ def splitter_for(facts: Facts, events: Events | None) -> Splitter | None:
     if not isinstance(method := problem.method, Splitting):
         return None
     assert events is not None
+    splitter = Splitter(None, _final_measure(facts), events, facts.equation.updates_switch)
     if (given := method.score) is not None:
 
         def score(t: Time, x: State) -> Scalar:
             return checks.real_output("score", given(t, x), max_ndim=0).astype(layout.dtype)
 
-        traced = trace(score, *layout.example())
-        return Splitter(traced.function, facts.measure.function, problem.t1, events)
-    splitter = Splitter(None, facts.measure.function, problem.t1, events, _forecast(facts))
+        return replace(splitter, score=trace(score, *layout.example()).function)
+    splitter = replace(splitter, forecast=_forecast(facts))
     goals = jax.eval_shape(
         lambda t, x: splitter.goals(t, x[:, None], Ensemble(1)), *layout.example()
     )
@@ -45,6 +47,26 @@ def splitter_for(facts: Facts, events: Events | None) -> Splitter | None:
             "high where paths are rare, as in `Splitting(lambda t, x, args: x)`."
         )
     return splitter
+
+
+def _final_measure(facts: Facts) -> StateFunction:
+    """Return the measure at `t1` of a state at any time, after each update that is due.
+
+    The next date of each update is applied at once. A path's score then follows what the
+    update is about to record, such as a fixing or a flag.
+    """
+    problem, dates = facts.problem, facts.problem.timeline.dates
+
+    def measure(t: Time, x: State) -> PyTree:
+        t1 = problem.t1.astype(t.dtype)
+        for number, update in enumerate(facts.equation.updates if dates else ()):
+            assert dates is not None
+            times, owners = dates[0].astype(t.dtype), dates[1]
+            date = jnp.min(jnp.where((owners == number) & (times > t), times, jnp.inf))
+            x = jnp.where(date <= t1, update.function(jnp.minimum(date, t1), x), x)
+        return facts.measure.function(t1, x)
+
+    return measure
 
 
 def _forecast(facts: Facts) -> Callable[[Time, States], States] | None:

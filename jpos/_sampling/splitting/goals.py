@@ -8,6 +8,7 @@ two sides, and the side that holds less probability lies *beyond* it.
 import functools
 from typing import NamedTuple, Self
 
+import jax
 import jax.numpy as jnp
 from jax import lax
 from jax.flatten_util import ravel_pytree
@@ -42,13 +43,15 @@ class Goals(NamedTuple):
         t: Time,
         states: States,
         ensemble: Ensemble,
+        updates_switch: bool,
         forecasts: States | None = None,
     ) -> Self:
         """Find the walls of `domain` and the switches of `measure` at the time `t`.
 
-        The means of `ensemble` must have the weights of the paths. With `forecasts` of the
-        final states, the gaps are theirs, but with the centre and the spread of the present
-        gaps. The forecasts then change the order of the paths, and not how deep they go.
+        The means of `ensemble` must have the weights of the paths. `updates_switch` says
+        whether an update has a step or a kink. With `forecasts` of the final states, the
+        gaps are theirs, but with the centre and the spread of the present gaps. The
+        forecasts then change the order of the paths, and not how deep they go.
         """
         switches, arrays = switches_of(measure, t, states[:, 0])
         sides = each(functools.partial(_sides, domain or Domain(), switches, arrays, t))
@@ -64,16 +67,20 @@ class Goals(NamedTuple):
         gaps, are_beyond = finite(jnp.abs(gaps)), are_above != usual[:, None]
 
         num_walls = len(gaps) - (num_switches := len(switches.are_steps()))
-        if domain and domain.resets:
-            are_changed = _are_changed(measure, t, lax.stop_gradient(states), ensemble)
-            are_beyond = are_beyond.at[:num_walls].max(are_changed[None])
-        if len(states) == 1 or not 1 < num_switches <= MAX_PARTS:
-            return cls(gaps, are_beyond)
-        point = jnp.append(t, ensemble.mean(lax.stop_gradient(states)))
-        corner = Corner.of(switches, arrays, point, usual[num_walls:])
-        joint = corner.goals(gaps[num_walls:], are_beyond[num_walls:], ensemble)
-        of_walls = gaps[:num_walls], are_beyond[:num_walls]
-        return cls(*map(jnp.concatenate, zip(of_walls, joint, strict=True)))
+        of_walls = cls(gaps[:num_walls], are_beyond[:num_walls])
+        parts = [cls(gaps[num_walls:], are_beyond[num_walls:])]
+        if len(states) > 1 and 1 < num_switches <= MAX_PARTS:
+            point = jnp.append(t, ensemble.mean(lax.stop_gradient(states)))
+            corner = Corner.of(switches, arrays, point, usual[num_walls:])
+            parts = [cls(*corner.goals(*parts[0], ensemble))]
+        resets = domain is not None and domain.resets
+        if resets or updates_switch:
+            are_marked = _are_marked(measure, t, lax.stop_gradient(states), ensemble)[None]
+            if resets:
+                of_walls = of_walls._replace(are_beyond=of_walls.are_beyond | are_marked)
+            else:
+                parts.append(cls(jnp.ones(are_marked.shape, gaps.dtype), are_marked))
+        return jax.tree.map(lambda *rows: jnp.concatenate(rows), of_walls, *parts)
 
     @property
     def distances(self) -> Float[Array, "goals samples"]:
@@ -92,13 +99,15 @@ def _sides(
     return jnp.append(gaps, found.gaps), jnp.append(gaps > 0, found.above > 0.5)
 
 
-def _are_changed(
+def _are_marked(
     measure: StateFunction, t: Time, states: States, ensemble: Ensemble
 ) -> Bool[Array, " samples"]:
     """Return the paths on which an entry of the measure differs from its value on most.
 
-    No path lies beyond a wall that resets it. These paths count as beyond it in their
-    place, since an entry such as a count of spikes is what remembers the reset.
+    Such an entry, like a count of spikes or a flag, is all that remembers a reset or a
+    threshold of an update. These paths count as beyond the walls that reset, where no path
+    lies. For an update they are beyond a goal of their own, so that they are not merged
+    away after its date.
     """
     values = each(lambda x: ravel_pytree(measure(t, x))[0])(states)
     deviations = materialised(jnp.abs(values - ensemble.mean(values)[:, None]))

@@ -3,7 +3,7 @@
 import functools
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -14,7 +14,7 @@ from jpos._base.ensemble import Ensemble, each
 from jpos._base.random.ranks import ordered, scattered
 from jpos._base.random.strata import Draws, Ranks
 from jpos._base.random.streams import Stream, substream, to_uniform, words
-from jpos._base.state import State, StateFunction, States, Time
+from jpos._base.state import StateFunction, States, Time
 from jpos._step.events.events import Events
 from jpos._step.events.history import History
 from jpos._trace.interpreter import can_trace
@@ -49,16 +49,17 @@ class Splitter:
 
     Attributes:
         score: The user's score, or `None` for that of the goals.
-        measure: The measure, whose switches at `t1` are goals.
-        t1: The end of the run.
+        measure: What the final measure would be, given a state at some time. Its switches
+            are goals.
         events: The walls, which are goals too, and the jumps.
+        updates_switch: Whether an update has a step or a kink.
         forecast: Maps the time and the states to their expected states at `t1`, if known.
     """
 
     score: StateFunction | None
     measure: StateFunction
-    t1: Time
     events: Events
+    updates_switch: bool
     forecast: Callable[[Time, States], States] | None = None
 
     @staticmethod
@@ -76,15 +77,8 @@ class Splitter:
         stream: Stream,
     ) -> Split:
         assert history.ranks is not None
-        sources, weights, slopes = self.copies(
-            t,
-            lambda states: states,
-            states,
-            weights,
-            history.ranks,
-            ensemble,
-            substream(stream, 0),
-        )
+        paths = states, weights, history.ranks, ensemble
+        sources, weights, slopes = self.copies(t, lambda x: x, *paths, substream(stream, 0))
         history = history._replace(moving=ensemble.whole(history.moving)[sources])
         if (jumps := self.events.jumps) is not None:
             # The copies of a path must not share its next jump.
@@ -111,10 +105,8 @@ class Splitter:
         (scores, floors), slopes = _with_slopes(
             lambda rows: self._scores(t, to_states(rows), weights, ensemble), rows
         )
-        indices, order = (
-            lax.iota(jnp.uint32, ensemble.size),
-            ordered(ensemble.whole(-scores)),
-        )
+        order = ordered(ensemble.whole(-scores))
+        indices = lax.iota(jnp.uint32, ensemble.size)
         uniforms = to_uniform(words(stream, indices, 1)[0], weights.dtype)
         copies = resampled(ensemble.whole(weights)[order], floors, uniforms)
         return order[copies.places[ranks]], copies.weights[ranks], slopes
@@ -130,15 +122,9 @@ class Splitter:
 
     def goals(self, t: Time, states: States, weighted: Ensemble) -> Goals:
         """Return the goals of the default score: walls at `t`, and the final measure."""
-        final, forecasts = (
-            self.t1.astype(t.dtype),
-            self.forecast and self.forecast(t, states),
-        )
-
-        def measure(_: Time, x: State) -> Any:
-            return self.measure(final, x)
-
-        return Goals.of(self.events.domain, measure, t, states, weighted, forecasts)
+        place = t, states, weighted, self.updates_switch
+        forecasts = self.forecast and self.forecast(t, states)
+        return Goals.of(self.events.domain, self.measure, *place, forecasts)
 
 
 def _with_slopes(
