@@ -85,7 +85,8 @@ def estimate(
         method: The only one to use. By default it goes from `Independent()` to `Sobol()`
             and to `Combined()`, if those will repay their compilation. A small equation
             with an absorbing wall or a support begins with `Combined()`. It turns to
-            `Splitting()` if a wall or a threshold in `measure` is reached too seldom.
+            `Splitting()` if a wall, or a threshold in `measure` or in an update, is
+            reached too seldom.
         ts: Times in `[t0, t1]`, in any order. With them, the value and the errors gain a
             leading axis, and each meets the tolerance. By default, `t1` alone.
         min_steps: No run takes a step longer than `(t1 - t0) / min_steps`.

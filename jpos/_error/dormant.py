@@ -5,15 +5,18 @@ jump may have a rate only there. What such a term writes into the state is then 
 all paths, and looks like a constant. So the term is applied at states far from the paths.
 """
 
+import functools
 from dataclasses import dataclass
 
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jpos._base.ensemble import Ensemble, add, each, finite
+from jpos._base.ensemble import Ensemble, add, each, finite, where
 from jpos._base.state import State, States, Time
 from jpos._base.types import Scalar
+from jpos._problem.initial import ContinuedEnsembles
 from jpos._run.plan.plan import Plan
+from jpos._step.events.channels import Channels
 from jpos._trace.structure.degrees import Structure
 from jpos._trace.trace import trace
 
@@ -27,7 +30,7 @@ class Dormant:
 
     Attributes:
         plan: The plan that holds the equation.
-        in_motion: Whether the drift, the diffusion or the rate of a jump has one.
+        in_motion: Whether the drift, the diffusion or a jump has one.
     """
 
     plan: Plan
@@ -39,8 +42,10 @@ class Dormant:
         equation, jumps = plan.equation, plan.events.jumps
         in_motion = not equation.is_kinkless
         if jumps is not None:
-            rates = trace(jumps.channels.rates, *plan.layout.example())
-            in_motion |= not Structure.of(rates).kinkless
+            mean = trace(
+                functools.partial(_mean_change, jumps.channels), *plan.layout.example()
+            )
+            in_motion |= not Structure.of(mean).kinkless
         return cls(plan, in_motion) if in_motion or equation.updates_switch else None
 
     def woken(
@@ -60,14 +65,18 @@ class Dormant:
         tried = []
         if self.in_motion:
             motion = each(lambda s, x: self._motion(s, t - t0, x))
-            tried.append(states + motion(times, far) - motion(times, states))
+            tried.append(states + (motion(times, far) - motion(times, states)))
         if dates is not None and plan.equation.updates_switch:
-            chosen = indices // 2 % len(dates[0])
-            times, owners = dates[0][chosen].astype(t.dtype), dates[1][chosen]
+            times, owners = (leaf[indices // 2 % len(leaf)] for leaf in dates)
+            times, slack = times.astype(t.dtype), plan.problem.timeline.rounding(t.dtype)
+            is_continued = isinstance(plan.problem.initial, ContinuedEnsembles)
+            is_past = (times <= t + slack) & (is_continued | (times >= t0 - slack))
             for number, update in enumerate(plan.equation.updates):
-                is_made = (owners == number) & (times <= t)
-                updated = each(update.function)(times, far)
-                tried.append(jnp.where(is_made[None], updated, states))
+                updated = functools.partial(each(update.function), times)
+                change = where(
+                    is_past & (owners == number), updated(far) - updated(states), 0
+                )
+                tried.append(states + change)
         return jnp.concatenate(tried or [states], axis=1)
 
     def _motion(self, t: Time, duration: Time, x: State) -> State:
@@ -75,9 +84,12 @@ class Dormant:
         dynamics, jumps = self.plan.equation.dynamics, self.plan.events.jumps
         move = duration * dynamics.drift(t, x)
         move += jnp.sqrt(duration) * dynamics.diffusion.probed(t, x)
-        if jumps is None:
-            return move
-        channels = jumps.channels
-        changes = channels.changes(t, x, channels.typical_words)
-        pairs = zip(channels.rates(t, x), changes, strict=True)
-        return move + duration * add(rate * change for rate, change in pairs)
+        return (
+            move if jumps is None else move + duration * _mean_change(jumps.channels, t, x)
+        )
+
+
+def _mean_change(channels: Channels, t: Time, x: State) -> State:
+    """Return the rate at which jumps with typical marks change the state."""
+    changes = channels.changes(t, x, channels.typical_words)
+    return add(r * change for r, change in zip(channels.rates(t, x), changes, strict=True))

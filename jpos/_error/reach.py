@@ -41,46 +41,53 @@ def reach_of(
     entry lies at the distance `least` from its mean.
     """
     (centre, mean), domain = centres, plan.events.domain
+    offsets = _beyond_rounding(states - centre[:, None], centre)
 
     def size(values: Inexact[Array, "entries _"]) -> Float[Array, " entries"]:
-        return ensemble.max(
-            finite(jnp.abs(jnp.abs(values - mean[:, None]) - least[:, None]))
-        )
+        deviations = jnp.abs(jnp.abs(values - mean[:, None]) - least[:, None])
+        return ensemble.max(_beyond_rounding(finite(deviations), mean)).astype(least.dtype)
 
-    def first_found(moved: Callable[[Array], States]) -> Float[Array, " entries"]:
-        """Return the deviation at the least factor whose `moved` states show one."""
+    def first_found(
+        moved: Callable[[Array], States], power: int
+    ) -> Float[Array, " entries"]:
+        """Return the first deviation that a `factor` shows, over `factor**power`."""
 
         def stretch(reach: Array, factor: Array) -> tuple[Float[Array, " entries"], None]:
-            # If the states have a variance, the chance of going that far falls at least as
-            # `1 / factor**2`.
-            discounted = size(entries(t, moved(factor))) / factor**2
+            discounted = size(entries(t, moved(factor))) / factor**power
             return jnp.where(reach > 0, reach, discounted.astype(reach.dtype)), None
 
         factors = jnp.asarray(_STRETCHES, states.dtype)
         return lax.scan(stretch, jnp.zeros_like(least), factors)[0]
 
     def stretched(factor: Array) -> States:
-        moved = states + (factor - 1) * (states - centre[:, None])
+        moved = states + (factor - 1) * offsets
         if domain and domain.resets:
             return each(functools.partial(domain.settle, t))(Passage(states, moved))
         return moved
 
-    reach = first_found(stretched)
+    # If the states have a variance, the chance of going far falls at least as a square.
+    found = [first_found(stretched, 2)]
     if (dormant := Dormant.of(plan)) is not None:
         woken = functools.partial(dormant.woken, t, states, ensemble)
-        found = first_found(lambda factor: woken(stretched(factor), factor))
-        reach = jnp.where(reach > 0, reach, found)
-    # No stretch lands on a single value, or takes a stopped ensemble off its wall.
-    others = _if_equal(entries, t, states[:, 0]) if plan.measure_switches else []
+        found.append(first_found(lambda factor: woken(stretched(factor), factor), 2))
+    # No stretch lands on a single value.
+    if plan.measure_switches and (others := _if_equal(entries, t, states[:, 0])):
+        found.append(size(jnp.concatenate(others, axis=1)))
     if domain and domain.stops:
-        starts = entries(t, plan.problem.first_probes()[1].T)
+        # Nor does one take a stopped ensemble off its wall. So its paths go back to their
+        # start, and on towards any wall on the other side.
+        starts = plan.problem.first_probes()[1]
+        back = starts[ensemble.indices() % len(starts)].T - states
         is_stopped = each(functools.partial(domain.holds, t))(states)
         have_all_stopped = ensemble.max(~is_stopped[None] * jnp.ones_like(t)) == 0
-        others.append(jnp.where(have_all_stopped, starts, jnp.nan))
-    if not others:
-        return reach
-    of_others = size(jnp.concatenate(others, axis=1)).astype(reach.dtype)
-    return jnp.where(reach > 0, reach, of_others)
+        found.append(have_all_stopped * first_found(lambda f: states + f * back, 0))
+    return functools.reduce(lambda first, then: jnp.where(first > 0, first, then), found)
+
+
+def _beyond_rounding(deviations: Array, centre: Array) -> Array:
+    """Return the `deviations` of each row from its `centre`, or zero for mere rounding."""
+    rounding = 64 * jnp.finfo(centre.dtype).eps * jnp.abs(centre)[:, None]
+    return jnp.where(jnp.abs(deviations) > rounding, deviations, 0)
 
 
 def _if_equal(

@@ -49,7 +49,7 @@ class Ledger(NamedTuple):
 
     def with_present(self, states: States) -> States:
         """Return the founders, with those that are still continued at these `states`."""
-        return self.founders.at[:, self.founder].set(states, mode="drop")
+        return jnp.asarray(self.founders).at[:, self.founder].set(states, mode="drop")
 
 
 @dataclasses.dataclass(frozen=True)

@@ -196,7 +196,7 @@ class Splitting(AbstractMethod):
         score: A function `f(t, x, args)` that returns one real number, and is higher where
             the rare event is likelier to follow. Paths that share the highest score are not
             split further, so cap it at its goal. By default, it is the progress towards the
-            absorbing walls and the thresholds of the measure.
+            walls that stop or reset, and the thresholds of the measure and the updates.
     """
 
     label: ClassVar[str] = "splitting"

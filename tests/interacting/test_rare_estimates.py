@@ -148,7 +148,7 @@ def recording(drift=0.0, **options):
 
 def flagged(t, x, args):
     """Flag a high `x[0]`, and then take all its spread."""
-    return jnp.array([0, x[0] > 5 * t**0.5])
+    return jnp.array([0, x[1] + (x[0] > 5 * t**0.5)])
 
 
 DORMANT = {
@@ -156,6 +156,12 @@ DORMANT = {
     "drift": (
         recording(lambda t, x: (t < 0.5) * (x > 3.5)),
         quad(lambda t: norm.sf(3.5 / t**0.5), 0, 0.5, epsabs=0)[0],
+    ),
+    "change": (
+        recording(
+            jumps=jpos.Jumps(lambda *_: 1.0, lambda t, x, *_: jnp.eye(2)[1] * (x[0] > 5))
+        ),
+        quad(lambda t: norm.sf(5 / t**0.5), 0, 1, epsabs=0)[0],
     ),
     "rate": (
         recording(
@@ -169,8 +175,8 @@ DORMANT = {
 @pytest.mark.parametrize("name", DORMANT)
 def test_a_term_that_no_path_has_woken_is_covered(name):
     sde, exact = DORMANT[name]
-    found = estimate(sde, jpos.Point([0.0, 0.0]), lambda t, x, args: x[1], tol=1e-3)
-    assert abs(found.value - exact) <= found.error <= 1e-3
+    found = estimate(sde, jpos.Point([0.0, 0.1]), lambda t, x, args: x[1], tol=1e-3)
+    assert abs(found.value - 0.1 - exact) <= found.error <= 1e-3
 
 
 @pytest.mark.slow
@@ -178,6 +184,22 @@ def test_a_flag_is_exactly_zero_before_its_date():
     sde, ts = recording(updates=jpos.Update([0.5], flagged)), np.array([0.25, 1.0])
     found = estimate(sde, jpos.Point([0.0, 0.0]), lambda t, x, args: x[1], ts=ts, rtol=0.1)
     assert_split(found, np.array([0, norm.sf(5)]))
+
+
+def test_a_count_of_updates_beside_a_kink_has_no_error():
+    counted = jpos.Update([-1, 0.5], lambda t, x, args: jnp.array([abs(x[0]), x[1] + 1]))
+    sde, start = recording(updates=counted), jpos.Point([0.0, 0.0])
+    found = estimate(sde, start, lambda t, x, args: x[1], tol=1e-9)
+    assert abs(found.value - 1) <= found.error <= 1e-9
+
+
+@pytest.mark.parametrize("tolerance", [{"tol": 1e-3}, {"rtol": 0.1}])
+def test_the_rare_one_of_two_walls_when_all_paths_stop(tolerance):
+    walls = jpos.Absorbing(lambda t, x, args: jnp.stack([x, 1 - x]))
+    sde = jpos.SDE(lambda t, x, args: -6.0, lambda t, x, args: 1.0, boundary=walls)
+    found = estimate(sde, jpos.Point(0.05), lambda t, x, args: x >= 1, t1=2.0, **tolerance)
+    assert found.result == jpos.RESULTS.successful
+    assert abs(found.value - np.expm1(0.6) / np.expm1(12)) <= found.error
 
 
 def test_a_count_that_no_path_has_had_is_covered():

@@ -212,15 +212,19 @@ def test_a_joint_event_however_it_is_written(measure, exact):
 @pytest.mark.parametrize(
     ("recorded", "measure"),
     [
-        (lambda x: x, lambda t, x, args: x[1] > 5 * 0.5**0.5),
-        (lambda x: x > 5 * 0.5**0.5, lambda t, x, args: x[1]),
+        (lambda x: x, lambda t, x, args: x[1] > 5 * 0.7**0.5),
+        (lambda x: x > 5 * 0.7**0.5, lambda t, x, args: x[1]),
     ],
     ids=["fixing", "flag"],
 )
 def test_an_event_that_an_update_records_long_before_the_end(recorded, measure):
-    update = jpos.Update([0.5], lambda t, x, args: x.at[1].set(recorded(x[0])))
-    sde = jpos.SDE(lambda *_: jnp.zeros(2), lambda *_: jnp.eye(2)[0], updates=update)
-    found = solve(sde, PLANE, measure=measure, num_steps=100, **SPLIT)
+    # Another update comes first on the same date, which rounding puts after its step.
+    updates = [
+        jpos.Update([0.9], lambda t, x, args: -x),
+        jpos.Update([0.9], lambda t, x, args: jnp.array([0, recorded(x[0])])),
+    ]
+    sde = jpos.SDE(lambda *_: jnp.zeros(2), lambda *_: jnp.eye(2)[0], updates=updates)
+    found = solve(sde, PLANE, measure=measure, t0=0.2, t1=1.2, num_steps=100, **SPLIT)
     assert_close(found.mean[0], norm.sf(5), rtol=0.15)
 
 

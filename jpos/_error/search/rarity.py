@@ -36,7 +36,9 @@ def needs_splitting(levels: Levels, goal: Goal) -> bool:
     # The final states cannot show an event that is rare only at an earlier save time.
     is_early = np.any(((for_tail > _MANY_PATHS) & (tally.rare > tally.count / 2))[:-1])
     _, end = job.sampler.pilot(levels.top)
-    return is_rare(job.sampler.problem, end.states, goal, np.max(for_tail), bool(is_early))
+    # Copies that have replaced stopped paths would make a rare wall look common.
+    states = end.states if end.ledger is None else end.ledger.with_present(end.states)
+    return is_rare(job.sampler.problem, states, goal, np.max(for_tail), bool(is_early))
 
 
 def is_rare(

@@ -372,7 +372,7 @@ class Search:
         return telescoped(sampler, base, top, difference)
 
     def _like(self, design: Design, sampler: Sampler, top: int) -> Design:
-        if design.sampler.problem.is_weighted and not design.can_narrow:
+        if design.is_separate and sampler.problem.is_weighted and not design.can_narrow:
             return separate(sampler, self.lowest, top, is_narrow=True)
         return self._design(sampler, None if design.is_separate else design.base, top)
 

@@ -8,11 +8,11 @@ The loop itself:
 - `advance`: one step of an ensemble, and one update.
 - `coupling`: that step in a mean field.
 - `carry`: the state of a run between two actions.
+- `splitting`: the copying and merging of the carry's paths, for `Splitting`.
 - `loop`: the loop over actions, on any grid.
 
 Its two drivers:
 
-- `splitting`: the copying and merging of the carry's paths, for `Splitting`.
 - `replica`: whole runs as one scan, under `jit`, `grad` and `vmap`.
 - `task`, `kernel`: runs in compiled blocks of actions, driven from Python.
 - `monitor`: progress reports and checkpoints between those blocks.

@@ -1,6 +1,7 @@
 """The splitting of a run's carry, at its start and between its steps."""
 
 import functools
+from dataclasses import replace
 
 import jax
 import jax.numpy as jnp
@@ -11,6 +12,7 @@ from jpos._base.state import Time
 from jpos._problem.initial import AbstractTransformed, layout_of
 from jpos._problem.timeline import Action
 from jpos._run.plan.plan import Plan
+from jpos._sampling.splitting.splitter import Splitter
 from jpos._sampling.splitting.start import split_start
 from jpos._sampling.start import transform_of
 from jpos._step.step import COPIES, SPLIT_START, Seeds
@@ -25,8 +27,8 @@ def split_first(
 
     The plain draw in `carry` still decides whether the start lies outside the domain.
     """
-    splitter, initial, layout = plan.splitter, plan.problem.initial, plan.layout
-    assert splitter and carry.history is not None
+    splitter, initial, layout = _splitter(plan, carry), plan.problem.initial, plan.layout
+    assert carry.history is not None
     ranks = splitter.cells(ensemble)
     history = carry.history._replace(ranks=ranks)
     if not isinstance(initial, AbstractTransformed):
@@ -47,8 +49,8 @@ def split_after(
     plan: Plan, ensemble: Ensemble, seeds: Seeds, action: Action, carry: Carry
 ) -> Carry:
     """Return the carry with its paths split and merged after the step of `action`."""
-    splitter, step = plan.splitter, action.step
-    assert splitter and carry.weights is not None and carry.history is not None
+    splitter, step = _splitter(plan, carry), action.step
+    assert carry.weights is not None and carry.history is not None
     stream = substream(substream(seeds.stream, COPIES, step.number), step.part)
     sources, weights, history, slopes = splitter(
         action.time, carry.states, carry.weights, carry.history, ensemble, stream
@@ -62,3 +64,8 @@ def split_after(
     return carry._replace(
         states=states, residue=residue, weights=weights, history=history, memory=slopes
     )
+
+
+def _splitter(plan: Plan, carry: Carry) -> Splitter:
+    assert plan.splitter is not None
+    return replace(plan.splitter, num_updated=carry.num_updated)

@@ -2,18 +2,20 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import PyTree
 
 from jpos._base import checks
 from jpos._base.ensemble import Ensemble, matmul
-from jpos._base.state import State, StateFunction, States, Time
+from jpos._base.state import State, States, Time
 from jpos._base.types import Scalar
 from jpos._sampling.methods import Splitting
-from jpos._sampling.splitting.splitter import Splitter
+from jpos._sampling.splitting.splitter import FinalMeasure, Splitter
 from jpos._step.events.events import Events
 from jpos._trace.trace import trace
 
@@ -37,8 +39,9 @@ def splitter_for(facts: Facts, events: Events | None) -> Splitter | None:
 
         return replace(splitter, score=trace(score, *layout.example()).function)
     splitter = replace(splitter, forecast=_forecast(facts))
+    at_start = replace(splitter, num_updated=np.int32(0))
     goals = jax.eval_shape(
-        lambda t, x: splitter.goals(t, x[:, None], Ensemble(1)), *layout.example()
+        lambda t, x: at_start.goals(t, x[:, None], Ensemble(1)), *layout.example()
     )
     if not goals.gaps.size:
         raise ValueError(
@@ -49,21 +52,24 @@ def splitter_for(facts: Facts, events: Events | None) -> Splitter | None:
     return splitter
 
 
-def _final_measure(facts: Facts) -> StateFunction:
-    """Return the measure at `t1` of a state at any time, after each update that is due.
+def _final_measure(facts: Facts) -> FinalMeasure:
+    """Return the measure at `t1` of an earlier state, after each update that is still due.
 
     The next date of each update is applied at once. A path's score then follows what the
     update is about to record, such as a fixing or a flag.
     """
-    problem, dates = facts.problem, facts.problem.timeline.dates
+    timeline = facts.problem.timeline
 
-    def measure(t: Time, x: State) -> PyTree:
-        t1 = problem.t1.astype(t.dtype)
-        for number, update in enumerate(facts.equation.updates if dates else ()):
-            assert dates is not None
-            times, owners = dates[0].astype(t.dtype), dates[1]
-            date = jnp.min(jnp.where((owners == number) & (times > t), times, jnp.inf))
-            x = jnp.where(date <= t1, update.function(jnp.minimum(date, t1), x), x)
+    def measure(num_updated: Any, t: Time, x: State) -> PyTree:
+        t1 = timeline.t1.astype(t.dtype)
+        if timeline.dates is not None:
+            times, owners = timeline.dates.times.astype(t.dtype), timeline.dates.owners
+            is_due = jnp.arange(len(times)) >= num_updated
+            is_due &= times <= t1 + timeline.rounding(t.dtype)
+            for number, update in enumerate(facts.equation.updates):
+                is_own = is_due & (owners == number)
+                date = jnp.min(jnp.where(is_own, times, t1))
+                x = jnp.where(is_own.any(), update.function(date, x), x)
         return facts.measure.function(t1, x)
 
     return measure

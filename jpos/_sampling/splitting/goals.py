@@ -10,6 +10,7 @@ from typing import NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Bool, Float
@@ -53,8 +54,11 @@ class Goals(NamedTuple):
         gaps are theirs, but with the centre and the spread of the present gaps. The
         forecasts then change the order of the paths, and not how deep they go.
         """
-        switches, arrays = switches_of(measure, t, states[:, 0])
-        sides = each(functools.partial(_sides, domain or Domain(), switches, arrays, t))
+        (switches, arrays), domain = (
+            switches_of(measure, t, states[:, 0]),
+            domain or Domain(),
+        )
+        sides = each(functools.partial(_sides, domain, switches, arrays, t))
         gaps, are_above = materialised(sides(states))
         if forecasts is not None:
             later = materialised(finite(sides(forecasts)[0]))
@@ -73,12 +77,11 @@ class Goals(NamedTuple):
             point = jnp.append(t, ensemble.mean(lax.stop_gradient(states)))
             corner = Corner.of(switches, arrays, point, usual[num_walls:])
             parts = [cls(*corner.goals(*parts[0], ensemble))]
-        resets = domain is not None and domain.resets
-        if resets or updates_switch:
+        if domain.resets or updates_switch:
             are_marked = _are_marked(measure, t, lax.stop_gradient(states), ensemble)[None]
-            if resets:
-                of_walls = of_walls._replace(are_beyond=of_walls.are_beyond | are_marked)
-            else:
+            are_reset = np.reshape(domain.are_resetting, (-1, 1)) & are_marked
+            of_walls = of_walls._replace(are_beyond=of_walls.are_beyond | are_reset)
+            if updates_switch:
                 parts.append(cls(jnp.ones(are_marked.shape, gaps.dtype), are_marked))
         return jax.tree.map(lambda *rows: jnp.concatenate(rows), of_walls, *parts)
 
@@ -110,6 +113,7 @@ def _are_marked(
     away after its date.
     """
     values = each(lambda x: ravel_pytree(measure(t, x))[0])(states)
+    values = values.astype(jnp.result_type(values, states))
     deviations = materialised(jnp.abs(values - ensemble.mean(values)[:, None]))
     are_usual = deviations == -ensemble.max(-deviations)[:, None]
     is_shared = ensemble.mean(are_usual.astype(states.dtype)) > 0.5

@@ -47,7 +47,8 @@ class Corner(NamedTuple):
             found = switches.evaluate(point, arrays, offsets=offsets.astype(point.dtype))
             return ravel_pytree(found.values)[0]
 
-        found = jax.vmap(values)(np.vstack([one.all(0), one.any(0), one, ~one]))
+        none = np.zeros(len(usual), bool)
+        found = jax.vmap(values)(jnp.vstack([none, ~none, one, ~one]))
         are_usual = found == found[:1]
         with_one, without_one = jnp.split(are_usual[2:], 2)
         are_needed = without_one & ~are_usual[1:2]

@@ -9,7 +9,6 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
@@ -99,7 +98,7 @@ def _depths(
     bins = materialised(bins.astype(jnp.int32))
 
     masses = jax.vmap(lambda row: ensemble.sums_by(row, _NUM_BINS + 1, weights))(bins)
-    tails = matmul(masses, np.tri(_NUM_BINS + 1, dtype=past.dtype)) / ensemble.size
+    tails = matmul(masses, jnp.tri(_NUM_BINS + 1, dtype=past.dtype)) / ensemble.size
     tails = jnp.maximum(tails, jnp.finfo(past.dtype).tiny)
     low, high = (
         jnp.take_along_axis(-jnp.log(tails), bins + n, axis=1, mode="clip") for n in (0, 1)

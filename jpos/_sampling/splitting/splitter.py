@@ -3,18 +3,18 @@
 import functools
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Float, Int, PyTree
 
 from jpos._base.ensemble import Ensemble, each
 from jpos._base.random.ranks import ordered, scattered
 from jpos._base.random.strata import Draws, Ranks
 from jpos._base.random.streams import Stream, substream, to_uniform, words
-from jpos._base.state import StateFunction, States, Time
+from jpos._base.state import State, StateFunction, States, Time
 from jpos._step.events.events import Events
 from jpos._step.events.history import History
 from jpos._trace.interpreter import can_trace
@@ -22,6 +22,9 @@ from jpos._trace.interpreter import can_trace
 from .cells import PerPath, resampled
 from .goals import Goals
 from .scores import Scores, given_scores, scores_for
+
+# Maps the number of updates so far, the time and a state to what the measure will be.
+FinalMeasure = Callable[[Any, Time, State], PyTree]
 
 
 class Split(NamedTuple):
@@ -49,18 +52,19 @@ class Splitter:
 
     Attributes:
         score: The user's score, or `None` for that of the goals.
-        measure: What the final measure would be, given a state at some time. Its switches
-            are goals.
+        measure: The measure at the end of the run, whose switches are goals.
         events: The walls, which are goals too, and the jumps.
         updates_switch: Whether an update has a step or a kink.
         forecast: Maps the time and the states to their expected states at `t1`, if known.
+        num_updated: How many of the scheduled updates are behind the paths, if any.
     """
 
     score: StateFunction | None
-    measure: StateFunction
+    measure: FinalMeasure
     events: Events
     updates_switch: bool
     forecast: Callable[[Time, States], States] | None = None
+    num_updated: Any = None
 
     @staticmethod
     def cells(ensemble: Ensemble) -> Ranks:
@@ -122,9 +126,10 @@ class Splitter:
 
     def goals(self, t: Time, states: States, weighted: Ensemble) -> Goals:
         """Return the goals of the default score: walls at `t`, and the final measure."""
+        measure = functools.partial(self.measure, self.num_updated)
         place = t, states, weighted, self.updates_switch
         forecasts = self.forecast and self.forecast(t, states)
-        return Goals.of(self.events.domain, self.measure, *place, forecasts)
+        return Goals.of(self.events.domain, measure, *place, forecasts)
 
 
 def _with_slopes(

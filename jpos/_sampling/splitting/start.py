@@ -60,5 +60,6 @@ def split_start(
 
 def _excludes(events: Events, t: Time, x: State) -> Flag:
     """Return whether no path can be at `x`. One beyond an absorbing wall has stopped."""
-    is_outside = (events.domain or Domain()).excludes(t, x, continued=True)
+    domain = events.domain or Domain()
+    is_outside = domain.excludes(t, x, continued=False) & ~domain.holds(t, x)
     return is_outside | events.support.excludes(x) if events.support else is_outside

@@ -3,7 +3,8 @@
 from typing import NamedTuple, Self
 
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+import numpy as np
+from jaxtyping import Array, Bool, Float
 
 from jpos._base.random.streams import Stream
 from jpos._base.state import State, Time
@@ -84,6 +85,11 @@ class Domain:
     @property
     def resets(self) -> bool:
         return False
+
+    @property
+    def are_resetting(self) -> Bool[np.ndarray, "*gaps"]:
+        """Which entries of `gaps` are walls that reset. A scalar stands for all of them."""
+        return np.array(False)
 
     @property
     def num_words(self) -> int:

@@ -3,7 +3,8 @@
 from dataclasses import dataclass, replace
 from typing import Self
 
-from jaxtyping import Array, Float
+import numpy as np
+from jaxtyping import Array, Bool, Float
 
 from jpos._base.random.streams import Stream
 from jpos._base.state import State, Time
@@ -35,6 +36,10 @@ class Enclosed(Domain):
     @property
     def resets(self) -> bool:
         return self.region.resets
+
+    @property
+    def are_resetting(self) -> Bool[np.ndarray, "*gaps"]:
+        return self.region.are_resetting
 
     @property
     def num_words(self) -> int:

@@ -88,6 +88,10 @@ class ResettingRegion(Region):
     def resets(self) -> bool:
         return True
 
+    @property
+    def are_resetting(self) -> Bool[np.ndarray, "*gaps"]:
+        return ~self._absorbs
+
     def holds(self, t: Time, x: State) -> Flag:
         return jnp.any(~(self.gaps(t, x) > 0) & self._absorbs) & jnp.all(jnp.isfinite(x))
 
