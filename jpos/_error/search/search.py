@@ -137,9 +137,16 @@ class Search:
 
     # Running a round.
 
-    def _begun(self, schedule: Schedule) -> Round:
-        """Discard all samples, and return a first round on `schedule`."""
-        sampler = self.ladder.first(schedule, self.num_restarts)
+    def _begun(self, schedule: Schedule, like: Sampler | None = None) -> Round:
+        """Discard all samples, and return a first round on `schedule`.
+
+        With a sampler to be `like`, its size is kept, since another would compile again.
+        """
+        sampler = (
+            self.ladder.sampler(like.method, like.size, schedule, self.num_restarts)
+            if like
+            else self.ladder.first(schedule, self.num_restarts)
+        )
         self.samplers, self.tallies, self.differences, self.known = [sampler], {}, {}, {}
         self.lowest = schedule.level_for(max(self.min_steps, self.ladder.min_steps))
         base = self.lowest if self._plain else None
@@ -243,7 +250,7 @@ class Search:
             graded := levels.schedule.graded(levels.top, levels.roughness.change)
         ):
             self.num_restarts += 1
-            return self._begun(graded)
+            return self._begun(graded, levels.sampler)
         return Round(design)
 
     def _needs_splitting(self, levels: Levels) -> bool:
