@@ -17,6 +17,7 @@ from unittest import mock
 import jax
 import jax.numpy as jnp
 import numpy as np
+from scipy.stats import norm
 
 import jpos
 from jpos import models
@@ -30,7 +31,7 @@ from .field_cases import oscillators
 from .gradients import gradient
 from .greeks import GREEKS
 from .losses import LOSSES
-from .rare_cases import RARE
+from .rare_cases import RARE, RELAXING, WIDTH
 from .switches_off import MECHANISMS
 from .workloads import CASES
 
@@ -146,6 +147,21 @@ WORKLOADS: dict[str, Callable[[], Workload]] = {
         lambda x: x[0] > 3,
         None,
         2048,
+    ),
+    "split, jointly": _of(
+        jnp.zeros_like,
+        jnp.ones_like,
+        np.zeros(2),
+        lambda x: jnp.all(x > 3),
+        norm.sf(3) ** 2,
+        4096,
+    ),
+    "split, from a random start": lambda: Workload(
+        models.Model(RELAXING, jpos.Normal(0.0, 3.0), lambda t, x, args: x > 7),
+        1.0,
+        norm.sf(7 / np.hypot(3 / np.e, WIDTH)),
+        30,
+        4096,
     ),
     # With this weak coupling, phases slip by whole turns.
     "K1, long": lambda: Workload(oscillators(0.5), 20.0, None, 200, 1024),

@@ -153,6 +153,10 @@ MECHANISMS = {
     "forecasts": off(
         "_run.plan.splitting._forecast", returning(None), "split, with inertia"
     ),
+    "joint events": off("_sampling.splitting.goals.MAX_PARTS", to(0), "split, jointly"),
+    "splitting the start": off(
+        "_sampling.splitting.start._NUM_STEPS", to(0), "split, from a random start"
+    ),
     "functions of the field": off(
         "_run.plan.observables.field_blocks", returning([]), "K1, long"
     ),
