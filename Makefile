@@ -6,7 +6,7 @@ BIN := $(VENV)/bin
 PYTEST := PATH="$(abspath $(BIN)):$$PATH" $(BIN)/pytest -n 2 --dist loadfile --no-loadscope-reorder
 MARKS ?= not slow
 
-.PHONY: demo test test-slow lint docs notebooks wheel colab benchmarks
+.PHONY: demo test test-slow lint docs examples wheel colab benchmarks
 
 demo: $(VENV)/.base
 	$(BIN)/jpos run configs/double_well.toml
@@ -25,8 +25,8 @@ lint: $(VENV)/.dev
 docs: $(VENV)/.dev
 	$(BIN)/mkdocs build --strict
 
-notebooks: $(VENV)/.dev
-	$(PYTEST) --dist load tests/notebooks.py
+examples: $(VENV)/.dev
+	$(PYTEST) --dist load tests/notebooks.py tests/test_docs.py
 
 wheel: $(VENV)/.dev
 	bash .ci/check-install $(BIN)/python

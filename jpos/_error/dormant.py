@@ -11,14 +11,11 @@ from dataclasses import dataclass
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jpos._base.ensemble import Ensemble, add, each, finite, where
+from jpos._base.ensemble import Ensemble, each, finite, where
 from jpos._base.state import State, States, Time
 from jpos._base.types import Scalar
 from jpos._problem.initial import ContinuedEnsembles
 from jpos._run.plan.plan import Plan
-from jpos._step.events.channels import Channels
-from jpos._trace.structure.degrees import Structure
-from jpos._trace.trace import trace
 
 # The number of times, from the start to a save time, at which the terms are tried.
 _NUM_TIMES = 31
@@ -39,14 +36,8 @@ class Dormant:
     @classmethod
     def of(cls, plan: Plan) -> "Dormant | None":
         """Return the equation's terms, or `None` if none has a step or a kink."""
-        equation, jumps = plan.equation, plan.events.jumps
-        in_motion = not equation.is_kinkless
-        if jumps is not None:
-            mean = trace(
-                functools.partial(_mean_change, jumps.channels), *plan.layout.example()
-            )
-            in_motion |= not Structure.of(mean).kinkless
-        return cls(plan, in_motion) if in_motion or equation.updates_switch else None
+        in_motion = plan.motion_switches
+        return cls(plan, in_motion) if in_motion or plan.equation.updates_switch else None
 
     def woken(
         self, t: Time, states: States, ensemble: Ensemble, stretched: States, factor: Scalar
@@ -84,12 +75,4 @@ class Dormant:
         dynamics, jumps = self.plan.equation.dynamics, self.plan.events.jumps
         move = duration * dynamics.drift(t, x)
         move += jnp.sqrt(duration) * dynamics.diffusion.probed(t, x)
-        return (
-            move if jumps is None else move + duration * _mean_change(jumps.channels, t, x)
-        )
-
-
-def _mean_change(channels: Channels, t: Time, x: State) -> State:
-    """Return the rate at which jumps with typical marks change the state."""
-    changes = channels.changes(t, x, channels.typical_words)
-    return add(r * change for r, change in zip(channels.rates(t, x), changes, strict=True))
+        return move if jumps is None else move + duration * jumps.channels.mean_change(t, x)

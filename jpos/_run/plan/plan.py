@@ -163,6 +163,14 @@ class Plan:
         return not Structure.of(self.measure).smooth
 
     @property
+    def motion_switches(self) -> bool:
+        """Whether the drift, the diffusion or a jump may have a step or a kink."""
+        if (jumps := self.events.jumps) is None:
+            return not self.equation.is_kinkless
+        by_jumps = Structure.of(trace(jumps.channels.mean_change, *self.layout.example()))
+        return not (self.equation.is_kinkless and by_jumps.kinkless)
+
+    @property
     def turns_by_matrix(self) -> bool:
         """Whether a drift acts beside a matrix in `linear`, whose modes may turn fast."""
         linear = self.dynamics.linear

@@ -75,6 +75,12 @@ class Channels:
         values = (jump.change(t, x, _mark(jump.marks, words)) for jump in self.jumps)
         return [as_state("change", value, self.layout) for value in values]
 
+    def mean_change(self, t: Time, x: State, words: Bits | None = None) -> State:
+        """Return the sum of each rate times its change, with typical marks by default."""
+        changes = self.changes(t, x, self.typical_words if words is None else words)
+        pairs = zip(self.rates(t, x), changes, strict=True)
+        return add(rate * change for rate, change in pairs)
+
     def added_to(self, dynamics: Dynamics, words: Bits) -> Dynamics:
         """Return `dynamics` with each rate times its change added to the drift.
 
@@ -83,8 +89,7 @@ class Channels:
         """
 
         def drift(t: Time, x: State) -> State:
-            pairs = zip(self.rates(t, x), self.changes(t, x, words), strict=True)
-            return dynamics.drift(t, x) + add(rate * change for rate, change in pairs)
+            return dynamics.drift(t, x) + self.mean_change(t, x, words)
 
         return replace(dynamics, drift=drift)
 
