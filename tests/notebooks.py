@@ -1,4 +1,4 @@
-"""Run by `make notebooks`, through pytest so that each worker keeps to its own core."""
+"""Run by `make examples`, through pytest so that each worker keeps to its own core."""
 
 import os
 import subprocess

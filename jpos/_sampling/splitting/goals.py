@@ -1,4 +1,4 @@
-"""The goals of splitting, and the score that leads paths to them.
+"""The goals of splitting, and where the paths are relative to them.
 
 A *goal* is a wall that stops or resets paths, a step or a kink of the measure, or the
 corner where several of those steps and kinks make a joint event. It divides the states into
@@ -54,10 +54,8 @@ class Goals(NamedTuple):
         gaps are theirs, but with the centre and the spread of the present gaps. The
         forecasts then change the order of the paths, and not how deep they go.
         """
-        (switches, arrays), domain = (
-            switches_of(measure, t, states[:, 0]),
-            domain or Domain(),
-        )
+        domain = domain or Domain()
+        switches, arrays = switches_of(measure, t, states[:, 0])
         sides = each(functools.partial(_sides, domain, switches, arrays, t))
         gaps, are_above = materialised(sides(states))
         if forecasts is not None:
