@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float, Int, UInt32
+from jaxtyping import Array, Float, Int, UInt, UInt32
 
 from jpos._base.ensemble import Ensemble
 from jpos._base.scaling import squeezed
@@ -37,36 +37,43 @@ def ranked(
     The `moving` trajectories come first, and the others follow in the order of their
     indices.
     """
-    # A CPU sorts one array five times as fast as two, so the index goes in the low bits.
-    dtype = jax.dtypes.canonicalize_dtype(jnp.uint64)
-    index_bits = (ensemble.size - 1).bit_length()
-    bits = min(_MAX_BITS, jnp.iinfo(dtype).bits - index_bits - 1)
+    bits = min(_MAX_BITS, _spare_bits(ensemble.size) - 1)
     codes = jnp.where(moving, _codes(keys, moving, ensemble, bits), np.uint32(2**bits))
-    packed = (codes.astype(dtype) << index_bits) | ensemble.indices().astype(dtype)
-    order = (lax.sort(ensemble.whole(packed)) & (2**index_bits - 1)).astype(jnp.uint32)
+    order = _argsort(ensemble.whole(codes))
     return ensemble.local_part(placed(lax.iota(jnp.uint32, len(order)), order))
 
 
 def ordered(values: Float[Array, " samples"]) -> UInt32[Array, " samples"]:
     """Return the indices that sort the finite `values`, by their first 32 bits or more.
 
-    This is `argsort` with the packing of `ranked`. Where the bits do not fit beside an
-    index, they are sorted in several passes, from the lowest on.
+    Where the bits do not fit beside an index, they are sorted in several passes, from the
+    lowest on.
     """
-    dtype = jax.dtypes.canonicalize_dtype(jnp.uint64)
-    index_bits, width = (len(values) - 1).bit_length(), jnp.finfo(values.dtype).bits
-    per_pass = jnp.iinfo(dtype).bits - index_bits
+    width, per_pass = jnp.finfo(values.dtype).bits, _spare_bits(len(values))
     # These unsigned integers have the order of the floats.
     signed = lax.bitcast_convert_type(values, f"int{width}")
     flipped = signed ^ ((signed >> (width - 1)) | jnp.iinfo(signed.dtype).min)
-    keys = lax.bitcast_convert_type(flipped, f"uint{width}").astype(dtype)
-    indices, order = lax.iota(dtype, len(values)), None
-    for shift in range(max(width - max(per_pass, 32), 0), width, per_pass):
-        digits = (keys if order is None else keys[order]) >> shift
-        places = lax.sort((digits << index_bits) | indices) & (2**index_bits - 1)
-        order = places if order is None else order[places]
-    assert order is not None
-    return order.astype(jnp.uint32)
+    keys = lax.bitcast_convert_type(flipped, f"uint{width}")
+    first, *later = range(max(width - max(per_pass, 32), 0), width, per_pass)
+    order = _argsort(keys >> first)
+    for shift in later:
+        order = order[_argsort(keys[order] >> shift)]
+    return order
+
+
+def _argsort(digits: UInt[Array, " samples"]) -> UInt32[Array, " samples"]:
+    """Return the indices that sort `digits` stably, by their lowest `_spare_bits`."""
+    # A CPU sorts one array five times as fast as two, so the index goes in the low bits.
+    dtype, count = jax.dtypes.canonicalize_dtype(jnp.uint64), len(digits)
+    index_bits = (count - 1).bit_length()
+    packed = (digits.astype(dtype) << index_bits) | lax.iota(dtype, count)
+    return (lax.sort(packed) & (2**index_bits - 1)).astype(jnp.uint32)
+
+
+def _spare_bits(size: int) -> int:
+    """Return the bits of the widest integer that an index below `size` leaves free."""
+    widest = jnp.iinfo(jax.dtypes.canonicalize_dtype(jnp.uint64)).bits
+    return widest - (size - 1).bit_length()
 
 
 def scattered(size: int) -> UInt32[np.ndarray, " samples"]:

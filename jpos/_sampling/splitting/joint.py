@@ -2,7 +2,7 @@
 
 Such an event is far rarer than any of its parts, so the paths have to be led to the corner
 where all the parts hold. The corner is found by forcing the measure's switches to flip,
-which works however the user has combined them.
+so `&`, a product and `where` all work. An event with a choice of parts has no one corner.
 """
 
 from typing import NamedTuple, Self

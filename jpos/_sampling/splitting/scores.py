@@ -75,6 +75,7 @@ def scores_for(goals: Goals, weights: PerPath, ensemble: Ensemble) -> Scores:
     is_on_way = ensemble.mean(depths * at_front[None]) >= -jnp.log(floors) / 2
     greatest = jnp.max(depths, axis=0)
     is_first = jnp.any((depths == greatest[None]) & is_on_way[:, None], axis=0)
+    # Depths exceed minus one, so these values are positive, and a sign can name the tail.
     values = 2 + greatest + _TIE_BREAK * column_sums(depths) / len(depths)
     tails = jnp.stack([is_on_way, ~is_on_way])
     return Scores(

@@ -43,12 +43,12 @@ def split_start(
     excludes = each(functools.partial(_excludes, splitter.events, t0))
 
     def step(number: Int[Array, ""], old: tuple[Noises, PerPath]) -> tuple[Noises, PerPath]:
-        streams = (substream(stream, number, purpose) for purpose in range(2))
+        for_copies, for_noise = substream(stream, number, 0), substream(stream, number, 1)
         sources, weights, slopes = splitter.copies(
-            t0, transform, *old, ranks, ensemble, next(streams)
+            t0, transform, *old, ranks, ensemble, for_copies
         )
         latent, slopes = (ensemble.whole(rows)[:, sources] for rows in (old[0], slopes))
-        noise = to_normal(Draws(ensemble, ranks).words(next(streams), len(latent)))
+        noise = to_normal(Draws(ensemble, ranks).words(for_noise, len(latent)))
         noise = turned_along(finite(slopes), noise.astype(latent.dtype))
         moved = _CORRELATION * latent + math.sqrt(1 - _CORRELATION**2) * noise
         # The process is reversible, so refusing a move keeps the law within the domain.
